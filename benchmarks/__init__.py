@@ -1,0 +1,1 @@
+"""Speed, accuracy and memory of jaxscreen beside POT and OTT-JAX."""

@@ -1,0 +1,140 @@
+"""Timing: tune each peer to the same error, then time the fastest in turn with jaxscreen."""
+
+import dataclasses
+import math
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+MOST_ITERATIONS = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What the command line can change."""
+
+    quick: bool = False
+    peers: bool = True
+    dtype: str = "float32"
+    size: int | None = None
+    batch: int | None = None
+
+    def points(self, full: int, quick: int) -> int:
+        return self.size or (quick if self.quick else full)
+
+    def members(self, full: int, quick: int) -> int:
+        return self.batch or (quick if self.quick else full)
+
+    def array(self, values: Any) -> jax.Array:
+        return jax.numpy.asarray(values, self.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Peer:
+    """One setting of another library.
+
+    `build(threshold, cap)` returns the call to time, and `error` judges what that returns.
+    With a `threshold`, the harness tunes it until the error only just meets the limit.
+    """
+
+    name: str
+    build: Callable[[float, int], Callable[[], Any]]
+    error: Callable[[Any], float]
+    threshold: float | None = None
+
+
+def clock(call: Callable[[], Any]) -> tuple[Any, float]:
+    """A call's result, and the seconds until it was ready."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        return result, time.perf_counter() - start
+
+
+def summary(seconds: Sequence[float]) -> dict[str, float]:
+    return {"seconds": statistics.median(seconds), "least": min(seconds), "most": max(seconds)}
+
+
+def progress(text: str) -> None:
+    print(f"  {text}", file=sys.stderr, flush=True)
+
+
+def _attempt(peer: Peer, threshold: float, cap: int) -> tuple[Callable[[], Any], float, float]:
+    call = peer.build(threshold, cap)
+    result, seconds = clock(call)
+    return call, seconds, peer.error(result)
+
+
+def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | None, dict[str, Any]]:
+    """The peer's fastest call that meets `limit`, if it has one that could beat `best` seconds."""
+    cap = MOST_ITERATIONS
+    if peer.threshold is not None and math.isfinite(best):
+        short, longer = (clock(peer.build(0.0, count))[1] for count in (10, 40))
+        each = max(longer - short, longer / 4) / 30
+        cap = min(cap, 10 * math.ceil(0.2 * best / each) + 40)
+    call, seconds, error = _attempt(peer, peer.threshold or 0.0, cap)
+    if peer.threshold is not None and (0 < error < 0.7 * limit or limit < error < 3 * limit):
+        again = _attempt(peer, peer.threshold * min(0.9 * limit / error, 100), cap)
+        if again[2] <= limit:
+            call, seconds, error = again
+    record = {"name": peer.name, "seconds": seconds, "error": error}
+    if error <= limit:
+        return call, record
+    note = f"error {error:.1e} after {seconds:.3g} s, with at most {cap} iterations"
+    return None, {"name": peer.name, "failed": note}
+
+
+def race(
+    name: str,
+    ours: Callable[[], Any],
+    error: Callable[[Any], float],
+    peers: Sequence[Peer] = (),
+    *,
+    options: Options,
+    limit: float = 1e-4,
+    peer_limit: float | None = None,
+    target: float | None = None,
+    notes: Callable[[Any], dict[str, Any]] | None = None,
+) -> dict[str, Any]:
+    """One row of results. The ratio is that of median times, taken in alternation."""
+    progress(name)
+    result, first = clock(ours)
+    row: dict[str, Any] = {
+        "name": name,
+        "error": float(error(result)),
+        "limit": limit,
+        "target": target,
+    }
+    row["notes"] = notes(result) if notes else {}
+    del result
+    row["peers"], winner, best = [], None, math.inf
+    for peer in peers if options.peers else ():
+        try:
+            call, record = _tune(peer, limit if peer_limit is None else peer_limit, best)
+        except Exception as failure:  # a missing or broken peer must not end the run
+            call, record = (
+                None,
+                {"name": peer.name, "failed": f"{type(failure).__name__}: {failure}"[:200]},
+            )
+        progress(f"  {record}")
+        row["peers"].append(record)
+        if call is not None and record["seconds"] < best:
+            winner, best = (call, record), record["seconds"]
+
+    own, other = [], [best] if best > 2 else []
+    for turn in range(1 if options.quick else 3):
+        if winner and (best < 2 or (turn and best < 10)):
+            other.append(clock(winner[0])[1])
+        own += [clock(ours)[1] for _ in range(1 if own and own[0] > 1 else 3)]
+    row |= summary(own) | {"compile_seconds": max(first - statistics.median(own), 0)}
+    if winner:
+        winner[1].update(summary(other))
+        row["best_peer"], row["ratio"] = winner[1], winner[1]["seconds"] / row["seconds"]
+    return row

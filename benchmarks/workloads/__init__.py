@@ -1,0 +1,9 @@
+"""Workloads by name. Each takes `Options` and yields rows of results."""
+
+from benchmarks.workloads import exact, screenkhorn, sketch
+
+WORKLOADS = {
+    "exact": exact.run,
+    "screenkhorn": screenkhorn.run,
+    "spar_sink": sketch.run,
+}

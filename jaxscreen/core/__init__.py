@@ -1,0 +1,1 @@
+"""The scaling loop, its derivative rule, validation and results."""

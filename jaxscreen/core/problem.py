@@ -1,0 +1,219 @@
+"""The arguments that all solvers share, from the call to checked arrays."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.core import validation
+from jaxscreen.core.solution import Solution
+from jaxscreen.geometry.arrays import as_array, cast, float_dtype
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.convert import as_cost, cast_cost, numbers_in
+from jaxscreen.kernels.dense import Dense
+from jaxscreen.numerics import FORBIDDEN, dot, pytree, static
+
+REGULARIZERS = ("kl", "entropy")
+MAX_ITER = 5000
+EPSILON_SHARE = 0.05  # the default epsilon, relative to the spread of the cost
+MASS_SLACK = 1e-4  # relative difference between two masses that counts as rounding
+_SUBSAMPLE = 1024
+
+
+@pytree
+class Problem:
+    """A call's arguments, with their shapes checked and in one dtype."""
+
+    cost: Any
+    a: Array | None
+    b: Array | None
+    epsilon: Array | None
+    rho: Array | None
+    tol: Array
+    max_iter: Array
+    mass_slack: Array
+    entropy: bool = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tol.dtype
+
+
+@pytree
+class _Input:
+    """Stands for the caller's dense cost inside a compiled solver's result."""
+
+
+class Settled(NamedTuple):
+    """A problem's values with the defaults filled in."""
+
+    a: Array
+    b: Array
+    epsilon: Array
+    max_iter: Array  # 0 on a fault, so that a bad member cannot hold up a batch
+    fault: Array
+
+
+def _weights(weights: Any, name: str, size: int) -> Any:
+    if weights is None:
+        return None
+    array = as_array(weights, name)
+    if array.shape != (size,):
+        raise ValueError(
+            f"`{name}` must have shape ({size},) to match the cost; got {array.shape}. "
+            "Use jax.vmap for a batch"
+        )
+    return array
+
+
+def _rho(rho: Any, dtype: np.dtype) -> Array:
+    if isinstance(rho, (tuple, list)):
+        rho = [np.inf if side is None else side for side in rho]
+    array = as_array(rho, "rho")
+    if array.shape not in ((), (2,)):
+        raise ValueError(f"`rho` must be None, a number or a pair; got shape {array.shape}")
+    return cast(array, dtype) * np.ones(2, dtype)
+
+
+def pose(
+    cost: Any,
+    a: Any,
+    b: Any,
+    epsilon: Any,
+    tol: Any,
+    max_iter: Any,
+    rho: Any = None,
+    regularizer: str = "kl",
+) -> Problem:
+    """Check shapes and options, and convert everything to the widest float given."""
+    cost = as_cost(cost)
+    a, b = _weights(a, "a", cost.shape[0]), _weights(b, "b", cost.shape[1])
+    weights = [w for w in (a, b) if w is not None]
+    dtype = float_dtype(*numbers_in(cost), *weights)
+    rounding = [
+        float(jnp.finfo(w.dtype).eps) for w in weights if jnp.issubdtype(w.dtype, jnp.floating)
+    ]
+    return Problem(
+        cost=cast_cost(cost, dtype),
+        a=None if a is None else cast(a, dtype),
+        b=None if b is None else cast(b, dtype),
+        epsilon=None if epsilon is None else validation.scalar(epsilon, "epsilon", dtype),
+        rho=None if rho is None else _rho(rho, dtype),
+        tol=validation.scalar(tol, "tol", dtype),
+        max_iter=validation.sweeps(max_iter),
+        mass_slack=validation.scalar(max([MASS_SLACK, *rounding]), "a", dtype),
+        entropy=validation.choice(regularizer, "regularizer", REGULARIZERS) == "entropy",
+    )
+
+
+def weights_of(problem: Problem) -> tuple[Array, Array]:
+    """`a` and `b`, uniform where they were left out."""
+    n, m = problem.cost.shape
+    a = jnp.full(n, 1 / n, problem.dtype) if problem.a is None else jnp.asarray(problem.a)
+    return a, jnp.full(m, 1 / m, problem.dtype) if problem.b is None else jnp.asarray(problem.b)
+
+
+def counted(problem: Problem) -> tuple[Array, Array]:
+    """The points that the default epsilon looks at.
+
+    Between two clouds, zero weights are padding and must change nothing. On a fixed support
+    they are empty bins, and epsilon must not vary from one histogram to the next.
+    """
+    a, b = weights_of(problem)
+    if isinstance(problem.cost, PointCloud) and problem.cost.y is not None:
+        return a > 0, b > 0
+    return jnp.ones(a.shape, bool), jnp.ones(b.shape, bool)
+
+
+def default_epsilon(kernel: Kernel, rows: Array, columns: Array) -> Array:
+    """A share of the cost's standard deviation; of its size or of 1 if the cost is constant."""
+    spread = kernel.spread(rows, columns)
+    probe = lax.stop_gradient(jnp.abs(kernel.probe()))
+    size = jnp.min(jnp.where((probe > 0) & (probe < FORBIDDEN), probe, jnp.inf))
+    size = jnp.where(jnp.isfinite(size), size, 1)
+    constant = spread <= 4 * jnp.finfo(spread.dtype).eps * jnp.where(jnp.any(probe > 0), size, 0)
+    return EPSILON_SHARE * jnp.where(constant, size, spread)
+
+
+def settle(problem: Problem, kernel: Kernel, epsilon: Array | None = None) -> Settled:
+    """Fill in defaults and check values. Balanced weights are scaled to their mean mass.
+
+    `epsilon` replaces the default that would be computed from `kernel`.
+    """
+    a, b = weights_of(problem)
+    flags = {"a": validation.bad_weights(a), "b": validation.bad_weights(b)}
+    if isinstance(problem.cost, PointCloud):
+        flags["points"] = ~(
+            jnp.isfinite(problem.cost.x).all() & jnp.isfinite(problem.cost.targets).all()
+        )
+    if problem.epsilon is not None:
+        epsilon = jnp.asarray(problem.epsilon)
+        flags["epsilon"] = ~((epsilon > 0) & jnp.isfinite(epsilon))
+    elif epsilon is None:
+        epsilon = default_epsilon(kernel, *counted(problem))
+    pinned = jnp.ones((), bool)
+    if problem.rho is not None:
+        flags["rho"] = ~jnp.all(problem.rho > 0)
+        pinned = jnp.all(jnp.isinf(problem.rho))
+    mass = (a.sum() + b.sum()) / 2
+    flags["mass"] = pinned & (jnp.abs(a.sum() - b.sum()) > problem.mass_slack * mass)
+    a, b = (w * jnp.where(pinned, mass / w.sum(), 1) for w in (a, b))
+    fault = validation.first_fault(**flags, tol=~(problem.tol >= 0), max_iter=problem.max_iter < 1)
+    return Settled(a, b, epsilon, jnp.where(fault > 0, 0, problem.max_iter), fault)
+
+
+def settle_lazily(problem: Problem, kernel: Blocks) -> Settled:
+    """`settle` for a solver that reads only part of the cost.
+
+    The default epsilon of a large cloud comes from a subsample. A matrix is checked in full,
+    since the solver may never meet its bad entries.
+    """
+    if isinstance(kernel, Dense):
+        settled = settle(problem, kernel)
+        bad = kernel.map(
+            lambda cost: dot(jnp.minimum(cost, 0) * 0, jnp.ones(cost.shape[1], cost.dtype))
+        )
+        return settled._replace(
+            fault=validation.first_fault(settled.fault, cost=jnp.isnan(bad.sum()))
+        )
+    if problem.epsilon is not None:
+        return settle(problem, kernel)
+    (rows, row_mask), (columns, column_mask) = (_thin(mask) for mask in counted(problem))
+    return settle(
+        problem, kernel, default_epsilon(kernel.take(rows, columns), row_mask, column_mask)
+    )
+
+
+def _thin(mask: Array) -> tuple[Array, Array]:
+    """Indices spread evenly over the masked points, and which of them to count."""
+    if mask.size <= _SUBSAMPLE:
+        return jnp.arange(mask.size), mask
+    ranks, slots = jnp.cumsum(mask), jnp.arange(_SUBSAMPLE)
+    wanted = slots * jnp.maximum(ranks[-1] / _SUBSAMPLE, 1)
+    return jnp.minimum(jnp.searchsorted(ranks, wanted, "right"), mask.size - 1), slots < ranks[-1]
+
+
+def seal(problem: Problem, solution: Solution, fault: Array) -> tuple[Solution, Array]:
+    """The last step of every compiled solver. `hand_over` completes its result."""
+    values = "transport_cost", "objective", "f", "g", "marginal_error"
+    solution, fault = validation.seal(solution, fault, values)
+    # A compiled function copies an input that it returns, so a dense cost is left out.
+    plan = jax.tree.map(
+        lambda leaf: _Input() if leaf is problem.cost else leaf, solution.plan._spoiled(fault > 0)
+    )
+    return dataclasses.replace(solution, plan=plan), fault
+
+
+def hand_over(name: str, problem: Problem, solution: Solution, fault: Array) -> Solution:
+    """The Solution for the caller, after raising or warning as `validation.deliver` does."""
+    plan = jax.tree.map(
+        lambda leaf: problem.cost if isinstance(leaf, _Input) else leaf,
+        solution.plan,
+        is_leaf=lambda node: isinstance(node, _Input),
+    )
+    return validation.deliver(name, dataclasses.replace(solution, plan=plan), fault)

@@ -1,0 +1,186 @@
+"""Sinkhorn's sweep, balanced or not, as a scheme for the loop."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core.loop import Scheme, Sweep
+from jaxscreen.core.transport import Anchor, Pair, Side, Transport, translate
+from jaxscreen.kernels.base import Operator
+from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, totals
+
+# Thresholds tried when looking for a set of columns that its rows cannot fill.
+_CUTS = 16
+
+
+class Stage(NamedTuple):
+    operator: Operator
+    rows: Side
+    columns: Side
+    live: Pair
+    dropped: Array  # error from unreachable points, if `tol` leaves room for it
+    asymmetry: Array | None  # (f - g) / epsilon, for the symmetric iteration
+
+
+class Marginals(NamedTuple):
+    """The row log-scalings of a sweep, and the marginals of its plan."""
+
+    u: Array
+    rows: Array
+    columns: Array
+
+
+def in_range(log_sums: Array) -> tuple[Array, Array]:
+    """Kernel sums made finite, and which of them can be trusted. NaN is kept."""
+    bounds = limits(log_sums)
+    trusted = ~((log_sums < bounds.low) | (log_sums > bounds.high))
+    return jnp.clip(log_sums, bounds.low, bounds.cap), trusted
+
+
+def best_rows(
+    problem: Transport, rows: Side, columns: Side, log_sums: Array, trusted: Array, v: Array
+) -> tuple[Array, Side, Array]:
+    """Maximise the dual over the row log-scalings and the translation together.
+
+    Returns the log-scalings, the translated column condition and the translation.
+    """
+    u = jnp.where(trusted, rows.update(log_sums), 0)
+    if problem.rho is None:
+        return u, columns, jnp.zeros((), v.dtype)
+    damping = 1 / (1 + rows.tau)
+    gap = rows.log_mass(u) - columns.log_mass(v)
+    moved, columns = translate(rows, columns, gap, damping)
+    t = safe_divide(gap, damping * rows.tau + columns.tau)
+    return jnp.where(trusted, moved.update(log_sums), 0), columns, t
+
+
+def _gain(side: Side, x: Array, t: Array) -> Array:
+    """Each point's part of the dual value in units of epsilon, relative to the anchor."""
+    # Where tau is below rounding, so is the effect of `t`, which is then mostly noise.
+    relaxed = side.tau > 10 * limits(x).rounding
+    damped = -jnp.expm1(jnp.minimum(-side.tau * (x + t), 80)) / jnp.where(relaxed, side.tau, 1)
+    return side.target(0.0) * jnp.where(relaxed, damped, x + t)
+
+
+def audit(gain: Array, log_scaling: Array, trusted: Array, matters: Array) -> tuple[Array, ...]:
+    """Per-point terms of a sweep's merit, its size, and its drifted, lost and stale flags."""
+    far = jnp.abs(log_scaling) > limits(gain).drift
+    return gain, jnp.abs(gain), matters & far, matters & ~trusted, far | ~trusted
+
+
+@dataclasses.dataclass
+class Sinkhorn(Scheme):
+    """The iterate is the column log-scalings; the rows are solved for exactly in each sweep.
+
+    `least` is about the smallest cost. Where `symmetric` holds, both sides are the same, and
+    averaging the two scalings converges in a few sweeps at any epsilon (Feydy et al., 2019).
+    """
+
+    problem: Transport
+    least: Array
+    tol: Array
+    symmetric: Array | None = None
+    patience: int = Scheme.patience
+    can_repair: bool = True
+
+    def start(self) -> tuple[Anchor, Array]:
+        return self.problem.anchor(self.least / 2, self.least / 2), jnp.zeros_like(self.problem.b)
+
+    def absorb(self, anchor: Anchor, epsilon: Array) -> Stage:
+        rows, columns = self.problem.sides(anchor, epsilon)
+        if self.problem.rho is not None:
+            rows, columns = translate(rows, columns, rows.log_mass(0.0) - columns.log_mass(0.0))
+        at = self.problem.gibbs(anchor, epsilon)
+        asymmetry = None if self.symmetric is None else (anchor.f - anchor.g) / epsilon
+        dropped = sum(
+            jnp.sum(weights * ~live) * (side.tau == 0) * 2
+            for weights, live, side in zip(at[3:], anchor[2:], (rows, columns), strict=True)
+        )
+        dropped = jnp.where(dropped < 0.8 * self.tol, dropped, 0)
+        return Stage(self.problem.kernel.absorb(at), rows, columns, anchor[2:], dropped, asymmetry)
+
+    def sweep(self, stage: Stage, x: Array) -> Sweep:
+        bounds = limits(x)
+        row_sums, rows_ok = in_range(stage.operator.log_apply(x, 1))
+        u, columns, t = best_rows(self.problem, stage.rows, stage.columns, row_sums, rows_ok, x)
+        column_sums, columns_ok = in_range(stage.operator.log_apply(u, 0))
+        step = jnp.where(columns_ok, columns.update(column_sums), x)
+
+        row_mass = stage.rows.weights * jnp.exp(u + row_sums)
+        column_mass = columns.weights * jnp.exp(x + column_sums)
+        if self.problem.rho is None:
+            row_target, wanted, mass = stage.rows.target(0.0), columns.target(0.0), jnp.ones_like(t)
+            row_gain, column_gain = row_target * u, wanted * x
+        else:
+            row_target, wanted = stage.rows.target(u + t), columns.target(x)
+            mass = jnp.maximum(jnp.sum(wanted), bounds.negligible)
+            t = jnp.where(stage.rows.tau + columns.tau > 10 * bounds.rounding, t, 0)
+            row_gain, column_gain = _gain(stage.rows, u, t), _gain(stage.columns, x, -t) - wanted
+        if self.symmetric is not None and stage.asymmetry is not None:
+            gap = stage.asymmetry + u - x
+            step = jnp.where(self.symmetric, x + (gap - jnp.sum(wanted * gap) / mass) / 2, step)
+
+        floor = bounds.negligible * mass
+        of_rows = totals(
+            *audit(row_gain, u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) > floor)
+        )
+        *of_columns, error = totals(
+            *audit(
+                column_gain,
+                x,
+                columns_ok | ~stage.live[1],
+                jnp.maximum(wanted, column_mass) > floor,
+            ),
+            jnp.abs(column_mass - wanted),
+        )
+        merit, size, drifted, lost, stale = (
+            r + c for r, c in zip(of_rows, of_columns, strict=True)
+        )
+        return Sweep(
+            x=x,
+            step=step,
+            weight=wanted / mass,
+            merit=merit,
+            noise=4 * bounds.rounding * (mass + size),
+            error=error / mass + 2 * bounds.rounding + stage.dropped,
+            drifted=drifted > 0,
+            lost=lost > 0,
+            stale=stale > 0,
+            extra=Marginals(u, row_mass, column_mass),
+        )
+
+    def fold(self, anchor: Anchor, sweep: Sweep, epsilon: Array) -> Anchor:
+        return anchor._replace(f=anchor.f + epsilon * sweep.extra.u, g=anchor.g + epsilon * sweep.x)
+
+    def repair(self, anchor: Anchor, epsilon: Array) -> Anchor:
+        kernel, (alpha, beta, _) = self.problem.kernel, self.problem.reference()
+
+        def sums(potential: Array, weights: Array, axis: int) -> Pair:
+            cheapest = kernel.softmin(potential + epsilon * safe_log(weights), epsilon, axis)
+            live = ~(cheapest >= FORBIDDEN / 2)
+            return jnp.where(live, -cheapest / epsilon, 0), live
+
+        zero = jnp.zeros_like
+        row_sums, live_rows = sums(anchor.g, beta, 1)
+        origin = Anchor(zero(alpha), zero(beta), live_rows, anchor.live_columns)
+        sides = self.problem.sides(origin, epsilon)
+        u, columns, _ = best_rows(self.problem, *sides, row_sums, live_rows, anchor.g / epsilon)
+        column_sums, live_columns = sums(epsilon * u, alpha, 0)
+        v = jnp.where(live_columns, columns.update(column_sums), 0)
+        return Anchor(epsilon * u, epsilon * v, live_rows, live_columns)
+
+    def infeasible(self, stage: Stage, sweep: Sweep, tol: Array) -> Array:
+        """Look for columns that need more mass than all their rows hold (Hall's condition).
+
+        Such columns keep asking for larger scalings, so level sets of the step are tried.
+        """
+        hunger = sweep.step - sweep.x
+        offered = -self.problem.kernel.minimum(hunger, 1, support=True)
+        top = jnp.max(jnp.where(sweep.weight > limits(tol).negligible, hunger, 0))
+        cuts = (top * 0.6 ** jnp.arange(1, _CUTS + 1, dtype=top.dtype))[:, None]
+        needed = jnp.sum(jnp.where(hunger > cuts, stage.columns.target(0.0), 0), axis=1)
+        held = jnp.sum(jnp.where(offered > cuts, stage.rows.target(0.0), 0), axis=1)
+        shortfall = jnp.max(needed - held - 30 * limits(tol).rounding * needed)
+        return (stage.rows.tau + stage.columns.tau == 0) & (2 * shortfall > tol / 4)

@@ -1,0 +1,64 @@
+"""Batching rules for members that share one cost.
+
+Plain `vmap` would give each member its own absorbed n x m kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxscreen.kernels.base import Kernel
+
+# Up to this many pairs, a kernel per member is no larger than the loop's own state.
+_SMALL = 1024
+
+
+def _axes(batched: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def any_batched(batched: Any) -> bool:
+    """Whether a pytree of flags marks any leaf as batched."""
+    return any(jax.tree.leaves(batched))
+
+
+def vmap_over(function: Callable[..., Any], batched: Any, *arguments: Any) -> Any:
+    """`function` on each member at once; `batched` marks the leaves with a batch axis."""
+    return jax.vmap(function, _axes(tuple(batched)))(*arguments)
+
+
+def map_over(function: Callable[..., Any], batched: Any, *arguments: Any) -> Any:
+    """`function` on each member in turn; `batched` marks the leaves with a batch axis."""
+    leaves, tree = jax.tree.flatten(arguments)
+    chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
+
+    def member(values: list[Any]) -> Any:
+        given = dict(zip(chosen, values, strict=True))
+        return function(*tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    return lax.map(member, [leaves[k] for k in chosen])
+
+
+def one_at_a_time(
+    function: Callable[[Kernel, Any], Any], together: Callable[..., Any] | None = None
+) -> Callable[[Kernel, Any], Any]:
+    """Make `function(kernel, rest)` hold one kernel when `vmap` leaves the cost unbatched.
+
+    The members then run in turn, unless `together(batched_rest, kernel, rest)` has a faster
+    way and returns its result. The arguments must carry no derivatives.
+    """
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def rule(size: int, batched: list[Any], kernel: Kernel, rest: Any) -> tuple[Any, Any]:
+        if any_batched(batched[0]) or kernel.shape[0] * kernel.shape[1] <= _SMALL:
+            result = vmap_over(function, batched, kernel, rest)
+        else:
+            result = together(batched[1], kernel, rest) if together else None
+            if result is None:
+                result = map_over(function, batched, kernel, rest)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batchable

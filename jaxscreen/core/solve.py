@@ -1,0 +1,150 @@
+"""Solve a `Transport` with the loop, and make its Solution differentiable."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core import loop
+from jaxscreen.core.derivative import fixed_point, with_derivative
+from jaxscreen.core.linear import solve_scalings
+from jaxscreen.core.plan import ScaledPlan, scaled_plan
+from jaxscreen.core.scaling import Sinkhorn, best_rows, in_range
+from jaxscreen.core.sharing import one_at_a_time
+from jaxscreen.core.solution import Solution, final_status, marginal_error, primal_value
+from jaxscreen.core.status import Status
+from jaxscreen.core.transport import Anchor, Pair, Transport
+from jaxscreen.kernels.base import Kernel, Lazy
+from jaxscreen.numerics import safe_log
+
+
+class Request(NamedTuple):
+    """Everything that a solve needs besides its kernel."""
+
+    problem: Transport  # with None for the kernel
+    tol: Array
+    max_iter: Array
+    init: Pair | None
+    symmetric: Array | None
+
+
+class Answer(NamedTuple):
+    """What the loop found, without derivatives."""
+
+    anchor: Anchor
+    scalings: Pair
+    marginals: Pair
+    transport_cost: Array
+    n_iter: Array
+    status: Array
+
+
+def plan_of(problem: Transport, anchor: Anchor, scalings: Pair) -> ScaledPlan:
+    return scaled_plan(problem.kernel, problem.gibbs(anchor), *scalings, problem.mass)
+
+
+def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
+    found = outcome.sweep.extra
+    scalings = found.u, outcome.sweep.x
+    marginals = problem.mass * found.rows, problem.mass * found.columns
+    cost = plan_of(problem, outcome.anchor, scalings)._cost()
+    return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
+
+
+def find(kernel: Kernel, request: Request, patience: int = Sinkhorn.patience) -> Answer:
+    """Run the loop on one problem."""
+    problem = dataclasses.replace(request.problem, kernel=kernel)
+    least, coarse = loop.scale_of(kernel.probe())
+    if request.symmetric is not None:
+        least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
+    scheme = Sinkhorn(problem, least, request.tol, request.symmetric, patience)
+    warm = None if request.init is None else problem.warm_anchor(*request.init)
+    outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
+    return answer_of(problem, outcome)
+
+
+def _update(data: tuple[Transport, Anchor], scalings: Pair) -> Pair:
+    """Each side's best log-scalings given the other's; the solution is its fixed point."""
+    (problem, anchor), (u, v) = data, scalings
+    operator = Lazy(problem.kernel, problem.gibbs(anchor))
+    row_sums, rows_ok = in_range(operator.log_apply(v, 1))
+    column_sums, columns_ok = in_range(operator.log_apply(u, 0))
+    u, columns, _ = best_rows(problem, *problem.sides(anchor), row_sums, rows_ok, v)
+    return u, jnp.where(columns_ok, columns.update(column_sums), 0)
+
+
+def _linear_solve(data: tuple[Transport, Anchor], scalings: Pair, push: Pair) -> Pair:
+    return solve_scalings(plan_of(*data, scalings), push, data[0].tau())
+
+
+def _dual_value(problem: Transport, held: tuple[Anchor, Pair]) -> Array:
+    """The dual objective, which equals the primal one at the solution and is stationary."""
+    a, b, epsilon = problem.a, problem.b, problem.epsilon
+    plan = plan_of(problem, *held)
+    value = -epsilon * jnp.sum(plan._apply(jnp.ones_like(b), 1))
+    potentials = problem.potentials(*held)
+    if problem.entropy:
+        potentials = tuple(  # type: ignore[assignment]
+            p + epsilon * safe_log(w, 0.0) for p, w in zip(potentials, (a, b), strict=True)
+        )
+    else:
+        value += epsilon * a.sum() * b.sum()
+    for side, (weights, potential) in enumerate(zip((a, b), potentials, strict=True)):
+        if problem.rho is not None:
+            pinned = jnp.isinf(problem.rho[side])
+            rho = jnp.where(pinned, 1, problem.rho[side])
+            relaxed = -rho * jnp.expm1(jnp.minimum(-jnp.where(pinned, 0, potential) / rho, 80))
+            potential = jnp.where(pinned, potential, relaxed)
+        value += jnp.sum(weights * potential)
+    return value
+
+
+def _transport_cost(plan: ScaledPlan, _: Any) -> Array:
+    return plan._cost()
+
+
+def solve(
+    problem: Transport,
+    tol: Array,
+    max_iter: Array,
+    *,
+    init: Pair | None = None,
+    symmetric: Array | None = None,
+    patience: int = Sinkhorn.patience,
+) -> Solution:
+    """The Solution of `problem`, with derivatives in all of its fields."""
+    request = Request(dataclasses.replace(problem, kernel=None), tol, max_iter, init, symmetric)  # type: ignore[arg-type]
+    finder = one_at_a_time(functools.partial(find, patience=patience))
+    return differentiable(problem, finder(*lax.stop_gradient((problem.kernel, request))), tol)
+
+
+def differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
+    """The Solution for an answer that meets the optimality conditions of `problem`."""
+    anchor, marginals = answer.anchor, answer.marginals
+    frozen = jax.tree.map(lax.stop_gradient, problem)
+    objective = primal_value(frozen, frozen.plan_potentials(anchor, answer.scalings), marginals)
+    error = marginal_error(marginals, frozen.targets(anchor, answer.scalings), frozen.mass)
+    dropped = jnp.any(~anchor.live_rows & (problem.a > 0)) | jnp.any(
+        ~anchor.live_columns & (problem.b > 0)
+    )
+    status = final_status(
+        answer.status, error, tol, jnp.where(dropped, Status.INFEASIBLE, Status.STALLED)
+    )
+
+    scalings = fixed_point(_update, _linear_solve, answer.scalings, (problem, anchor))
+    plan = plan_of(problem, anchor, scalings)
+    f, g = problem.potentials(anchor, scalings)
+    return Solution(
+        transport_cost=with_derivative(_transport_cost, answer.transport_cost, plan, None),
+        objective=with_derivative(_dual_value, objective, problem, (anchor, scalings)),
+        f=f,
+        g=g,
+        plan=plan,
+        marginal_error=error,
+        status=jnp.where(jnp.isnan(answer.transport_cost), Status.INVALID_INPUT, status),
+        n_iter=answer.n_iter,
+        epsilon=problem.epsilon,
+    )

@@ -1,0 +1,79 @@
+"""Ground costs: functions of two points, and their evaluation on many pairs."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.numerics import dot, safe_divide, safe_sqrt
+
+Cost = Callable[[Array, Array], Array]
+
+# Up to this dimension, coordinates are summed one by one, which XLA fuses into one loop.
+_LOW_DIMENSION = 8
+
+
+def _total(term: Cost, x: Array, y: Array) -> Array:
+    x, y = jnp.atleast_1d(x), jnp.atleast_1d(y)
+    if x.shape[-1] > _LOW_DIMENSION:
+        return jnp.sum(term(x, y), axis=-1)
+    first, *others = (term(x[..., k], y[..., k]) for k in range(x.shape[-1]))
+    return sum(others, first)
+
+
+def _direction(x: Array) -> Array:
+    return safe_divide(x, safe_sqrt(jnp.sum(x * x, axis=-1, keepdims=True)))
+
+
+def sqeuclidean(x: Array, y: Array) -> Array:
+    """`|x - y|^2`."""
+    return _total(lambda p, q: (p - q) ** 2, x, y)
+
+
+def euclidean(x: Array, y: Array) -> Array:
+    """`|x - y|`, with gradient 0 where the points coincide."""
+    return safe_sqrt(sqeuclidean(x, y))
+
+
+def manhattan(x: Array, y: Array) -> Array:
+    """`sum |x_k - y_k|`, with gradient 0 in a coordinate where the points agree."""
+    return _total(lambda p, q: (p - q) * jnp.sign(p - q), x, y)
+
+
+def cosine(x: Array, y: Array) -> Array:
+    """`1 - <x, y> / (|x| |y|)`. The origin is at distance 1 from every point."""
+    return 1 - _total(jnp.multiply, _direction(jnp.atleast_1d(x)), _direction(jnp.atleast_1d(y)))
+
+
+def as_pytree(cost: Cost) -> Cost:
+    """`cost` in a form that can be an argument of a jitted function."""
+    if not callable(cost):
+        raise ValueError(
+            f"`cost` must be a function of two points, such as js.costs.sqeuclidean; got {cost!r}"
+        )
+    return jax.tree_util.Partial(cost) if jax.tree_util.all_leaves([cost]) else cost
+
+
+def is_builtin(cost: Cost, builtin: Cost) -> bool:
+    """Whether `cost` is `builtin`, wrapped by `as_pytree`."""
+    return getattr(cost, "func", None) is builtin and not jax.tree.leaves(cost)
+
+
+def uses_product(cost: Cost, dimension: int) -> bool:
+    """Whether `all_pairs` is a matrix product, which needs no array of all differences."""
+    return dimension > _LOW_DIMENSION and (
+        is_builtin(cost, sqeuclidean) or is_builtin(cost, cosine)
+    )
+
+
+def all_pairs(cost: Cost, x: Array, y: Array) -> Array:
+    """The matrix of `cost(x[i], y[j])`."""
+    if not uses_product(cost, x.shape[1]):
+        return jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(x, y).astype(x.dtype)
+    if is_builtin(cost, cosine):
+        return 1 - dot(_direction(x), _direction(y).T)
+    # Centring keeps the expansion accurate for clouds far from the origin.
+    centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
+    x, y = x - centre, y - centre
+    return jnp.sum(x * x, axis=1)[:, None] + jnp.sum(y * y, axis=1) - dot(2 * x, y.T)

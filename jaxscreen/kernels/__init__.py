@@ -1,0 +1,1 @@
+"""Costs as operators: dense, streamed and sparse, behind one protocol."""

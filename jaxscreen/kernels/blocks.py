@@ -1,0 +1,177 @@
+"""Kernels that can give any block of rows of their cost."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs, scattered, support_only
+from jaxscreen.numerics import FORBIDDEN, along, dot, safe_divide, safe_sqrt
+
+
+def block_rows(n: int, m: int) -> int:
+    """Rows per block: what fits a CPU's cache, or enough to fill an accelerator."""
+    on_cpu = jax.default_backend() == "cpu"
+    most = max(1, min(64, 2**20 // m)) if on_cpu else max(8, 2**25 // m)
+    if n <= most:
+        return n
+    # A divisor of n needs no padded copy.
+    return next((rows for rows in range(most, most // 4, -1) if n % rows == 0), most)
+
+
+def split(array: Array, rows: int) -> Array:
+    """Blocks of `rows` rows. The last is filled by repeating the final row."""
+    missing = -array.shape[0] % rows
+    if missing:
+        array = jnp.concatenate([array, jnp.repeat(array[-1:], missing, axis=0)])
+    return array.reshape(-1, rows, *array.shape[1:])
+
+
+def scan_rows(
+    step: Callable[..., tuple[Any, Any]], start: Any, arrays: tuple[Array, ...], rows: int
+) -> tuple[Any, Any]:
+    """Run `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
+
+    `real` is false on the rows that fill the last block. The backward pass recomputes each
+    block, so it holds one block at a time too.
+    """
+    n = arrays[0].shape[0]
+    if rows >= n:
+        return step(start, jnp.ones(n, bool), *arrays)
+    real = (jnp.arange(n + -n % rows) < n).reshape(-1, rows)
+    body = jax.checkpoint(lambda carry, blocks: step(carry, *blocks), prevent_cse=False)
+    carry, out = lax.scan(body, start, (real, *(split(x, rows) for x in arrays)))
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], out)
+
+
+def map_rows(function: Callable[..., Any], arrays: tuple[Array, ...], rows: int) -> Any:
+    """`function(*arrays)` for a function that treats rows independently, a block at a time."""
+    return scan_rows(lambda _, real, *blocks: (None, function(*blocks)), None, arrays, rows)[1]
+
+
+def _log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
+    """`epsilon * log sum exp(gain / epsilon)`; about -FORBIDDEN when no gain is finite."""
+    gain = jnp.maximum(gain, -FORBIDDEN)
+    top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
+    terms = gibbs(gain, -top, jnp.zeros((), gain.dtype), epsilon)
+    return top.squeeze(axis) + epsilon * jnp.log(jnp.sum(terms, axis=axis))
+
+
+class Blocks(Kernel):
+    """Passes over the cost in row blocks, so that no pass needs an n x m temporary."""
+
+    @property
+    @abc.abstractmethod
+    def source(self) -> Array:
+        """An array with n rows, from which `block` makes rows of the cost."""
+
+    @abc.abstractmethod
+    def block(self, source: Array) -> Array:
+        """The rows of the cost for these rows of `source`."""
+
+    @abc.abstractmethod
+    def entries(self, rows: Array, columns: Array) -> Array:
+        """`C[rows[:, None], columns]`, for (k,) rows and (k, w) columns."""
+
+    @abc.abstractmethod
+    def take(self, rows: Array, columns: Array) -> "Blocks":
+        """The kernel between the chosen points."""
+
+    @property
+    def rows_per_block(self) -> int:
+        return block_rows(*self.shape)
+
+    def scan(self, step: Callable[..., tuple[Any, Any]], start: Any, *per_row: Array) -> Any:
+        """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_rows` does."""
+        return scan_rows(
+            lambda carry, real, source, *rest: step(carry, real, self.block(source), *rest),
+            start,
+            (self.source, *per_row),
+            self.rows_per_block,
+        )
+
+    def map(self, function: Callable[..., Any], *per_row: Array) -> Any:
+        """`function(cost, *per_row)` for a function that treats rows independently."""
+        return self.scan(lambda _, real, *blocks: (None, function(*blocks)), None, *per_row)[1]
+
+    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        def entries(cost: Array, f: Array) -> Array:
+            kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
+            return kernel * allowed(cost) if times_cost else kernel
+
+        def add(total: Array, real: Array, cost: Array, f: Array, u: Array) -> tuple[Array, None]:
+            return total + dot((along(real, u) * u).T, entries(cost, f)).T, None
+
+        vector = at.weigh(vector, axis)
+        if axis:
+            return self.map(lambda cost, f: dot(entries(cost, f), vector), at.f)
+        start = jnp.zeros((self.shape[1], *vector.shape[1:]), vector.dtype)
+        return self.scan(add, start, at.f, vector)[0]
+
+    def survey(self, at: Gibbs) -> tuple[Array, Array, Array]:
+        """`apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
+
+        def add(columns: Array, real: Array, cost: Array, f: Array, a: Array) -> Any:
+            kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
+            by_row = dot(kernel, at.b), dot(kernel * allowed(cost), at.b)
+            return columns + dot(real * a, kernel), by_row
+
+        columns, (rows, costs) = self.scan(add, jnp.zeros_like(at.b), at.f, at.a)
+        return rows, columns, costs
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        def add(total: Array, real: Array, cost: Array, f: Array) -> tuple[Array, None]:
+            part = _log_sum(jnp.where(real, f, -jnp.inf)[:, None] - cost, epsilon, 0)
+            return _log_sum(jnp.stack([total, part]), epsilon, 0), None
+
+        if axis:
+            return -self.map(lambda cost: _log_sum(potential - cost, epsilon, 1))
+        return -self.scan(add, jnp.full(self.shape[1], -FORBIDDEN, potential.dtype), potential)[0]
+
+    def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
+        def reduced(cost: Array, potential: Array) -> Array:
+            return jnp.min((support_only(cost) if support else cost) - potential, axis=axis)
+
+        def add(least: Array, real: Array, cost: Array, f: Array) -> tuple[Array, None]:
+            return jnp.minimum(least, reduced(cost, f[:, None])), None
+
+        if axis:
+            return self.map(lambda cost: reduced(cost, potential))
+        return self.scan(add, jnp.full(self.shape[1], jnp.inf, potential.dtype), potential)[0]
+
+    def matrix(self) -> Array:
+        return self.map(lambda cost: cost)
+
+    def probe(self) -> Array:
+        rows, columns = scattered(*self.shape)
+        return self.entries(jnp.asarray(rows), jnp.asarray(columns)[:, None])[:, 0]
+
+    def spread(self, rows: Array, columns: Array) -> Array:
+        count, mean, deviation = self.map(
+            lambda cost: moments(cost, (cost < FORBIDDEN) & columns, 1)
+        )
+        count = count * rows
+        _, _, between = moments(mean, count, 0)
+        _, within_mean, within = moments(deviation, count, 0)
+        return _norm(jnp.stack([between, within_mean, within]), jnp.ones(()), 0)
+
+
+def _norm(values: Array, weights: Array, axis: int) -> Array:
+    """`sqrt(sum(weights * values**2))`, without overflow in the squares."""
+    unit = lax.stop_gradient(jnp.max(jnp.abs(values), axis=axis, keepdims=True))
+    unit = jnp.where(unit > 0, unit, 1)
+    squares = weights.astype(values.dtype) * (values * (1 / unit)) ** 2
+    return unit.squeeze(axis) * safe_sqrt(jnp.sum(squares, axis=axis))
+
+
+def moments(values: Array, weights: Array, axis: int) -> tuple[Array, Array, Array]:
+    """Total weight, mean and standard deviation along an axis."""
+    weights = weights.astype(values.dtype)
+    total = jnp.sum(weights, axis=axis, keepdims=True)
+    share = weights * safe_divide(jnp.ones_like(total), total)
+    values = jnp.where(weights > 0, values, 0)
+    mean = jnp.sum(share * values, axis=axis, keepdims=True)
+    return total.squeeze(axis), mean.squeeze(axis), _norm(values - mean, share, axis)

@@ -1,0 +1,90 @@
+"""From the cost that a user passes to the kernel that a solver runs on."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.sparse import BCOO, BCSR
+
+from jaxscreen.geometry.arrays import as_array, cast
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.kernels.streamed import Streamed
+
+# Point clouds with more pairs than this are streamed.
+DENSE_LIMIT = 2**27
+
+
+def as_cost(cost: Any) -> Any:
+    """Check the shape of a cost and make it a pytree of arrays."""
+    if isinstance(cost, PointCloud):
+        if cost.x.ndim != 2 or cost.targets.ndim != 2:
+            raise ValueError(
+                f"`x` and `y` must have shape (points, coordinates); got {cost.x.shape} and "
+                f"{cost.targets.shape}. Flatten each point, or use jax.vmap for a batch"
+            )
+        return cost
+    if isinstance(cost, BCSR):
+        cost = cost.to_bcoo()
+    elif hasattr(cost, "tocoo"):
+        cost = BCOO.from_scipy_sparse(cost)
+    elif not isinstance(cost, BCOO):
+        cost = as_array(cost, "cost")
+    if cost.ndim != 2:
+        raise ValueError(
+            f"`cost` must be an (n, m) matrix; got shape {cost.shape}. Wrap points in "
+            "js.PointCloud, or use jax.vmap for a batch"
+        )
+    if 0 in cost.shape or (isinstance(cost, BCOO) and cost.nse == 0):
+        raise ValueError(f"`cost` is empty (shape {cost.shape}); give at least one pair")
+    return cost
+
+
+def numbers_in(cost: Any) -> list[Any]:
+    """The arrays of a cost that decide the working precision."""
+    if isinstance(cost, PointCloud):
+        return [cost.x, cost.targets]
+    return [cost.data] if isinstance(cost, BCOO) else jax.tree.leaves(cost)
+
+
+def cast_cost(cost: Any, dtype: Any) -> Any:
+    """The cost with its numbers in `dtype`."""
+    if isinstance(cost, PointCloud):
+        y = None if cost.y is None else cast(cost.y, dtype)
+        return PointCloud(cast(cost.x, dtype), y, cost.cost, cost.chunk)
+    if isinstance(cost, BCOO):
+        data = cast(cost.data, dtype)
+        return BCOO((data, cost.indices), shape=cost.shape, unique_indices=cost.unique_indices)
+    return jax.tree.map(lambda leaf: jnp.asarray(cast(leaf, dtype)), cost)
+
+
+def _streamed(cloud: PointCloud) -> Streamed:
+    value = jax.eval_shape(lambda x: cloud.cost(x[0], x[0]), cloud.x)
+    if getattr(value, "shape", None) != ():
+        raise ValueError("`cost` must return one number for two points; sum over the coordinates")
+    return Streamed(cloud.x, cloud.targets, cloud.cost, cloud.chunk)
+
+
+def held(kernel: Blocks) -> Blocks:
+    """`kernel` with its cost computed once and stored, unless it is large or asked to stream."""
+    if isinstance(kernel, Streamed) and (kernel.chunk or math.prod(kernel.shape) > DENSE_LIMIT):
+        return kernel
+    return Dense(kernel.matrix())
+
+
+def as_kernel(cost: Any) -> Kernel:
+    """The fastest kernel for many sweeps over `cost`."""
+    if isinstance(cost, PointCloud):
+        return held(_streamed(cost))
+    return Sparse.from_bcoo(cost) if isinstance(cost, BCOO) else Dense(cost)
+
+
+def as_blocks(cost: Any, hold: bool = False) -> Blocks:
+    """A kernel that gives any row or entry of `cost`. Only `hold` computes them in advance."""
+    if isinstance(cost, PointCloud):
+        return held(_streamed(cost)) if hold else _streamed(cost)
+    return Dense(as_kernel(cost).matrix())

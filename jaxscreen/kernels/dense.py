@@ -1,0 +1,51 @@
+"""A cost held as an n x m array."""
+
+from jax import Array
+
+from jaxscreen.kernels.base import Gibbs, Operator, gibbs
+from jaxscreen.kernels.blocks import Blocks, block_rows, map_rows
+from jaxscreen.numerics import dot, pytree
+
+
+@pytree
+class Stored(Operator):
+    """A dense kernel with its potentials absorbed."""
+
+    entries: Array
+    at: Gibbs
+
+    def apply(self, vector: Array, axis: int) -> Array:
+        vector = self.at.weigh(vector, axis)
+        # `entries.T @ vector` would transpose the matrix in every sweep.
+        return dot(self.entries, vector) if axis else dot(vector.T, self.entries).T
+
+
+@pytree
+class Dense(Blocks):
+    """A dense cost. A solve holds one more array of its size, the absorbed kernel."""
+
+    cost: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.cost.shape[-2], self.cost.shape[-1]
+
+    @property
+    def source(self) -> Array:
+        return self.cost
+
+    def block(self, source: Array) -> Array:
+        return source
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        return self.cost[rows[:, None], columns]
+
+    def take(self, rows: Array, columns: Array) -> "Dense":
+        batch = block_rows(rows.size, self.shape[1])
+        return Dense(map_rows(lambda some: self.cost[some][:, columns], (rows,), batch))
+
+    def matrix(self) -> Array:
+        return self.cost
+
+    def absorb(self, at: Gibbs) -> Operator:
+        return Stored(gibbs(at.f[:, None], at.g, self.cost, at.epsilon), at)

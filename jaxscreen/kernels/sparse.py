@@ -1,0 +1,175 @@
+"""A cost on a list of pairs, in the layout of a row-batched BCOO matrix.
+
+The pairs come in slices of one width, each within one row. A heavy row takes several
+slices, so uneven rows need no padding to the longest. Unused slots cost inf.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.sparse import BCOO
+
+from jaxscreen.kernels.base import (
+    Gibbs,
+    Kernel,
+    Lazy,
+    Operator,
+    allowed,
+    gibbs,
+    scattered,
+    support_only,
+)
+from jaxscreen.kernels.blocks import moments
+from jaxscreen.numerics import FORBIDDEN, along, dot, pytree, static
+
+WIDTH = 8  # pairs per slice of a sketch
+
+
+def gather(values: Array, indices: Array) -> Array:
+    """`values[indices]` for indices known to be in range."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@pytree
+class Pattern:
+    """Which pairs are stored."""
+
+    rows: Array  # (slices,)
+    columns: Array  # (slices, width)
+    shape: tuple[int, int] = static()
+
+    def expand(self, vector: Array, axis: int) -> Array:
+        """For each pair, the entry of `vector` at its column (`axis=1`) or its row."""
+        return gather(vector, self.columns if axis else self.rows[:, None])
+
+    def reduce(self, values: Array, axis: int, how: str = "add") -> Array:
+        """Sum (`"add"`) or minimise (`"min"`) per-pair values along `axis`."""
+        if axis:
+            indices = self.rows
+            values = values.sum(1) if how == "add" else values.min(1)
+        else:
+            indices, values = self.columns.ravel(), values.reshape(-1, *values.shape[2:])
+        return self.scatter(indices, values, self.shape[1 - axis], how)
+
+    @staticmethod
+    def scatter(indices: Array, values: Array, size: int, how: str = "add") -> Array:
+        start = jnp.full((size, *values.shape[1:]), 0 if how == "add" else jnp.inf, values.dtype)
+        update = getattr(start.at[indices], how)
+        return update(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def product(self, values: Array, vector: Array, axis: int) -> Array:
+        """The product of the matrix that holds `values` with a vector or its columns."""
+        if axis:
+            slices = BCOO((values, self.columns[..., None]), shape=(self.rows.size, self.shape[1]))
+            return self.scatter(self.rows, slices @ vector, self.shape[0])
+        spread = self.expand(vector, axis)
+        return self.reduce(along(values, spread) * spread, axis)
+
+    def bcoo(self, values: Array, present: Array) -> BCOO:
+        """A flat (n, m) BCOO matrix. Absent slots get out-of-range indices, BCOO's padding."""
+        rows = jnp.where(present, self.rows[:, None], self.shape[0])
+        columns = jnp.where(present, self.columns, self.shape[1])
+        indices = jnp.stack([rows.ravel(), columns.ravel()], axis=1)
+        return BCOO((values.ravel(), indices), shape=self.shape)
+
+
+@pytree
+class StoredLanes(Operator):
+    """A sparse kernel with its potentials absorbed, for products with one vector.
+
+    Lane k holds the k-th pair of every slice. On a CPU, XLA fuses the gathers of all lanes and
+    runs their scatters side by side, which halves the time of BCOO's own product.
+    """
+
+    rows: Array
+    columns: tuple[Array, ...]
+    entries: tuple[Array, ...]
+    at: Gibbs
+
+    def apply(self, vector: Array, axis: int) -> Array:
+        vector, lanes = self.at.weigh(vector, axis), zip(self.entries, self.columns, strict=True)
+        if axis:
+            sums = functools.reduce(jnp.add, (entry * gather(vector, j) for entry, j in lanes))
+            return Pattern.scatter(self.rows, sums, self.at.a.size)
+        spread = gather(vector, self.rows)
+        parts = (Pattern.scatter(j, entry * spread, self.at.b.size) for entry, j in lanes)
+        return functools.reduce(jnp.add, parts)
+
+
+@pytree
+class Sparse(Kernel):
+    """A sparse cost. The kernel exponentiates `cost`; plans are priced at `price`.
+
+    The two differ for a sketch, where `cost = price + epsilon * log(inclusion probability)`.
+    """
+
+    pattern: Pattern
+    cost: Array
+    price: Array
+
+    @classmethod
+    def from_bcoo(cls, matrix: BCOO) -> "Sparse":
+        """The kernel of a user's matrix, where absent pairs are forbidden."""
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        if not matrix.unique_indices:
+            matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
+        n, m = matrix.shape
+        rows, columns = matrix.indices.astype(jnp.int32).T
+        present = (rows < n) & (columns < m)
+        cost = jnp.where(present, matrix.data, jnp.inf)[:, None]
+        return cls(Pattern(rows % n, columns[:, None] % m, (n, m)), cost, cost)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def values(self, at: Gibbs) -> Array:
+        """The stored entries of the kernel."""
+        expand = self.pattern.expand
+        return gibbs(expand(at.f, 0), expand(at.g, 1), self.cost, at.epsilon)
+
+    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        values = self.values(at) * allowed(self.price) if times_cost else self.values(at)
+        return self.pattern.product(values, at.weigh(vector, axis), axis)
+
+    def absorb(self, at: Gibbs) -> Operator:
+        rows, lanes = self.pattern.rows, range(self.cost.shape[1])
+        if len(lanes) > WIDTH:
+            return Lazy(self, at)
+        f, columns = gather(at.f, rows), tuple(self.pattern.columns[:, k] for k in lanes)
+        entries = (gibbs(f, gather(at.g, columns[k]), self.cost[:, k], at.epsilon) for k in lanes)
+        return StoredLanes(rows, columns, tuple(entries), at)
+
+    def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
+        usable = (~(self.cost >= FORBIDDEN)).astype(a.dtype)
+        rows = self.pattern.scatter(
+            self.pattern.rows, dot(usable, jnp.ones_like(usable[0])), a.size
+        )
+        return rows > 0, self.pattern.reduce(usable, 0) > 0
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        reduced = jnp.minimum(self.cost - self.pattern.expand(potential, axis), FORBIDDEN)
+        least = lax.stop_gradient(jnp.minimum(self.pattern.reduce(reduced, axis, "min"), FORBIDDEN))
+        terms = gibbs(
+            self.pattern.expand(least, 1 - axis), jnp.zeros_like(epsilon), reduced, epsilon
+        )
+        return least - epsilon * jnp.log(jnp.maximum(self.pattern.reduce(terms, axis), 0.5))
+
+    def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
+        cost = support_only(self.cost) if support else self.cost
+        return self.pattern.reduce(cost - self.pattern.expand(potential, axis), axis, "min")
+
+    def matrix(self) -> Array:
+        start = jnp.full(self.shape, jnp.inf, self.cost.dtype)
+        present = self.cost < FORBIDDEN
+        rows = jnp.where(present | jnp.isnan(self.cost), self.pattern.rows[:, None], self.shape[0])
+        return start.at[rows, self.pattern.columns].set(self.cost, mode="drop")
+
+    def probe(self) -> Array:
+        return self.price[tuple(scattered(*self.price.shape))]
+
+    def spread(self, rows: Array, columns: Array) -> Array:
+        inside = self.pattern.expand(rows, 0) & self.pattern.expand(columns, 1)
+        return moments(self.price.ravel(), (inside & (self.price < FORBIDDEN)).ravel(), 0)[2]

@@ -1,0 +1,193 @@
+"""Screenkhorn (Alaya, Berar, Gasso and Rakotomamonjy, 2019): Sinkhorn on a screened dual."""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core import loop, validation
+from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
+from jaxscreen.core.solution import Screening, Solution, final_status, marginal_error, primal_value
+from jaxscreen.core.status import Status
+from jaxscreen.core.transport import Transport
+from jaxscreen.geometry.arrays import is_traced
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.convert import as_blocks, held
+from jaxscreen.numerics import FORBIDDEN, limits, safe_log
+from jaxscreen.solvers.screenkhorn import lbfgsb
+from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
+from jaxscreen.solvers.screenkhorn.result import Bounded, differentiable_plan, parameters
+from jaxscreen.solvers.screenkhorn.screening import Budget, screen, softmins
+from jaxscreen.solvers.sinkhorn import solve_exactly
+
+METHODS = ("lbfgsb", "scaling")
+REPAIRS = ("mass", "none")
+
+
+def screenkhorn(
+    cost: Any,
+    a: Any = None,
+    b: Any = None,
+    *,
+    epsilon: Any = None,
+    tol: Any = 1e-4,
+    max_iter: Any = MAX_ITER,
+    budget: float | tuple[float, float] = 0.5,
+    method: str = "lbfgsb",
+    repair: str = "mass",
+) -> Solution:
+    """Approximate `sinkhorn` by optimising only the largest scalings.
+
+    The scalings get lower bounds, chosen so that all but `budget` of them provably sit at
+    theirs. The plan misses its marginals, badly when epsilon is small against the cost, so
+    the usual status is `APPROXIMATE`: read `marginal_error`. `Solution.screening` holds the
+    active sets, the threshold and kappa. The full budget is Sinkhorn.
+
+    Args:
+        cost, a, b, epsilon, max_iter: as in `sinkhorn`.
+        tol: the accuracy of the screened problem, and the marginal error that counts as
+            converged.
+        budget: active points per side: a count (int), a fraction of the points that have
+            weight (float), or a pair of either.
+        method: `"lbfgsb"` is the paper's restricted Sinkhorn and L-BFGS-B; clamped sweeps then
+            check the optimality conditions and finish what its line search cannot resolve.
+            `"scaling"` uses those sweeps alone: the same plan, and faster.
+        repair: `"mass"` rescales the plan to the mass of `a`. `"none"` keeps the paper's
+            plan, whose mass can overflow at small epsilon (status `STALLED`).
+
+    >>> import jax, jaxscreen as js
+    >>> x = jax.random.uniform(jax.random.key(0), (100, 2))
+    >>> sol = js.screenkhorn(js.PointCloud(x, x**2), epsilon=1.0, budget=0.2, method="scaling")
+    >>> js.Status(int(sol.status)).name, int(sol.screening.rows.sum())
+    ('APPROXIMATE', 20)
+    """
+    problem = pose(cost, a, b, epsilon, tol, max_iter)
+    method = validation.choice(method, "method", METHODS)
+    repair = validation.choice(repair, "repair", REPAIRS)
+    pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
+    budgets = tuple(_budget(x, size) for x, size in zip(pair, problem.cost.shape, strict=True))
+    if tuple(x.size for x in budgets) == problem.cost.shape:
+        return hand_over("screenkhorn", problem, *_solve_unscreened(problem))
+    return hand_over("screenkhorn", problem, *_solve(problem, budgets, method, repair))
+
+
+def _budget(value: Any, points: int) -> Budget:
+    if is_traced(value) or isinstance(value, numbers.Integral):
+        return Budget(min(validation.count(value, "budget"), points), 1.0)
+    if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+        raise ValueError(
+            f"`budget` must be a count (int), a fraction in (0, 1] or a pair of them; got {value!r}"
+        )
+    return Budget(max(1, int(float(value) * points * (1 + 3e-7))), float(value))
+
+
+@jax.jit
+def _solve_unscreened(problem: Problem) -> tuple[Solution, Array]:
+    """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
+    solution, fault = solve_exactly(problem)
+    rows, columns = (jnp.ones(size, bool) for size in problem.cost.shape)
+    zero = jnp.zeros((), problem.dtype)
+    return dataclasses.replace(
+        solution, screening=Screening(rows, columns, zero - jnp.inf, zero)
+    ), fault
+
+
+def _optimise(
+    kernel: Blocks,
+    a: Array,
+    b: Array,
+    epsilon: Array,
+    tol: Array,
+    max_iter: Array,
+    budgets: tuple[Budget, Budget],
+    method: str,
+) -> tuple[Bounded, Screening, Array, Array]:
+    """Algorithm 1 for weights of mass 1. Returns the optimum, the test's result, steps and status."""
+    n, m = kernel.shape
+    row_sums, column_sums = softmins(kernel, a, b, epsilon)
+    rows, columns = (
+        screen(a, row_sums, epsilon, budgets[0]),
+        screen(b, column_sums, epsilon, budgets[1]),
+    )
+    log_threshold, log_kappa = parameters(rows.log_cut, columns.log_cut)
+    dual = ScreenedDual(held(kernel.take(rows.index, columns.index)), (rows, columns))
+    warm, steps = None, jnp.zeros((), jnp.int32)
+    if method == "lbfgsb":
+        warm, steps = lbfgsb.minimise(dual, log_kappa, epsilon, tol, max_iter - 1)
+    outcome = loop.run(dual, epsilon, tol, max_iter - steps, warm=warm)
+    y, x = dual.fold(outcome.anchor, outcome.sweep, epsilon)
+
+    def log_excess(level: Array) -> Array:
+        return level + safe_log(-jnp.expm1(-level))
+
+    # The plan's mass, from the sums at hand. Dividing it out keeps the kernel in range.
+    parts = (
+        jnp.where(a > 0, -jnp.minimum(row_sums, FORBIDDEN) / epsilon, -jnp.inf),
+        log_excess(y.level) + y.bracket - rows.cheapest / epsilon,
+        log_excess(x.level) - columns.cheapest / epsilon,
+    )
+    log_mass = jnp.nan_to_num(jax.nn.logsumexp(jnp.concatenate(parts)), neginf=0)
+    log_mass = jnp.where(rows.valid[0], log_mass, 0)
+    f = epsilon * (rows.scatter(y.level, n) - log_mass / 2 - log_kappa)
+    g = epsilon * (columns.scatter(x.level, m) - log_mass / 2 + log_kappa)
+    free = rows.scatter(y.level > 0, n), columns.scatter(x.level > 0, m)
+    optimum = Bounded(
+        kernel, epsilon, a, b, (f, g), log_mass + 2 * log_threshold, free, (rows.last, columns.last)
+    )
+
+    stranded = jnp.sum(a * (row_sums >= FORBIDDEN / 2)) + jnp.sum(
+        b * (column_sums >= FORBIDDEN / 2)
+    )
+    status = jnp.where(stranded > tol, Status.INFEASIBLE, outcome.status)
+    found = Screening(
+        rows.scatter(rows.valid, n), columns.scatter(columns.valid, m), log_threshold, log_kappa
+    )
+    return optimum, found, steps + outcome.n_iter, status
+
+
+@functools.partial(jax.jit, static_argnames=("budgets", "method", "repair"))
+def _solve(
+    problem: Problem, budgets: tuple[Budget, Budget], method: str, repair: str
+) -> tuple[Solution, Array]:
+    kernel = as_blocks(problem.cost, hold=True)
+    a, b, epsilon, max_iter, fault = settle(problem, kernel)
+    mass = a.sum()
+    moving = {"kernel": kernel, "epsilon": epsilon, "a": a / mass, "b": b / mass}
+    optimum, screening, n_iter, status = _optimise(
+        **lax.stop_gradient(moving),
+        tol=problem.tol,
+        max_iter=max_iter,
+        budgets=budgets,
+        method=method,
+    )
+    plan = differentiable_plan(optimum._replace(**moving))
+
+    at = plan.scaled()
+    rows, columns, costs = kernel.survey(at)
+    rows, columns, transport_cost = at.a * rows, at.b * columns, jnp.sum(at.a * costs)
+    log_scale = jnp.log(mass) + (
+        -safe_log(rows.sum(), 0.0) if repair == "mass" else optimum.log_scale
+    )
+    scale = jnp.exp(log_scale)
+    marginals = scale * rows, scale * columns
+    f = at.f + epsilon * (plan.u + log_scale / 2 - safe_log(a, 0.0))
+    g = at.g + epsilon * (plan.v + log_scale / 2 - safe_log(b, 0.0))
+    error = marginal_error(marginals, (a, b), mass) + 2 * limits(a).rounding
+    status = final_status(status, error, problem.tol, Status.APPROXIMATE)
+    solution = Solution(
+        transport_cost=scale * transport_cost,
+        objective=primal_value(Transport(kernel, a, b, epsilon), (f, g), marginals),
+        f=f,
+        g=g,
+        plan=dataclasses.replace(plan, mass=scale),
+        marginal_error=error,
+        status=jnp.where(jnp.isnan(transport_cost), Status.INVALID_INPUT, status),
+        n_iter=n_iter,
+        epsilon=epsilon,
+        screening=screening,
+    )
+    return seal(problem, solution, fault)

@@ -1,0 +1,116 @@
+"""Spar-Sink (Li, Yu, Li and Meng, 2023): Sinkhorn on an importance-sampled sketch."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core import validation
+from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.solve import solve
+from jaxscreen.core.transport import Transport
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.convert import as_blocks
+from jaxscreen.kernels.sampling import gibbs_sketch, product_sketch
+from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
+
+SAMPLINGS = ("importance", "uniform")
+PATIENCE = 200  # a sketch that is only just feasible converges too slowly to wait for
+_MOST_SAMPLES = 2**30
+
+
+def spar_sink(
+    cost: Any,
+    a: Any = None,
+    b: Any = None,
+    *,
+    key: Array,
+    epsilon: Any = None,
+    tol: Any = 1e-4,
+    max_iter: Any = MAX_ITER,
+    samples: int | None = None,
+    sampling: str = "importance",
+    rho: Any = None,
+    regularizer: str = "kl",
+) -> Solution:
+    """Approximate `sinkhorn` by keeping about `samples` random entries of the kernel.
+
+    Pair (i, j) is kept with probability `p* = min(1, samples * p[i, j])` and its entry is
+    divided by `p*`, so the sketch is unbiased. The Solution is that of the sketched problem,
+    whose cost is `C + epsilon * log(p*)`; `transport_cost` prices its plan at C.
+
+    `converged` says that the sketched problem is solved, not that the sketch is close to the
+    full problem. A sketch that admits no plan with these marginals gives `INFEASIBLE`, with
+    finite values and the missing mass in `marginal_error`.
+
+    Args:
+        cost, a, b, epsilon, tol, max_iter, rho, regularizer: as in `sinkhorn`.
+        key: a JAX random key.
+        samples: the expected number of pairs. By default `8 * s0`, with
+            `s0 = n log(n)^4 / 1000` for the longer side, and at least `8 * (n + m)`. From
+            `n * m` on, every pair is kept.
+        sampling: `"importance"` takes p proportional to `sqrt(a_i b_j)` (Algorithm 3), or to
+            `(a_i b_j)^(rho / (2 rho + epsilon)) exp(-C_ij / (2 rho + epsilon))` when
+            unbalanced (Algorithm 4, with the smaller rho of a pair). `"uniform"` is Rand-Sink.
+
+    >>> import jax, jaxscreen as js
+    >>> x = jax.random.uniform(jax.random.key(0), (2000, 2))
+    >>> sol = js.spar_sink(js.PointCloud(x, x + 1), key=jax.random.key(1), epsilon=0.1)
+    >>> round(float(sol.transport_cost), 1), sol.plan.bcoo().shape
+    (2.1, (2000, 2000))
+    """
+    problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    result = _solve(
+        problem,
+        validation.random_key(key),
+        sample_count(samples, *problem.cost.shape),
+        validation.choice(sampling, "sampling", SAMPLINGS),
+    )
+    return hand_over("spar_sink", problem, *result)
+
+
+def sample_count(samples: Any, n: int, m: int) -> int:
+    """The checked or default budget of a sketch."""
+    if samples is None:
+        longer = max(n, m)
+        samples = max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m))
+    samples = min(validation.count(samples, "samples"), n * m)
+    if samples > _MOST_SAMPLES:
+        raise ValueError(f"`samples` must be at most {_MOST_SAMPLES}; got {samples}")
+    return samples
+
+
+def _sketch(
+    key: Array,
+    full: Blocks,
+    a: Array,
+    b: Array,
+    epsilon: Array,
+    rho: Array | None,
+    samples: int,
+    sampling: str,
+) -> Sparse:
+    if sampling == "uniform":
+        return product_sketch(
+            key, full, (a > 0).astype(a.dtype), (b > 0).astype(b.dtype), samples, epsilon
+        )
+    if rho is None:
+        return product_sketch(key, full, safe_sqrt(a), safe_sqrt(b), samples, epsilon)
+    # Equation 11. A rho this far above epsilon gives Equation 9 to within rounding.
+    rho = jnp.minimum(jnp.min(rho), 1e12 * lax.stop_gradient(epsilon))
+    f, g = (jnp.where(w > 0, rho * safe_log(w, 0.0), -FORBIDDEN) for w in (a, b))
+    return gibbs_sketch(key, full, f, g, 2 * rho + epsilon, samples, epsilon)
+
+
+@functools.partial(jax.jit, static_argnames=("samples", "sampling"))
+def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[Solution, Array]:
+    full = as_blocks(problem.cost)
+    a, b, epsilon, max_iter, fault = settle_lazily(problem, full)
+    kernel = _sketch(key, full, a, b, epsilon, problem.rho, samples, sampling)
+    transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
+    return seal(problem, solve(transport, problem.tol, max_iter, patience=PATIENCE), fault)
