@@ -1,0 +1,111 @@
+"""Small problems, and plain float64 references that share no code with the library."""
+
+import contextlib
+import functools
+import warnings
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, xlogy
+
+import jaxscreen as js
+
+# Most tests use this one shape, so that they share compiled programs.
+N, M = 24, 17
+KEY = jax.random.key(0)
+
+SOLVERS = {
+    "sinkhorn": js.sinkhorn,
+    "screenkhorn": functools.partial(js.screenkhorn, method="scaling"),
+    "lbfgsb": js.screenkhorn,
+    "spar_sink": functools.partial(js.spar_sink, key=KEY, samples=300),
+}
+
+
+def clouds(seed=0, n=N, m=M, d=2):
+    """Two clouds with uneven weights of mass 1."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.uniform(0.5, 2, n), rng.uniform(0.5, 2, m)
+    return rng.random((n, d)), rng.random((m, d)) + 0.2, a / a.sum(), b / b.sum()
+
+
+def distances(x, y):
+    return ((np.asarray(x, float)[:, None] - np.asarray(y, float)) ** 2).sum(-1)
+
+
+def problem(seed=0, n=N, m=M, dtype=float):
+    x, y, a, b = clouds(seed, n, m)
+    return tuple(z.astype(dtype) for z in (distances(x, y), a, b))
+
+
+def dense(sol):
+    return np.asarray(sol.plan.dense(), float)
+
+
+def l1(p, q):
+    return np.abs(np.asarray(p, float) - np.asarray(q, float)).sum()
+
+
+def marginal_error(plan, a, b):
+    return (l1(plan.sum(1), a) + l1(plan.sum(0), b)) / np.sum(a, dtype=float)
+
+
+def kl(p, q):
+    return np.sum(xlogy(p, p) - xlogy(p, q) - p + q)
+
+
+def objective(plan, cost, a, b, epsilon, rho=None, regularizer="kl"):
+    value = np.sum(plan * np.where(plan > 0, cost, 0))
+    value += epsilon * (kl(plan, np.outer(a, b)) if regularizer == "kl" else np.sum(xlogy(plan, plan) - plan))
+    for strength, p, q in zip(np.broadcast_to(rho or np.inf, 2), (plan.sum(1), plan.sum(0)), (a, b), strict=True):
+        value += strength * kl(p, q) if np.isfinite(strength) else 0
+    return value
+
+
+def reference_plan(cost, a, b, epsilon, rho=np.inf, regularizer="kl", sweeps=20_000, tol=1e-11):
+    """Textbook log-domain Sinkhorn."""
+    cost, a, b = (np.asarray(z, float) for z in (cost, a, b))
+    with np.errstate(divide="ignore"):
+        log_a, log_b = np.log(a), np.log(b)
+    log_kernel = -cost / epsilon + (log_a[:, None] + log_b if regularizer == "kl" else 0)
+    power = 1 / (1 + epsilon / np.broadcast_to(rho, 2))
+    v = np.zeros(len(b))
+    for _ in range(sweeps):
+        u = power[0] * (log_a - logsumexp(log_kernel + v, axis=1))
+        v, old = power[1] * (log_b - logsumexp(log_kernel + u[:, None], axis=0)), v
+        if np.abs(v - old).max() < tol:
+            return np.exp(log_kernel + u[:, None] + v)
+    raise AssertionError("the reference did not converge")
+
+
+def all_finite(sol):
+    fields = sol.transport_cost, sol.objective, sol.f, sol.g, sol.marginal_error, sol.plan.dense()
+    return all(np.isfinite(x).all() for x in fields if x is not None)
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.ConvergenceWarning)
+        yield
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program compiled, or loaded from the cache."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def temporary_bytes(function, *arguments):
+    """Scratch memory of the compiled program."""
+    return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
