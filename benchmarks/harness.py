@@ -76,9 +76,11 @@ def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | No
     """The peer's fastest call that meets `limit`, if it has one that could beat `best` seconds."""
     cap = MOST_ITERATIONS
     if peer.threshold is not None and math.isfinite(best):
-        short, longer = (clock(peer.build(0.0, count))[1] for count in (10, 40))
+        (_, short), (result, longer) = (clock(peer.build(0.0, count)) for count in (10, 40))
+        if not peer.error(result) < 1e3:
+            return None, {"name": peer.name, "failed": "overflowed within 40 iterations"}
         each = max(longer - short, longer / 4) / 30
-        cap = min(cap, 10 * math.ceil(0.2 * best / each) + 40)
+        cap = min(cap, 10 * math.ceil(0.13 * best / each) + 20)
     call, seconds, error = _attempt(peer, peer.threshold or 0.0, cap)
     if peer.threshold is not None and (0 < error < 0.7 * limit or limit < error < 3 * limit):
         again = _attempt(peer, peer.threshold * min(0.9 * limit / error, 100), cap)

@@ -1,9 +1,11 @@
 """Fast optimal transport in JAX that says how good each answer is."""
 
 from jaxscreen import costs
+from jaxscreen.batching import pad, pairwise
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import ConvergenceWarning, Status
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.losses import divergence
 from jaxscreen.solvers.screenkhorn import screenkhorn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
@@ -16,6 +18,9 @@ __all__ = [
     "Solution",
     "Status",
     "costs",
+    "divergence",
+    "pad",
+    "pairwise",
     "screenkhorn",
     "sinkhorn",
     "spar_sink",

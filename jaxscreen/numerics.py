@@ -53,13 +53,9 @@ def dot(x: Array, y: Array) -> Array:
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 
 
-def totals(*arrays: Array) -> Array:
-    """The sums of arrays of one shape, the first of them a float, as one product.
-
-    XLA compiles several kernels for each reduction, and that dominates compile time on a CPU.
-    """
-    rows = jnp.stack([array.ravel().astype(arrays[0].dtype) for array in arrays])
-    return dot(rows, jnp.ones(rows.shape[1], rows.dtype))
+def total(array: Array) -> Array:
+    """The sum, as a product: on a CPU that is one library call where `sum` is three kernels."""
+    return dot(array.ravel(), jnp.ones(array.size, array.dtype))
 
 
 def along(weights: Array, like: Array) -> Array:

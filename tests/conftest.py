@@ -1,5 +1,27 @@
+import os
+import subprocess
+import sys
+
 import jax
 import pytest
+
+# The test problems are tiny, so nearly all of the time goes to LLVM. These flags cut it by 5.
+# test_examples.py runs without them.
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def pytest_configure():
+    if "XLA_FLAGS" not in os.environ:
+        # XLA aborts on a flag that it no longer knows.
+        trial = subprocess.run(
+            [sys.executable, "-c", "import jax; jax.devices()"],
+            env={**os.environ, "XLA_FLAGS": QUICK_COMPILATION},
+            capture_output=True,
+        )
+        os.environ["XLA_FLAGS"] = "" if trial.returncode else QUICK_COMPILATION
 
 
 @pytest.fixture(scope="session", autouse=True)

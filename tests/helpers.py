@@ -56,8 +56,12 @@ def kl(p, q):
 
 def objective(plan, cost, a, b, epsilon, rho=None, regularizer="kl"):
     value = np.sum(plan * np.where(plan > 0, cost, 0))
-    value += epsilon * (kl(plan, np.outer(a, b)) if regularizer == "kl" else np.sum(xlogy(plan, plan) - plan))
-    for strength, p, q in zip(np.broadcast_to(rho or np.inf, 2), (plan.sum(1), plan.sum(0)), (a, b), strict=True):
+    value += epsilon * (
+        kl(plan, np.outer(a, b)) if regularizer == "kl" else np.sum(xlogy(plan, plan) - plan)
+    )
+    for strength, p, q in zip(
+        np.broadcast_to(rho or np.inf, 2), (plan.sum(1), plan.sum(0)), (a, b), strict=True
+    ):
         value += strength * kl(p, q) if np.isfinite(strength) else 0
     return value
 
@@ -65,6 +69,7 @@ def objective(plan, cost, a, b, epsilon, rho=None, regularizer="kl"):
 def reference_plan(cost, a, b, epsilon, rho=np.inf, regularizer="kl", sweeps=20_000, tol=1e-11):
     """Textbook log-domain Sinkhorn."""
     cost, a, b = (np.asarray(z, float) for z in (cost, a, b))
+    b = b * a.sum() / b.sum() if np.isinf(rho).all() else b
     with np.errstate(divide="ignore"):
         log_a, log_b = np.log(a), np.log(b)
     log_kernel = -cost / epsilon + (log_a[:, None] + log_b if regularizer == "kl" else 0)

@@ -23,7 +23,9 @@ def test_eager_jit_and_vmap_agree_and_compile_once(name, dtype):
         return h.SOLVERS[name](cost, a, b, epsilon=epsilon, tol=tol, max_iter=max_iter)
 
     with jax.enable_x64(dtype == np.float64):
-        members = [(*h.problem(seed, dtype=dtype), dtype(e)) for seed, e in enumerate([0.3, 0.1, 0.05])]
+        members = [
+            (*h.problem(seed, dtype=dtype), dtype(e)) for seed, e in enumerate([0.3, 0.1, 0.05])
+        ]
         with h.compilations() as first:
             eager = [solve(*members[0])]
         with h.compilations() as later:
@@ -58,7 +60,9 @@ def test_plan_operations_match_the_dense_plan(name):
     u, y = rng.random(h.N), rng.random((h.M, 3))
     assert_allclose(sol.plan.matvec(y), plan @ y, rtol=1e-5)
     assert_allclose(sol.plan.rmatvec(u), u @ plan, rtol=1e-5)
-    assert_allclose(np.concatenate(sol.plan.marginals()), np.r_[plan.sum(1), plan.sum(0)], rtol=1e-5)
+    assert_allclose(
+        np.concatenate(sol.plan.marginals()), np.r_[plan.sum(1), plan.sum(0)], rtol=1e-5
+    )
     assert_allclose(sol.plan.project(y), plan @ y / plan.sum(1, keepdims=True), rtol=1e-5)
     with pytest.raises(ValueError, match="`v` must have shape"):
         sol.plan.matvec(u)

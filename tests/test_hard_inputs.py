@@ -45,7 +45,9 @@ def test_padding_changes_nothing(name):
     x, y, a, b = h.clouds()
     far = np.full((5, 2), 30.0)
     plain = h.SOLVERS[name](js.PointCloud(x, y), a, b)
-    padded = h.SOLVERS[name](js.PointCloud(np.r_[x, far], np.r_[y, far]), np.r_[a, [0] * 5], np.r_[b, [0] * 5])
+    padded = h.SOLVERS[name](
+        js.PointCloud(np.r_[x, far], np.r_[y, far]), np.r_[a, [0] * 5], np.r_[b, [0] * 5]
+    )
     assert h.all_finite(padded)
     assert_allclose(padded.epsilon, plain.epsilon, rtol=1e-5)
     assert h.l1(h.dense(padded), np.pad(h.dense(plain), (0, 5))) < 5e-4
@@ -103,7 +105,9 @@ def test_large_finite_penalties_are_harmless():
     cost, a, b = single()
     forbidden = np.random.default_rng(0).random(cost.shape) < 0.4
     sol = js.sinkhorn(np.where(forbidden, 1e12, cost), a, b, epsilon=0.02)
-    assert h.l1(h.dense(sol), h.reference_plan(np.where(forbidden, np.inf, cost), a, b, 0.02)) < 5e-4
+    assert (
+        h.l1(h.dense(sol), h.reference_plan(np.where(forbidden, np.inf, cost), a, b, 0.02)) < 5e-4
+    )
 
 
 def test_any_array_like_is_accepted():
@@ -113,13 +117,19 @@ def test_any_array_like_is_accepted():
     for given in (
         (cost.astype(int), a.tolist(), tuple(b)),
         (cost.tolist(), a.astype(np.float32), b),
-        (pd.DataFrame(cost), pd.Series(a, index=np.arange(h.N)[::-1]), pd.Series(b, dtype="Float64")),
+        (
+            pd.DataFrame(cost),
+            pd.Series(a, index=np.arange(h.N)[::-1]),
+            pd.Series(b, dtype="Float64"),
+        ),
         (jnp.asarray(cost, jnp.bfloat16), jnp.asarray(a), b),
     ):
         sol = js.sinkhorn(*given, epsilon=2)
         assert sol.transport_cost.dtype == np.float32
         assert h.l1(h.dense(sol), expected) < 5e-4
-    assert js.sinkhorn(cost, jnp.asarray(a, jnp.bfloat16), jnp.asarray(b, jnp.bfloat16), epsilon=2).converged
+    assert js.sinkhorn(
+        cost, jnp.asarray(a, jnp.bfloat16), jnp.asarray(b, jnp.bfloat16), epsilon=2
+    ).converged
 
 
 def test_the_widest_float_decides_the_precision(x64):

@@ -15,15 +15,33 @@ both_methods = pytest.mark.parametrize("method", ["lbfgsb", "scaling"])
 
 @both_methods
 @pytest.mark.filterwarnings("ignore:Bottleneck")
-@pytest.mark.parametrize("epsilon", [1.0, 0.2])
+@pytest.mark.parametrize("epsilon", [0.2, 0.1])
 def test_plan_is_pots(x64, method, epsilon):
     cost, a, b = h.problem()
-    expected, log = ot.bregman.screenkhorn(a, b, cost, epsilon, h.N // 2, h.M // 2, pgtol=1e-12, log=True)
+    expected, log = ot.bregman.screenkhorn(
+        a, b, cost, epsilon, h.N // 2, h.M // 2, pgtol=1e-12, log=True
+    )
     sol = js.screenkhorn(cost, a, b, epsilon=epsilon, method=method, tol=1e-10)
-    assert (sol.screening.rows == log["Isel"]).all() and (sol.screening.columns == log["Jsel"]).all()
+    assert (sol.screening.rows == log["Isel"]).all() and (
+        sol.screening.columns == log["Jsel"]
+    ).all()
     assert h.l1(h.dense(sol), expected) < 1e-4
     assert sol.status == js.Status.APPROXIMATE and not sol.converged
     assert_allclose(sol.objective, h.objective(h.dense(sol), cost, a, b, epsilon), rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:Bottleneck")
+def test_the_published_box_can_cut_off_the_optimum(x64):
+    """POT uses Proposition 1 as printed, and here ends at a worse value of the bounded dual."""
+    cost, a, b = h.problem()
+    log = ot.bregman.screenkhorn(a, b, cost, 1.0, h.N // 2, h.M // 2, pgtol=1e-12, log=True)[1]
+    sol = js.screenkhorn(cost, a, b, epsilon=1.0, repair="none", tol=1e-11)
+    kappa = sol.screening.kappa
+
+    def dual(u, v):
+        return u @ np.exp(-cost) @ v - kappa * a @ np.log(u) - b @ np.log(v) / kappa
+
+    assert dual(a * np.exp(sol.f), b * np.exp(sol.g)) < dual(log["u"], log["v"]) - 1e-4
 
 
 @pytest.mark.parametrize("epsilon", [1.0, 0.1, 0.01])
@@ -59,7 +77,10 @@ def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
     @jax.jit
     def errors(cost, a, b, epsilon):
         sums = screening.softmins(Dense(cost), a, b, epsilon)
-        sides = [screening.screen(w, s, epsilon, screening.Budget(len(w) - 1, 1.0)) for w, s in zip((a, b), sums, strict=True)]
+        sides = [
+            screening.screen(w, s, epsilon, screening.Budget(len(w) - 1, 1.0))
+            for w, s in zip((a, b), sums, strict=True)
+        ]
         scheme = dual.ScreenedDual(Dense(cost).take(sides[0].index, sides[1].index), tuple(sides))
         log_kappa = result.parameters(sides[0].log_cut, sides[1].log_cut)[1]
 
@@ -100,7 +121,9 @@ def test_full_budget_is_sinkhorn(budget):
     assert h.l1(h.dense(sol), h.reference_plan(cost, a, b, 0.02)) < 5e-4
 
 
-@pytest.mark.parametrize(("budget", "method", "sizes"), [(1, "lbfgsb", (1, 1)), ((10, 0.2), "scaling", (10, 7))])
+@pytest.mark.parametrize(
+    ("budget", "method", "sizes"), [(1, "lbfgsb", (1, 1)), ((10, 0.2), "scaling", (10, 7))]
+)
 def test_ties_on_a_grid_keep_the_budget(budget, method, sizes):
     grid = np.stack(np.meshgrid(range(6), range(6)), -1).reshape(-1, 2)
     sol = js.screenkhorn(js.PointCloud(grid), epsilon=2, budget=budget, method=method)
@@ -109,7 +132,15 @@ def test_ties_on_a_grid_keep_the_budget(budget, method, sizes):
 
 
 @pytest.mark.parametrize(
-    "options", [{"budget": 0}, {"budget": 1.5}, {"budget": (1, 2, 3)}, {"budget": True}, {"method": "newton"}, {"repair": None}]
+    "options",
+    [
+        {"budget": 0},
+        {"budget": 1.5},
+        {"budget": (1, 2, 3)},
+        {"budget": True},
+        {"method": "newton"},
+        {"repair": None},
+    ],
 )
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):

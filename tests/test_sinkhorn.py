@@ -12,7 +12,9 @@ from tests import helpers as h
 @pytest.mark.parametrize("epsilon", [1.0, 0.05, 0.005])
 def test_balanced_plan_is_pots(x64, epsilon):
     cost, a, b = h.problem()
-    expected = ot.sinkhorn(a, b, cost, epsilon, method="sinkhorn_log", stopThr=1e-13, numItermax=50_000)
+    expected = ot.sinkhorn(
+        a, b, cost, epsilon, method="sinkhorn_log", stopThr=1e-13, numItermax=50_000
+    )
     assert h.l1(h.dense(js.sinkhorn(cost, a, b, epsilon=epsilon, tol=1e-11)), expected) < 1e-9
 
 
@@ -24,14 +26,19 @@ def test_unbalanced_plan_is_pots_and_values_match_their_formulas(x64, regularize
     a, b = 5 * a, 3 * b
     sol = js.sinkhorn(cost, a, b, epsilon=0.1, rho=rho, regularizer=regularizer, tol=1e-11)
     plan = h.dense(sol)
-    expected = ot.sinkhorn_unbalanced(a, b, cost, 0.1, rho, reg_type=regularizer, stopThr=1e-14, numItermax=9000)
+    expected = ot.sinkhorn_unbalanced(
+        a, b, cost, 0.1, rho, reg_type=regularizer, stopThr=1e-14, numItermax=9000
+    )
     assert h.l1(plan, expected) < 1e-8
     assert_allclose(sol.objective, h.objective(plan, cost, a, b, 0.1, rho, regularizer), rtol=1e-10)
     assert_allclose(sol.transport_cost, np.sum(plan * cost), rtol=1e-10)
     f, g = np.asarray(sol.f), np.asarray(sol.g)
     assert_allclose(np.outer(a, b) * np.exp((f[:, None] + g - cost) / 0.1), plan, rtol=1e-10)
     if regularizer == "kl":
-        assert h.l1(plan.sum(1), a * np.exp(-f / rho[0])) + h.l1(plan.sum(0), b * np.exp(-g / rho[1])) < 1e-9
+        assert (
+            h.l1(plan.sum(1), a * np.exp(-f / rho[0])) + h.l1(plan.sum(0), b * np.exp(-g / rho[1]))
+            < 1e-9
+        )
 
 
 @pytest.mark.parametrize("regularizer", ["kl", "entropy"])
@@ -39,8 +46,12 @@ def test_balanced_values_match_their_formulas(x64, regularizer):
     cost, a, b = h.problem()
     sol = js.sinkhorn(cost, 3 * a, 3 * b, epsilon=0.05, regularizer=regularizer)
     plan = h.dense(sol)
-    assert_allclose(sol.objective, h.objective(plan, cost, 3 * a, 3 * b, 0.05, None, regularizer), rtol=1e-10)
-    assert_allclose(9 * np.outer(a, b) * np.exp((sol.f[:, None] + sol.g - cost) / 0.05), plan, rtol=1e-10)
+    assert_allclose(
+        sol.objective, h.objective(plan, cost, 3 * a, 3 * b, 0.05, None, regularizer), rtol=1e-10
+    )
+    assert_allclose(
+        9 * np.outer(a, b) * np.exp((sol.f[:, None] + sol.g - cost) / 0.05), plan, rtol=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,7 +66,11 @@ def test_unbalanced_closed_form(regularizer, on, off):
 def test_rho_far_above_epsilon_takes_few_sweeps(scale):
     cost, a, b = 1 - np.eye(2), np.array([0.3, 0.7]), scale * np.array([0.7, 0.3])
     sol = js.sinkhorn(cost, a, b, epsilon=0.01, rho=100)
-    expected = ot.sinkhorn_unbalanced(a, b, cost, 0.01, 100, reg_type="kl", numItermax=10**5, stopThr=1e-9) if scale == 1 else None
+    expected = (
+        ot.sinkhorn_unbalanced(a, b, cost, 0.01, 100, reg_type="kl", numItermax=10**5, stopThr=1e-9)
+        if scale == 1
+        else None
+    )
     assert sol.converged and sol.n_iter < 60
     if expected is not None:
         assert h.l1(h.dense(sol), expected) < 2e-4
@@ -66,7 +81,7 @@ def test_rho_far_above_epsilon_takes_few_sweeps(scale):
 def test_vmap_over_epsilon_and_rho_compiles_once():
     cost, a, b = h.problem(dtype=np.float32)
     solve = jax.jit(jax.vmap(lambda e, r: js.sinkhorn(cost, a, b, epsilon=e, rho=r).plan.dense()))
-    epsilons, rhos = np.float32([0.1, 0.02, 0.05]), np.float32([0.1, 10, np.inf])
+    epsilons, rhos = np.float32([0.1, 0.02, 0.05]), np.float32([0.1, 3, np.inf])
     with h.compilations() as seen:
         solve(2 * epsilons, 2 * rhos)
         plans = solve(epsilons, rhos)
@@ -126,7 +141,9 @@ def test_bcoo_cost_forbids_absent_pairs(x64):
     # One pair is stored as two halves, and one slot is BCOO's padding.
     values, indices = cost[rows, columns][order], np.c_[rows, columns][order]
     values[0] /= 2
-    matrix = BCOO((np.r_[values, values[0], 0], np.r_[indices, indices[:1], [cost.shape]]), shape=cost.shape)
+    matrix = BCOO(
+        (np.r_[values, values[0], 0], np.r_[indices, indices[:1], [cost.shape]]), shape=cost.shape
+    )
     masked = np.full(cost.shape, np.inf)
     masked[rows, columns] = cost[rows, columns]
     sol = js.sinkhorn(matrix, a, b, tol=1e-10)
@@ -138,6 +155,10 @@ def test_bcoo_cost_forbids_absent_pairs(x64):
 
 def test_bad_options():
     cost, a, b = h.problem()
-    for options, name in (({"regularizer": "l2"}, "regularizer"), ({"rho": (1, 2, 3)}, "rho"), ({"rho": 0}, "rho")):
+    for options, name in (
+        ({"regularizer": "l2"}, "regularizer"),
+        ({"rho": (1, 2, 3)}, "rho"),
+        ({"rho": 0}, "rho"),
+    ):
         with pytest.raises(ValueError, match=f"`{name}`"):
             js.sinkhorn(cost, a, b, epsilon=0.1, **options)

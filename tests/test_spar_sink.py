@@ -20,7 +20,8 @@ def rates(cost, a, b, samples, epsilon, sampling="importance", rho=None):
 
 
 @pytest.mark.parametrize(
-    ("samples", "options"), [(60, {}), (330, {}), (150, {"sampling": "uniform"}), (200, {"rho": 0.2})]
+    ("samples", "options"),
+    [(60, {}), (330, {}), (150, {"sampling": "uniform"}), (200, {"rho": 0.2})],
 )
 def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
     cost, a, b = h.problem(n=70, m=9)
@@ -42,12 +43,16 @@ def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
 @pytest.mark.parametrize("rho", [None, 0.5])
 def test_solution_is_that_of_the_sketched_problem(x64, rho):
     cost, a, b = h.problem()
-    sol = js.spar_sink(cost, a, b, key=h.KEY, epsilon=0.1, samples=300, rho=rho, regularizer="entropy", tol=1e-11)
+    sol = js.spar_sink(
+        cost, a, b, key=h.KEY, epsilon=0.1, samples=300, rho=rho, regularizer="entropy", tol=1e-11
+    )
     plan, p = h.dense(sol), rates(cost, a, b, 300, 0.1, rho=rho)
     sketched = np.where(plan > 0, cost + 0.1 * np.log(p), np.inf)
     assert h.l1(plan, h.reference_plan(sketched, a, b, 0.1, rho or np.inf, "entropy")) < 1e-8
     assert h.l1(sol.plan.bcoo().todense(), plan) < 1e-14
-    assert_allclose(sol.objective, h.objective(plan, sketched, a, b, 0.1, rho, "entropy"), rtol=1e-10)
+    assert_allclose(
+        sol.objective, h.objective(plan, sketched, a, b, 0.1, rho, "entropy"), rtol=1e-10
+    )
     assert_allclose(sol.transport_cost, np.sum(plan * cost), rtol=1e-10)
 
 
@@ -77,9 +82,11 @@ def test_importance_sampling_beats_uniform(name):
     def error(sampling):
         solve = functools.partial(js.spar_sink, *scenario(name), epsilon=0.1, sampling=sampling)
         with h.quietly():
-            return np.mean([abs(solve(key=k).transport_cost / exact - 1) for k in jax.random.split(h.KEY, 8)])
+            return np.mean(
+                [abs(solve(key=k).transport_cost / exact - 1) for k in jax.random.split(h.KEY, 8)]
+            )
 
-    assert error("importance") < min(0.03, error("uniform") / 2)
+    assert error("importance") < error("uniform") / 5
 
 
 @pytest.mark.parametrize("sampling", ["importance", "uniform"])
@@ -120,7 +127,9 @@ def test_more_than_2_to_the_31_pairs_in_memory_of_the_sketch():
     assert_allclose(epsilon, 0.05 * h.distances(x[:2000], x[-2000:] + 1).std(), rtol=0.05)
 
 
-@pytest.mark.parametrize("options", [{"samples": 0}, {"samples": "many"}, {"sampling": "best"}, {"key": 0}])
+@pytest.mark.parametrize(
+    "options", [{"samples": 0}, {"samples": "many"}, {"sampling": "best"}, {"key": 0}]
+)
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         js.spar_sink(*h.problem(), **{"key": h.KEY, **options})

@@ -1,9 +1,12 @@
 """Workloads by name. Each takes `Options` and yields rows of results."""
 
-from benchmarks.workloads import exact, screenkhorn, sketch
+from benchmarks.workloads import batches, exact, screenkhorn, sketch
 
 WORKLOADS = {
     "exact": exact.run,
     "screenkhorn": screenkhorn.run,
     "spar_sink": sketch.run,
+    "batch": batches.clouds,
+    "shared": batches.shared,
+    "divergence": batches.divergence,
 }

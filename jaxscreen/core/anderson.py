@@ -13,35 +13,42 @@ MEMORY = 8
 class History(NamedTuple):
     """The latest differences between iterates, in a ring, and their Gram matrix.
 
-    Only the `filled` latest rows count.
+    Only the `filled` latest rows count. `pushes` is the same for all members of a batch, so
+    that one row is written in place under `vmap` too.
     """
 
     steps: Array
     residuals: Array
     gram: Array
     filled: Array
+    pushes: Array
 
 
 def empty(x: Array) -> History:
     """No history, for iterates shaped like `x`."""
-    zeros = jnp.zeros((MEMORY, x.size), x.dtype)
-    return History(zeros, zeros, jnp.zeros((MEMORY, MEMORY), x.dtype), jnp.zeros((), jnp.int32))
+    zeros, count = jnp.zeros((MEMORY, x.size), x.dtype), jnp.zeros((), jnp.int32)
+    return History(zeros, zeros, jnp.zeros((MEMORY, MEMORY), x.dtype), count, count)
 
 
 def push(history: History, step: Array, residual: Array, keep: Array) -> History:
     """Add one pair of differences if `keep` holds; otherwise forget everything."""
-    here = jnp.arange(MEMORY) == history.filled % MEMORY
+    slot = lax.rem(history.pushes, jnp.int32(MEMORY))
     step, residual = (jnp.where(keep, x.ravel(), 0) for x in (step, residual))
-    residuals = jnp.where(here[:, None], residual, history.residuals)
-    products = dot(residuals, residual)
+    steps, residuals = (
+        lax.dynamic_update_index_in_dim(ring, row, slot, 0, allow_negative_indices=False)
+        for ring, row in ((history.steps, step), (history.residuals, residual))
+    )
+    here, products = jnp.arange(MEMORY) == slot, dot(residuals, residual)
     gram = jnp.where(here[:, None], products, jnp.where(here, products[:, None], history.gram))
-    steps = jnp.where(here[:, None], step, history.steps)
-    return History(steps, residuals, gram, jnp.where(keep, history.filled + 1, 0))
+    return History(
+        steps, residuals, gram, jnp.where(keep, history.filled + 1, 0), history.pushes + 1
+    )
 
 
 def correction(history: History, residual: Array) -> Array:
     """What to subtract from the plain step to minimise the linearised residual."""
-    used, identity = jnp.arange(MEMORY) < history.filled, jnp.eye(MEMORY, dtype=bool)
+    age = (history.pushes - 1 - jnp.arange(MEMORY)) % MEMORY
+    used, identity = age < history.filled, jnp.eye(MEMORY, dtype=bool)
     ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
     gram = jnp.where(identity, history.gram * (1 + ridge) + limits(residual).tiny, history.gram)
     gram = jnp.where(used & used[:, None], gram, identity)

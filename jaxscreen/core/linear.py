@@ -60,7 +60,7 @@ def solve_scalings(
         )
 
     def solve(_: Any, right: Pair) -> Pair:
-        kernel, fixed = lax.stop_gradient((plan.kernel, system))
+        kernel, fixed = plan.kernel.frozen(), lax.stop_gradient(system)
         return one_at_a_time(_conjugate_gradients)(kernel, (fixed, right))
 
     right = (

@@ -13,7 +13,16 @@ from jax import Array, lax
 
 from jaxscreen.core import anderson
 from jaxscreen.core.status import Status
-from jaxscreen.numerics import FORBIDDEN, limits, safe_log, select, totals, when, zeros_like_result
+from jaxscreen.numerics import (
+    FORBIDDEN,
+    any_member,
+    limits,
+    safe_log,
+    select,
+    total,
+    when,
+    zeros_like_result,
+)
 
 RUNNING = -1
 SHRINK = 4.0  # epsilon falls by this factor from one stage to the next
@@ -22,8 +31,13 @@ MOST_STAGES = 8  # more would leave potentials too large to resolve the last eps
 STAGE_TOL = 1e-2  # for every stage but the last
 TRIAL_SWEEPS = 10  # a warm start has this many sweeps to bring the error under TRIAL_TOL
 TRIAL_TOL = 0.1
-FIRST_PROOF = 4  # idle sweeps before the first attempt to prove infeasibility
 MARGIN = 0.95  # share of `tol` that the loop aims for, which leaves room for rounding
+
+
+FINE = 0
+STALE = 1  # the plan is right, but not the potential of a point without mass
+DRIFTED = 2  # the scalings should be absorbed
+LOST = 3  # a product that matters left the floating-point range
 
 
 class Sweep(NamedTuple):
@@ -35,17 +49,19 @@ class Sweep(NamedTuple):
     merit: Array  # a dual value, which a plain step never lowers
     noise: Array  # rounding error of `merit`
     error: Array
-    drifted: Array  # the scalings should be absorbed
-    lost: Array  # a product that matters left the floating-point range
-    stale: Array  # so did one at a point without mass: the plan is right, that potential is not
+    trouble: Array  # the worst of FINE, STALE, DRIFTED and LOST
     extra: Any
+
+    @property
+    def lost(self) -> Array:
+        return self.trouble == LOST
 
 
 class Scheme(abc.ABC):
     """A scaling algorithm."""
 
     patience: int = 2**30  # sweeps without progress after which the solve has stalled
-    can_repair: bool = True
+    first_proof: Array | int = 2**30  # such sweeps before the first call of `infeasible`
 
     @abc.abstractmethod
     def start(self) -> tuple[Any, Array]:
@@ -63,9 +79,9 @@ class Scheme(abc.ABC):
     def fold(self, anchor: Any, sweep: Sweep, epsilon: Array) -> Any:
         """Move the scalings of `sweep` into the anchor."""
 
+    @abc.abstractmethod
     def repair(self, anchor: Any, epsilon: Array) -> Any:
         """One sweep in the log domain, which cannot underflow."""
-        return anchor
 
     def infeasible(self, stage: Any, sweep: Sweep, tol: Array) -> Array:
         """Whether `sweep` proves that no plan is within `tol`."""
@@ -97,7 +113,7 @@ def scale_of(costs: Array) -> tuple[Array, Array]:
     valid = costs < FORBIDDEN
     least = jnp.min(jnp.where(valid, costs, FORBIDDEN))
     above = jnp.where(valid, costs - least, 0)
-    log_total, count = totals(safe_log(above, 0.0), above > 0)
+    log_total, count = total(safe_log(above, 0.0)), total(jnp.sign(above))
     coarse = jnp.where(count > 0, jnp.exp(log_total / jnp.maximum(count, 1)) / _COARSE, 0)
     return jnp.where(least < FORBIDDEN, least, 0), coarse
 
@@ -112,9 +128,15 @@ class _Search(NamedTuple):
 
 
 def _iterate(
-    scheme: Scheme, stage: Any, x: Array, progress: Progress, tol: Array, budget: Array
+    scheme: Scheme,
+    stage: Any,
+    x: Array,
+    progress: Progress,
+    tol: Array,
+    budget: Array,
+    wanted: Array,
 ) -> tuple[Sweep, Progress]:
-    """Sweep on one absorbed kernel, at least once. The sweep returned is never a rejected one."""
+    """Sweep on one absorbed kernel, if `wanted`. The sweep returned is never a rejected one."""
     bounds = limits(x)
 
     def advance(state: _Search) -> _Search:
@@ -136,13 +158,15 @@ def _iterate(
         jump *= bounds.drift / jnp.maximum(reach, bounds.drift)
         x = jnp.clip(accepted[0] - jump, -1.5 * bounds.drift, 1.5 * bounds.drift)
 
-        judged = _judge(scheme, stage, sweep, rejected, state.progress, tol)
-        fine = (judged.status == RUNNING) & ~sweep.drifted & ~sweep.lost & (n_iter + 1 < budget)
-        return _Search(x, sweep, accepted, history, judged, rejected | fine)
+        judged = _judge(scheme, stage, sweep, rejected | ~state.go_on, state.progress, tol)
+        fine = (judged.status == RUNNING) & (sweep.trouble < DRIFTED) & (n_iter + 1 < budget)
+        # Under vmap a finished member keeps its result; its history need not be preserved.
+        sweep, judged = select(state.go_on, (sweep, judged), (state.sweep, state.progress))
+        return _Search(x, sweep, accepted, history, judged, state.go_on & (rejected | fine))
 
     blank = zeros_like_result(scheme.sweep, stage, x)
-    first = _Search(x, blank, (x, x, blank.merit), anderson.empty(x), progress, jnp.ones((), bool))
-    last = lax.while_loop(lambda state: state.go_on, advance, first)
+    first = _Search(x, blank, (x, x, blank.merit), anderson.empty(x), progress, wanted)
+    last = lax.while_loop(lambda state: any_member(state.go_on), advance, first)
     return last.sweep, last.progress
 
 
@@ -156,12 +180,14 @@ def _judge(
     idle = jnp.where(better, 0, progress.idle + 1)
     # The proof costs a pass over the cost, so the wait doubles after each attempt.
     suspect = (idle >= progress.next_proof) & usable
-    next_proof = jnp.where(better, FIRST_PROOF, jnp.where(suspect, 2 * idle, progress.next_proof))
+    next_proof = jnp.where(
+        better, scheme.first_proof, jnp.where(suspect, 2 * idle, progress.next_proof)
+    )
     infeasible = when(suspect, lambda _: scheme.infeasible(stage, sweep, tol), jnp.zeros((), bool))
     at_rounding = record < 100 * limits(record).rounding
     status = jnp.where(idle >= jnp.where(at_rounding, 30, scheme.patience), Status.STALLED, RUNNING)
     status = jnp.where(infeasible, Status.INFEASIBLE, status)
-    solved = (sweep.error <= MARGIN * tol) & usable & ~sweep.drifted
+    solved = (sweep.error <= MARGIN * tol) & usable & (sweep.trouble < DRIFTED)
     status = jnp.where(solved, Status.CONVERGED, status)
     status = jnp.where(jnp.isnan(sweep.error), Status.INVALID_INPUT, status)
     status = jnp.where(rejected, RUNNING, status)
@@ -199,7 +225,7 @@ def run(
     top = jnp.clip(jnp.nan_to_num(jnp.floor(stages + 0.25)), 0, MOST_STAGES).astype(jnp.int32)
     no, count = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     fresh = Progress(
-        count, jnp.full((), jnp.inf, zero.dtype), count, count + FIRST_PROOF, count + RUNNING
+        count, jnp.full((), jnp.inf, zero.dtype), count, count + scheme.first_proof, count + RUNNING
     )
 
     def at(level: Array) -> Array:
@@ -209,12 +235,11 @@ def run(
         n_iter = state.progress.n_iter
         hurried = (n_iter >= max_iter - 1) & (state.next_level > 0)
         level = jnp.where(hurried, 0, state.next_level)
-        repair = (state.repair | hurried) & scheme.can_repair
+        repair = state.repair | hurried
         anchor = select(
             state.restart, cold, scheme.fold(state.anchor, state.sweep, at(state.level))
         )
-        if scheme.can_repair:
-            anchor = when(repair, lambda anchor: scheme.repair(anchor, at(level)), anchor)
+        anchor = when(repair & ~state.done, lambda anchor: scheme.repair(anchor, at(level)), anchor)
 
         same_stage = (level == state.level) & ~state.restart
         progress = select(same_stage, state.progress, fresh)
@@ -227,17 +252,16 @@ def run(
             progress,
             jnp.where(level > 0, jnp.maximum(tol, STAGE_TOL), tol),
             budget - (level > 0),
+            ~state.done,
         )
 
         # A sweep that is redone in the log domain is not counted.
         solved = progress.status == Status.CONVERGED
-        redo = (sweep.lost | (sweep.stale & solved & (level == 0))) & ~repair & scheme.can_repair
+        redo = (sweep.lost | ((sweep.trouble == STALE) & solved & (level == 0))) & ~repair
         progress = progress._replace(n_iter=progress.n_iter - redo)
         ended = (progress.status != RUNNING) & ~redo
         spent = (progress.n_iter >= max_iter) & ~redo
-        hopeless = (progress.status == Status.INVALID_INPUT) | (
-            sweep.lost & (not scheme.can_repair)
-        )
+        hopeless = progress.status == Status.INVALID_INPUT
         tried = state.on_trial & (progress.n_iter >= TRIAL_SWEEPS)
         restart = tried & ~ended & ~(sweep.error < TRIAL_TOL)
         return _Round(

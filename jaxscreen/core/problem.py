@@ -71,6 +71,16 @@ def _weights(weights: Any, name: str, size: int) -> Any:
     return array
 
 
+def histograms(measures: Any, name: str, cost: Any, axis: int) -> Any:
+    """A (k, bins) array of histograms on one side of a checked cost."""
+    array, size = as_array(measures, name), cost.shape[axis - 2]
+    if array.ndim != 2 or array.shape[1] != size or not len(array):
+        raise ValueError(
+            f"`{name}` must have shape (k, {size}), one histogram per row; got {array.shape}"
+        )
+    return array
+
+
 def _rho(rho: Any, dtype: np.dtype) -> Array:
     if isinstance(rho, (tuple, list)):
         rho = [np.inf if side is None else side for side in rho]

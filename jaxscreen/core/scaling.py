@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.loop import Scheme, Sweep
+from jaxscreen.core.loop import DRIFTED, FINE, LOST, STALE, Scheme, Sweep
 from jaxscreen.core.transport import Anchor, Pair, Side, Transport, translate
 from jaxscreen.kernels.base import Operator
-from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, totals
+from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, total
 
 # Thresholds tried when looking for a set of columns that its rows cannot fill.
 _CUTS = 16
@@ -64,10 +64,11 @@ def _gain(side: Side, x: Array, t: Array) -> Array:
     return side.target(0.0) * jnp.where(relaxed, damped, x + t)
 
 
-def audit(gain: Array, log_scaling: Array, trusted: Array, matters: Array) -> tuple[Array, ...]:
-    """Per-point terms of a sweep's merit, its size, and its drifted, lost and stale flags."""
-    far = jnp.abs(log_scaling) > limits(gain).drift
-    return gain, jnp.abs(gain), matters & far, matters & ~trusted, far | ~trusted
+def audit(log_scaling: Array, trusted: Array, matters: Array) -> Array:
+    """Each point's `Sweep.trouble`."""
+    far = jnp.abs(log_scaling) > limits(log_scaling).drift
+    worst = jnp.where(matters, jnp.where(trusted, DRIFTED, LOST), STALE)
+    return jnp.where(far | ~trusted, worst, FINE).astype(jnp.int8)
 
 
 @dataclasses.dataclass
@@ -83,7 +84,7 @@ class Sinkhorn(Scheme):
     tol: Array
     symmetric: Array | None = None
     patience: int = Scheme.patience
-    can_repair: bool = True
+    first_proof: Array | int = Scheme.first_proof
 
     def start(self) -> tuple[Anchor, Array]:
         return self.problem.anchor(self.least / 2, self.least / 2), jnp.zeros_like(self.problem.b)
@@ -123,31 +124,19 @@ class Sinkhorn(Scheme):
             step = jnp.where(self.symmetric, x + (gap - jnp.sum(wanted * gap) / mass) / 2, step)
 
         floor = bounds.negligible * mass
-        of_rows = totals(
-            *audit(row_gain, u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) > floor)
+        troubles = (
+            audit(u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) > floor),
+            audit(x, columns_ok | ~stage.live[1], jnp.maximum(wanted, column_mass) > floor),
         )
-        *of_columns, error = totals(
-            *audit(
-                column_gain,
-                x,
-                columns_ok | ~stage.live[1],
-                jnp.maximum(wanted, column_mass) > floor,
-            ),
-            jnp.abs(column_mass - wanted),
-        )
-        merit, size, drifted, lost, stale = (
-            r + c for r, c in zip(of_rows, of_columns, strict=True)
-        )
+        gains = total(row_gain), total(column_gain)
         return Sweep(
             x=x,
             step=step,
             weight=wanted / mass,
-            merit=merit,
-            noise=4 * bounds.rounding * (mass + size),
-            error=error / mass + 2 * bounds.rounding + stage.dropped,
-            drifted=drifted > 0,
-            lost=lost > 0,
-            stale=stale > 0,
+            merit=gains[0] + gains[1],
+            noise=8 * bounds.rounding * (mass + jnp.abs(gains[0]) + jnp.abs(gains[1])),
+            error=total(jnp.abs(column_mass - wanted)) / mass + 2 * bounds.rounding + stage.dropped,
+            trouble=jnp.max(jnp.concatenate(troubles)),
             extra=Marginals(u, row_mass, column_mass),
         )
 

@@ -3,10 +3,12 @@
 Plain `vmap` would give each member its own absorbed n x m kernel.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 
 from jaxscreen.kernels.base import Kernel
@@ -29,16 +31,36 @@ def vmap_over(function: Callable[..., Any], batched: Any, *arguments: Any) -> An
     return jax.vmap(function, _axes(tuple(batched)))(*arguments)
 
 
-def map_over(function: Callable[..., Any], batched: Any, *arguments: Any) -> Any:
-    """`function` on each member in turn; `batched` marks the leaves with a batch axis."""
+def map_over(function: Callable[..., Any], batched: Any, *arguments: Any, group: int = 1) -> Any:
+    """`vmap_over`, but on about `group` members at a time."""
     leaves, tree = jax.tree.flatten(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
+    size = leaves[chosen[0]].shape[0]
 
     def member(values: list[Any]) -> Any:
         given = dict(zip(chosen, values, strict=True))
         return function(*tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
-    return lax.map(member, [leaves[k] for k in chosen])
+    if group <= 1:
+        return lax.map(member, [leaves[k] for k in chosen])
+    rounds = -(-size // group)
+    if rounds == 1:
+        return vmap_over(function, batched, *arguments)
+    # The last group is filled with repeats, so that the function is compiled once.
+    members = np.resize(np.arange(size), (rounds, -(-size // rounds)))
+    results = lax.map(lambda some: jax.vmap(member)([leaves[k][some] for k in chosen]), members)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
+
+
+def group_size(numbers: int) -> int:
+    """How many members to run at once when each works on this many numbers.
+
+    On one CPU, a group that fits the cache is faster than a whole batch, and waits less for its
+    slowest member. Accelerators and sharded batches want all members at once.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return sys.maxsize
+    return 2**16 // numbers
 
 
 def one_at_a_time(
@@ -53,8 +75,8 @@ def one_at_a_time(
 
     @batchable.def_vmap
     def rule(size: int, batched: list[Any], kernel: Kernel, rest: Any) -> tuple[Any, Any]:
-        if any_batched(batched[0]) or kernel.shape[0] * kernel.shape[1] <= _SMALL:
-            result = vmap_over(function, batched, kernel, rest)
+        if any_batched(batched[0]) or kernel.footprint <= _SMALL:
+            result = map_over(function, batched, kernel, rest, group=group_size(kernel.footprint))
         else:
             result = together(batched[1], kernel, rest) if together else None
             if result is None:

@@ -1,6 +1,7 @@
 """What every solver returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,6 +71,9 @@ class Solution:
     def converged(self) -> Array:
         """Whether the solver's test is met, `marginal_error <= tol` and all outputs are finite."""
         return self.status == Status.CONVERGED
+
+
+Solver = Callable[..., Solution]
 
 
 def marginal_error(marginals: Pair, targets: Pair, scale: Array) -> Array:

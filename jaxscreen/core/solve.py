@@ -13,12 +13,17 @@ from jaxscreen.core.derivative import fixed_point, with_derivative
 from jaxscreen.core.linear import solve_scalings
 from jaxscreen.core.plan import ScaledPlan, scaled_plan
 from jaxscreen.core.scaling import Sinkhorn, best_rows, in_range
-from jaxscreen.core.sharing import one_at_a_time
+from jaxscreen.core.sharing import group_size, map_over, one_at_a_time
 from jaxscreen.core.solution import Solution, final_status, marginal_error, primal_value
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Anchor, Pair, Transport
 from jaxscreen.kernels.base import Kernel, Lazy
-from jaxscreen.numerics import safe_log
+from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.shared import SharedDense
+from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.numerics import FORBIDDEN, limits, safe_log
+
+_SHARED_PATIENCE = 100
 
 
 class Request(NamedTuple):
@@ -57,13 +62,38 @@ def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
 def find(kernel: Kernel, request: Request, patience: int = Sinkhorn.patience) -> Answer:
     """Run the loop on one problem."""
     problem = dataclasses.replace(request.problem, kernel=kernel)
-    least, coarse = loop.scale_of(kernel.probe())
+    probe = kernel.probe()
+    least, coarse = loop.scale_of(probe)
+    # Only forbidden pairs make a problem infeasible, and a proof of it costs a pass.
+    first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
     if request.symmetric is not None:
         least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
-    scheme = Sinkhorn(problem, least, request.tol, request.symmetric, patience)
+    if isinstance(kernel, SharedDense):
+        coarse, first_proof = jnp.zeros_like(coarse), jnp.asarray(patience + 1)
+    scheme = Sinkhorn(problem, least, request.tol, request.symmetric, patience, first_proof)
     warm = None if request.init is None else problem.warm_anchor(*request.init)
     outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
     return answer_of(problem, outcome)
+
+
+def _find_together(batched: Request, kernel: Kernel, request: Request) -> Answer | None:
+    """Solve a batch on one dense kernel. A member that does not fit its range is solved alone."""
+    if not isinstance(kernel, Dense) or batched.problem.epsilon:
+        return None
+    shared = SharedDense.of(kernel.cost, request.problem.epsilon)
+
+    def attempt(request: Request) -> Answer:
+        # The returned plan rounds its entries differently from the shared kernel.
+        margin = jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
+        return find(shared, request._replace(tol=request.tol - margin), _SHARED_PATIENCE)
+
+    def check(request: Request, answer: Answer) -> Answer:
+        whole = jnp.all(answer.anchor.live_rows) & jnp.all(answer.anchor.live_columns)
+        fits = whole & (answer.status == Status.CONVERGED)
+        return lax.cond(fits, lambda: answer, lambda: find(kernel, request))
+
+    answers = map_over(attempt, [batched], request, group=max(32, group_size(sum(kernel.shape))))
+    return map_over(check, [batched, jax.tree.map(lambda _: True, answers)], request, answers)
 
 
 def _update(data: tuple[Transport, Anchor], scalings: Pair) -> Pair:
@@ -117,8 +147,8 @@ def solve(
 ) -> Solution:
     """The Solution of `problem`, with derivatives in all of its fields."""
     request = Request(dataclasses.replace(problem, kernel=None), tol, max_iter, init, symmetric)  # type: ignore[arg-type]
-    finder = one_at_a_time(functools.partial(find, patience=patience))
-    return differentiable(problem, finder(*lax.stop_gradient((problem.kernel, request))), tol)
+    finder = one_at_a_time(functools.partial(find, patience=patience), _find_together)
+    return differentiable(problem, finder(problem.kernel.frozen(), lax.stop_gradient(request)), tol)
 
 
 def differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:

@@ -5,12 +5,14 @@ program, which returns the number of the first fault. Outside any transform that
 becomes a ValueError; under one, it becomes `INVALID_INPUT` and NaN.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +29,7 @@ R = TypeVar("R")
 FAULTS = {
     "a": "`a` must be finite and non-negative, with a positive sum",
     "b": "`b` must be finite and non-negative, with a positive sum",
+    "measures": "each histogram in `measures` must be finite and non-negative, with a positive sum",
     "points": "`x` and `y` must be finite; drop the points with NaN or inf coordinates",
     "rho": "`rho` must be positive; use None for balanced transport, or inf to pin one side",
     "mass": (
@@ -126,7 +129,20 @@ def seal(result: R, fault: Array, values: Sequence[str]) -> tuple[R, Array]:
     return dataclasses.replace(result, status=status, **spoiled), fault  # type: ignore[type-var]
 
 
-def deliver(name: str, result: R, fault: Array, status: Array | None = None) -> R:
+_muted = contextvars.ContextVar("muted", default=False)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Silence the warnings of inner solves, for a caller that gives one of its own."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+def deliver(name: str, result: R, fault: Array | int, status: Array | None = None) -> R:
     """Return `result`, after raising or warning if the call is under no transform."""
     status = result.status if status is None else status  # type: ignore[attr-defined]
     if is_traced((result, fault, status)):
@@ -134,7 +150,7 @@ def deliver(name: str, result: R, fault: Array, status: Array | None = None) -> 
     if worst := int(np.max(np.asarray(fault))):
         raise ValueError(list(FAULTS.values())[worst - 1])
     outcome = Status(int(np.max(np.asarray(status))))
-    if outcome in _ADVICE:
+    if outcome in _ADVICE and not _muted.get():
         message = f"{name} ended with status {outcome.name}: it {_ADVICE[outcome]}."
         warnings.warn(message, ConvergenceWarning, stacklevel=_levels_to_caller())
     return result

@@ -77,3 +77,8 @@ def all_pairs(cost: Cost, x: Array, y: Array) -> Array:
     centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
     x, y = x - centre, y - centre
     return jnp.sum(x * x, axis=1)[:, None] + jnp.sum(y * y, axis=1) - dot(2 * x, y.T)
+
+
+def is_symmetric(cost: Cost) -> bool:
+    """Whether `cost(x, y) == cost(y, x)` is known to hold."""
+    return any(is_builtin(cost, f) for f in (sqeuclidean, euclidean, manhattan, cosine))

@@ -5,7 +5,7 @@ m-vector to an n-vector, and `axis=0` goes the other way.
 """
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +97,19 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def spread(self, rows: Array, columns: Array) -> Array:
         """The standard deviation of the allowed costs between the masked points."""
+
+    @property
+    def footprint(self) -> int:
+        """How many numbers an absorbed kernel holds."""
+        return self.shape[0] * self.shape[1]
+
+    def frozen(self) -> Self:
+        """This kernel for work that is not differentiated."""
+        return lax.stop_gradient(self)
+
+    def looks_symmetric(self) -> Array:
+        """Whether the cost seems to equal its transpose. Only speed may depend on the answer."""
+        return jnp.zeros((), bool)
 
     def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
         """Rows and columns that may have an allowed pair, if that is cheap to know."""

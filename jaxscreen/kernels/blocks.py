@@ -13,38 +13,59 @@ from jaxscreen.numerics import FORBIDDEN, along, dot, safe_divide, safe_sqrt
 
 
 def block_rows(n: int, m: int) -> int:
-    """Rows per block: what fits a CPU's cache, or enough to fill an accelerator."""
-    on_cpu = jax.default_backend() == "cpu"
-    most = max(1, min(64, 2**20 // m)) if on_cpu else max(8, 2**25 // m)
+    """Rows per block: what fits a CPU's cache, or enough to fill an accelerator.
+
+    Under `vmap` each member holds a block, so a CPU's is also a small share of the rows.
+    """
+    if jax.default_backend() != "cpu":
+        most = max(8, 2**25 // m)
+    else:
+        most = max(1, min(64, 2**20 // m, max(8, n // 48) if n * m > 2**13 else n))
     if n <= most:
         return n
     # A divisor of n needs no padded copy.
-    return next((rows for rows in range(most, most // 4, -1) if n % rows == 0), most)
-
-
-def split(array: Array, rows: int) -> Array:
-    """Blocks of `rows` rows. The last is filled by repeating the final row."""
-    missing = -array.shape[0] % rows
-    if missing:
-        array = jnp.concatenate([array, jnp.repeat(array[-1:], missing, axis=0)])
-    return array.reshape(-1, rows, *array.shape[1:])
+    return next((rows for rows in range(most, most // 2, -1) if n % rows == 0), most)
 
 
 def scan_rows(
-    step: Callable[..., tuple[Any, Any]], start: Any, arrays: tuple[Array, ...], rows: int
+    step: Callable[..., tuple[Any, Any]],
+    start: Any,
+    arrays: tuple[Array, ...],
+    rows: int,
+    in_place: bool = False,
 ) -> tuple[Any, Any]:
     """Run `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
 
-    `real` is false on the rows that fill the last block. The backward pass recomputes each
-    block, so it holds one block at a time too.
+    The last block overlaps the one before it, and `real` is false on the repeated rows. The
+    backward pass recomputes each block, so it holds one block at a time too. `in_place` reads
+    blocks without first copying the arrays, but makes their gradients slow.
     """
     n = arrays[0].shape[0]
     if rows >= n:
         return step(start, jnp.ones(n, bool), *arrays)
-    real = (jnp.arange(n + -n % rows) < n).reshape(-1, rows)
-    body = jax.checkpoint(lambda carry, blocks: step(carry, *blocks), prevent_cse=False)
-    carry, out = lax.scan(body, start, (real, *(split(x, rows) for x in arrays)))
-    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], out)
+    repeated = -n % rows
+    whole = n + repeated - rows
+
+    def split(x: Array) -> Array:
+        x = jnp.concatenate([x[:whole], x[-rows:]]) if repeated else x
+        return x.reshape(-1, rows, *x.shape[1:])
+
+    def join(x: Array) -> Array:
+        x = x.reshape(-1, *x.shape[2:])
+        return jnp.concatenate([x[:whole], x[whole + repeated :]]) if repeated else x
+
+    def body(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
+        first, blocks = item
+        at = jnp.minimum(first, n - rows)
+        if blocks is None:
+            blocks = [
+                lax.dynamic_slice_in_dim(x, at, rows, allow_negative_indices=False) for x in arrays
+            ]
+        return step(carry, at + jnp.arange(rows) >= first, *blocks)
+
+    items = jnp.arange(0, n, rows), None if in_place and repeated else [split(x) for x in arrays]
+    carry, out = lax.scan(jax.checkpoint(body, prevent_cse=False), start, items)
+    return carry, jax.tree.map(join, out)
 
 
 def map_rows(function: Callable[..., Any], arrays: tuple[Array, ...], rows: int) -> Any:
@@ -62,6 +83,8 @@ def _log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
 
 class Blocks(Kernel):
     """Passes over the cost in row blocks, so that no pass needs an n x m temporary."""
+
+    in_place: bool = False  # as in `scan_rows`
 
     @property
     @abc.abstractmethod
@@ -91,6 +114,7 @@ class Blocks(Kernel):
             start,
             (self.source, *per_row),
             self.rows_per_block,
+            self.in_place,
         )
 
     def map(self, function: Callable[..., Any], *per_row: Array) -> Any:
@@ -148,6 +172,11 @@ class Blocks(Kernel):
     def probe(self) -> Array:
         rows, columns = scattered(*self.shape)
         return self.entries(jnp.asarray(rows), jnp.asarray(columns)[:, None])[:, 0]
+
+    def looks_symmetric(self) -> Array:
+        i, j = (jnp.asarray(x) for x in scattered(*self.shape))
+        there, back = self.entries(i, j[:, None]), self.entries(j, i[:, None])
+        return jnp.all(jnp.isclose(there, back, rtol=1e-4, atol=0))
 
     def spread(self, rows: Array, columns: Array) -> Array:
         count, mean, deviation = self.map(

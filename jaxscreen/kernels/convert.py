@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxscreen.geometry.arrays import as_array, cast
+from jaxscreen.geometry.arrays import as_array, cast, is_traced
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.costs import is_symmetric
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.dense import Dense
@@ -88,3 +90,12 @@ def as_blocks(cost: Any, hold: bool = False) -> Blocks:
     if isinstance(cost, PointCloud):
         return held(_streamed(cost)) if hold else _streamed(cost)
     return Dense(as_kernel(cost).matrix())
+
+
+def known_symmetric(cost: Any) -> bool:
+    """Whether a checked cost is certain to equal its transpose, without tracing its values."""
+    if isinstance(cost, PointCloud):
+        return (cost.y is None or cost.y is cost.x) and is_symmetric(cost.cost)
+    if isinstance(cost, BCOO) or is_traced(cost):
+        return False
+    return np.array_equal(np.asarray(cost), np.asarray(cost).T)

@@ -1,10 +1,10 @@
 """A cost held as an n x m array."""
 
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Operator, gibbs
 from jaxscreen.kernels.blocks import Blocks, block_rows, map_rows
-from jaxscreen.numerics import dot, pytree
+from jaxscreen.numerics import dot, pytree, static
 
 
 @pytree
@@ -25,6 +25,7 @@ class Dense(Blocks):
     """A dense cost. A solve holds one more array of its size, the absorbed kernel."""
 
     cost: Array
+    in_place: bool = static(default=False, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,6 +44,9 @@ class Dense(Blocks):
     def take(self, rows: Array, columns: Array) -> "Dense":
         batch = block_rows(rows.size, self.shape[1])
         return Dense(map_rows(lambda some: self.cost[some][:, columns], (rows,), batch))
+
+    def frozen(self) -> "Dense":
+        return Dense(lax.stop_gradient(self.cost), in_place=True)
 
     def matrix(self) -> Array:
         return self.cost

@@ -125,6 +125,10 @@ class Sparse(Kernel):
     def shape(self) -> tuple[int, int]:
         return self.pattern.shape
 
+    @property
+    def footprint(self) -> int:
+        return self.cost.shape[-2] * self.cost.shape[-1]
+
     def values(self, at: Gibbs) -> Array:
         """The stored entries of the kernel."""
         expand = self.pattern.expand

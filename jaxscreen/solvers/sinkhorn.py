@@ -1,5 +1,6 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
+import functools
 from typing import Any
 
 import jax
@@ -65,12 +66,32 @@ def _potentials(init: Any, problem: Problem) -> Pair | None:
     return f, g
 
 
-@jax.jit
-def solve_exactly(problem: Problem, init: Pair | None = None) -> tuple[Solution, Array]:
+def sinkhorn_with_itself(
+    cost: Any,
+    a: Any,
+    b: Any,
+    *,
+    epsilon: Any,
+    tol: Any = 1e-4,
+    max_iter: Any = MAX_ITER,
+    rho: Any = None,
+    regularizer: str = "kl",
+) -> Solution:
+    """`sinkhorn` between a measure and itself, by the symmetric iteration where the cost allows."""
+    problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    return hand_over("sinkhorn", problem, *solve_exactly(problem, same_sides=True))
+
+
+@functools.partial(jax.jit, static_argnames="same_sides")
+def solve_exactly(
+    problem: Problem, init: Pair | None = None, same_sides: bool = False
+) -> tuple[Solution, Array]:
     """The compiled solver: a Solution and its fault."""
     kernel = as_kernel(problem.cost)
     a, b, epsilon, max_iter, fault = settle(problem, kernel)
     if init is not None:
         fault = first_fault(fault, init=~jnp.isfinite(jnp.concatenate(init)).all())
     transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
-    return seal(problem, solve(transport, problem.tol, max_iter, init=init), fault)
+    symmetric = kernel.looks_symmetric() if same_sides else None
+    solution = solve(transport, problem.tol, max_iter, init=init, symmetric=symmetric)
+    return seal(problem, solution, fault)

@@ -106,7 +106,7 @@ def _optimise(
     budgets: tuple[Budget, Budget],
     method: str,
 ) -> tuple[Bounded, Screening, Array, Array]:
-    """Algorithm 1 for weights of mass 1. Returns the optimum, the test's result, steps and status."""
+    """Algorithm 1 for weights of mass 1. Also returns the test's result, steps and status."""
     n, m = kernel.shape
     row_sums, column_sums = softmins(kernel, a, b, epsilon)
     rows, columns = (
@@ -185,7 +185,7 @@ def _solve(
         g=g,
         plan=dataclasses.replace(plan, mass=scale),
         marginal_error=error,
-        status=jnp.where(jnp.isnan(transport_cost), Status.INVALID_INPUT, status),
+        status=jnp.where(jnp.isfinite(transport_cost), status, Status.INVALID_INPUT),
         n_iter=n_iter,
         epsilon=epsilon,
         screening=screening,

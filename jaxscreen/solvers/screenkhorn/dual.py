@@ -22,7 +22,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.loop import Scheme, Sweep
+from jaxscreen.core.loop import FINE, LOST, Scheme, Sweep
 from jaxscreen.core.transport import Pair
 from jaxscreen.kernels.base import Gibbs, Operator
 from jaxscreen.kernels.blocks import Blocks
@@ -97,9 +97,7 @@ class ScreenedDual(Scheme):
             merit=-error,
             noise=error / 2,
             error=error,
-            drifted=jnp.zeros((), bool),
-            lost=moved > bounds.drift,
-            stale=jnp.zeros((), bool),
+            trouble=jnp.where(moved > bounds.drift, LOST, FINE),
             extra=(y, row_bracket, column_bracket),
         )
 

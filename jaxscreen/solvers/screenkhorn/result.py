@@ -82,5 +82,6 @@ def _linear_solve(dual: Bounded, scalings: Pair, push: Pair) -> Pair:
 
 def differentiable_plan(dual: Bounded) -> ScaledPlan:
     """The plan at `dual.potentials`, moving with the optimum while the clamped set is fixed."""
-    zeros = jnp.zeros_like(dual.a), jnp.zeros_like(dual.b)
+    # Under vmap, a JVP rule needs its value to be batched whenever its tangent is.
+    zeros = 0 * dual.potentials[0], 0 * dual.potentials[1]
     return dual.plan(fixed_point(_update, _linear_solve, zeros, dual))

@@ -1,0 +1,111 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxscreen as js
+from tests import helpers as h
+
+BINS = np.linspace(0, 1, 256, dtype=np.float32)
+COST = (BINS[:, None] - BINS) ** 2
+
+
+def bumps(*centres, width=0.1):
+    """Histograms with empty bins."""
+    weights = np.maximum(1 - ((BINS - np.float32(centres)[:, None]) / width) ** 2, 0)
+    return weights / weights.sum(1, keepdims=True)
+
+
+def test_padded_clouds_give_their_own_answers():
+    problems = [h.clouds(seed, n, m) for seed, (n, m) in enumerate([(h.N, 5), (3, h.M), (10, 10)])]
+    xs, ys, a, b = zip(*problems, strict=True)
+    (x, a), (y, b) = js.pad(xs, a), js.pad(ys, b)
+    batch = jax.vmap(lambda x, y, a, b: js.sinkhorn(js.PointCloud(x, y), a, b))(x, y, a, b)
+    for plan, (x, y, a, b) in zip(batch.plan.dense(), problems, strict=True):
+        cost = h.distances(x, y)
+        expected = h.reference_plan(cost, a, b, 0.05 * cost.std())
+        assert h.l1(plan, np.pad(expected, ((0, h.N - len(a)), (0, h.M - len(b))))) < 5e-4
+
+
+def test_pad_checks_its_input():
+    for clouds, weights, name in (
+        ([], None, "clouds"),
+        ([np.ones((2, 2)), np.ones((2, 3))], None, "clouds"),
+        ([[1, 2]], [[1]], "weights"),
+    ):
+        with pytest.raises(ValueError, match=f"`{name}`"):
+            js.pad(clouds, weights)
+
+
+@pytest.mark.parametrize("rho", [None, 1.0])
+def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
+    """Near bumps fit the shared kernel's range, and far ones at small epsilon do not."""
+    a, b = bumps(0.5, 0.4, 0.1, 0.5), bumps(0.55, 0.6, 0.9, 0.5)
+    a[3, 0] = np.nan
+
+    def solve(a, b, epsilon):
+        sol = js.sinkhorn(COST, a, b, epsilon=epsilon, rho=rho)
+        return sol.status, sol.transport_cost, sol.objective, sol.f, sol.plan.dense()
+
+    together = jax.jit(jax.vmap(solve, (0, 0, None)))
+    for epsilon in (0.05, 3e-3, 2e-4):
+        status, transport_cost, objective, f, plan = together(a, b, epsilon)
+        assert status.tolist() == [0, 0, 0, js.Status.INVALID_INPUT]
+        for k in range(3):
+            alone = solve(a[k], b[k], epsilon)
+            assert_allclose([transport_cost[k], objective[k]], alone[1:3], rtol=1e-3)
+            assert_allclose(f[k], alone[3], atol=1e-3)
+            assert h.l1(plan[k], alone[4]) < 1e-3
+            assert rho or h.marginal_error(np.asarray(plan[k], float), a[k], b[k]) <= 1e-4
+
+
+@pytest.mark.parametrize("field", ["objective", "transport_cost"])
+def test_a_shared_cost_is_not_copied_per_pair(field):
+    def loss(cost, a, b):
+        return jax.vmap(lambda a, b: getattr(js.sinkhorn(cost, a, b, epsilon=0.01), field))(
+            a, b
+        ).sum()
+
+    cost, weights = (jax.ShapeDtypeStruct(s, np.float32) for s in ((1024, 1024), (64, 1024)))
+    copies = h.temporary_bytes(jax.value_and_grad(loss, (0, 1, 2)), cost, weights, weights) / (
+        4 * 1024**2
+    )
+    assert copies < 64 / 2
+
+
+def test_pairwise_matches_single_solves(capsys):
+    measures, others = bumps(0.2, 0.5, 0.6, 0.7), bumps(0.3, 0.4)
+    expected = np.array(
+        [
+            [js.sinkhorn(COST, a, b, epsilon=0.02).objective for b in np.r_[measures, others]]
+            for a in measures
+        ]
+    )
+    square = js.pairwise(COST, measures, epsilon=0.02, batch_size=2, progress=True)
+    assert "5/5" in capsys.readouterr().err, "ten pairs, not sixteen"
+    assert_allclose(square.objective, expected[:, :4], rtol=1e-3)
+    assert not square.status.any()
+    assert_allclose(
+        js.pairwise(COST, measures, others, epsilon=0.02).objective, expected[:, 4:], rtol=1e-3
+    )
+
+    skewed = COST + np.triu(COST)
+    with h.compilations() as seen:
+        costs = js.pairwise(skewed, measures, epsilon=0.03, batch_size=2).transport_cost
+    assert not [name for name in seen if "batch" in name]
+    assert costs[0, 3] > 1.5 * costs[3, 0]
+
+    with pytest.warns(js.ConvergenceWarning, match="pairwise.*MAX_ITER"):
+        js.pairwise(COST, measures, epsilon=1e-4, batch_size=2, max_iter=2)
+    with pytest.raises(ValueError, match=r"measures\[0\].*histogram 2.*same total mass"):
+        js.pairwise(COST, measures * np.float32([[1], [1], [2], [1]]), epsilon=0.02, batch_size=2)
+    with pytest.raises(ValueError, match="`measures` must have shape"):
+        js.pairwise(COST, measures.T)
+
+
+def test_pairwise_is_differentiable():
+    measures = bumps(0.2, 0.5)
+    gradient = jax.jit(jax.grad(lambda c: js.pairwise(c, measures, epsilon=0.02).objective[0, 1]))(
+        COST
+    )
+    assert h.l1(gradient, h.dense(js.sinkhorn(COST, *measures, epsilon=0.02))) < 1e-3
