@@ -73,3 +73,51 @@ def scenario(name: str, n: int, d: int = 5, seed: int = 0) -> tuple[np.ndarray, 
     z = (np.arange(n) - np.array([[n / 3], [n / 2]])) / (n / 20)
     a, b = (1 + z**2 / 5) ** -3 if name == "C3" else np.exp(-(z**2) / 2)
     return unit_scale(x, x)[0], a / a.sum(), b / b.sum()
+
+
+def resized(image: np.ndarray, side: int) -> np.ndarray:
+    """A grey image at `side` x `side`."""
+    from PIL import Image
+
+    picture = Image.fromarray(np.asarray(image, np.float32))
+    return np.asarray(picture.resize((side, side), Image.Resampling.BILINEAR), float)
+
+
+def shifted_digits(count: int = 15, side: int = 64, seed: int = 0) -> np.ndarray:
+    """(10, count, side, side) histograms: each MNIST digit, rescaled and moved at random.
+
+    As in Appendix C.3 of the Spar-Sink paper, sizes range from half to double.
+    """
+    rng, (images, labels) = np.random.default_rng(seed), mnist()
+    result = np.zeros((10, count, side, side))
+    for digit, canvases in enumerate(result):
+        for canvas, image in zip(canvases, rng.permutation(images[labels == digit]), strict=False):
+            size = round(28 * side / 64 * 2 ** rng.uniform(-1, 1))
+            top, left = rng.integers(0, side - size + 1, 2)
+            canvas[top : top + size, left : left + size] = resized(image.reshape(28, 28), size)
+    return result / result.sum((2, 3), keepdims=True)
+
+
+def three_measures(n: int = 1000, d: int = 5, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The points and three histograms of Appendix C.3 of the Spar-Sink paper."""
+    x, position = np.random.default_rng(seed).random((n, d)), np.arange(n) / n
+
+    def bell(mean: float, width: float) -> np.ndarray:
+        return np.exp(-(((position - mean) / width) ** 2) / 2) / width
+
+    student = (1 + ((position - 0.6) * 100) ** 2 / 5) ** -3
+    measures = np.stack([bell(0.2, 1 / 50), bell(0.5, 1 / 60) + bell(0.8, 1 / 80), student])
+    measures += 0.01 * measures.max(1, keepdims=True)
+    return unit_scale(x, x)[0], measures / measures.sum(1, keepdims=True)
+
+
+@functools.cache
+def echocardiogram(side: int = 112) -> np.ndarray:
+    """30 grey frames of a four-chamber view, each with mass 1."""
+    import pydicom
+    from pydicom.data import get_testdata_file
+
+    path = get_testdata_file("examples_ybr_color.dcm", download=False)
+    grey = pydicom.dcmread(path).pixel_array[:, 20:210, 70:260] @ [0.299, 0.587, 0.114]
+    frames = np.stack([resized(frame, side) for frame in grey])
+    return frames / frames.sum((1, 2), keepdims=True)

@@ -15,7 +15,7 @@ from jaxscreen.core.solution import Solver
 from jaxscreen.core.status import Status
 from jaxscreen.geometry.arrays import as_array, float_dtype, is_traced
 from jaxscreen.geometry.cloud import as_points
-from jaxscreen.kernels.convert import as_cost, known_symmetric
+from jaxscreen.kernels.convert import as_cost, known_symmetric, shape_of
 from jaxscreen.progress import track
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
@@ -31,6 +31,13 @@ def pad(clouds: Sequence[Any], weights: Sequence[Any] | None = None) -> tuple[Ar
     >>> js.pad([[0.0, 1.0], [5.0]])[1].tolist()
     [[0.5, 0.5], [1.0, 0.0]]
     """
+    return stack_clouds(clouds, weights, "weights")
+
+
+def stack_clouds(
+    clouds: Sequence[Any], weights: Sequence[Any] | None, name: str
+) -> tuple[Array, Array]:
+    """`pad`, for a caller whose weights go by `name`."""
     points = [as_points(cloud, "clouds") for cloud in clouds]
     if not points or any(x.ndim != 2 or x.shape[1] != points[0].shape[1] for x in points):
         raise ValueError(
@@ -38,13 +45,13 @@ def pad(clouds: Sequence[Any], weights: Sequence[Any] | None = None) -> tuple[Ar
             f"number of coordinates; got shapes {[x.shape for x in points]}"
         )
     masses = [
-        None if w is None else as_array(w, "weights")
+        None if w is None else as_array(w, name)
         for w in ([None] * len(points) if weights is None else weights)
     ]
     if len(masses) != len(points) or any(
         w is not None and w.shape != x.shape[:1] for x, w in zip(points, masses, strict=True)
     ):
-        raise ValueError("`weights` must hold one vector per cloud, with one weight per point")
+        raise ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
     dtype = float_dtype(*points, *(w for w in masses if w is not None))
     size = max(len(x) for x in points)
     module: Any = jnp if is_traced((points, masses)) else np
@@ -124,7 +131,7 @@ def over_pairs(
     place[pairs[:, 0], pairs[:, 1]] = np.arange(len(pairs))
 
     if batch_size is None:
-        batch_size = max(1, min(256, 2**19 // max(cost.shape)))
+        batch_size = max(1, min(256, 2**19 // max(shape_of(cost))))
     rounds = -(-len(pairs) // validation.count(batch_size, "batch_size"))
     batches = np.resize(pairs, (rounds, -(-len(pairs) // rounds), 2))
     arguments = cost, jnp.asarray(first), jnp.asarray(second), solve

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.core import validation
-from jaxscreen.core.solution import Solver
+from jaxscreen.core.bound import Bound
+from jaxscreen.core.problem import Problem, pose, weights_of
+from jaxscreen.core.solution import Solver, penalty
 from jaxscreen.core.status import Status
-from jaxscreen.geometry.arrays import as_array
+from jaxscreen.geometry.arrays import as_array, is_traced
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.kernels.convert import as_cost
-from jaxscreen.numerics import spoil
+from jaxscreen.kernels.convert import as_cost, shape_of
+from jaxscreen.numerics import safe_sqrt, spoil
 from jaxscreen.solvers.sinkhorn import sinkhorn, sinkhorn_with_itself
 
 
@@ -40,7 +42,7 @@ def divergence(
     `APPROXIMATE` is not a failure.
 
     Args:
-        cost: a `PointCloud`, or a square matrix on a support that `a` and `b` share.
+        cost: a `PointCloud`, a `Grid`, or a square matrix on a support that `a` and `b` share.
         a, b: weights, uniform by default.
         epsilon: one value for all three terms. By default, the solver's default for `OT(a, b)`.
         rho: None for balanced transport, or one number.
@@ -55,7 +57,7 @@ def divergence(
     cost = as_cost(cost)
     if isinstance(cost, PointCloud):
         own = [PointCloud(points, None, cost.cost, cost.chunk) for points in (cost.x, cost.targets)]
-    elif cost.shape[0] == cost.shape[1]:
+    elif shape_of(cost)[0] == shape_of(cost)[1]:
         own = [cost, cost]
     else:
         raise ValueError(
@@ -96,3 +98,49 @@ def _combine(
     status = jnp.max(jnp.stack(statuses))
     value = across - (first + second) / 2 + epsilon * (a - b) ** 2 / 2
     return spoil(value, status > Status.APPROXIMATE), status
+
+
+def wfr_distance(
+    cost: Any,
+    a: Any = None,
+    b: Any = None,
+    *,
+    epsilon: Any = None,
+    rho: Any = 1.0,
+    solver: Solver = sinkhorn,
+    tol: Any = None,
+) -> Array:
+    """The Wasserstein-Fisher-Rao distance between two measures of any mass.
+
+    `sqrt(<C, P> + rho * KL(P 1 | a) + rho * KL(P^T 1 | b))` at the plan of the `"entropy"`
+    regulariser. The entropy blurs the plan, so a measure's distance to itself is above 0 and
+    falls with epsilon. A failed solve gives NaN.
+
+    Args:
+        cost: a `PointCloud` or `Grid` with `cost=js.costs.wfr(eta)`, or such a matrix.
+        a, b, epsilon, solver, tol: as in `divergence`.
+        rho: the price of creating and destroying mass.
+
+    >>> import jaxscreen as js
+    >>> here = js.PointCloud([0.0], cost=js.costs.wfr(1.0))
+    >>> round(float(js.wfr_distance(here, [1.0], [9.0], epsilon=1e-3)), 2)
+    2.0
+    """
+    if rho is None:
+        raise ValueError("`rho` must be a positive number; the WFR distance is unbalanced")
+    problem = pose(cost, a, b, epsilon, 0 if tol is None else tol, 1, rho)
+    solve = Bound.of(solver, regularizer="entropy", **given(epsilon=problem.epsilon, tol=tol))
+    value, status = _wfr(problem, solve)
+    if not is_traced(status) and status == Status.INVALID_INPUT:
+        solve(cost, a, b, rho=rho)  # raises the error that names the argument
+    return validation.deliver("wfr_distance", value, 0, status)
+
+
+@jax.jit
+def _wfr(problem: Problem, solve: Bound) -> tuple[Array, Array]:
+    assert problem.rho is not None
+    solution = solve(problem.cost, problem.a, problem.b, rho=problem.rho)
+    squared = solution.transport_cost + penalty(
+        problem.rho, solution.plan.marginals(), weights_of(problem)
+    )
+    return spoil(safe_sqrt(squared), solution.status > Status.APPROXIMATE), solution.status

@@ -100,7 +100,7 @@ def any_member(flag: Array) -> Array:
 
 @any_member.def_vmap
 def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(flag)), False
+    return any_member(jnp.any(flag, axis=0)), False
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -113,9 +113,9 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def zeros_like_result(function: Callable[..., T], *args: Any) -> T:
-    """Zeros in the shape of `function(*args)`, to start a loop without a second copy of it."""
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))
+def zeros_like_result(function: Callable[[], T]) -> T:
+    """Zeros in the shape of `function()`, to start a loop without a second copy of it."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function))
 
 
 def spoil(value: Array, condition: Array) -> Array:

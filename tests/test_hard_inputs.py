@@ -106,7 +106,7 @@ def test_large_finite_penalties_are_harmless():
     forbidden = np.random.default_rng(0).random(cost.shape) < 0.4
     sol = js.sinkhorn(np.where(forbidden, 1e12, cost), a, b, epsilon=0.02)
     assert (
-        h.l1(h.dense(sol), h.reference_plan(np.where(forbidden, np.inf, cost), a, b, 0.02)) < 5e-4
+        h.l1(h.dense(sol), h.reference_plan(np.where(forbidden, np.inf, cost), a, b, 0.02, tol=1e-9)) < 5e-4
     )
 
 

@@ -1,6 +1,6 @@
 """Workloads by name. Each takes `Options` and yields rows of results."""
 
-from benchmarks.workloads import batches, exact, screenkhorn, sketch
+from benchmarks.workloads import batches, exact, images, screenkhorn, sketch
 
 WORKLOADS = {
     "exact": exact.run,
@@ -9,4 +9,6 @@ WORKLOADS = {
     "batch": batches.clouds,
     "shared": batches.shared,
     "divergence": batches.divergence,
+    "barycenters": images.barycenters,
+    "wfr": images.wfr,
 }

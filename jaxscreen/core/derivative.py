@@ -9,7 +9,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.scipy.sparse.linalg import gmres
+
+from jaxscreen.numerics import safe_divide, spoil
 
 T = TypeVar("T")
 
@@ -64,7 +69,27 @@ def _fixed_point_jvp(update: Any, solve: Any, primals: Any, tangents: Any) -> An
     point = fixed_point(update, solve, *primals)
     push = _tangent(lambda x: update(x, point), data, tangents[1])
     _, pulled = jax.jvp(lambda x: update(data, x), (point,), (solve(data, point, push),))
-    return point, jax.tree.map(jax.numpy.add, push, pulled)
+    return point, jax.tree.map(jnp.add, push, pulled)
 
 
 fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
+
+
+def by_gmres(update: Callable[[Any, Array], Array]) -> Callable[[Any, Array, Array], Array]:
+    """A `solve` for `fixed_point` that needs no structure in `update`. NaN if it fails."""
+
+    def checked(multiply: Callable[[Array], Array], right: Array) -> Array:
+        wanted, accepted = (1e-5, 2e-3) if right.dtype == jnp.float32 else (1e-10, 1e-6)
+        size = jnp.linalg.norm(right)
+        unit = safe_divide(right, size)
+        found, _ = gmres(
+            multiply, unit, tol=wanted, restart=40, maxiter=25, solve_method="incremental"
+        )
+        failed = ~(jnp.linalg.norm(multiply(found) - unit) <= accepted)
+        return jnp.where(size == 0, 0, spoil(size * found, failed))
+
+    def solve(data: Any, point: Array, push: Array) -> Array:
+        _, jacobian = jax.linearize(lambda x: update(data, x), point)
+        return lax.custom_linear_solve(lambda x: x - jacobian(x), push, checked, checked)
+
+    return solve

@@ -130,14 +130,14 @@ class _Search(NamedTuple):
 def _iterate(
     scheme: Scheme,
     stage: Any,
-    x: Array,
+    blank: Sweep,
     progress: Progress,
     tol: Array,
     budget: Array,
     wanted: Array,
 ) -> tuple[Sweep, Progress]:
     """Sweep on one absorbed kernel, if `wanted`. The sweep returned is never a rejected one."""
-    bounds = limits(x)
+    x, bounds = blank.x, limits(blank.x)
 
     def advance(state: _Search) -> _Search:
         sweep = scheme.sweep(stage, state.x)
@@ -164,7 +164,6 @@ def _iterate(
         sweep, judged = select(state.go_on, (sweep, judged), (state.sweep, state.progress))
         return _Search(x, sweep, accepted, history, judged, state.go_on & (rejected | fine))
 
-    blank = zeros_like_result(scheme.sweep, stage, x)
     first = _Search(x, blank, (x, x, blank.merit), anderson.empty(x), progress, wanted)
     last = lax.while_loop(lambda state: any_member(state.go_on), advance, first)
     return last.sweep, last.progress
@@ -248,7 +247,7 @@ def run(
         sweep, progress = _iterate(
             scheme,
             scheme.absorb(anchor, at(level)),
-            zero,
+            blank,
             progress,
             jnp.where(level > 0, jnp.maximum(tol, STAGE_TOL), tol),
             budget - (level > 0),

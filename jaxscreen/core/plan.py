@@ -12,7 +12,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxscreen.geometry.arrays import as_array
-from jaxscreen.kernels.base import Gibbs, Kernel, gibbs
+from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.numerics import FORBIDDEN, along, pytree, safe_divide, spoil
 
@@ -116,6 +116,7 @@ class ScaledPlan(Plan):
     u: Array
     v: Array
     mass: Array
+    sums: tuple[Array, Array] | None = None  # the marginals, if they are known
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -135,6 +136,9 @@ class ScaledPlan(Plan):
         at = self.scaled()
         return at.weigh(self.kernel.apply(at, vector, axis), 1 - axis)
 
+    def _marginals(self) -> tuple[Array, Array]:
+        return super()._marginals() if self.sums is None else self.sums
+
     def _conditional(self, vector: Array) -> Array:
         sums = self.kernel.apply(self.scaled(), vector, 1)
         return along(jnp.exp(self.u), sums) * sums
@@ -145,7 +149,8 @@ class ScaledPlan(Plan):
         return at.a[:, None] * (kernel * at.b)
 
     def _spoiled(self, condition: Array) -> "ScaledPlan":
-        return dataclasses.replace(self, u=spoil(self.u, condition))
+        u, sums = jax.tree.map(lambda x: spoil(x, condition), (self.u, self.sums))
+        return dataclasses.replace(self, u=u, sums=sums)
 
     def _cost(self) -> Array:
         """`<C, P>`."""
@@ -159,10 +164,15 @@ class SparsePlan(ScaledPlan):
 
     kernel: Sparse
 
-    def _bcoo(self) -> BCOO:
+    def _values(self) -> Array:
         at, pattern = self.scaled(), self.kernel.pattern
-        values = pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
-        return pattern.bcoo(values, ~(self.kernel.cost >= FORBIDDEN))
+        return pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
+
+    def _cost(self) -> Array:
+        return jnp.sum(self._values() * allowed(self.kernel.price))
+
+    def _bcoo(self) -> BCOO:
+        return self.kernel.pattern.bcoo(self._values(), ~(self.kernel.cost >= FORBIDDEN))
 
     def bcoo(self) -> BCOO:
         """P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""

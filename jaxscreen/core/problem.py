@@ -12,11 +12,12 @@ from jaxscreen.core import validation
 from jaxscreen.core.solution import Solution
 from jaxscreen.geometry.arrays import as_array, cast, float_dtype
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.grid import Grid
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.convert import as_cost, cast_cost, numbers_in
+from jaxscreen.kernels.convert import as_cost, cast_cost, numbers_in, shape_of
 from jaxscreen.kernels.dense import Dense
-from jaxscreen.numerics import FORBIDDEN, dot, pytree, static
+from jaxscreen.numerics import FORBIDDEN, pytree, static
 
 REGULARIZERS = ("kl", "entropy")
 MAX_ITER = 5000
@@ -43,6 +44,10 @@ class Problem:
     def dtype(self) -> np.dtype:
         return self.tol.dtype
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return shape_of(self.cost)
+
 
 @pytree
 class _Input:
@@ -59,26 +64,57 @@ class Settled(NamedTuple):
     fault: Array
 
 
-def _weights(weights: Any, name: str, size: int) -> Any:
+def _flat(array: Any, cost: Any) -> Any:
+    """Weights with any trailing axes in the shape of a grid made into one."""
+    if isinstance(cost, Grid) and array.shape[-len(cost.shape) :] == cost.shape:
+        return array.reshape(*array.shape[: -len(cost.shape)], cost.size)
+    return array
+
+
+def _expected(cost: Any, axis: int, lead: str) -> str:
+    shapes = [(shape_of(cost)[axis],), *([cost.shape] if isinstance(cost, Grid) else [])]
+    return " or ".join(f"({lead}{', '.join(map(str, shape))})" for shape in shapes)
+
+
+def histogram(weights: Any, name: str, cost: Any, axis: int) -> Any:
+    """The weights of one side of a checked cost, as a vector; None stays None."""
     if weights is None:
         return None
-    array = as_array(weights, name)
-    if array.shape != (size,):
+    given = as_array(weights, name)
+    array = _flat(given, cost)
+    if array.shape != (shape_of(cost)[axis],):
         raise ValueError(
-            f"`{name}` must have shape ({size},) to match the cost; got {array.shape}. "
-            "Use jax.vmap for a batch"
+            f"`{name}` must have shape {_expected(cost, axis, '')} to match the cost; got "
+            f"{given.shape}. Use jax.vmap for a batch"
         )
     return array
 
 
 def histograms(measures: Any, name: str, cost: Any, axis: int) -> Any:
     """A (k, bins) array of histograms on one side of a checked cost."""
-    array, size = as_array(measures, name), cost.shape[axis - 2]
-    if array.ndim != 2 or array.shape[1] != size or not len(array):
+    given = as_array(measures, name)
+    array = _flat(given, cost)
+    if array.ndim != 2 or array.shape[1] != shape_of(cost)[axis] or not len(array):
         raise ValueError(
-            f"`{name}` must have shape (k, {size}), one histogram per row; got {array.shape}"
+            f"`{name}` must have shape {_expected(cost, axis, 'k, ')}, one histogram per row; "
+            f"got {given.shape}"
         )
     return array
+
+
+def mass_slack(*weights: Any) -> float:
+    """The relative difference between masses that counts as rounding."""
+    floats = [w for w in weights if jnp.issubdtype(w.dtype, jnp.floating)]
+    return max([MASS_SLACK, *(float(jnp.finfo(w.dtype).eps) for w in floats)])
+
+
+def bad_geometry(cost: Any) -> dict[str, Array]:
+    """The faults of a cost that can be seen without evaluating it."""
+    if isinstance(cost, PointCloud):
+        return {"points": ~(jnp.isfinite(cost.x).all() & jnp.isfinite(cost.targets).all())}
+    if isinstance(cost, Grid):
+        return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
+    return {}
 
 
 def _rho(rho: Any, dtype: np.dtype) -> Array:
@@ -102,12 +138,9 @@ def pose(
 ) -> Problem:
     """Check shapes and options, and convert everything to the widest float given."""
     cost = as_cost(cost)
-    a, b = _weights(a, "a", cost.shape[0]), _weights(b, "b", cost.shape[1])
+    a, b = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
     weights = [w for w in (a, b) if w is not None]
     dtype = float_dtype(*numbers_in(cost), *weights)
-    rounding = [
-        float(jnp.finfo(w.dtype).eps) for w in weights if jnp.issubdtype(w.dtype, jnp.floating)
-    ]
     return Problem(
         cost=cast_cost(cost, dtype),
         a=None if a is None else cast(a, dtype),
@@ -116,14 +149,14 @@ def pose(
         rho=None if rho is None else _rho(rho, dtype),
         tol=validation.scalar(tol, "tol", dtype),
         max_iter=validation.sweeps(max_iter),
-        mass_slack=validation.scalar(max([MASS_SLACK, *rounding]), "a", dtype),
+        mass_slack=validation.scalar(mass_slack(*weights), "a", dtype),
         entropy=validation.choice(regularizer, "regularizer", REGULARIZERS) == "entropy",
     )
 
 
 def weights_of(problem: Problem) -> tuple[Array, Array]:
     """`a` and `b`, uniform where they were left out."""
-    n, m = problem.cost.shape
+    n, m = problem.shape
     a = jnp.full(n, 1 / n, problem.dtype) if problem.a is None else jnp.asarray(problem.a)
     return a, jnp.full(m, 1 / m, problem.dtype) if problem.b is None else jnp.asarray(problem.b)
 
@@ -156,24 +189,20 @@ def settle(problem: Problem, kernel: Kernel, epsilon: Array | None = None) -> Se
     `epsilon` replaces the default that would be computed from `kernel`.
     """
     a, b = weights_of(problem)
-    flags = {"a": validation.bad_weights(a), "b": validation.bad_weights(b)}
-    if isinstance(problem.cost, PointCloud):
-        flags["points"] = ~(
-            jnp.isfinite(problem.cost.x).all() & jnp.isfinite(problem.cost.targets).all()
-        )
     if problem.epsilon is not None:
         epsilon = jnp.asarray(problem.epsilon)
-        flags["epsilon"] = ~((epsilon > 0) & jnp.isfinite(epsilon))
     elif epsilon is None:
         epsilon = default_epsilon(kernel, *counted(problem))
-    pinned = jnp.ones((), bool)
-    if problem.rho is not None:
-        flags["rho"] = ~jnp.all(problem.rho > 0)
-        pinned = jnp.all(jnp.isinf(problem.rho))
+    pinned = True if problem.rho is None else jnp.all(jnp.isinf(problem.rho))
     mass = (a.sum() + b.sum()) / 2
-    flags["mass"] = pinned & (jnp.abs(a.sum() - b.sum()) > problem.mass_slack * mass)
+    fault = validation.first_fault(
+        **bad_geometry(problem.cost),
+        **validation.bad_settings(problem.epsilon, problem.rho, problem.tol, problem.max_iter),
+        a=validation.bad_weights(a),
+        b=validation.bad_weights(b),
+        mass=pinned & (jnp.abs(a.sum() - b.sum()) > problem.mass_slack * mass),
+    )
     a, b = (w * jnp.where(pinned, mass / w.sum(), 1) for w in (a, b))
-    fault = validation.first_fault(**flags, tol=~(problem.tol >= 0), max_iter=problem.max_iter < 1)
     return Settled(a, b, epsilon, jnp.where(fault > 0, 0, problem.max_iter), fault)
 
 
@@ -185,18 +214,16 @@ def settle_lazily(problem: Problem, kernel: Blocks) -> Settled:
     """
     if isinstance(kernel, Dense):
         settled = settle(problem, kernel)
-        bad = kernel.map(
-            lambda cost: dot(jnp.minimum(cost, 0) * 0, jnp.ones(cost.shape[1], cost.dtype))
-        )
-        return settled._replace(
-            fault=validation.first_fault(settled.fault, cost=jnp.isnan(bad.sum()))
-        )
+        return settled._replace(fault=validation.first_fault(settled.fault, cost=kernel.has_nan()))
     if problem.epsilon is not None:
         return settle(problem, kernel)
-    (rows, row_mask), (columns, column_mask) = (_thin(mask) for mask in counted(problem))
-    return settle(
-        problem, kernel, default_epsilon(kernel.take(rows, columns), row_mask, column_mask)
-    )
+    return settle(problem, kernel, sampled_epsilon(kernel, *counted(problem)))
+
+
+def sampled_epsilon(kernel: Blocks, rows: Array, columns: Array) -> Array:
+    """`default_epsilon` from a subsample of the masked points, if they are many."""
+    (rows, row_mask), (columns, column_mask) = _thin(rows), _thin(columns)
+    return default_epsilon(kernel.take(rows, columns), row_mask, column_mask)
 
 
 def _thin(mask: Array) -> tuple[Array, Array]:

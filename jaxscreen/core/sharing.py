@@ -84,3 +84,15 @@ def one_at_a_time(
         return result, jax.tree.map(lambda _: True, result)
 
     return batchable
+
+
+def in_groups(function: Callable[..., Any], numbers: int) -> Callable[..., Any]:
+    """Make `vmap` run `function` in groups, for members that work on this many numbers each."""
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        result = map_over(function, batched, *arguments, group=group_size(numbers))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return batchable

@@ -21,7 +21,7 @@ from jaxscreen.kernels.base import Kernel, Lazy
 from jaxscreen.kernels.dense import Dense
 from jaxscreen.kernels.shared import SharedDense
 from jaxscreen.kernels.sparse import Sparse
-from jaxscreen.numerics import FORBIDDEN, limits, safe_log
+from jaxscreen.numerics import FORBIDDEN, limits, safe_log, when
 
 _SHARED_PATIENCE = 100
 
@@ -55,7 +55,14 @@ def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
     found = outcome.sweep.extra
     scalings = found.u, outcome.sweep.x
     marginals = problem.mass * found.rows, problem.mass * found.columns
-    cost = plan_of(problem, outcome.anchor, scalings)._cost()
+    anchor = outcome.anchor
+    if problem.kernel.truncates:
+        f, g = (
+            jnp.where(problem.a > 0, anchor.f, -FORBIDDEN),
+            jnp.where(problem.b > 0, anchor.g, -FORBIDDEN),
+        )
+        anchor = anchor._replace(f=f, g=g)
+    cost = plan_of(problem, anchor, scalings)._cost()
     return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
 
 
@@ -94,6 +101,21 @@ def _find_together(batched: Request, kernel: Kernel, request: Request) -> Answer
 
     answers = map_over(attempt, [batched], request, group=max(32, group_size(sum(kernel.shape))))
     return map_over(check, [batched, jax.tree.map(lambda _: True, answers)], request, answers)
+
+
+def _with_weightless_points(problem: Transport, answer: Answer) -> Anchor:
+    """The anchor completed by one log-domain sweep, which a compiler drops if it goes unused."""
+    anchor, (u, v), epsilon = answer.anchor, answer.scalings, problem.epsilon
+    rows, columns = problem.a > 0, problem.b > 0
+
+    def complete(anchor: Anchor) -> Anchor:
+        scheme = Sinkhorn(problem, epsilon, epsilon)
+        swept = scheme.repair(
+            anchor._replace(f=anchor.f + epsilon * u, g=anchor.g + epsilon * v), epsilon
+        )
+        return Anchor(*map(jnp.where, (rows, columns, rows, columns), anchor, swept))
+
+    return when(~(rows.all() & columns.all()), complete, anchor)
 
 
 def _update(data: tuple[Transport, Anchor], scalings: Pair) -> Pair:
@@ -136,6 +158,10 @@ def _transport_cost(plan: ScaledPlan, _: Any) -> Array:
     return plan._cost()
 
 
+def _marginals(plan: ScaledPlan, _: Any) -> Pair:
+    return plan._marginals()
+
+
 def solve(
     problem: Transport,
     tol: Array,
@@ -164,6 +190,10 @@ def differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
         answer.status, error, tol, jnp.where(dropped, Status.INFEASIBLE, Status.STALLED)
     )
 
+    if problem.kernel.truncates:
+        anchor = _with_weightless_points(
+            dataclasses.replace(frozen, kernel=problem.kernel.frozen()), answer
+        )
     scalings = fixed_point(_update, _linear_solve, answer.scalings, (problem, anchor))
     plan = plan_of(problem, anchor, scalings)
     f, g = problem.potentials(anchor, scalings)
@@ -172,7 +202,7 @@ def differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
         objective=with_derivative(_dual_value, objective, problem, (anchor, scalings)),
         f=f,
         g=g,
-        plan=plan,
+        plan=dataclasses.replace(plan, sums=with_derivative(_marginals, marginals, plan, None)),
         marginal_error=error,
         status=jnp.where(jnp.isnan(answer.transport_cost), Status.INVALID_INPUT, status),
         n_iter=answer.n_iter,

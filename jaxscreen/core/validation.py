@@ -31,6 +31,10 @@ FAULTS = {
     "b": "`b` must be finite and non-negative, with a positive sum",
     "measures": "each histogram in `measures` must be finite and non-negative, with a positive sum",
     "points": "`x` and `y` must be finite; drop the points with NaN or inf coordinates",
+    "clouds": "`clouds` and `init` must be finite, and `masses` non-negative with positive sums",
+    "spacing": "`spacing` must be positive and finite",
+    "weights": "`weights` must be finite and non-negative, with a positive sum",
+    "masses": "the inputs must have the same total mass; normalise them, or use `rho` if offered",
     "rho": "`rho` must be positive; use None for balanced transport, or inf to pin one side",
     "mass": (
         "`a` and `b` must have the same total mass; normalise both, or pass `rho` to a solver "
@@ -103,6 +107,18 @@ def bad_weights(weights: Array) -> Array:
     """Whether any histogram along the last axis is unusable."""
     total = jnp.sum(weights, axis=-1)
     return ~(jnp.all(weights >= 0) & jnp.all((total > 0) & jnp.isfinite(total)))
+
+
+def bad_settings(
+    epsilon: Array | None, rho: Array | None, tol: Array, max_iter: Array
+) -> dict[str, Array | bool]:
+    """The faults of the numbers that every solver takes."""
+    return {
+        "epsilon": epsilon is not None and ~((epsilon > 0) & jnp.isfinite(epsilon)),
+        "rho": rho is not None and ~jnp.all(rho > 0),
+        "tol": ~(tol >= 0),
+        "max_iter": max_iter < 1,
+    }
 
 
 def first_fault(previous: Array | int = 0, **flags: Array | bool) -> Array:

@@ -1,12 +1,15 @@
 """Ground costs: functions of two points, and their evaluation on many pairs."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.numerics import dot, safe_divide, safe_sqrt
+from jaxscreen.geometry.arrays import as_array, is_traced
+from jaxscreen.numerics import dot, pytree, safe_divide, safe_sqrt
 
 Cost = Callable[[Array, Array], Array]
 
@@ -81,4 +84,34 @@ def all_pairs(cost: Cost, x: Array, y: Array) -> Array:
 
 def is_symmetric(cost: Cost) -> bool:
     """Whether `cost(x, y) == cost(y, x)` is known to hold."""
-    return any(is_builtin(cost, f) for f in (sqeuclidean, euclidean, manhattan, cosine))
+    builtins = sqeuclidean, euclidean, manhattan, cosine
+    return isinstance(cost, Wfr) or any(is_builtin(cost, f) for f in builtins)
+
+
+@pytree
+class Wfr:
+    """The cost that `wfr` returns. Its numbers are traced, so new ones do not recompile."""
+
+    eta: Array
+    scale: Array
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        angle = euclidean(x, y) / (2 * self.eta)
+        beyond = angle >= jnp.pi / 2
+        cost = self.scale * jnp.log1p(jnp.tan(jnp.where(beyond, 0, angle)) ** 2)
+        return jnp.where(
+            (self.eta > 0) & (self.scale > 0), jnp.where(beyond, jnp.inf, cost), jnp.nan
+        )
+
+
+def wfr(eta: Any, scale: Any = 1.0) -> Cost:
+    """The Wasserstein-Fisher-Rao cost `-scale * log cos^2(|x - y| / (2 eta))`.
+
+    Pairs at distance `pi * eta` or more are forbidden. A `scale` of one over the largest finite
+    value gives the rescaled cost of the Spar-Sink paper's echocardiogram experiments.
+    """
+    values = {"eta": as_array(eta, "eta"), "scale": as_array(scale, "scale")}
+    for name, value in values.items():
+        if value.shape or not (is_traced(value) or 0 < float(value) < math.inf):
+            raise ValueError(f"`{name}` must be one positive, finite number; got {value!r}")
+    return Wfr(*(value if is_traced(value) else float(value) for value in values.values()))  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ m-vector to an n-vector, and `axis=0` goes the other way.
 """
 
 import abc
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +62,8 @@ class Operator(abc.ABC):
 
 class Kernel(abc.ABC):
     """A cost as solvers see it."""
+
+    truncates: ClassVar[bool] = False  # the loop leaves points without weight to be solved later
 
     @property
     @abc.abstractmethod

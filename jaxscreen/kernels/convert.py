@@ -10,19 +10,36 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from jaxscreen.geometry.arrays import as_array, cast, is_traced
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.costs import is_symmetric
+from jaxscreen.geometry.costs import (
+    Wfr,
+    euclidean,
+    is_builtin,
+    is_symmetric,
+    manhattan,
+    sqeuclidean,
+)
+from jaxscreen.geometry.grid import Grid
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.separable import Separable
 from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.kernels.stencil import Stencil
 from jaxscreen.kernels.streamed import Streamed
 
 # Point clouds with more pairs than this are streamed.
 DENSE_LIMIT = 2**27
 
 
+def shape_of(cost: Any) -> tuple[int, int]:
+    """The (n, m) of a checked cost."""
+    return (cost.size, cost.size) if isinstance(cost, Grid) else cost.shape[-2:]
+
+
 def as_cost(cost: Any) -> Any:
     """Check the shape of a cost and make it a pytree of arrays."""
+    if isinstance(cost, Grid):
+        return cost
     if isinstance(cost, PointCloud):
         if cost.x.ndim != 2 or cost.targets.ndim != 2:
             raise ValueError(
@@ -50,6 +67,8 @@ def numbers_in(cost: Any) -> list[Any]:
     """The arrays of a cost that decide the working precision."""
     if isinstance(cost, PointCloud):
         return [cost.x, cost.targets]
+    if isinstance(cost, Grid):  # the spacing is a parameter, like epsilon
+        return []
     return [cost.data] if isinstance(cost, BCOO) else jax.tree.leaves(cost)
 
 
@@ -58,13 +77,16 @@ def cast_cost(cost: Any, dtype: Any) -> Any:
     if isinstance(cost, PointCloud):
         y = None if cost.y is None else cast(cost.y, dtype)
         return PointCloud(cast(cost.x, dtype), y, cost.cost, cost.chunk)
+    if isinstance(cost, Grid):
+        return Grid(cost.shape, cast(cost.spacing, dtype), cost.cost)
     if isinstance(cost, BCOO):
         data = cast(cost.data, dtype)
         return BCOO((data, cost.indices), shape=cost.shape, unique_indices=cost.unique_indices)
     return jax.tree.map(lambda leaf: jnp.asarray(cast(leaf, dtype)), cost)
 
 
-def _streamed(cloud: PointCloud) -> Streamed:
+def _streamed(cost: PointCloud | Grid) -> Streamed:
+    cloud = cost if isinstance(cost, PointCloud) else PointCloud(cost.points, None, cost.cost)
     value = jax.eval_shape(lambda x: cloud.cost(x[0], x[0]), cloud.x)
     if getattr(value, "shape", None) != ():
         raise ValueError("`cost` must return one number for two points; sum over the coordinates")
@@ -78,8 +100,23 @@ def held(kernel: Blocks) -> Blocks:
     return Dense(kernel.matrix())
 
 
+def _grid_kernel(grid: Grid) -> Kernel:
+    spacing = jnp.broadcast_to(grid.spacing, len(grid.shape))
+    separable = is_builtin(grid.cost, sqeuclidean) or is_builtin(grid.cost, manhattan)
+    # The cost along one long axis would itself be an n x m array.
+    if separable and max(grid.shape) ** 2 <= max(8 * grid.size, 2**12):
+        lines = [jnp.arange(k, dtype=spacing.dtype) for k in grid.shape]
+        steps = [(x[:, None] - x)[..., None] * h for x, h in zip(lines, spacing, strict=True)]
+        return Separable(tuple(grid.cost(x, jnp.zeros_like(x)) for x in steps))
+    if separable or is_builtin(grid.cost, euclidean) or isinstance(grid.cost, Wfr):
+        return Stencil.of(grid.shape, spacing, grid.cost)
+    return _streamed(grid)
+
+
 def as_kernel(cost: Any) -> Kernel:
     """The fastest kernel for many sweeps over `cost`."""
+    if isinstance(cost, Grid):
+        return _grid_kernel(cost)
     if isinstance(cost, PointCloud):
         return held(_streamed(cost))
     return Sparse.from_bcoo(cost) if isinstance(cost, BCOO) else Dense(cost)
@@ -89,13 +126,15 @@ def as_blocks(cost: Any, hold: bool = False) -> Blocks:
     """A kernel that gives any row or entry of `cost`. Only `hold` computes them in advance."""
     if isinstance(cost, PointCloud):
         return held(_streamed(cost)) if hold else _streamed(cost)
-    return Dense(as_kernel(cost).matrix())
+    return _streamed(cost) if isinstance(cost, Grid) else Dense(as_kernel(cost).matrix())
 
 
 def known_symmetric(cost: Any) -> bool:
     """Whether a checked cost is certain to equal its transpose, without tracing its values."""
     if isinstance(cost, PointCloud):
         return (cost.y is None or cost.y is cost.x) and is_symmetric(cost.cost)
+    if isinstance(cost, Grid):
+        return is_symmetric(cost.cost)
     if isinstance(cost, BCOO) or is_traced(cost):
         return False
     return np.array_equal(np.asarray(cost), np.asarray(cost).T)

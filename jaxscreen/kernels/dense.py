@@ -1,5 +1,6 @@
 """A cost held as an n x m array."""
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Operator, gibbs
@@ -44,6 +45,12 @@ class Dense(Blocks):
     def take(self, rows: Array, columns: Array) -> "Dense":
         batch = block_rows(rows.size, self.shape[1])
         return Dense(map_rows(lambda some: self.cost[some][:, columns], (rows,), batch))
+
+    def has_nan(self) -> Array:
+        """Whether any entry is NaN or -inf."""
+        return jnp.isnan(
+            self.frozen().map(lambda cost: jnp.sum(jnp.minimum(cost, 0) * 0, axis=1))
+        ).any()
 
     def frozen(self) -> "Dense":
         return Dense(lax.stop_gradient(self.cost), in_place=True)

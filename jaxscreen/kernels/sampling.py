@@ -19,6 +19,7 @@ from jaxscreen.numerics import FORBIDDEN, safe_log
 
 _CELLS = 16  # lookup cells per average column; rounding up wastes at most 1 slot in this many
 _SLICES_AT_ONCE = 128
+_CANDIDATES = 32
 
 
 class Sample(NamedTuple):
@@ -217,3 +218,29 @@ def gibbs_sketch(
     price = kernel.entries(pattern.rows, pattern.columns)
     gain = jnp.where(sample.kept, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0)
     return sketch(sample, price, gain / temperature, epsilon)
+
+
+def cover_columns(
+    key: Array, kernel: Blocks, sparse: Sparse, rates: Array, epsilon: Array
+) -> Sparse:
+    """Give each column that a sketch missed its cheapest pair among a few likely rows.
+
+    `rates` holds the rate of each row's pairs.
+    """
+    m = kernel.shape[1]
+    candidates = jax.random.choice(
+        key, rates.size, (_CANDIDATES,), p=lax.stop_gradient(rates / rates.sum())
+    )
+    costs = kernel.take(candidates, jnp.arange(m)).matrix()
+    best = jnp.argmin(costs, axis=0)
+    rows, price = candidates[best].astype(jnp.int32), jnp.take_along_axis(costs, best[None], 0).T
+    columns = jnp.broadcast_to(jnp.arange(m, dtype=jnp.int32)[:, None], (m, sparse.cost.shape[1]))
+    missed = ~sparse.reachable(rates, price)[1]
+    kept = missed[:, None] & (jnp.arange(columns.shape[1]) == 0)
+    extra = sketch(
+        Sample(Pattern(rows, columns, kernel.shape), kept),
+        price,
+        safe_log(rates)[rows, None],
+        epsilon,
+    )
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), sparse, extra)

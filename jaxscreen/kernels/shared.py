@@ -36,9 +36,11 @@ class SharedDense(Dense):
         sums = dot(matrix, vector) if axis else dot(vector, matrix)
         return sums, shift - _headroom(log_vector)
 
-    def log_sums(self, log_vector: Array, axis: int) -> Array:
-        """`log(exp((least - C) / epsilon) @ exp(log_vector))`."""
+    def log_sums(self, log_vector: Array, axis: int, floor: bool = False) -> Array:
+        """`log(exp((least - C) / epsilon) @ exp(log_vector))`; finite if `floor` is set."""
         sums, shift = self._sums(self.lifted, log_vector, axis)
+        if floor:
+            return jnp.log(jnp.maximum(sums, limits(sums).tiny)) + shift
         log_sums = safe_log(sums)
         return jnp.where(log_sums < limits(sums).low / 2, -jnp.inf, log_sums + shift)
 

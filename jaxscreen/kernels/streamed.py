@@ -8,7 +8,7 @@ from jaxscreen.kernels.blocks import Blocks, block_rows, map_rows
 from jaxscreen.numerics import pytree, static
 
 # Most coordinates gathered at once when the cost is evaluated on chosen pairs.
-_GATHER_LIMIT = 2**23
+_GATHER_LIMIT = 2**18
 
 
 @pytree
@@ -37,7 +37,7 @@ class Streamed(Blocks):
 
     def entries(self, rows: Array, columns: Array) -> Array:
         pairs = jax.vmap(jax.vmap(self.cost, (None, 0)))
-        batch = max(1, _GATHER_LIMIT // (columns.shape[1] * self.x.shape[1]))
+        batch = max(1, _GATHER_LIMIT * (1 if jax.default_backend() == "cpu" else 128) // (columns.shape[1] * self.x.shape[1]))
         values = map_rows(lambda i, j: pairs(self.x[i], self.y[j]), (rows, columns), batch)
         return values.astype(self.x.dtype)
 

@@ -33,8 +33,8 @@ def sinkhorn(
     With `rho`, the marginals are only penalised, by `rho * (KL(P 1 | a) + KL(P^T 1 | b))`.
 
     Args:
-        cost: an (n, m) array, where inf forbids a pair; a `PointCloud`; or a BCOO matrix,
-            where absent pairs are forbidden.
+        cost: an (n, m) array, where inf forbids a pair; a `PointCloud`; a `Grid`; or a
+            BCOO matrix, where absent pairs are forbidden.
         a, b: weights of the rows and columns; uniform with mass 1 by default.
         epsilon: the regularisation, in the cost's units. By default, 0.05 times the standard
             deviation of the cost.
@@ -60,7 +60,7 @@ def _potentials(init: Any, problem: Problem) -> Pair | None:
     if not isinstance(pair, (tuple, list)) or len(pair) != 2 or any(x is None for x in pair):
         raise ValueError("`init` must be a Solution that has potentials, or a pair (f, g)")
     f, g = (cast(as_array(x, "init"), problem.dtype) for x in pair)
-    n, m = problem.cost.shape
+    n, m = problem.shape
     if (f.shape, g.shape) != ((n,), (m,)):
         raise ValueError(f"`init` must have shapes ({n},) and ({m},); got {f.shape} and {g.shape}")
     return f, g

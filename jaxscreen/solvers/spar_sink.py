@@ -68,7 +68,7 @@ def spar_sink(
     result = _solve(
         problem,
         validation.random_key(key),
-        sample_count(samples, *problem.cost.shape),
+        sample_count(samples, *problem.shape),
         validation.choice(sampling, "sampling", SAMPLINGS),
     )
     return hand_over("spar_sink", problem, *result)

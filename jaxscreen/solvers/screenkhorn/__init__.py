@@ -69,8 +69,8 @@ def screenkhorn(
     method = validation.choice(method, "method", METHODS)
     repair = validation.choice(repair, "repair", REPAIRS)
     pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
-    budgets = tuple(_budget(x, size) for x, size in zip(pair, problem.cost.shape, strict=True))
-    if tuple(x.size for x in budgets) == problem.cost.shape:
+    budgets = tuple(_budget(x, size) for x, size in zip(pair, problem.shape, strict=True))
+    if tuple(x.size for x in budgets) == problem.shape:
         return hand_over("screenkhorn", problem, *_solve_unscreened(problem))
     return hand_over("screenkhorn", problem, *_solve(problem, budgets, method, repair))
 
@@ -89,7 +89,7 @@ def _budget(value: Any, points: int) -> Budget:
 def _solve_unscreened(problem: Problem) -> tuple[Solution, Array]:
     """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
     solution, fault = solve_exactly(problem)
-    rows, columns = (jnp.ones(size, bool) for size in problem.cost.shape)
+    rows, columns = (jnp.ones(size, bool) for size in problem.shape)
     zero = jnp.zeros((), problem.dtype)
     return dataclasses.replace(
         solution, screening=Screening(rows, columns, zero - jnp.inf, zero)

@@ -1,0 +1,1 @@
+"""Wasserstein barycenters, on a fixed support or a free one."""

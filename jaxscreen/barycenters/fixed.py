@@ -1,0 +1,141 @@
+"""Barycenters on a fixed support: IBP and its approximations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.barycenters.problem import BarycenterProblem, finish, pose
+from jaxscreen.barycenters.result import Barycenter
+from jaxscreen.core import validation
+from jaxscreen.core.problem import MAX_ITER, default_epsilon, sampled_epsilon
+from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.convert import as_blocks, as_kernel, shape_of
+from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.sampling import cover_columns, product_sketch
+from jaxscreen.numerics import safe_sqrt
+from jaxscreen.solvers.spar_sink import sample_count
+
+
+def barycenter(
+    cost: Any,
+    measures: Any,
+    weights: Any = None,
+    *,
+    epsilon: Any = None,
+    debias: bool = False,
+    rho: Any = None,
+    tol: Any = 1e-4,
+    max_iter: Any = MAX_ITER,
+) -> Barycenter:
+    """The histogram q that minimises `sum_k weights[k] * OT(measures[k], q)`.
+
+    OT has the `"entropy"` regulariser, which blurs q by a Gaussian of variance `epsilon / 2`
+    under the squared Euclidean cost.
+
+    Args:
+        cost: any cost, with the inputs' bins as rows and the barycenter's as columns; or a
+            (k, n, m) array that gives each input its own.
+        measures: (k, n) histograms, or (k, *shape) on a `Grid`. Balanced ones need equal masses.
+        weights: one per input, scaled to sum to 1; equal by default.
+        epsilon: by default, 0.05 times the standard deviation of the cost.
+        debias: remove the blur, by minimising Sinkhorn divergences. Needs one symmetric cost
+            on one support, and no `rho`.
+        rho: relax both marginals of every plan, as in `sinkhorn`.
+        tol, max_iter: the `Barycenter.error` to reach, and the most sweeps to use.
+
+    >>> import jaxscreen as js, numpy as np
+    >>> spikes = np.eye(9)[[0, 8]]
+    >>> int(js.barycenter(js.Grid((9,)), spikes, [0.25, 0.75], epsilon=0.5).histogram.argmax())
+    6
+    """
+    problem = pose(cost, measures, weights, epsilon, debias, rho, tol, max_iter)
+    return validation.deliver("barycenter", *_exact(problem))
+
+
+def _epsilon(problem: BarycenterProblem, kernel: Any, default: Callable[..., Array]) -> Array:
+    if problem.epsilon is not None:
+        return jnp.asarray(problem.epsilon)
+    if problem.stacked:
+        kernel = Dense(problem.cost.reshape(-1, problem.cost.shape[2]))
+    return default(kernel, *(jnp.ones(size, bool) for size in kernel.shape))
+
+
+@jax.jit
+def _exact(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
+    kernel = Dense(problem.cost) if problem.stacked else as_kernel(problem.cost)
+    return finish(problem, kernel, _epsilon(problem, kernel, default_epsilon), problem.stacked)
+
+
+def spar_barycenter(
+    cost: Any,
+    measures: Any,
+    weights: Any = None,
+    *,
+    key: Array,
+    epsilon: Any = None,
+    samples: int | None = None,
+    sampling: str = "importance",
+    rho: Any = None,
+    tol: Any = 1e-4,
+    max_iter: Any = MAX_ITER,
+) -> Barycenter:
+    """Spar-IBP (Li, Yu, Li and Meng, 2023, Algorithm 6): `barycenter` on one sketch per input.
+
+    A bin of the barycenter that a sketch missed would get no mass, so it is given one pair.
+    An input bin that its sketch missed is left out, and its mass counts in `error`. As with
+    `spar_sink`, `converged` speaks of the sketched problem.
+
+    Args:
+        cost, measures, weights, epsilon, rho, tol, max_iter: as in `barycenter`.
+        key, samples: as in `spar_sink`; `samples` is per input.
+        sampling: `"importance"` draws input bins by the square root of their mass;
+            `"uniform"` is Rand-IBP.
+
+    >>> import jax, jaxscreen as js, numpy as np
+    >>> ramps = np.linspace([1, 2], [2, 1], 200).T / 300
+    >>> q = js.spar_barycenter(js.Grid((200,), 0.005), ramps, key=jax.random.key(0), epsilon=0.1)
+    >>> round(float(q.histogram.sum()), 3)
+    1.0
+    """
+    problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
+    result = _sparse(
+        problem,
+        validation.random_key(key),
+        sample_count(samples, *shape_of(problem.cost)),
+        validation.choice(sampling, "sampling", ("importance", "uniform")),
+    )
+    return validation.deliver("spar_barycenter", *result)
+
+
+def _approximate(
+    problem: BarycenterProblem, key: Array, build: Callable[[Array, Blocks, Array, Array], Kernel]
+) -> tuple[Barycenter, Array]:
+    """Solve on the kernels that `build(key, full kernel, measure, epsilon)` makes."""
+    full = Dense(problem.cost) if problem.stacked else as_blocks(problem.cost)
+    epsilon, measures = _epsilon(problem, full, sampled_epsilon), problem.measures
+    keys, axes = jax.random.split(key, len(measures)), (0, 0 if problem.stacked else None, 0, None)
+    kernels = jax.vmap(build, axes)(keys, full, measures, epsilon)
+    bad_cost = isinstance(full, Dense) and Dense(full.cost.reshape(-1, full.shape[1])).has_nan()
+    return finish(problem, kernels, epsilon, True, bad_cost)
+
+
+@functools.partial(jax.jit, static_argnames=("samples", "sampling"))
+def _sparse(
+    problem: BarycenterProblem, key: Array, samples: int, sampling: str
+) -> tuple[Barycenter, Array]:
+    def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
+        (n, m), (first, second) = full.shape, jax.random.split(key)
+        scores = (
+            safe_sqrt(measure) if sampling == "importance" else (measure > 0).astype(measure.dtype)
+        )
+        sparse = product_sketch(first, full, scores, jnp.ones(m, scores.dtype), samples, epsilon)
+        if samples >= n * m:
+            return sparse
+        return cover_columns(second, full, sparse, samples / m * scores / scores.sum(), epsilon)
+
+    return _approximate(problem, key, build)

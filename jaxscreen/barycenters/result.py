@@ -1,0 +1,34 @@
+"""What every barycenter function returns."""
+
+from jax import Array
+
+from jaxscreen.core.status import Status
+from jaxscreen.numerics import pytree
+
+
+@pytree
+class Barycenter:
+    """A barycenter.
+
+    Attributes:
+        histogram: its weights; in the grid's shape if the measures were.
+        status: a `Status`, as an integer array.
+        n_iter: sweeps used; for `free_barycenter`, updates of the points.
+        error: on a fixed support, the mean over the inputs of the L1 marginal error of their
+            plans, relative to the mass. For `free_barycenter`, the root-mean-square length of
+            the last move, relative to the radius of the clouds.
+        epsilon: the epsilon used.
+        points: the support from `free_barycenter`, otherwise None.
+    """
+
+    histogram: Array
+    status: Array
+    n_iter: Array
+    error: Array
+    epsilon: Array
+    points: Array | None = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether `error <= tol` and all outputs are finite."""
+        return self.status == Status.CONVERGED

@@ -1,0 +1,69 @@
+"""Regular grids."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscreen.geometry.arrays import as_array
+from jaxscreen.geometry.costs import Cost, as_pytree, sqeuclidean
+
+
+@jax.tree_util.register_pytree_node_class
+class Grid:
+    """The cost between the bins of a regular grid, such as the pixels of an image.
+
+    Weights come in the grid's shape or flat, in row-major order; potentials and plans are flat.
+    No n x m array is formed. `sqeuclidean` and `manhattan` apply one axis at a time,
+    `euclidean` and `wfr` skip distant tiles, and any other cost is streamed.
+
+    Args:
+        shape: bins along each axis.
+        spacing: the distance between neighbouring bins: a number, or one per axis.
+        cost: a JAX function of two points.
+
+    >>> import jaxscreen as js
+    >>> grid = js.Grid((2, 3), spacing=0.5)
+    >>> grid.shape, grid.points[-1].tolist()
+    ((2, 3), [0.5, 1.0])
+    """
+
+    def __init__(self, shape: Any, spacing: Any = 1.0, cost: Cost = sqeuclidean) -> None:
+        sizes = tuple(shape) if np.iterable(shape) else (shape,)
+        if not sizes or not all(isinstance(k, numbers.Integral) and k >= 1 for k in sizes):
+            raise ValueError(f"`shape` must hold a positive integer per axis; got {shape!r}")
+        self.shape = tuple(int(k) for k in sizes)
+        self.spacing = as_array(spacing, "spacing")
+        if self.spacing.shape not in ((), (len(sizes),)):
+            raise ValueError(
+                f"`spacing` must be a number or one per axis; got shape {self.spacing.shape}"
+            )
+        self.cost = as_pytree(cost)
+
+    @property
+    def size(self) -> int:
+        """The number of bins."""
+        return math.prod(self.shape)
+
+    @property
+    def points(self) -> Array:
+        """The (size, dimension) coordinates of the bins, starting at the origin."""
+        indices = jnp.indices(self.shape).reshape(len(self.shape), -1).T
+        return indices * jnp.asarray(self.spacing)
+
+    def __repr__(self) -> str:
+        return f"Grid(shape={self.shape}, spacing={self.spacing!r}, cost={self.cost!r})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+        return (self.spacing, self.cost), self.shape
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[int, ...], leaves: tuple[Any, ...]) -> "Grid":
+        grid = object.__new__(cls)
+        grid.spacing, grid.cost = leaves
+        grid.shape = shape
+        return grid

@@ -1,0 +1,75 @@
+"""What the two grid kernels share."""
+
+import abc
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxscreen.kernels.base import Gibbs, Kernel
+
+
+class OnGrid(Kernel):
+    """A symmetric kernel that stabilises its sums with maxima over groups of bins.
+
+    The potentials of empty bins can be huge and must not set those maxima. Their weights still
+    have a derivative, which a second sum carries.
+    """
+
+    @abc.abstractmethod
+    def sum_inside(
+        self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
+    ) -> Array:
+        """The kernel times (bins, k) values that are 0 outside `inside`."""
+
+    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        values, empty = (
+            at.weigh(vector, axis).reshape(len(vector), -1),
+            (at.b if axis else at.a) == 0,
+        )
+        result = self.sum_inside(at, jnp.where(empty[:, None], 0, values), ~empty, axis, times_cost)
+        rest = _only_tangent(
+            axis, times_cost, self, at, empty, at.b if axis else at.a, vector.reshape(values.shape)
+        )
+        return (result + rest).reshape(vector.shape)
+
+    def looks_symmetric(self) -> Array:
+        return jnp.ones((), bool)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _only_tangent(
+    axis: int,
+    times_cost: bool,
+    kernel: OnGrid,
+    at: Gibbs,
+    empty: Array,
+    weights: Array,
+    vector: Array,
+) -> Array:
+    """The sum over the empty bins: 0, at no cost unless `weights` has a tangent."""
+    # Under vmap, a JVP rule needs its value to be batched whenever its tangent is.
+    return jnp.zeros_like(vector) * jnp.isnan(
+        sum(jnp.sum(x) for x in (at.f, at.g, weights, vector))
+    )
+
+
+def _only_tangent_jvp(
+    axis: int, times_cost: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    kernel, at, empty, weights, vector = primals
+    value = _only_tangent(axis, times_cost, *primals)
+    if isinstance(tangents[3], SymbolicZero):
+        return value, SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+    def of_weights(weights: Array) -> Array:
+        values = jnp.where(empty, weights, 0)[:, None] * vector
+        return kernel.sum_inside(at, values, empty, axis, times_cost)
+
+    return value, jax.jvp(of_weights, (weights,), (tangents[3],))[1]
+
+
+_only_tangent.defjvp(_only_tangent_jvp, symbolic_zeros=True)

@@ -1,0 +1,260 @@
+"""A grid cost that depends only on the displacement, applied between tiles of bins.
+
+All pairs of tiles at one offset share one block of the cost. Taking its row and column
+effects out leaves a block with a small range, so those pairs form one matrix product that
+cannot underflow; an offset whose block is still too wide is done entry by entry. Offsets
+are skipped when the *absorbed* kernel is negligible on them. Truncating the bare kernel is
+wrong, since scalings can outweigh it by dozens of orders of magnitude.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.kernels.base import Gibbs, Lazy, Operator, allowed, gibbs, scattered, support_only
+from jaxscreen.kernels.blocks import moments
+from jaxscreen.kernels.on_grid import OnGrid
+from jaxscreen.numerics import FORBIDDEN, any_member, dot, limits, pytree, safe_log, static
+
+_TILE_BINS = 64
+
+
+class _Tiling(NamedTuple):
+    """Index tables for a grid cut into equal tiles. The last tile along an axis is padded."""
+
+    sizes: tuple[int, ...]
+
+    @property
+    def tile(self) -> np.ndarray:
+        side = max(2, round(_TILE_BINS ** (1 / max(1, sum(k > 1 for k in self.sizes)))))
+        return np.minimum(self.sizes, side)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return -(-np.array(self.sizes) // self.tile)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The largest displacement along each axis, padding included."""
+        return self.counts * self.tile - 1
+
+    @staticmethod
+    def lattice(sizes: np.ndarray) -> np.ndarray:
+        return np.indices(tuple(sizes)).reshape(len(sizes), -1).T
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.lattice(2 * self.counts - 1) - (self.counts - 1)
+
+    def flat(self, displacement: Any) -> Any:
+        """Where a displacement is in the table of costs, relative to its centre."""
+        strides = np.cumprod([1, *(2 * self.reach + 1)[:0:-1]])[::-1]
+        return (displacement * strides.astype(np.int32)).sum(-1)
+
+    def split(self, flat: Array, fill: float) -> Array:
+        """(bins, ...) as (tiles, bins per tile, ...)."""
+        d, rest = len(self.sizes), flat.shape[1:]
+        padding = [(0, int(k)) for k in self.reach + 1 - self.sizes] + [(0, 0)] * len(rest)
+        array = jnp.pad(flat.reshape(*self.sizes, *rest), padding, constant_values=fill)
+        array = array.reshape(*np.column_stack([self.counts, self.tile]).ravel(), *rest)
+        array = jnp.moveaxis(array, range(0, 2 * d, 2), range(d))
+        return array.reshape(self.counts.prod(), self.tile.prod(), *rest)
+
+    def join(self, tiles: Array) -> Array:
+        d, rest = len(self.sizes), tiles.shape[2:]
+        array = jnp.moveaxis(
+            tiles.reshape(*self.counts, *self.tile, *rest), range(d), range(0, 2 * d, 2)
+        )
+        array = array.reshape(*(self.reach + 1), *rest)
+        return array[tuple(map(slice, self.sizes))].reshape(-1, *rest)
+
+    def neighbours(self, offset: Array) -> Array:
+        """For each tile, the one at `offset` from it; the number of tiles if there is none."""
+        moved = offset[..., None, :] + self.lattice(self.counts).astype(np.int32)
+        inside = jnp.all((moved >= 0) & (moved < self.counts.astype(np.int32)), axis=-1)
+        strides = np.cumprod([1, *self.counts[:0:-1]])[::-1].astype(np.int32)
+        return jnp.where(inside, (moved * strides).sum(-1), int(self.counts.prod()))
+
+
+def _with_spare(tiles: Array, fill: float) -> Array:
+    """One more tile, which stands for everything outside the grid."""
+    return jnp.concatenate([tiles, jnp.full_like(tiles[:1], fill)])
+
+
+@pytree
+class Stencil(OnGrid):
+    """`C[i, j] = table[j - i]`, for a table that is even in the displacement."""
+
+    table: Array  # flat, over all displacements up to the tiling's reach
+    least: Array  # per offset, the least cost of its block
+    sizes: tuple[int, ...] = static()
+    in_loop: bool = static(default=False)  # not differentiated, so loops may have any length
+
+    truncates = True
+
+    @classmethod
+    def of(
+        cls, sizes: tuple[int, ...], spacing: Array, cost: Callable[[Array, Array], Array]
+    ) -> "Stencil":
+        tiling = _Tiling(sizes)
+        steps = jnp.indices(tuple(2 * tiling.reach + 1)).reshape(len(sizes), -1).T - tiling.reach
+        points = steps.astype(spacing.dtype) * spacing
+        table = jax.vmap(cost, (None, 0))(jnp.zeros_like(points[0]), points).astype(spacing.dtype)
+        window = tiling.flat(tiling.lattice(2 * tiling.tile - 1) - (tiling.tile - 1))
+        centres = jnp.asarray(
+            table.size // 2 + tiling.flat(tiling.offsets * tiling.tile), jnp.int32
+        )
+        least = jnp.min(
+            lax.stop_gradient(table)[centres[:, None] + window.astype(np.int32)], axis=1
+        )
+        return cls(table, least, sizes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.sizes), math.prod(self.sizes)
+
+    @property
+    def tiling(self) -> _Tiling:
+        return _Tiling(self.sizes)
+
+    def frozen(self) -> Self:
+        return dataclasses.replace(super().frozen(), in_loop=True)
+
+    def _over_offsets(
+        self, active: Array, step: Callable[[Any, Array, Array], Any], start: Any
+    ) -> Any:
+        """Fold `step(carry, cost block, source tile per target tile)` over the active offsets."""
+        tiling, count = self.tiling, active.size
+        inside = tiling.lattice(tiling.tile)
+        within = (self.table.size // 2 + tiling.flat(inside - inside[:, None])).astype(np.int32)
+        offsets, active = jnp.asarray(tiling.offsets, jnp.int32), any_member(active)
+
+        def visit(carry: Any, k: Array) -> Any:
+            block = self.table[tiling.flat(offsets[k] * tiling.tile.astype(np.int32)) + within]
+            return step(carry, block, tiling.neighbours(offsets[k]))
+
+        if self.in_loop:
+            order = jnp.flatnonzero(active, size=count)
+            return lax.fori_loop(0, jnp.sum(active), lambda k, carry: visit(carry, order[k]), start)
+
+        @jax.checkpoint
+        def maybe(carry: Any, k: Array) -> tuple[Any, None]:
+            return lax.cond(active[k], visit, lambda carry, _: carry, carry, k), None
+
+        return lax.scan(maybe, start, jnp.arange(count))[0]
+
+    @staticmethod
+    def _partial_sums(
+        block: Array, sources: Array, values: Array, epsilon: Array, times_cost: bool
+    ) -> tuple[Array, Array]:
+        """`sum_j exp((sources - block) / epsilon) * values` as `exp(top / epsilon) * sums`."""
+        zero, price = jnp.zeros_like(epsilon), allowed(block) if times_cost else 1
+        by_source = lax.stop_gradient(jnp.minimum(block[block.shape[0] // 2], FORBIDDEN))
+        by_target = lax.stop_gradient(jnp.min(jnp.minimum(block, FORBIDDEN) - by_source, axis=1))
+        wide = ~(jnp.max(block - by_source - by_target[:, None]) < limits(block).cap * epsilon)
+
+        def as_product() -> tuple[Array, Array]:
+            top = lax.stop_gradient(jnp.max(sources - by_source, axis=1, keepdims=True))
+            inputs = gibbs(sources - by_source, -top, zero, epsilon)[..., None] * values
+            matrix = gibbs(by_target[:, None], by_source, block, epsilon) * price
+            return top - by_target, jnp.einsum("tjk,ij->tik", inputs, matrix, precision="highest")
+
+        def by_entry() -> tuple[Array, Array]:
+            gain = jnp.maximum(sources[:, None, :] - block, -FORBIDDEN)
+            top = lax.stop_gradient(jnp.max(gain, axis=2))
+            return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * price, values)
+
+        return lax.cond(any_member(wide), by_entry, as_product)
+
+    def _active(
+        self, targets: Array, sources: Array, sizes: Array, weights: Array, epsilon: Array
+    ) -> Array:
+        """The offsets that can add more than rounding to a sum, which is about 1 when absorbed."""
+        offered = jnp.max(sources + epsilon * safe_log(sizes), axis=1)
+        everyone = self.tiling.neighbours(jnp.asarray(self.tiling.offsets, jnp.int32))
+        bound = jnp.max(jnp.max(targets, axis=1) + offered[everyone], axis=1) - self.least
+        small = jnp.minimum(safe_log(jnp.sum(sizes)) - safe_log(jnp.sum(weights), 0.0), 0)
+        return ~(bound <= epsilon * (small + math.log(1e-2 * limits(epsilon).rounding)))
+
+    def sum_inside(
+        self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
+    ) -> Array:
+        tiling, epsilon = self.tiling, at.epsilon
+        source, target, weights = (at.g, at.f, at.b) if axis else (at.f, at.g, at.a)
+        sources = _with_spare(
+            tiling.split(jnp.where(inside, source, -FORBIDDEN), -FORBIDDEN), -FORBIDDEN
+        )
+        values, targets = _with_spare(tiling.split(values, 0), 0), tiling.split(target, -FORBIDDEN)
+
+        # A derivative can be large where the values are 0, so only the loop may judge by them.
+        sizes = jnp.max(jnp.abs(values), axis=2) if self.in_loop else jnp.ones_like(sources)
+        active = self._active(*lax.stop_gradient((targets, sources, sizes, weights, epsilon)))
+
+        def add(total: Array, block: Array, tiles: Array) -> Array:
+            top, sums = self._partial_sums(
+                block, sources[tiles], values[tiles], epsilon, times_cost
+            )
+            return total + gibbs(targets, top, jnp.zeros_like(top), epsilon)[..., None] * sums
+
+        return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:])))
+
+    def absorb(self, at: Gibbs) -> Operator:
+        f, g = jnp.where(at.a > 0, at.f, -FORBIDDEN), jnp.where(at.b > 0, at.g, -FORBIDDEN)
+        return Lazy(self, at._replace(f=f, g=g))
+
+    def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Empty bins sit out the loop; far from the mass, they would keep every offset active."""
+        return a > 0, b > 0
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        sources = _with_spare(
+            self.tiling.split(jnp.maximum(potential, -FORBIDDEN), -FORBIDDEN), -FORBIDDEN
+        )
+        zero = jnp.zeros_like(epsilon)
+
+        def add(carry: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
+            top, sums = self._partial_sums(
+                block, sources[tiles], jnp.ones_like(sources[1:, :, None]), epsilon, False
+            )
+            highest = jnp.maximum(carry[0], top)
+            kept, new = (gibbs(x, -highest, zero, epsilon) for x in (carry[0], top))
+            return highest, kept * carry[1] + new * sums[..., 0]
+
+        start = jnp.full_like(sources[1:], -FORBIDDEN), jnp.ones_like(sources[1:])
+        top, sums = self._over_offsets(~(self.least >= FORBIDDEN), add, start)
+        return -self.tiling.join(top + epsilon * jnp.log(sums))
+
+    def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
+        sources = _with_spare(self.tiling.split(potential, -jnp.inf), -jnp.inf)
+
+        def lower(least: Array, block: Array, tiles: Array) -> Array:
+            cost = support_only(block) if support else block
+            return jnp.minimum(least, jnp.min(cost - sources[tiles][:, None, :], axis=2))
+
+        start = jnp.full_like(sources[1:], jnp.inf)
+        return self.tiling.join(self._over_offsets(~(self.least >= FORBIDDEN), lower, start))
+
+    def _position(self, bins: Array) -> Array:
+        return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))
+
+    def matrix(self) -> Array:
+        position = self._position(jnp.arange(self.shape[0]))
+        return self.table[self.table.size // 2 + position - position[:, None]]
+
+    def probe(self) -> Array:
+        rows, columns = (self._position(jnp.asarray(x)) for x in scattered(*self.shape))
+        return self.table[self.table.size // 2 + jnp.append(columns - rows, 0)]
+
+    def spread(self, rows: Array, columns: Array) -> Array:
+        reach = self.tiling.reach
+        steps = jnp.indices(tuple(2 * reach + 1)).reshape(len(reach), -1).T - reach
+        pairs = jnp.prod(
+            jnp.maximum(np.array(self.sizes) - jnp.abs(steps), 0).astype(self.table.dtype), axis=1
+        )
+        return moments(self.table, pairs * (self.table < FORBIDDEN), 0)[2]
