@@ -121,3 +121,22 @@ def echocardiogram(side: int = 112) -> np.ndarray:
     grey = pydicom.dcmread(path).pixel_array[:, 20:210, 70:260] @ [0.299, 0.587, 0.114]
     frames = np.stack([resized(frame, side) for frame in grey])
     return frames / frames.sum((1, 2), keepdims=True)
+
+
+def mixtures(n: int, d: int = 2, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The two Gaussian mixtures of Section G of the low-rank supplement."""
+    rng = np.random.default_rng(seed)
+
+    def draw(means: list[list[float]]) -> np.ndarray:
+        centres = np.pad(means, ((0, 0), (0, d - 2)))
+        return centres[rng.integers(len(means), size=n)] + 0.05**0.5 * rng.normal(size=(n, d))
+
+    return draw([[0, 0], [0, 1], [1, 1]]), draw([[0.5, 0.5], [-0.5, 0.5]])
+
+
+def anchor_cost(n: int, anchors: int, seed: int = 0) -> np.ndarray:
+    """Section H's cost: the shortest route between the 10-D mixtures through one anchor."""
+    x, y = mixtures(n, 10, seed)
+    z = np.random.default_rng(seed).permutation(np.r_[x, y])[:anchors]
+    there, onward = np.sqrt(squared_distances(x, z)), np.sqrt(squared_distances(y, z))
+    return np.min(there[:, None] + onward, axis=2)

@@ -1,15 +1,21 @@
 """Fast optimal transport in JAX that says how good each answer is."""
 
 from jaxscreen import costs
-from jaxscreen.barycenters.fixed import barycenter, spar_barycenter
+from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.batching import pad, pairwise
+from jaxscreen.certify import Certificate, certify, wasserstein
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import ConvergenceWarning, Status
+from jaxscreen.factorize import factorize
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses import divergence, wfr_distance
+from jaxscreen.solvers.greenkhorn import greenkhorn
+from jaxscreen.solvers.low_rank import low_rank
+from jaxscreen.solvers.nys_sink import nys_sink
 from jaxscreen.solvers.screenkhorn import screenkhorn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
@@ -18,20 +24,29 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Barycenter",
+    "Certificate",
     "ConvergenceWarning",
+    "Factored",
     "Grid",
     "PointCloud",
     "Solution",
     "Status",
     "barycenter",
+    "certify",
     "costs",
     "divergence",
+    "factorize",
     "free_barycenter",
+    "greenkhorn",
+    "low_rank",
+    "nys_barycenter",
+    "nys_sink",
     "pad",
     "pairwise",
     "screenkhorn",
     "sinkhorn",
     "spar_barycenter",
     "spar_sink",
+    "wasserstein",
     "wfr_distance",
 ]

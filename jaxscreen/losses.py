@@ -55,7 +55,7 @@ def divergence(
     4.0
     """
     cost = as_cost(cost)
-    if isinstance(cost, PointCloud):
+    if type(cost) is PointCloud:
         own = [PointCloud(points, None, cost.cost, cost.chunk) for points in (cost.x, cost.targets)]
     elif shape_of(cost)[0] == shape_of(cost)[1]:
         own = [cost, cost]

@@ -19,6 +19,9 @@ SOLVERS = {
     "screenkhorn": functools.partial(js.screenkhorn, method="scaling"),
     "lbfgsb": js.screenkhorn,
     "spar_sink": functools.partial(js.spar_sink, key=KEY, samples=300),
+    "nys_sink": functools.partial(js.nys_sink, key=KEY, rank=M),
+    "greenkhorn": js.greenkhorn,
+    "low_rank": functools.partial(js.low_rank, key=KEY, rank=4),
 }
 
 
@@ -39,7 +42,7 @@ def problem(seed=0, n=N, m=M, dtype=float):
 
 
 def dense(sol):
-    return np.asarray(sol.plan.dense(), float)
+    return np.array(sol.plan.dense(), float)
 
 
 def l1(p, q):
@@ -70,16 +73,17 @@ def reference_plan(cost, a, b, epsilon, rho=np.inf, regularizer="kl", sweeps=20_
     """Textbook log-domain Sinkhorn."""
     cost, a, b = (np.asarray(z, float) for z in (cost, a, b))
     b = b * a.sum() / b.sum() if np.isinf(rho).all() else b
-    with np.errstate(divide="ignore"):
-        log_a, log_b = np.log(a), np.log(b)
+    plan, support = np.zeros(cost.shape), np.ix_(a > 0, b > 0)
+    cost, log_a, log_b = cost[support], np.log(a[a > 0]), np.log(b[b > 0])
     log_kernel = -cost / epsilon + (log_a[:, None] + log_b if regularizer == "kl" else 0)
     power = 1 / (1 + epsilon / np.broadcast_to(rho, 2))
-    v = np.zeros(len(b))
+    v = np.zeros(len(log_b))
     for _ in range(sweeps):
         u = power[0] * (log_a - logsumexp(log_kernel + v, axis=1))
         v, old = power[1] * (log_b - logsumexp(log_kernel + u[:, None], axis=0)), v
         if np.abs(v - old).max() < tol:
-            return np.exp(log_kernel + u[:, None] + v)
+            plan[support] = np.exp(log_kernel + u[:, None] + v)
+            return plan
     raise AssertionError("the reference did not converge")
 
 

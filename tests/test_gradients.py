@@ -13,7 +13,7 @@ import jaxscreen as js
 from tests import helpers as h
 
 CASES = {
-    **{name: solver for name, solver in h.SOLVERS.items() if name != "lbfgsb"},
+    **{name: solver for name, solver in h.SOLVERS.items() if name not in ("lbfgsb", "low_rank")},
     "unbalanced": js.sinkhorn,
     "unbalanced entropy": functools.partial(js.sinkhorn, regularizer="entropy"),
     "unbalanced sketch": h.SOLVERS["spar_sink"],

@@ -13,7 +13,8 @@ import jaxscreen as js
 from tests import helpers as h
 
 # L-BFGS-B shares everything tested here with the scaling method, and compiles slowly.
-NAMES = [name for name in h.SOLVERS if name != "lbfgsb"]
+# The low-rank solver has no use for most of these inputs; the contract covers it.
+NAMES = [name for name in h.SOLVERS if name not in ("lbfgsb", "low_rank")]
 every_solver = pytest.mark.parametrize("name", NAMES)
 single = functools.partial(h.problem, dtype=np.float32)
 
@@ -21,7 +22,7 @@ single = functools.partial(h.problem, dtype=np.float32)
 @every_solver
 def test_distant_clouds_do_not_underflow(name):
     x = np.random.default_rng(0).random((50, 2), np.float32)
-    options = {"samples": 1200} if name == "spar_sink" else {}
+    options = {"spar_sink": {"samples": 1200}, "nys_sink": {"rank": 50}}.get(name, {})
     sol = h.SOLVERS[name](js.PointCloud(x, x + np.float32([10, 0])), epsilon=0.01, **options)
     error = h.marginal_error(h.dense(sol), np.full(50, 0.02), 0.02)
     assert h.all_finite(sol)
@@ -106,7 +107,10 @@ def test_large_finite_penalties_are_harmless():
     forbidden = np.random.default_rng(0).random(cost.shape) < 0.4
     sol = js.sinkhorn(np.where(forbidden, 1e12, cost), a, b, epsilon=0.02)
     assert (
-        h.l1(h.dense(sol), h.reference_plan(np.where(forbidden, np.inf, cost), a, b, 0.02, tol=1e-9)) < 5e-4
+        h.l1(
+            h.dense(sol), h.reference_plan(np.where(forbidden, np.inf, cost), a, b, 0.02, tol=1e-9)
+        )
+        < 5e-4
     )
 
 

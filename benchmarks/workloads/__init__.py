@@ -1,6 +1,6 @@
 """Workloads by name. Each takes `Options` and yields rows of results."""
 
-from benchmarks.workloads import batches, exact, images, screenkhorn, sketch
+from benchmarks.workloads import batches, exact, images, low_rank, scale, screenkhorn, sketch
 
 WORKLOADS = {
     "exact": exact.run,
@@ -11,4 +11,7 @@ WORKLOADS = {
     "divergence": batches.divergence,
     "barycenters": images.barycenters,
     "wfr": images.wfr,
+    "low_rank": low_rank.run,
+    "baselines": low_rank.baselines,
+    "scale": scale.run,
 }

@@ -1,5 +1,6 @@
 """Barycenters on a fixed support: IBP and its approximations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks, as_kernel, shape_of
 from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.nystrom import nystrom
 from jaxscreen.kernels.sampling import cover_columns, product_sketch
 from jaxscreen.numerics import safe_sqrt
 from jaxscreen.solvers.spar_sink import sample_count
@@ -68,7 +70,8 @@ def _epsilon(problem: BarycenterProblem, kernel: Any, default: Callable[..., Arr
 @jax.jit
 def _exact(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
     kernel = Dense(problem.cost) if problem.stacked else as_kernel(problem.cost)
-    return finish(problem, kernel, _epsilon(problem, kernel, default_epsilon), problem.stacked)
+    epsilon = _epsilon(problem, kernel, default_epsilon)
+    return finish(problem, kernel, epsilon, problem.stacked, kernel.has_nan())
 
 
 def spar_barycenter(
@@ -120,8 +123,7 @@ def _approximate(
     epsilon, measures = _epsilon(problem, full, sampled_epsilon), problem.measures
     keys, axes = jax.random.split(key, len(measures)), (0, 0 if problem.stacked else None, 0, None)
     kernels = jax.vmap(build, axes)(keys, full, measures, epsilon)
-    bad_cost = isinstance(full, Dense) and Dense(full.cost.reshape(-1, full.shape[1])).has_nan()
-    return finish(problem, kernels, epsilon, True, bad_cost)
+    return finish(problem, kernels, epsilon, True, full.has_nan())
 
 
 @functools.partial(jax.jit, static_argnames=("samples", "sampling"))
@@ -137,5 +139,47 @@ def _sparse(
         if samples >= n * m:
             return sparse
         return cover_columns(second, full, sparse, samples / m * scores / scores.sum(), epsilon)
+
+    return _approximate(problem, key, build)
+
+
+def nys_barycenter(
+    cost: Any,
+    measures: Any,
+    weights: Any = None,
+    *,
+    key: Array,
+    rank: int,
+    epsilon: Any = None,
+    rho: Any = None,
+    tol: Any = 1e-4,
+    max_iter: Any = MAX_ITER,
+) -> Barycenter:
+    """Nys-IBP: `barycenter` on one kernel of low rank per input.
+
+    A bin whose approximate kernel sum is not positive gets no mass. `converged` speaks of the
+    approximate kernels, which are close to the true one only when epsilon is large.
+
+    Args:
+        cost, measures, weights, epsilon, rho, tol, max_iter: as in `barycenter`.
+        key, rank: as in `nys_sink`.
+
+    >>> import jax, jaxscreen as js, numpy as np
+    >>> ramps, line = np.linspace([1, 2], [2, 1], 200).T / 300, js.Grid((200,), 0.005)
+    >>> bool(js.nys_barycenter(line, ramps, key=jax.random.key(0), rank=15, epsilon=0.1).converged)
+    True
+    """
+    problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
+    rank = min(validation.count(rank, "rank"), *shape_of(problem.cost))
+    return validation.deliver(
+        "nys_barycenter", *_low_rank(problem, validation.random_key(key), rank)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="rank")
+def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> tuple[Barycenter, Array]:
+    def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
+        kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)
+        return dataclasses.replace(kernel, full=None)  # type: ignore[arg-type]
 
     return _approximate(problem, key, build)

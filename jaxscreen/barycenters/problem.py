@@ -97,7 +97,7 @@ def finish(
     kernel: Kernel,
     epsilon: Array,
     stacked: bool,
-    bad_cost: Array | bool = False,
+    bad_cost: Array,
 ) -> tuple[Barycenter, Array]:
     """Check the values and solve on `kernel`. Returns the result and its fault."""
     measures, rho = problem.measures, problem.rho

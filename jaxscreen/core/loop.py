@@ -6,7 +6,7 @@ large. What a sweep computes is up to a `Scheme`.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -60,6 +60,7 @@ class Sweep(NamedTuple):
 class Scheme(abc.ABC):
     """A scaling algorithm."""
 
+    accelerated: ClassVar[bool] = True
     patience: int = 2**30  # sweeps without progress after which the solve has stalled
     first_proof: Array | int = 2**30  # such sweeps before the first call of `infeasible`
 
@@ -147,7 +148,7 @@ def _iterate(
         extrapolated = (state.history.filled > 0) & (n_iter < budget - 1)
         rejected = extrapolated & (~(sweep.merit >= merit - sweep.noise) | sweep.lost)
         new_residual = (sweep.step - sweep.x) * jnp.sqrt(sweep.weight)
-        keep = ~rejected & (n_iter > progress.n_iter)
+        keep = ~rejected & (n_iter > progress.n_iter) & scheme.accelerated
         history = anderson.push(state.history, sweep.step - step, new_residual - residual, keep)
         accepted = select(rejected, state.accepted, (sweep.step, new_residual, sweep.merit))
 

@@ -55,6 +55,14 @@ class Plan(abc.ABC):
     def _spoiled(self, condition: Array) -> "Plan":
         """This plan, or NaN if `condition` holds."""
 
+    def _rescaled(self, rows: Array, columns: Array) -> "Plan":
+        """`diag(rows) P diag(columns)`."""
+        raise NotImplementedError
+
+    def _cost_on(self, kernel: Any) -> Array:
+        """`<C, P>`, where `kernel` holds the cost that this plan was solved for."""
+        raise NotImplementedError
+
     def _marginals(self) -> tuple[Array, Array]:
         n, m = self.shape
         dtype = self._like.dtype
@@ -147,6 +155,13 @@ class ScaledPlan(Plan):
         at = self.scaled()
         kernel = gibbs(at.f[:, None], at.g, self.kernel.matrix(), at.epsilon)
         return at.a[:, None] * (kernel * at.b)
+
+    def _rescaled(self, rows: Array, columns: Array) -> "ScaledPlan":
+        at = self.at._replace(a=self.at.a * rows, b=self.at.b * columns)
+        return dataclasses.replace(self, at=at, sums=None)
+
+    def _cost_on(self, kernel: Any) -> Array:
+        return self._cost()
 
     def _spoiled(self, condition: Array) -> "ScaledPlan":
         u, sums = jax.tree.map(lambda x: spoil(x, condition), (self.u, self.sums))

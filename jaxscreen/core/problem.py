@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core import validation
-from jaxscreen.core.solution import Solution
+from jaxscreen.core.solution import Solution, Source
 from jaxscreen.geometry.arrays import as_array, cast, float_dtype
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
@@ -51,7 +51,7 @@ class Problem:
 
 @pytree
 class _Input:
-    """Stands for the caller's dense cost inside a compiled solver's result."""
+    """Stands for the caller's cost inside a compiled solver's result."""
 
 
 class Settled(NamedTuple):
@@ -237,20 +237,21 @@ def _thin(mask: Array) -> tuple[Array, Array]:
 
 def seal(problem: Problem, solution: Solution, fault: Array) -> tuple[Solution, Array]:
     """The last step of every compiled solver. `hand_over` completes its result."""
-    values = "transport_cost", "objective", "f", "g", "marginal_error"
-    solution, fault = validation.seal(solution, fault, values)
-    # A compiled function copies an input that it returns, so a dense cost is left out.
+    values = "transport_cost", "objective", "marginal_error"
+    solution, fault = validation.seal(solution, fault, values, implied=("f", "g"))
+    # A compiled function copies an input that it returns, so the cost is left out.
     plan = jax.tree.map(
         lambda leaf: _Input() if leaf is problem.cost else leaf, solution.plan._spoiled(fault > 0)
     )
-    return dataclasses.replace(solution, plan=plan), fault
+    source = Source(_Input(), *weights_of(problem), problem.rho)
+    return dataclasses.replace(solution, plan=plan, _source=source), fault
 
 
 def hand_over(name: str, problem: Problem, solution: Solution, fault: Array) -> Solution:
     """The Solution for the caller, after raising or warning as `validation.deliver` does."""
-    plan = jax.tree.map(
+    solution = jax.tree.map(
         lambda leaf: problem.cost if isinstance(leaf, _Input) else leaf,
-        solution.plan,
+        solution,
         is_leaf=lambda node: isinstance(node, _Input),
     )
-    return validation.deliver(name, dataclasses.replace(solution, plan=plan), fault)
+    return validation.deliver(name, solution, fault)

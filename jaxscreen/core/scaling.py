@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxscreen.core.loop import DRIFTED, FINE, LOST, STALE, Scheme, Sweep
 from jaxscreen.core.transport import Anchor, Pair, Side, Transport, translate
-from jaxscreen.kernels.base import Operator
+from jaxscreen.kernels.base import Gibbs, Operator
 from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, total
 
 # Thresholds tried when looking for a set of columns that its rows cannot fill.
@@ -17,6 +17,7 @@ _CUTS = 16
 
 class Stage(NamedTuple):
     operator: Operator
+    at: Gibbs
     rows: Side
     columns: Side
     live: Pair
@@ -25,9 +26,10 @@ class Stage(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """The row log-scalings of a sweep, and the marginals of its plan."""
+    """The log-scalings of a sweep, and the marginals of its plan."""
 
     u: Array
+    v: Array
     rows: Array
     columns: Array
 
@@ -100,7 +102,9 @@ class Sinkhorn(Scheme):
             for weights, live, side in zip(at[3:], anchor[2:], (rows, columns), strict=True)
         )
         dropped = jnp.where(dropped < 0.8 * self.tol, dropped, 0)
-        return Stage(self.problem.kernel.absorb(at), rows, columns, anchor[2:], dropped, asymmetry)
+        return Stage(
+            self.problem.kernel.absorb(at), at, rows, columns, anchor[2:], dropped, asymmetry
+        )
 
     def sweep(self, stage: Stage, x: Array) -> Sweep:
         bounds = limits(x)
@@ -137,11 +141,13 @@ class Sinkhorn(Scheme):
             noise=8 * bounds.rounding * (mass + jnp.abs(gains[0]) + jnp.abs(gains[1])),
             error=total(jnp.abs(column_mass - wanted)) / mass + 2 * bounds.rounding + stage.dropped,
             trouble=jnp.max(jnp.concatenate(troubles)),
-            extra=Marginals(u, row_mass, column_mass),
+            extra=Marginals(u, x, row_mass, column_mass),
         )
 
     def fold(self, anchor: Anchor, sweep: Sweep, epsilon: Array) -> Anchor:
-        return anchor._replace(f=anchor.f + epsilon * sweep.extra.u, g=anchor.g + epsilon * sweep.x)
+        return anchor._replace(
+            f=anchor.f + epsilon * sweep.extra.u, g=anchor.g + epsilon * sweep.extra.v
+        )
 
     def repair(self, anchor: Anchor, epsilon: Array) -> Anchor:
         kernel, (alpha, beta, _) = self.problem.kernel, self.problem.reference()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,6 +38,15 @@ class Screening(NamedTuple):
         return jnp.exp(self.log_kappa)
 
 
+class Source(NamedTuple):
+    """The problem that a Solution answers, which `certify` needs."""
+
+    cost: Any
+    a: Array
+    b: Array
+    rho: Array | None
+
+
 @pytree
 class Solution:
     """The result of a solver.
@@ -66,6 +75,7 @@ class Solution:
     n_iter: Array
     epsilon: Array
     screening: Screening | None = None
+    _source: Source | None = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> Array:

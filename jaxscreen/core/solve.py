@@ -34,6 +34,7 @@ class Request(NamedTuple):
     max_iter: Array
     init: Pair | None
     symmetric: Array | None
+    trusted: Any = None  # if set, `init` is kept however slowly it converges
 
 
 class Answer(NamedTuple):
@@ -53,7 +54,7 @@ def plan_of(problem: Transport, anchor: Anchor, scalings: Pair) -> ScaledPlan:
 
 def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
     found = outcome.sweep.extra
-    scalings = found.u, outcome.sweep.x
+    scalings = found.u, found.v
     marginals = problem.mass * found.rows, problem.mass * found.columns
     anchor = outcome.anchor
     if problem.kernel.truncates:
@@ -66,7 +67,9 @@ def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
     return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
 
 
-def find(kernel: Kernel, request: Request, patience: int = Sinkhorn.patience) -> Answer:
+def find(
+    kernel: Kernel, request: Request, patience: int, method: type[Sinkhorn] = Sinkhorn
+) -> Answer:
     """Run the loop on one problem."""
     problem = dataclasses.replace(request.problem, kernel=kernel)
     probe = kernel.probe()
@@ -75,9 +78,14 @@ def find(kernel: Kernel, request: Request, patience: int = Sinkhorn.patience) ->
     first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
     if request.symmetric is not None:
         least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
+    if kernel.truncates and problem.rho is not None:
+        # A relaxed plan stays local, while a larger epsilon would widen the kernel's reach.
+        coarse = jnp.where(jnp.all(jnp.isinf(problem.rho)), coarse, coarse / 16)
+    if request.trusted is not None:
+        coarse = jnp.zeros_like(coarse)
     if isinstance(kernel, SharedDense):
         coarse, first_proof = jnp.zeros_like(coarse), jnp.asarray(patience + 1)
-    scheme = Sinkhorn(problem, least, request.tol, request.symmetric, patience, first_proof)
+    scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)
     warm = None if request.init is None else problem.warm_anchor(*request.init)
     outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
     return answer_of(problem, outcome)
@@ -97,7 +105,7 @@ def _find_together(batched: Request, kernel: Kernel, request: Request) -> Answer
     def check(request: Request, answer: Answer) -> Answer:
         whole = jnp.all(answer.anchor.live_rows) & jnp.all(answer.anchor.live_columns)
         fits = whole & (answer.status == Status.CONVERGED)
-        return lax.cond(fits, lambda: answer, lambda: find(kernel, request))
+        return lax.cond(fits, lambda: answer, lambda: find(kernel, request, Sinkhorn.patience))
 
     answers = map_over(attempt, [batched], request, group=max(32, group_size(sum(kernel.shape))))
     return map_over(check, [batched, jax.tree.map(lambda _: True, answers)], request, answers)
@@ -170,10 +178,14 @@ def solve(
     init: Pair | None = None,
     symmetric: Array | None = None,
     patience: int = Sinkhorn.patience,
+    method: type[Sinkhorn] = Sinkhorn,
 ) -> Solution:
     """The Solution of `problem`, with derivatives in all of its fields."""
     request = Request(dataclasses.replace(problem, kernel=None), tol, max_iter, init, symmetric)  # type: ignore[arg-type]
-    finder = one_at_a_time(functools.partial(find, patience=patience), _find_together)
+    finder = one_at_a_time(
+        functools.partial(find, patience=patience, method=method),
+        _find_together if method is Sinkhorn else None,
+    )
     return differentiable(problem, finder(problem.kernel.frozen(), lax.stop_gradient(request)), tol)
 
 

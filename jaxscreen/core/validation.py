@@ -41,7 +41,12 @@ FAULTS = {
         "that takes it for unbalanced transport"
     ),
     "epsilon": "`epsilon` must be positive and finite; leave it out for a default",
+    "low_rank_epsilon": "`epsilon` must be finite and not negative",
+    "inner": "`inner` must be positive and finite",
+    "min_inner": "`min_inner` must be between 0 and 1 / rank",
+    "finite_cost": "`cost` must be finite here; use `sinkhorn` where pairs are forbidden",
     "tol": "`tol` must be a number that is not negative",
+    "rtol": "`rtol` must be positive",
     "max_iter": "`max_iter` must be at least 1",
     "init": "`init` must hold finite potentials; leave it out for a cold start",
     "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
@@ -54,7 +59,8 @@ _ADVICE = {
         "float64, or give an approximate solver a larger budget"
     ),
     Status.INFEASIBLE: (
-        "found that no plan on the allowed pairs has these marginals. Allow more pairs (for a "
+        "found that no plan on the allowed pairs has these marginals, or rounding needed "
+        "forbidden ones. Allow more pairs (for a "
         "sketch, raise `samples`), or relax the marginals with `rho`"
     ),
 }
@@ -130,15 +136,20 @@ def first_fault(previous: Array | int = 0, **flags: Array | bool) -> Array:
     return jnp.where(previous > 0, previous, fault)
 
 
-def seal(result: R, fault: Array, values: Sequence[str]) -> tuple[R, Array]:
+def seal(
+    result: R, fault: Array, values: Sequence[str], implied: Sequence[str] = ()
+) -> tuple[R, Array]:
     """Settle a result's status, and turn its `values` and their gradients to NaN on a fault.
 
     The loop reports `INVALID_INPUT` when it meets NaN, which can only come from the cost.
+    The `implied` fields are finite whenever the `values` are, so they are not checked.
     """
     status = result.status  # type: ignore[attr-defined]
     fault = first_fault(fault, cost=status == Status.INVALID_INPUT)
-    present = {name: x for name in values if (x := getattr(result, name)) is not None}
-    finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in present.values()]))
+    present = {name: x for name in (*values, *implied) if (x := getattr(result, name)) is not None}
+    finite = jnp.all(
+        jnp.stack([jnp.all(jnp.isfinite(x)) for name, x in present.items() if name in values])
+    )
     status = jnp.where(~finite & (status <= Status.APPROXIMATE), Status.STALLED, status)
     status = jnp.where(fault > 0, Status.INVALID_INPUT, status).astype(jnp.int32)
     spoiled = {name: spoil(x, fault > 0) for name, x in present.items()}

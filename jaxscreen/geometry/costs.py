@@ -49,6 +49,26 @@ def cosine(x: Array, y: Array) -> Array:
     return 1 - _total(jnp.multiply, _direction(jnp.atleast_1d(x)), _direction(jnp.atleast_1d(y)))
 
 
+def inner(x: Array, y: Array) -> Array:
+    """`<x, y>`, the cost between the rows of two factors."""
+    return _total(jnp.multiply, x, y)
+
+
+def exact_factors(cost: Cost, x: Array, y: Array) -> tuple[Array, Array] | None:
+    """`left` and `right` with `C = left @ right.T`, if the cost has such a form."""
+    if is_builtin(cost, inner):
+        return x, y
+    if not is_builtin(cost, sqeuclidean):
+        return None
+    centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
+    x, y = x - centre, y - centre
+    norms = [jnp.sum(z * z, axis=1, keepdims=True) for z in (x, y)]
+    return (
+        jnp.hstack([norms[0], jnp.ones_like(norms[0]), -2 * x]),
+        jnp.hstack([jnp.ones_like(norms[1]), norms[1], y]),
+    )
+
+
 def as_pytree(cost: Cost) -> Cost:
     """`cost` in a form that can be an argument of a jitted function."""
     if not callable(cost):
@@ -65,15 +85,16 @@ def is_builtin(cost: Cost, builtin: Cost) -> bool:
 
 def uses_product(cost: Cost, dimension: int) -> bool:
     """Whether `all_pairs` is a matrix product, which needs no array of all differences."""
-    return dimension > _LOW_DIMENSION and (
-        is_builtin(cost, sqeuclidean) or is_builtin(cost, cosine)
-    )
+    products = sqeuclidean, cosine, inner
+    return dimension > _LOW_DIMENSION and any(is_builtin(cost, f) for f in products)
 
 
 def all_pairs(cost: Cost, x: Array, y: Array) -> Array:
     """The matrix of `cost(x[i], y[j])`."""
     if not uses_product(cost, x.shape[1]):
         return jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(x, y).astype(x.dtype)
+    if is_builtin(cost, inner):
+        return dot(x, y.T)
     if is_builtin(cost, cosine):
         return 1 - dot(_direction(x), _direction(y).T)
     # Centring keeps the expansion accurate for clouds far from the origin.

@@ -109,6 +109,17 @@ class Kernel(abc.ABC):
         """This kernel for work that is not differentiated."""
         return lax.stop_gradient(self)
 
+    def has_nan(self) -> Array:
+        """Whether an entry is NaN or -inf: any entry of a stored cost, a probed one otherwise."""
+        return jnp.any(~(self.probe() > -jnp.inf))
+
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        """For the plan `outer(u, v)`: its cost on allowed pairs, and its mass on forbidden ones.
+
+        With `magnitude`, the cost is `|C|`.
+        """
+        raise NotImplementedError
+
     def looks_symmetric(self) -> Array:
         """Whether the cost seems to equal its transpose. Only speed may depend on the answer."""
         return jnp.zeros((), bool)

@@ -135,6 +135,32 @@ class Blocks(Kernel):
         start = jnp.zeros((self.shape[1], *vector.shape[1:]), vector.dtype)
         return self.scan(add, start, at.f, vector)[0]
 
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        def sums(cost: Array) -> tuple[Array, Array]:
+            price = jnp.abs(allowed(cost)) if magnitude else allowed(cost)
+            return dot(price, v), dot((cost >= FORBIDDEN).astype(v.dtype), v)
+
+        costs, forbidden = self.map(sums)
+        return jnp.sum(u * costs), jnp.sum(u * forbidden)
+
+    def factors(self) -> tuple[Array, Array] | None:
+        """Exact thin factors of the cost, if it has them."""
+        return None
+
+    def times(self, matrix: Array, axis: int) -> Array:
+        """`C @ matrix` for `axis=1`, `C.T @ matrix` for `axis=0`."""
+        if (factors := self.factors()) is not None:
+            return dot(factors[1 - axis], dot(factors[axis].T, matrix))
+        if axis:
+            return self.map(lambda cost: dot(cost, matrix))
+
+        def add(total: Array, real: Array, cost: Array, part: Array) -> tuple[Array, None]:
+            return total + dot((real[:, None] * part).T, cost), None
+
+        return self.scan(add, jnp.zeros((matrix.shape[1], self.shape[1]), matrix.dtype), matrix)[
+            0
+        ].T
+
     def survey(self, at: Gibbs) -> tuple[Array, Array, Array]:
         """`apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
 

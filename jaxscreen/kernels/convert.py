@@ -75,8 +75,8 @@ def numbers_in(cost: Any) -> list[Any]:
 def cast_cost(cost: Any, dtype: Any) -> Any:
     """The cost with its numbers in `dtype`."""
     if isinstance(cost, PointCloud):
-        y = None if cost.y is None else cast(cost.y, dtype)
-        return PointCloud(cast(cost.x, dtype), y, cost.cost, cost.chunk)
+        y = None if cost.y is None else jnp.asarray(cast(cost.y, dtype))
+        return cost.tree_unflatten(cost.chunk, (jnp.asarray(cast(cost.x, dtype)), y, cost.cost))
     if isinstance(cost, Grid):
         return Grid(cost.shape, cast(cost.spacing, dtype), cost.cost)
     if isinstance(cost, BCOO):

@@ -46,11 +46,12 @@ class Dense(Blocks):
         batch = block_rows(rows.size, self.shape[1])
         return Dense(map_rows(lambda some: self.cost[some][:, columns], (rows,), batch))
 
+    def times(self, matrix: Array, axis: int) -> Array:
+        return dot(self.cost, matrix) if axis else dot(matrix.T, self.cost).T
+
     def has_nan(self) -> Array:
-        """Whether any entry is NaN or -inf."""
-        return jnp.isnan(
-            self.frozen().map(lambda cost: jnp.sum(jnp.minimum(cost, 0) * 0, axis=1))
-        ).any()
+        rows = Dense(self.cost.reshape(-1, self.shape[1])).frozen()
+        return rows.map(lambda cost: jnp.any(~(cost > -jnp.inf), axis=1)).any()
 
     def frozen(self) -> "Dense":
         return Dense(lax.stop_gradient(self.cost), in_place=True)

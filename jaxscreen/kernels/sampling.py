@@ -203,13 +203,25 @@ def product_sketch(
 
 
 def gibbs_sketch(
-    key: Array, kernel: Blocks, f: Array, g: Array, temperature: Array, samples: int, epsilon: Array
+    key: Array,
+    kernel: Blocks,
+    f: Array,
+    g: Array,
+    temperature: Array,
+    samples: int,
+    epsilon: Array,
+    fixed: bool = False,
 ) -> Sparse:
-    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`."""
+    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`.
+
+    With `fixed`, they have no derivative.
+    """
     n, m = kernel.shape
     if samples >= n * m:
         return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
-    log_totals = jnp.maximum(row_totals(kernel, f, g, temperature), -FORBIDDEN)
+    log_totals = jnp.maximum(
+        row_totals(kernel.frozen() if fixed else kernel, f, g, temperature), -FORBIDDEN
+    )
     scale = jnp.log(samples * 1.0) - jax.nn.logsumexp(log_totals)
     scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
     f = f + temperature * scale
@@ -217,7 +229,9 @@ def gibbs_sketch(
     pattern = sample.pattern
     price = kernel.entries(pattern.rows, pattern.columns)
     gain = jnp.where(sample.kept, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0)
-    return sketch(sample, price, gain / temperature, epsilon)
+    return sketch(
+        sample, price, (lax.stop_gradient(gain) if fixed else gain) / temperature, epsilon
+    )
 
 
 def cover_columns(
@@ -243,4 +257,35 @@ def cover_columns(
         safe_log(rates)[rows, None],
         epsilon,
     )
-    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), sparse, extra)
+    return _joined(sparse, extra)
+
+
+def with_staircase(sparse: Sparse, kernel: Blocks, a: Array, b: Array) -> Sparse:
+    """Add the n + m - 1 pairs of the north-west corner plan, so that a feasible plan exists.
+
+    They are certain to be kept, so they are not rescaled, and they replace any sampled copies.
+    """
+    (n, m), (a, b) = kernel.shape, lax.optimization_barrier(lax.stop_gradient((a, b)))
+    last = jnp.searchsorted(jnp.cumsum(b) / b.sum(), jnp.cumsum(a) / a.sum()).astype(jnp.int32)
+    last = lax.cummax(jnp.minimum(last, m - 1)).at[-1].set(m - 1)
+    first = jnp.append(0, last[:-1]).astype(jnp.int32)
+    slots = _Slots.share(last - first + 1, n + m)
+    index = (jnp.arange(slots.rows.size, dtype=jnp.int32) - slots.first[slots.rows])[
+        :, None
+    ] * WIDTH
+    columns = first[slots.rows, None] + index + jnp.arange(WIDTH, dtype=jnp.int32)
+    pattern = Pattern(slots.rows, jnp.minimum(columns, m - 1), (n, m))
+    price = jnp.where(
+        columns <= last[slots.rows, None], kernel.entries(pattern.rows, pattern.columns), jnp.inf
+    )
+
+    rows, columns = sparse.pattern.rows, sparse.pattern.columns
+    again = (columns >= first[rows, None]) & (columns <= last[rows, None])
+    others = Sparse(
+        sparse.pattern, *(jnp.where(again, jnp.inf, x) for x in (sparse.cost, sparse.price))
+    )
+    return _joined(others, Sparse(pattern, price, price))
+
+
+def _joined(first: Sparse, second: Sparse) -> Sparse:
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)

@@ -113,6 +113,13 @@ class Separable(OnGrid):
             return jnp.full_like(potential, -jnp.max(potential))
         return -self.across(lambda cost, h: (jnp.max(h[:, None, :] - cost, axis=2),), potential)[0]
 
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        def marginal(weights: Array, k: int) -> Array:
+            return jnp.moveaxis(weights.reshape(self.sizes), k, 0).reshape(self.sizes[k], -1).sum(1)
+
+        costs = (dot(marginal(u, k), dot(cost, marginal(v, k))) for k, cost in enumerate(self.axes))
+        return functools.reduce(jnp.add, costs), jnp.zeros((), u.dtype)
+
     def _between(self, rows: Any, columns: Any) -> Array:
         pairs = zip(
             self.axes,

@@ -21,7 +21,7 @@ from jaxscreen.kernels.base import (
     support_only,
 )
 from jaxscreen.kernels.blocks import moments
-from jaxscreen.numerics import FORBIDDEN, along, dot, pytree, static
+from jaxscreen.numerics import FORBIDDEN, along, dot, limits, pytree, static
 
 WIDTH = 8  # pairs per slice of a sketch
 
@@ -164,6 +164,19 @@ class Sparse(Kernel):
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         cost = support_only(self.cost) if support else self.cost
         return self.pattern.reduce(cost - self.pattern.expand(potential, axis), axis, "min")
+
+    def has_nan(self) -> Array:
+        return jnp.any(~(self.cost > -jnp.inf))
+
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        expand, price = self.pattern.expand, allowed(self.price)
+        mass = expand(u, 0) * expand(v, 1) * (self.price < FORBIDDEN)
+        # A difference of sums is noisy, so counts decide whether any pair is missing.
+        wanted = jnp.sum(u > 0).astype(u.dtype) * jnp.sum(v > 0)
+        missing = jnp.maximum(u.sum() * v.sum() - mass.sum(), limits(u).tiny) * (
+            jnp.sum(mass > 0) < wanted
+        )
+        return jnp.sum(mass * (jnp.abs(price) if magnitude else price)), missing
 
     def matrix(self) -> Array:
         start = jnp.full(self.shape, jnp.inf, self.cost.dtype)

@@ -87,6 +87,14 @@ def _with_spare(tiles: Array, fill: float) -> Array:
     return jnp.concatenate([tiles, jnp.full_like(tiles[:1], fill)])
 
 
+def _effects(block: Array) -> tuple[Array, Array]:
+    """Row and column terms whose sum is at most the block, and leaves little of it."""
+    block = lax.stop_gradient(jnp.minimum(block, FORBIDDEN))
+    by_source = jnp.min(block, axis=0)
+    by_source = jnp.where(by_source < FORBIDDEN, by_source, jnp.max(allowed(by_source)))
+    return jnp.min(block - by_source, axis=1), by_source
+
+
 @pytree
 class Stencil(OnGrid):
     """`C[i, j] = table[j - i]`, for a table that is even in the displacement."""
@@ -155,8 +163,7 @@ class Stencil(OnGrid):
     ) -> tuple[Array, Array]:
         """`sum_j exp((sources - block) / epsilon) * values` as `exp(top / epsilon) * sums`."""
         zero, price = jnp.zeros_like(epsilon), allowed(block) if times_cost else 1
-        by_source = lax.stop_gradient(jnp.minimum(block[block.shape[0] // 2], FORBIDDEN))
-        by_target = lax.stop_gradient(jnp.min(jnp.minimum(block, FORBIDDEN) - by_source, axis=1))
+        by_target, by_source = _effects(block)
         wide = ~(jnp.max(block - by_source - by_target[:, None]) < limits(block).cap * epsilon)
 
         def as_product() -> tuple[Array, Array]:
@@ -172,16 +179,6 @@ class Stencil(OnGrid):
 
         return lax.cond(any_member(wide), by_entry, as_product)
 
-    def _active(
-        self, targets: Array, sources: Array, sizes: Array, weights: Array, epsilon: Array
-    ) -> Array:
-        """The offsets that can add more than rounding to a sum, which is about 1 when absorbed."""
-        offered = jnp.max(sources + epsilon * safe_log(sizes), axis=1)
-        everyone = self.tiling.neighbours(jnp.asarray(self.tiling.offsets, jnp.int32))
-        bound = jnp.max(jnp.max(targets, axis=1) + offered[everyone], axis=1) - self.least
-        small = jnp.minimum(safe_log(jnp.sum(sizes)) - safe_log(jnp.sum(weights), 0.0), 0)
-        return ~(bound <= epsilon * (small + math.log(1e-2 * limits(epsilon).rounding)))
-
     def sum_inside(
         self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
     ) -> Array:
@@ -194,13 +191,28 @@ class Stencil(OnGrid):
 
         # A derivative can be large where the values are 0, so only the loop may judge by them.
         sizes = jnp.max(jnp.abs(values), axis=2) if self.in_loop else jnp.ones_like(sources)
-        active = self._active(*lax.stop_gradient((targets, sources, sizes, weights, epsilon)))
+        sizes, demand, unit = lax.stop_gradient((sizes, targets, epsilon))
+        supply = lax.stop_gradient(sources) + unit * safe_log(sizes)
+        # Absorbed sums are about 1, or as much smaller as the vector is.
+        small = jnp.minimum(
+            safe_log(jnp.sum(sizes)) - safe_log(lax.stop_gradient(weights).sum(), 0.0), 0
+        )
+        negligible = unit * (small + math.log(1e-2 * limits(unit).rounding))
+        everyone = tiling.neighbours(jnp.asarray(tiling.offsets, jnp.int32))
+        bounds = jnp.max(jnp.max(demand, axis=1) + jnp.max(supply, axis=1)[everyone], axis=1)
+        active = ~(bounds - self.least <= negligible)
 
         def add(total: Array, block: Array, tiles: Array) -> Array:
-            top, sums = self._partial_sums(
-                block, sources[tiles], values[tiles], epsilon, times_cost
-            )
-            return total + gibbs(targets, top, jnp.zeros_like(top), epsilon)[..., None] * sums
+            def summed() -> Array:
+                top, sums = self._partial_sums(
+                    block, sources[tiles], values[tiles], epsilon, times_cost
+                )
+                return total + gibbs(targets, top, jnp.zeros_like(top), epsilon)[..., None] * sums
+
+            # A closer bound, which allows for the slopes of the potentials within the tiles.
+            by_target, by_source = _effects(block)
+            bound = jnp.max(demand - by_target, axis=1) + jnp.max(supply - by_source, axis=1)[tiles]
+            return lax.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
 
         return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:])))
 
@@ -239,6 +251,18 @@ class Stencil(OnGrid):
 
         start = jnp.full_like(sources[1:], jnp.inf)
         return self.tiling.join(self._over_offsets(~(self.least >= FORBIDDEN), lower, start))
+
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        targets, sources = self.tiling.split(u, 0), _with_spare(self.tiling.split(v, 0), 0)
+
+        def add(sums: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
+            mass = dot(targets.T, sources[tiles])
+            return sums[0] + jnp.sum(mass * allowed(block)), sums[1] + jnp.sum(
+                mass * (block >= FORBIDDEN)
+            )
+
+        zero = jnp.zeros((), u.dtype)
+        return self._over_offsets(jnp.ones(self.least.shape, bool), add, (zero, zero))
 
     def _position(self, bins: Array) -> Array:
         return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))

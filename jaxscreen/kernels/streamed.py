@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxscreen.geometry.costs import Cost, all_pairs, uses_product
+from jaxscreen.geometry.costs import Cost, all_pairs, exact_factors, uses_product
 from jaxscreen.kernels.blocks import Blocks, block_rows, map_rows
 from jaxscreen.numerics import pytree, static
 
@@ -37,12 +37,20 @@ class Streamed(Blocks):
 
     def entries(self, rows: Array, columns: Array) -> Array:
         pairs = jax.vmap(jax.vmap(self.cost, (None, 0)))
-        batch = max(1, _GATHER_LIMIT * (1 if jax.default_backend() == "cpu" else 128) // (columns.shape[1] * self.x.shape[1]))
+        batch = max(
+            1,
+            _GATHER_LIMIT
+            * (1 if jax.default_backend() == "cpu" else 128)
+            // (columns.shape[1] * self.x.shape[1]),
+        )
         values = map_rows(lambda i, j: pairs(self.x[i], self.y[j]), (rows, columns), batch)
         return values.astype(self.x.dtype)
 
     def take(self, rows: Array, columns: Array) -> "Streamed":
         return Streamed(self.x[rows], self.y[columns], self.cost, self.chunk)
+
+    def factors(self) -> tuple[Array, Array] | None:
+        return exact_factors(self.cost, self.x, self.y)
 
     def matrix(self) -> Array:
         if uses_product(self.cost, self.x.shape[1]):

@@ -18,8 +18,9 @@ from jaxscreen.kernels.convert import as_blocks
 from jaxscreen.kernels.sampling import gibbs_sketch, product_sketch
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
+from jaxscreen.solvers.adaptive import adaptive_sketch
 
-SAMPLINGS = ("importance", "uniform")
+SAMPLINGS = ("importance", "uniform", "adaptive")
 PATIENCE = 200  # a sketch that is only just feasible converges too slowly to wait for
 _MOST_SAMPLES = 2**30
 
@@ -57,6 +58,8 @@ def spar_sink(
         sampling: `"importance"` takes p proportional to `sqrt(a_i b_j)` (Algorithm 3), or to
             `(a_i b_j)^(rho / (2 rho + epsilon)) exp(-C_ij / (2 rho + epsilon))` when
             unbalanced (Algorithm 4, with the smaller rho of a pair). `"uniform"` is Rand-Sink.
+            `"adaptive"` samples from an estimate of the plan itself and always admits a feasible
+            plan. It is far more accurate at small epsilon, but streams over the whole cost.
 
     >>> import jax, jaxscreen as js
     >>> x = jax.random.uniform(jax.random.key(0), (2000, 2))
@@ -109,8 +112,15 @@ def _sketch(
 
 @functools.partial(jax.jit, static_argnames=("samples", "sampling"))
 def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[Solution, Array]:
-    full = as_blocks(problem.cost)
+    full = as_blocks(problem.cost, hold=sampling == "adaptive")
     a, b, epsilon, max_iter, fault = settle_lazily(problem, full)
-    kernel = _sketch(key, full, a, b, epsilon, problem.rho, samples, sampling)
+    init = None
+    if sampling == "adaptive":
+        whole = Transport(full, a, b, epsilon, problem.rho, problem.entropy)
+        kernel, init = adaptive_sketch(key, whole, samples)
+    else:
+        kernel = _sketch(key, full, a, b, epsilon, problem.rho, samples, sampling)
     transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
-    return seal(problem, solve(transport, problem.tol, max_iter, patience=PATIENCE), fault)
+    return seal(
+        problem, solve(transport, problem.tol, max_iter, init=init, patience=PATIENCE), fault
+    )

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxscreen.core import loop, validation
 from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
 from jaxscreen.core.solution import Screening, Solution, final_status, marginal_error, primal_value
+from jaxscreen.core.solve import solve
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.arrays import is_traced
@@ -20,12 +21,16 @@ from jaxscreen.kernels.convert import as_blocks, held
 from jaxscreen.numerics import FORBIDDEN, limits, safe_log
 from jaxscreen.solvers.screenkhorn import lbfgsb
 from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
-from jaxscreen.solvers.screenkhorn.result import Bounded, differentiable_plan, parameters
+from jaxscreen.solvers.screenkhorn.result import (
+    Bounded,
+    differentiable_plan,
+    parameters,
+    with_exact_marginals,
+)
 from jaxscreen.solvers.screenkhorn.screening import Budget, screen, softmins
-from jaxscreen.solvers.sinkhorn import solve_exactly
 
 METHODS = ("lbfgsb", "scaling")
-REPAIRS = ("mass", "none")
+REPAIRS = ("mass", "none", "round")
 
 
 def screenkhorn(
@@ -57,7 +62,9 @@ def screenkhorn(
             check the optimality conditions and finish what its line search cannot resolve.
             `"scaling"` uses those sweeps alone: the same plan, and faster.
         repair: `"mass"` rescales the plan to the mass of `a`. `"none"` keeps the paper's
-            plan, whose mass can overflow at small epsilon (status `STALLED`).
+            plan, whose mass can overflow at small epsilon (status `STALLED`). `"round"` then
+            rounds the plan to exact marginals, as `certify` does; it is feasible but no nearer
+            the optimum, and `f` and `g` stay those of the plan before rounding.
 
     >>> import jax, jaxscreen as js
     >>> x = jax.random.uniform(jax.random.key(0), (100, 2))
@@ -71,7 +78,7 @@ def screenkhorn(
     pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
     budgets = tuple(_budget(x, size) for x, size in zip(pair, problem.shape, strict=True))
     if tuple(x.size for x in budgets) == problem.shape:
-        return hand_over("screenkhorn", problem, *_solve_unscreened(problem))
+        return hand_over("screenkhorn", problem, *_solve_unscreened(problem, repair))
     return hand_over("screenkhorn", problem, *_solve(problem, budgets, method, repair))
 
 
@@ -85,15 +92,16 @@ def _budget(value: Any, points: int) -> Budget:
     return Budget(max(1, int(float(value) * points * (1 + 3e-7))), float(value))
 
 
-@jax.jit
-def _solve_unscreened(problem: Problem) -> tuple[Solution, Array]:
+@functools.partial(jax.jit, static_argnames="repair")
+def _solve_unscreened(problem: Problem, repair: str) -> tuple[Solution, Array]:
     """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
-    solution, fault = solve_exactly(problem)
-    rows, columns = (jnp.ones(size, bool) for size in problem.shape)
-    zero = jnp.zeros((), problem.dtype)
-    return dataclasses.replace(
-        solution, screening=Screening(rows, columns, zero - jnp.inf, zero)
-    ), fault
+    kernel = as_blocks(problem.cost, hold=True)
+    a, b, epsilon, max_iter, fault = settle(problem, kernel)
+    solution = solve(Transport(kernel, a, b, epsilon), problem.tol, max_iter)
+    if repair == "round":
+        solution = with_exact_marginals(solution, kernel, a, b, problem.tol)
+    screening = Screening(a > 0, b > 0, jnp.full_like(epsilon, -jnp.inf), jnp.zeros_like(epsilon))
+    return seal(problem, dataclasses.replace(solution, screening=screening), fault)
 
 
 def _optimise(
@@ -170,7 +178,7 @@ def _solve(
     rows, columns, costs = kernel.survey(at)
     rows, columns, transport_cost = at.a * rows, at.b * columns, jnp.sum(at.a * costs)
     log_scale = jnp.log(mass) + (
-        -safe_log(rows.sum(), 0.0) if repair == "mass" else optimum.log_scale
+        -safe_log(rows.sum(), 0.0) if repair != "none" else optimum.log_scale
     )
     scale = jnp.exp(log_scale)
     marginals = scale * rows, scale * columns
@@ -183,11 +191,13 @@ def _solve(
         objective=primal_value(Transport(kernel, a, b, epsilon), (f, g), marginals),
         f=f,
         g=g,
-        plan=dataclasses.replace(plan, mass=scale),
+        plan=dataclasses.replace(plan, mass=scale, sums=marginals),
         marginal_error=error,
         status=jnp.where(jnp.isfinite(transport_cost), status, Status.INVALID_INPUT),
         n_iter=n_iter,
         epsilon=epsilon,
         screening=screening,
     )
+    if repair == "round":
+        solution = with_exact_marginals(solution, kernel, a, b, problem.tol)
     return seal(problem, solution, fault)

@@ -1,5 +1,6 @@
 """From the screened dual's optimum to a differentiable plan on all points."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +9,14 @@ from jax import Array
 from jaxscreen.core.derivative import fixed_point
 from jaxscreen.core.linear import solve_scalings
 from jaxscreen.core.plan import ScaledPlan
+from jaxscreen.core.rounding import round_plan
 from jaxscreen.core.scaling import in_range
+from jaxscreen.core.solution import Solution, final_status, marginal_error
+from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Pair
-from jaxscreen.kernels.base import Gibbs, Lazy
+from jaxscreen.kernels.base import Gibbs, Lazy, gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import safe_log
+from jaxscreen.numerics import limits, safe_log
 from jaxscreen.solvers.screenkhorn.screening import present
 
 
@@ -85,3 +89,35 @@ def differentiable_plan(dual: Bounded) -> ScaledPlan:
     # Under vmap, a JVP rule needs its value to be batched whenever its tangent is.
     zeros = 0 * dual.potentials[0], 0 * dual.potentials[1]
     return dual.plan(fixed_point(_update, _linear_solve, zeros, dual))
+
+
+def with_exact_marginals(
+    solution: Solution, kernel: Blocks, a: Array, b: Array, tol: Array
+) -> Solution:
+    """`solution` with its plan rounded. Mass on a forbidden pair gives `INFEASIBLE`."""
+    plan, transport_cost = round_plan(solution.plan, kernel, a, b)
+    assert isinstance(plan.scaled, ScaledPlan)
+    at, epsilon = plan.scaled.scaled(), solution.epsilon
+
+    def divergence(cost: Array, f: Array, scale: Array, extra: Array, a: Array) -> Array:
+        block = scale[:, None] * (gibbs(f[:, None], at.g, cost, epsilon) * at.b) + jnp.outer(
+            extra, plan.columns
+        )
+        return jnp.sum(
+            block * (safe_log(block, 0.0) - safe_log(a, 0.0)[:, None] - safe_log(b, 0.0)), axis=1
+        )
+
+    regulariser = (
+        jnp.sum(kernel.map(divergence, at.f, at.a, plan.rows, a)) - a.sum() + a.sum() * b.sum()
+    )
+    error = marginal_error(plan._marginals(), (a, b), a.sum()) + 2 * limits(a).rounding
+    status = jnp.where(solution.status == Status.APPROXIMATE, Status.CONVERGED, solution.status)
+    status = final_status(status, error, tol, Status.APPROXIMATE)
+    return dataclasses.replace(
+        solution,
+        transport_cost=transport_cost,
+        objective=transport_cost + epsilon * regulariser,
+        plan=plan,
+        marginal_error=error,
+        status=jnp.where(plan.forbidden_mass > 0, jnp.maximum(status, Status.INFEASIBLE), status),
+    )

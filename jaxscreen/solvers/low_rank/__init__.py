@@ -1,0 +1,143 @@
+"""Low-rank Sinkhorn (Scetbon, Cuturi and Peyre, 2021)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core import validation
+from jaxscreen.core.problem import Problem, hand_over, pose, seal, settle
+from jaxscreen.core.sharing import in_groups
+from jaxscreen.core.solution import Solution, final_status, marginal_error
+from jaxscreen.core.status import Status
+from jaxscreen.geometry.arrays import as_array, cast
+from jaxscreen.geometry.factored import Factored
+from jaxscreen.kernels.convert import as_blocks, held
+from jaxscreen.numerics import FORBIDDEN, limits
+from jaxscreen.solvers.low_rank.descent import Descent, Model, descend
+from jaxscreen.solvers.low_rank.projection import Constraints
+from jaxscreen.solvers.low_rank.result import LowRankPlan, differentiable
+from jaxscreen.solvers.low_rank.start import STARTS, start
+
+
+def low_rank(
+    cost: Any,
+    a: Any = None,
+    b: Any = None,
+    *,
+    key: Array,
+    rank: int,
+    epsilon: Any = 0.0,
+    tol: Any = 1e-4,
+    max_iter: Any = 2000,
+    inner: Any = None,
+    min_inner: Any = 1e-10,
+    init: str = "clusters",
+) -> Solution:
+    """Minimise `<C, P> - epsilon * H(Q, R, g)` over plans `P = Q diag(1 / g) R^T`.
+
+    The constraints are `Q 1 = a`, `R 1 = b` and `Q^T 1 = R^T 1 = g`. The plan is feasible, so
+    its cost bounds the unregularised one from above. The problem is not convex: `converged`
+    means a local minimum, which can depend on `key`. A step is linear in n + m for a squared
+    Euclidean or `Factored` cost. `plan.q`, `plan.r` and `plan.g` are the factors.
+
+    Args:
+        cost: a finite cost; forbidden pairs are an error.
+        a, b: as in `sinkhorn`.
+        key: a JAX random key.
+        rank: the number of components.
+        epsilon: the weight of `H = -sum x (log x - 1)` over the factors scaled to mass 1.
+        tol: the marginal error, and the relative gain per step at which the descent ends.
+        max_iter: the most mirror steps to take.
+        inner: a fixed g (LOT-F), scaled to the mass of `a`.
+        min_inner: the least share of the mass in a component. Above 0 the projection is
+            Dykstra's, and at 0 it is IBP.
+        init: `"clusters"` starts from k-means on the points, or on the rows of a matrix;
+            `"rank2"` from the paper's construction; `"random"` from a random plan.
+
+    >>> import jax, jaxscreen as js
+    >>> cloud = js.PointCloud([0.0, 0.0, 9.0, 9.0], [1.0, 10.0])
+    >>> round(float(js.low_rank(cloud, key=jax.random.key(0), rank=2).transport_cost), 2)
+    1.0
+    """
+    problem = pose(cost, a, b, None, tol, max_iter)
+    rank = validation.count(rank, "rank")
+    if inner is not None:
+        inner = cast(as_array(inner, "inner"), problem.dtype)
+        if inner.shape != (rank,):
+            raise ValueError(
+                f"`inner` must have shape ({rank},), one per component; got {inner.shape}"
+            )
+    result = _solve(
+        problem,
+        validation.random_key(key),
+        validation.scalar(0.0 if epsilon is None else epsilon, "epsilon", problem.dtype),
+        inner,
+        validation.scalar(min_inner, "min_inner", problem.dtype),
+        rank,
+        validation.choice(init, "init", STARTS),
+    )
+    return hand_over("low_rank", problem, *result)
+
+
+@functools.partial(jax.jit, static_argnames=("rank", "init"))
+def _solve(
+    problem: Problem,
+    key: Array,
+    epsilon: Array,
+    inner: Array | None,
+    least: Array,
+    rank: int,
+    init: str,
+) -> tuple[Solution, Array]:
+    kernel = as_blocks(problem.cost)
+    points = None if isinstance(problem.cost, Factored) else getattr(kernel, "x", None)
+    finite = jnp.ones((), bool)
+    if kernel.factors() is None:
+        kernel = held(kernel)
+        finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1)).all()
+    a, b, _, max_iter, fault = settle(problem, kernel, epsilon)
+    fault = validation.first_fault(
+        fault,
+        low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
+        inner=inner is not None and ~jnp.all((inner > 0) & jnp.isfinite(inner)),
+        min_inner=~((least >= 0) & (least * rank <= 1 + 1e-6)),
+        finite_cost=~finite,
+    )
+    mass, fixed = a.sum(), None if inner is None else inner / inner.sum()
+    model = Model(
+        kernel, epsilon, Constraints((a / mass, b / mass), least * (inner is None), fixed)
+    )
+
+    def find(
+        model: Model, points: Array | None, key: Array, tol: Array, max_iter: Array
+    ) -> Descent:
+        weights, _, inner = model.constraints
+        g = jnp.full(rank, 1 / rank, tol.dtype) if inner is None else inner
+        return descend(model, start(init, key, model.kernel, points, weights, g), tol, max_iter)
+
+    frozen = lax.stop_gradient(model)._replace(kernel=kernel.frozen())
+    found = in_groups(find, rank * sum(kernel.shape))(
+        frozen,
+        lax.stop_gradient(points),
+        key,
+        lax.stop_gradient(problem.tol),
+        jnp.where(fault > 0, 0, max_iter),
+    )
+    plan, transport_cost, objective = differentiable(model, found)
+    plan = LowRankPlan(mass * plan.q, mass * plan.r, mass * plan.g)
+    error = marginal_error(plan._marginals(), (a, b), mass) + 2 * limits(a).rounding
+    solution = Solution(
+        transport_cost=mass * transport_cost,
+        objective=mass * objective,
+        f=None,
+        g=None,
+        plan=plan,
+        marginal_error=error,
+        status=final_status(found.status, error, problem.tol, Status.STALLED),
+        n_iter=found.n_iter,
+        epsilon=epsilon,
+    )
+    return seal(problem, solution, fault)

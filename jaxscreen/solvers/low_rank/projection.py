@@ -1,0 +1,97 @@
+"""The KL projection onto `Q 1 = a`, `R 1 = b`, `Q^T 1 = R^T 1 = g >= alpha`.
+
+With column scalings v1 and v2, Dykstra's corrections (Section B) always satisfy
+`g~ = max(alpha, xi3 / (v1 v2))`, so they need no storage. With alpha = 0 the maximum is idle
+and the iteration is IBP (Algorithm 6). With g given, the two sides are separate Sinkhorn
+problems (Algorithm 5).
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core.loop import DRIFTED, FINE, Scheme, Sweep
+from jaxscreen.core.transport import Pair
+from jaxscreen.numerics import dot, limits, safe_log, total
+
+
+class Factors(NamedTuple):
+    """`Q = a * exp(log_rows[0]).T` and `R = b * exp(log_rows[1]).T`; the rank is axis 0."""
+
+    log_rows: Pair
+    log_g: Array
+
+
+class Constraints(NamedTuple):
+    weights: Pair
+    least: Array
+    inner: Array | None
+
+
+def conditional(logits: Array) -> Array:
+    """Normalised logarithms with a floor, so that no point or component is lost for good."""
+    return jnp.maximum(jax.nn.log_softmax(logits, axis=0), limits(logits).low / 2)
+
+
+@dataclasses.dataclass
+class Projection(Scheme):
+    """The iterate and the anchor are (2, rank) arrays of `log v1` and `log v2`."""
+
+    target: Factors
+    constraints: Constraints
+    patience: int = 100
+
+    def start(self) -> tuple[Array, Array]:
+        zeros = jnp.zeros((2, self.target.log_g.size), self.target.log_g.dtype)
+        return zeros, zeros
+
+    def log_rows(self, scalings: Array) -> Pair:
+        q, r = (
+            conditional(x + v[:, None]) for x, v in zip(self.target.log_rows, scalings, strict=True)
+        )
+        return q, r
+
+    def absorb(self, anchor: Array, epsilon: Array) -> tuple[Array, Pair]:
+        q, r = (
+            jax.nn.softmax(x + v[:, None], axis=0)
+            for x, v in zip(self.target.log_rows, anchor, strict=True)
+        )
+        return self.target.log_g - anchor.sum(0), (q, r)
+
+    def sweep(self, stage: tuple[Array, Pair], x: Array) -> Sweep:
+        (log_xi, kernels), (weights, least, inner), bounds = stage, self.constraints, limits(x)
+        sums, gain = [], jnp.zeros((), x.dtype)
+        for kernel, w, v in zip(kernels, weights, jnp.exp(x), strict=True):
+            by_point = dot(v, kernel)
+            sums.append(v * dot(kernel, w / by_point))
+            gain -= dot(w, jnp.log(by_point))
+        columns = jnp.stack(sums)
+        log_columns = jnp.log(jnp.maximum(columns, bounds.tiny))
+        if inner is None:
+            free = log_xi - x.sum(0)
+            log_bounded = jnp.clip(free, safe_log(least), bounds.high)
+            g = jnp.exp(log_bounded)
+            log_g = (log_bounded + log_columns.sum(0)) / 3
+            gain += total(g * (log_bounded - free - 1))
+        else:
+            g, log_g = inner, jnp.log(inner)
+            gain += total(g * x)
+        return Sweep(
+            x=x,
+            step=x + jnp.clip(log_g - log_columns, -bounds.drift, bounds.drift),
+            weight=jnp.broadcast_to(jnp.exp(log_g), x.shape),
+            merit=gain,
+            noise=30 * bounds.rounding * (1 + jnp.abs(gain)),
+            error=total(jnp.abs(columns - g)) + 2 * bounds.rounding,
+            trouble=jnp.where(jnp.max(jnp.abs(x)) > bounds.drift, DRIFTED, FINE),
+            extra=None,
+        )
+
+    def fold(self, anchor: Array, sweep: Sweep, epsilon: Array) -> Array:
+        return anchor + sweep.x
+
+    def repair(self, anchor: Array, epsilon: Array) -> Array:
+        return anchor  # a component that underflows takes the largest step, and is then absorbed

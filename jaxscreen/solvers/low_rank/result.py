@@ -1,0 +1,113 @@
+"""Low-rank plans and their derivatives."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxscreen.core.derivative import by_gmres, fixed_point, with_derivative
+from jaxscreen.core.plan import Plan
+from jaxscreen.core.transport import Pair
+from jaxscreen.numerics import along, dot, pytree, safe_divide, safe_log, spoil
+from jaxscreen.solvers.low_rank.descent import (
+    Descent,
+    Model,
+    component_masses,
+    evaluate,
+    mirror_target,
+    neg_entropy,
+)
+from jaxscreen.solvers.low_rank.projection import Factors, Projection
+
+
+@pytree
+class LowRankPlan(Plan):
+    """`P = q @ diag(1 / g) @ r.T`, with (n, rank) `q`, (m, rank) `r` and (rank,) `g`."""
+
+    q: Array
+    r: Array
+    g: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.q.shape[-2], self.r.shape[-2]
+
+    @property
+    def _like(self) -> Array:
+        return self.g
+
+    def _apply(self, vector: Array, axis: int) -> Array:
+        outer, inner = (self.q, self.r) if axis else (self.r, self.q)
+        sums = dot(inner.T, vector)
+        return dot(outer, safe_divide(sums, along(self.g, sums)))
+
+    def _dense(self) -> Array:
+        return dot(self.q, safe_divide(self.r, self.g).T)
+
+    def _rescaled(self, rows: Array, columns: Array) -> "LowRankPlan":
+        return LowRankPlan(rows[:, None] * self.q, columns[:, None] * self.r, self.g)
+
+    def _cost_on(self, kernel: Any) -> Array:
+        return jnp.sum(self.q * kernel.times(safe_divide(self.r, self.g), 1))
+
+    def _spoiled(self, condition: Array) -> "LowRankPlan":
+        return dataclasses.replace(self, g=spoil(self.g, condition))
+
+
+_Unknowns = tuple[Pair, Array]  # `Factors.log_rows`, and the multipliers over epsilon
+
+
+def _stationary(model: Model, unknowns: _Unknowns) -> _Unknowns:
+    """For epsilon > 0, a mirror step of length 1 / epsilon with one sweep of its projection."""
+    log_rows, scalings = unknowns
+    scheme = Projection(
+        mirror_target(model, evaluate(model, log_rows), 1 / model.epsilon), model.constraints
+    )
+    step = scheme.sweep(scheme.absorb(scalings, model.epsilon), jnp.zeros_like(scalings)).step
+    # A constant can move from one side's multipliers to the other's, or go if g is given.
+    level = jnp.mean(scalings + step, axis=1, keepdims=True)
+    gauge = level - jnp.mean(level) if model.constraints.inner is None else level
+    return scheme.log_rows(scalings), scalings + step - gauge
+
+
+def _lagrangian(model: Model, held: tuple[Pair, Array, Array]) -> Array:
+    """Equals the objective at a stationary point, and is stationary there."""
+    log_rows, log_g, multipliers = held
+    if model.constraints.inner is not None:
+        log_g = jnp.log(model.constraints.inner)
+    (q, r), sums = component_masses(model, log_rows)
+    g = jnp.exp(log_g)
+    g = jnp.where(g <= 1.001 * model.constraints.least, model.constraints.least, g)
+    value = jnp.sum(q.T * model.kernel.times(r.T / g, 1)) - jnp.sum(multipliers * (sums - g))
+    return value + model.epsilon * neg_entropy(model, Factors(log_rows, safe_log(g)))
+
+
+def differentiable(model: Model, found: Descent) -> tuple[LowRankPlan, Array, Array]:
+    """The plan, its cost and the objective, with derivatives.
+
+    At epsilon = 0 the assignment of points to components is held fixed.
+    """
+    smooth = model.epsilon > 0
+    unit = lax.stop_gradient(jnp.where(smooth, model.epsilon, 1))
+    flat, unravel = ravel_pytree((found.point.factors.log_rows, found.duals / unit))
+
+    def update(model: Model, flat: Array) -> Array:
+        positive = model.epsilon > 0
+        safe = model._replace(epsilon=jnp.where(positive, model.epsilon, 1))
+        return jnp.where(positive, ravel_pytree(_stationary(safe, unravel(flat)))[0], 0)
+
+    log_rows, scalings = unravel(
+        jnp.where(smooth, fixed_point(update, by_gmres(update), flat, model), flat)
+    )
+    point = evaluate(model, log_rows)
+    g = jnp.exp(point.factors.log_g)
+    (q, r), sums = component_masses(model, log_rows)
+    multipliers = jnp.where(smooth, model.epsilon, 1) * scalings + point.mean
+    held: Any = log_rows, point.factors.log_g, multipliers
+    objective = with_derivative(_lagrangian, found.point.objective, model, held)
+    cost = dot(sums[0] * safe_divide(sums[1], g), point.mean)
+    at_zero = lax.stop_gradient(cost - objective) + objective
+    cost = jnp.where(smooth, cost, at_zero)
+    return LowRankPlan(q.T, r.T, g), cost, jnp.where(smooth, objective, at_zero)

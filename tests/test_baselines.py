@@ -1,0 +1,82 @@
+"""Nys-Sink and Greenkhorn."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import jaxscreen as js
+from tests import helpers as h
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 0.02])
+@pytest.mark.parametrize("name", ["greenkhorn", "nys_sink"])
+def test_converges_to_sinkhorns_plan(x64, name, epsilon):
+    cost, a, b = h.problem()
+    sol = h.SOLVERS[name](cost, a, b, epsilon=epsilon, tol=1e-9)
+    plan = h.reference_plan(cost, a, b, epsilon)
+    assert h.l1(h.dense(sol), plan) < 1e-7
+    assert_allclose(sol.objective, h.objective(plan, cost, a, b, epsilon), rtol=1e-7)
+
+
+def test_greenkhorn_makes_the_greedy_updates(x64):
+    cost, a, b = h.problem()
+    with h.quietly():
+        first, second = (
+            h.dense(js.greenkhorn(cost, a, b, epsilon=0.5, max_iter=k)) for k in (1, 2)
+        )
+    for _ in range(h.N + h.M):
+        target, actual = np.r_[a, b], np.r_[first.sum(1), first.sum(0)]
+        k = np.argmax(actual - target + target * np.log(target / actual))
+        (first[k] if k < h.N else first[:, k - h.N])[:] *= target[k] / actual[k]
+    assert h.l1(first, second) < 1e-10
+
+
+@pytest.mark.parametrize("rho", [None, 0.5])
+def test_few_landmarks_suffice_at_large_epsilon_despite_duplicates(rho):
+    x, y, a, b = h.clouds(n=400, m=300)
+    x[100:] = x[np.arange(300) % 7]
+    sol = js.nys_sink(js.PointCloud(x, y + 0.3), a, b, key=h.KEY, rank=40, epsilon=0.3, rho=rho)
+    cost = h.distances(x, y + 0.3)
+    plan = h.reference_plan(cost, a, b, 0.3, rho or np.inf)
+    assert sol.converged and h.l1(h.dense(sol), plan) < 5e-4
+    assert_allclose(sol.transport_cost, np.sum(plan * cost), rtol=1e-3)
+
+
+def test_ten_landmarks_at_small_epsilon_are_reported():
+    x, y, a, b = h.clouds(n=400, m=300)
+    for epsilon in (0.03, 3e-3, 1e-4):
+        for key in jax.random.split(h.KEY, 3):
+            with pytest.warns(js.ConvergenceWarning):
+                sol = js.nys_sink(js.PointCloud(x, y), a, b, key=key, rank=10, epsilon=epsilon)
+            assert js.Status.MAX_ITER < sol.status < js.Status.INVALID_INPUT
+
+
+def test_robust_plan_is_the_best_of_mass_one(x64):
+    cost, a, b = h.problem(n=4, m=3)
+    sol = js.nys_sink(
+        cost, a, 2 * b, key=h.KEY, rank=3, epsilon=0.2, rho=0.3, robust=True, tol=1e-10
+    )
+
+    def plan(z):
+        return np.exp(z - h.logsumexp(z)).reshape(4, 3)
+
+    best = minimize(
+        lambda z: h.objective(plan(z), cost, a, 2 * b, 0.2, 0.3), np.zeros(12), tol=1e-12
+    )
+    assert h.l1(h.dense(sol), plan(best.x)) < 1e-4
+    assert_allclose(sol.objective, best.fun, rtol=1e-8)
+    with pytest.raises(ValueError, match="`robust`.*`rho`"):
+        js.nys_sink(cost, key=h.KEY, rank=3, robust=True)
+
+
+def test_nys_barycenter_is_ibp_at_large_epsilon():
+    x, measures = (
+        np.random.default_rng(0).random((200, 2)),
+        np.random.default_rng(1).random((3, 200)) ** 4,
+    )
+    measures /= measures.sum(1, keepdims=True)
+    exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.2)
+    result = js.nys_barycenter(js.PointCloud(x), measures, key=h.KEY, rank=50, epsilon=0.2)
+    assert result.converged and h.l1(result.histogram, exact.histogram) < 1e-3
