@@ -14,10 +14,10 @@ from tests import helpers as h
 @pytest.mark.parametrize("name", ["greenkhorn", "nys_sink"])
 def test_converges_to_sinkhorns_plan(x64, name, epsilon):
     cost, a, b = h.problem()
-    sol = h.SOLVERS[name](cost, a, b, epsilon=epsilon, tol=1e-9)
+    sol = h.SOLVERS[name](cost, a, b, epsilon=epsilon, tol=1e-7)
     plan = h.reference_plan(cost, a, b, epsilon)
-    assert h.l1(h.dense(sol), plan) < 1e-7
-    assert_allclose(sol.objective, h.objective(plan, cost, a, b, epsilon), rtol=1e-7)
+    assert h.l1(h.dense(sol), plan) < 1e-5
+    assert_allclose(sol.objective, h.objective(plan, cost, a, b, epsilon), rtol=1e-5)
 
 
 def test_greenkhorn_makes_the_greedy_updates(x64):

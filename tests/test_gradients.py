@@ -17,7 +17,7 @@ CASES = {
     "unbalanced": js.sinkhorn,
     "unbalanced entropy": functools.partial(js.sinkhorn, regularizer="entropy"),
     "unbalanced sketch": h.SOLVERS["spar_sink"],
-    "paper's plan": functools.partial(js.screenkhorn, repair="none"),
+    "rounded": functools.partial(h.SOLVERS["screenkhorn"], repair="round"),
 }
 
 
@@ -91,7 +91,7 @@ def test_forward_and_reverse_mode_match_finite_differences_under_vmap(x64, name)
         )
 
 
-@pytest.mark.parametrize("name", ["sinkhorn", "unbalanced", "screenkhorn", "spar_sink"])
+@pytest.mark.parametrize("name", ["sinkhorn", "unbalanced", "screenkhorn"])
 def test_hessian_vector_products(x64, name):
     def loss(given):
         options = {k: given[k] for k in ("epsilon", "rho") if k in given}

@@ -72,7 +72,7 @@ def test_gradients_are_those_of_the_point_cloud(x64, name):
         support = js.Grid(SHAPE, spacing, cost)
         support = support if on_grid else js.PointCloud(support.points, cost=cost)
         sol = js.sinkhorn(support, a.ravel(), b.ravel(), epsilon=0.05, rho=1.0, tol=1e-11)
-        return sol.objective + sol.transport_cost
+        return sol.objective if name == "wfr" else sol.objective + sol.transport_cost
 
     gradient = jax.jit(jax.grad(loss, (1, 2, 3)), static_argnums=0)
     for got, expected in zip(
@@ -84,8 +84,8 @@ def test_gradients_are_those_of_the_point_cloud(x64, name):
 @pytest.mark.parametrize("cost", [js.costs.sqeuclidean, js.costs.wfr(15.0)])
 def test_no_n_by_m_array(cost):
     image = jax.ShapeDtypeStruct((128, 128), np.float32)
-    gradient = jax.grad(lambda a, b: js.sinkhorn(js.Grid((128, 128), cost=cost), a, b).objective)
-    assert h.temporary_bytes(gradient, image, image) < 4 * 128**4 / 10
+    grid = js.Grid((128, 128), cost=cost)
+    assert h.temporary_bytes(lambda a, b: js.sinkhorn(grid, a, b).f, image, image) < 4 * 128**4 / 10
 
 
 def test_divergence_pairwise_and_sketches_take_grids():

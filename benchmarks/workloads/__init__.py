@@ -1,6 +1,16 @@
 """Workloads by name. Each takes `Options` and yields rows of results."""
 
-from benchmarks.workloads import batches, exact, images, low_rank, scale, screenkhorn, sketch
+from benchmarks.workloads import (
+    accuracy,
+    batches,
+    exact,
+    images,
+    low_rank,
+    scale,
+    screenkhorn,
+    sketch,
+    unregularised,
+)
 
 WORKLOADS = {
     "exact": exact.run,
@@ -14,4 +24,6 @@ WORKLOADS = {
     "low_rank": low_rank.run,
     "baselines": low_rank.baselines,
     "scale": scale.run,
+    "unregularised": unregularised.run,
+    "accuracy": accuracy.run,
 }

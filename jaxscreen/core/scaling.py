@@ -38,24 +38,24 @@ def in_range(log_sums: Array) -> tuple[Array, Array]:
     """Kernel sums made finite, and which of them can be trusted. NaN is kept."""
     bounds = limits(log_sums)
     trusted = ~((log_sums < bounds.low) | (log_sums > bounds.high))
-    return jnp.clip(log_sums, bounds.low, bounds.cap), trusted
+    return jnp.clip(log_sums, bounds.low, bounds.cap + bounds.high), trusted
 
 
 def best_rows(
-    problem: Transport, rows: Side, columns: Side, log_sums: Array, trusted: Array, v: Array
+    problem: Transport, rows: Side, columns: Side, log_sums: Array, usable: Array, v: Array
 ) -> tuple[Array, Side, Array]:
     """Maximise the dual over the row log-scalings and the translation together.
 
     Returns the log-scalings, the translated column condition and the translation.
     """
-    u = jnp.where(trusted, rows.update(log_sums), 0)
+    u = jnp.where(usable, rows.update(log_sums), 0)
     if problem.rho is None:
         return u, columns, jnp.zeros((), v.dtype)
     damping = 1 / (1 + rows.tau)
     gap = rows.log_mass(u) - columns.log_mass(v)
     moved, columns = translate(rows, columns, gap, damping)
     t = safe_divide(gap, damping * rows.tau + columns.tau)
-    return jnp.where(trusted, moved.update(log_sums), 0), columns, t
+    return jnp.where(usable, moved.update(log_sums), 0), columns, t
 
 
 def _gain(side: Side, x: Array, t: Array) -> Array:
@@ -66,11 +66,18 @@ def _gain(side: Side, x: Array, t: Array) -> Array:
     return side.target(0.0) * jnp.where(relaxed, damped, x + t)
 
 
-def audit(log_scaling: Array, trusted: Array, matters: Array) -> Array:
-    """Each point's `Sweep.trouble`."""
-    far = jnp.abs(log_scaling) > limits(log_scaling).drift
-    worst = jnp.where(matters, jnp.where(trusted, DRIFTED, LOST), STALE)
-    return jnp.where(far | ~trusted, worst, FINE).astype(jnp.int8)
+def audit(log_scalings: Array, trusted: Array, shares: Array, tol: Array) -> tuple[Array, Array]:
+    """A sweep's trouble, and the share of the mass whose sums cannot be trusted.
+
+    Trouble that touches far less mass than `tol` is left alone. Light points that no plan can
+    satisfy would otherwise hold up the solve for ever.
+    """
+    bounds = limits(shares)
+    far = jnp.abs(log_scalings) > bounds.drift
+    lost, drifted = total(jnp.where(trusted, 0, shares)), total(jnp.where(far, shares, 0))
+    floor = jnp.maximum(tol / 50, bounds.negligible)
+    trouble = jnp.where(jnp.any(far | ~trusted), STALE, FINE)
+    return jnp.where(lost > floor, LOST, jnp.where(drifted > floor, DRIFTED, trouble)), lost
 
 
 @dataclasses.dataclass
@@ -109,9 +116,11 @@ class Sinkhorn(Scheme):
     def sweep(self, stage: Stage, x: Array) -> Sweep:
         bounds = limits(x)
         row_sums, rows_ok = in_range(stage.operator.log_apply(x, 1))
-        u, columns, t = best_rows(self.problem, stage.rows, stage.columns, row_sums, rows_ok, x)
+        u, columns, t = best_rows(
+            self.problem, stage.rows, stage.columns, row_sums, row_sums > bounds.low, x
+        )
         column_sums, columns_ok = in_range(stage.operator.log_apply(u, 0))
-        step = jnp.where(columns_ok, columns.update(column_sums), x)
+        step = jnp.where(column_sums > bounds.low, columns.update(column_sums), x)
 
         row_mass = stage.rows.weights * jnp.exp(u + row_sums)
         column_mass = columns.weights * jnp.exp(x + column_sums)
@@ -127,10 +136,12 @@ class Sinkhorn(Scheme):
             gap = stage.asymmetry + u - x
             step = jnp.where(self.symmetric, x + (gap - jnp.sum(wanted * gap) / mass) / 2, step)
 
-        floor = bounds.negligible * mass
-        troubles = (
-            audit(u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) > floor),
-            audit(x, columns_ok | ~stage.live[1], jnp.maximum(wanted, column_mass) > floor),
+        trouble, lost = audit(
+            jnp.concatenate([u, x]),
+            jnp.concatenate([rows_ok | ~stage.live[0], columns_ok | ~stage.live[1]]),
+            jnp.concatenate([jnp.maximum(row_target, row_mass), jnp.maximum(wanted, column_mass)])
+            / mass,
+            self.tol,
         )
         gains = total(row_gain), total(column_gain)
         return Sweep(
@@ -139,8 +150,11 @@ class Sinkhorn(Scheme):
             weight=wanted / mass,
             merit=gains[0] + gains[1],
             noise=8 * bounds.rounding * (mass + jnp.abs(gains[0]) + jnp.abs(gains[1])),
-            error=total(jnp.abs(column_mass - wanted)) / mass + 2 * bounds.rounding + stage.dropped,
-            trouble=jnp.max(jnp.concatenate(troubles)),
+            error=total(jnp.abs(column_mass - wanted)) / mass
+            + 2 * bounds.rounding
+            + stage.dropped
+            + lost,
+            trouble=trouble,
             extra=Marginals(u, x, row_mass, column_mass),
         )
 

@@ -21,8 +21,11 @@ from jaxscreen.kernels.sampling import gibbs_sketch, with_staircase
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.numerics import FORBIDDEN, safe_log
 
-ROUNDS = 3
-_ROUND_TOL, _ROUND_SWEEPS = 1e-2, 100
+ROUNDS = 4
+_ROUND_TOL, _ROUND_SWEEPS = 1e-2, 30
+# How far a round may move a potential, in units of the epsilon that it sampled at. A sketch
+# knows nothing beyond, and the potentials of points that it cannot serve drift without bound.
+_TRUST = 2.0
 # Sampling by this power of the weights lies between the plan (1) and the paper's rule (1/2),
 # so that light points still get pairs.
 _WEIGHT_POWER = 0.75
@@ -32,22 +35,18 @@ def _draw(
     key: Array, problem: Transport, potentials: Pair, temperature: Array, samples: int
 ) -> Sparse:
     """A sketch of `problem`, sampled from the plan with these potentials at `temperature`."""
-    full, (n, m) = problem.kernel, problem.kernel.shape
-    assert isinstance(full, Blocks)
+    assert isinstance(problem.kernel, Blocks)
     f, g = (
         jnp.where(w > 0, p + _WEIGHT_POWER * temperature * safe_log(w, 0.0), -FORBIDDEN)
         for p, w in zip(potentials, lax.stop_gradient((problem.a, problem.b)), strict=True)
     )
-    if samples >= n * m:
-        return gibbs_sketch(key, full, f, g, temperature, samples, problem.epsilon)
-    sparse = gibbs_sketch(
-        key, full, f, g, temperature, max(samples - n - m, 1), problem.epsilon, fixed=True
+    return gibbs_sketch(
+        key, problem.kernel, f, g, temperature, samples, problem.epsilon, fixed=True
     )
-    return with_staircase(sparse, full, problem.a, problem.b)
 
 
 def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Sparse, Pair]:
-    """The sketch of `problem`, and potentials to start from. Its probabilities have no derivative."""
+    """The sketch of `problem`, and potentials to start from. Its rates have no derivative."""
     frozen = dataclasses.replace(lax.stop_gradient(problem), kernel=problem.kernel.frozen())
     ratio = jnp.maximum(2 * scale_of(frozen.kernel.probe())[1] / frozen.epsilon, 1) ** (1 / ROUNDS)
     keys = jax.random.split(key, ROUNDS + 1)
@@ -61,14 +60,28 @@ def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Spars
 
     def one_round(k: Array, potentials: Pair) -> Pair:
         stage = at((ROUNDS - 1 - k).astype(ratio.dtype))
-        sparse = _draw(keys[k], stage, potentials, stage.epsilon * ratio, samples)
+        temperature = stage.epsilon * ratio
         request = Request(
-            stage, jnp.full_like(ratio, _ROUND_TOL), jnp.int32(_ROUND_SWEEPS), potentials, None
+            stage,
+            jnp.full_like(ratio, _ROUND_TOL),
+            jnp.int32(_ROUND_SWEEPS),
+            potentials,
+            None,
+            True,
         )
-        answer = find(sparse, request, _ROUND_SWEEPS)
-        found = stage.anchor(0 * stage.a, answer.anchor.g + stage.epsilon * answer.scalings[1])
-        return swept(stage, found)
+        answer = find(
+            _draw(keys[k], stage, potentials, temperature, samples), request, _ROUND_SWEEPS
+        )
+        change = stage.plan_potentials(answer.anchor, answer.scalings)[1] - potentials[1]
+        change -= jnp.sum(change * stage.b) / stage.b.sum()
+        g = potentials[1] + jnp.clip(change, -_TRUST * temperature, _TRUST * temperature)
+        return swept(stage, stage.warm_anchor(potentials[0], g))
 
     first = swept(at(ROUNDS), frozen.anchor(0 * frozen.a, 0 * frozen.b))
     potentials = lax.fori_loop(0, ROUNDS, one_round, first)
-    return _draw(keys[-1], problem, potentials, frozen.epsilon, samples), potentials
+    full, (n, m) = problem.kernel, problem.kernel.shape
+    assert isinstance(full, Blocks)
+    if samples >= n * m:
+        return _draw(keys[-1], problem, potentials, frozen.epsilon, samples), potentials
+    sparse = _draw(keys[-1], problem, potentials, frozen.epsilon, max(samples - n - m, 1))
+    return with_staircase(sparse, full, problem.a, problem.b), potentials

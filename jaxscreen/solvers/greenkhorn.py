@@ -92,12 +92,9 @@ class Greedy(Sinkhorn):
         ratio = safe_divide(after, before)
         # A point without weight is never the worst, so it takes the plain Sinkhorn step.
         step = jnp.where(ratio > 0, x + jnp.log(ratio), jnp.where(trusted, -log_sums, x))
-        live, matters = (
-            jnp.concatenate(stage.live),
-            jnp.maximum(targets, actual) > bounds.negligible,
-        )
+        live = jnp.concatenate(stage.live)
         error = total(jnp.abs(actual - targets)) + 2 * bounds.rounding + stage.dropped
-        trouble = jnp.max(audit(x, trusted | ~live, matters))
+        trouble, _ = audit(x, trusted | ~live, jnp.maximum(targets, actual), self.tol)
         settled = jnp.where((weights > 0) | ~trusted, x, step)
         found = Marginals(settled[:n], settled[n:], actual[:n], actual[n:])
         return Sweep(x, step, targets, -error, error, error, trouble, found)

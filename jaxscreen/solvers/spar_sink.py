@@ -122,5 +122,13 @@ def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[S
         kernel = _sketch(key, full, a, b, epsilon, problem.rho, samples, sampling)
     transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
     return seal(
-        problem, solve(transport, problem.tol, max_iter, init=init, patience=PATIENCE), fault
+        problem,
+        solve(
+            transport,
+            problem.tol,
+            max_iter,
+            init=init,
+            patience=PATIENCE if init is None else 5 * PATIENCE,
+        ),
+        fault,
     )
