@@ -66,10 +66,8 @@ def main(argv: list[str] | None = None) -> None:
             points = [(seconds, min(max(error, 1e-6), 10)) for seconds, error, _ in runs]
             (line,) = panel.loglog(*zip(*points, strict=True), "o-", label=name)
             for value, point, (seconds, error, status) in zip(values, points, runs, strict=True):
-                print(
-                    f"epsilon {epsilon:g}  {name:19}{option} {value:<8g}{seconds:8.3f} s  error {error:.1e}  {status.name}",
-                    flush=True,
-                )
+                print(f"epsilon {epsilon:g}  {name:19}{option} {value:<8g}", end="")
+                print(f"{seconds:8.3f} s  error {error:.1e}  {status.name}", flush=True)
                 if status > js.Status.APPROXIMATE:
                     panel.plot(*point, "x", color=line.get_color(), markersize=13)
         panel.set(title=f"epsilon = {epsilon:g} of the largest cost", xlabel="seconds")

@@ -109,7 +109,7 @@ def certify(solution: Solution) -> Certificate:
         raise ValueError("`solution` is unbalanced and has no fixed marginals; solve with rho=None")
     function = _certify
     for _ in solution.plan.batch_shape:
-        function = jax.vmap(function)  # type: ignore[assignment]
+        function = jax.vmap(function)
     return function(solution)
 
 
@@ -291,5 +291,7 @@ def _wasserstein(problem: Problem, rtol: Array) -> tuple[Certificate, Array]:
         _linearised, (found.lower, found.upper), (kernel, a, b), (found.plan, found.potentials)
     )
     plan: Any = _with_kernel(found.plan, lax.stop_gradient(kernel))
-    result = Certificate(*bounds, plan, found.status, found.n_iter, plan.scaled.at.epsilon)
+    result = Certificate(
+        bounds[0], bounds[1], plan, found.status, found.n_iter, plan.scaled.at.epsilon
+    )
     return validation.seal(result, fault, ("lower", "upper"))

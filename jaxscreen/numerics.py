@@ -37,15 +37,15 @@ def limits(like: Array) -> Limits:
     )
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
+    """A field of a `pytree` class that belongs to the compiled program."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that JAX can trace. `static()` fields are not leaves."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
-def static(**options: Any) -> Any:
-    """A field of a `pytree` class that belongs to the compiled program."""
-    return dataclasses.field(metadata={"static": True}, **options)
 
 
 def dot(x: Array, y: Array) -> Array:

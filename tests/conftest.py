@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -14,6 +15,8 @@ QUICK_COMPILATION = (
 
 
 def pytest_configure():
+    gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
     if "XLA_FLAGS" not in os.environ:
         # XLA aborts on a flag that it no longer knows.
         trial = subprocess.run(

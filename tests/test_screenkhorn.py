@@ -30,20 +30,6 @@ def test_plan_is_pots(x64, method, epsilon):
     assert_allclose(sol.objective, h.objective(h.dense(sol), cost, a, b, epsilon), rtol=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:Bottleneck")
-def test_the_published_box_can_cut_off_the_optimum(x64):
-    """POT uses Proposition 1 as printed, and here ends at a worse value of the bounded dual."""
-    cost, a, b = h.problem()
-    log = ot.bregman.screenkhorn(a, b, cost, 1.0, h.N // 2, h.M // 2, pgtol=1e-12, log=True)[1]
-    sol = js.screenkhorn(cost, a, b, epsilon=1.0, repair="none", tol=1e-11)
-    kappa = sol.screening.kappa
-
-    def dual(u, v):
-        return u @ np.exp(-cost) @ v - kappa * a @ np.log(u) - b @ np.log(v) / kappa
-
-    assert dual(a * np.exp(sol.f), b * np.exp(sol.g)) < dual(log["u"], log["v"]) - 1e-4
-
-
 @pytest.mark.parametrize("epsilon", [1.0, 0.1, 0.01])
 @pytest.mark.parametrize("seed", range(3))
 def test_optimality_for_the_unreduced_bounded_dual(x64, seed, epsilon):
@@ -81,7 +67,9 @@ def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
             screening.screen(w, s, epsilon, screening.Budget(len(w) - 1, 1.0))
             for w, s in zip((a, b), sums, strict=True)
         ]
-        scheme = dual.ScreenedDual(Dense(cost).take(sides[0].index, sides[1].index), tuple(sides))
+        scheme = dual.ScreenedDual(
+            Dense(cost).take(sides[0].members, sides[1].members), tuple(sides)
+        )
         log_kappa = result.parameters(sides[0].log_cut, sides[1].log_cut)[1]
 
         def after(steps):

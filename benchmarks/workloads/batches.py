@@ -132,7 +132,7 @@ def shared(options):
         f"{size} pairs of MNIST histograms on one cost, epsilon = {epsilon:g}",
         lambda: solve(*given),
         lambda out: potential_error(out, cost, a, b, epsilon, True),
-        [ott(False, True), ott(False, False), pot("float32"), pot("float64")],
+        [pot("float64"), pot("float32"), ott(False, True)],
         options=options,
         target=5,
         notes=notes,

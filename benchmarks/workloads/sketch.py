@@ -23,7 +23,7 @@ def as_csr(plan):
 
 def sweeps(options, plan):
     """Plain products in both directions, on the solver's own operator."""
-    operator = jax.jit(lambda plan: plan.kernel.absorb(plan.at))(plan)
+    operator = jax.jit(lambda plan: plan.kernel.frozen().absorb(plan.at))(plan)
     repeat = jax.jit(
         lambda op, v: jax.lax.fori_loop(
             0, SWEEPS, lambda _, v: 1 / (1 + op.apply(1 / (1 + op.apply(v, 1)), 0)), v

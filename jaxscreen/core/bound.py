@@ -22,7 +22,7 @@ class Bound:
     choices: tuple[tuple[str, Any], ...] = static()
 
     @classmethod
-    def of(cls, solver: Callable[..., Any], **options: Any) -> "Bound":
+    def of(cls, solver: Any, **options: Any) -> "Bound":
         if isinstance(solver, Bound):
             solver, options = solver.function, solver.keywords | options
         elif isinstance(solver, functools.partial) and not solver.args:

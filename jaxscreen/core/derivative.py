@@ -22,12 +22,14 @@ T = TypeVar("T")
 def _tangent(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
     """A JVP in the perturbed leaves alone, so that a constant cost gets no n x m tangent."""
     leaves, tree = jax.tree.flatten(primal)
-    dots = tree.flatten_up_to(tangent)
+    dots = jax.tree.leaves(tangent)
     moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
 
     def of_moving(*values: Any) -> T:
         given = dict(zip(moving, values, strict=True))
-        return function(tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
 

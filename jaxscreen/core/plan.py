@@ -12,7 +12,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from jaxscreen.geometry.arrays import as_array
-from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs
+from jaxscreen.kernels.base import Gibbs, Kernel, gibbs
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.numerics import FORBIDDEN, along, pytree, safe_divide, spoil
 
@@ -179,15 +179,10 @@ class SparsePlan(ScaledPlan):
 
     kernel: Sparse
 
-    def _values(self) -> Array:
-        at, pattern = self.scaled(), self.kernel.pattern
-        return pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
-
-    def _cost(self) -> Array:
-        return jnp.sum(self._values() * allowed(self.kernel.price))
-
     def _bcoo(self) -> BCOO:
-        return self.kernel.pattern.bcoo(self._values(), ~(self.kernel.cost >= FORBIDDEN))
+        at, pattern = self.scaled(), self.kernel.pattern
+        values = pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
+        return pattern.bcoo(values, ~(self.kernel.cost >= FORBIDDEN))
 
     def bcoo(self) -> BCOO:
         """P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""

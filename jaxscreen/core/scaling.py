@@ -1,7 +1,7 @@
 """Sinkhorn's sweep, balanced or not, as a scheme for the loop."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -95,6 +95,8 @@ class Sinkhorn(Scheme):
     patience: int = Scheme.patience
     first_proof: Array | int = Scheme.first_proof
 
+    polishes: ClassVar[bool] = True  # a last log-domain sweep solves for points without mass
+
     def start(self) -> tuple[Anchor, Array]:
         return self.problem.anchor(self.least / 2, self.least / 2), jnp.zeros_like(self.problem.b)
 
@@ -143,6 +145,9 @@ class Sinkhorn(Scheme):
             / mass,
             self.tol,
         )
+        error = total(jnp.abs(column_mass - wanted))
+        if self.problem.rho is not None:  # the rows miss by their rounding times tau
+            error += total(jnp.abs(row_mass - row_target))
         gains = total(row_gain), total(column_gain)
         return Sweep(
             x=x,
@@ -150,11 +155,8 @@ class Sinkhorn(Scheme):
             weight=wanted / mass,
             merit=gains[0] + gains[1],
             noise=8 * bounds.rounding * (mass + jnp.abs(gains[0]) + jnp.abs(gains[1])),
-            error=total(jnp.abs(column_mass - wanted)) / mass
-            + 2 * bounds.rounding
-            + stage.dropped
-            + lost,
-            trouble=trouble,
+            error=error / mass + 2 * bounds.rounding + stage.dropped + lost,
+            trouble=trouble if self.polishes else jnp.where(trouble == STALE, FINE, trouble),
             extra=Marginals(u, x, row_mass, column_mass),
         )
 
@@ -193,3 +195,9 @@ class Sinkhorn(Scheme):
         held = jnp.sum(jnp.where(offered > cuts, stage.rows.target(0.0), 0), axis=1)
         shortfall = jnp.max(needed - held - 30 * limits(tol).rounding * needed)
         return (stage.rows.tau + stage.columns.tau == 0) & (2 * shortfall > tol / 4)
+
+
+class OnSketch(Sinkhorn):
+    """A sketch says nothing about points of negligible mass, so their potentials are left."""
+
+    polishes = False

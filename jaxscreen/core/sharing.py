@@ -39,7 +39,9 @@ def map_over(function: Callable[..., Any], batched: Any, *arguments: Any, group:
 
     def member(values: list[Any]) -> Any:
         given = dict(zip(chosen, values, strict=True))
-        return function(*tree.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
+        )
 
     if group <= 1:
         return lax.map(member, [leaves[k] for k in chosen])

@@ -78,6 +78,8 @@ def find(
     first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
     if request.symmetric is not None:
         least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
+    if isinstance(kernel, Sparse):  # a stage costs a gather per pair, and saves few sweeps
+        coarse = coarse / 4
     if kernel.truncates and problem.rho is not None:
         # A relaxed plan stays local, while a larger epsilon would widen the kernel's reach.
         coarse = jnp.where(jnp.all(jnp.isinf(problem.rho)), coarse, coarse / 16)

@@ -8,7 +8,6 @@ becomes a ValueError; under one, it becomes `INVALID_INPUT` and NaN.
 import contextlib
 import contextvars
 import dataclasses
-import numbers
 import os
 import sys
 import warnings
@@ -78,7 +77,7 @@ def count(value: Any, name: str) -> int:
     if is_traced(value):
         raise ValueError(f"`{name}` sets array sizes, so it must be static under jax.jit")
     number = np.asarray(value).item() if np.ndim(value) == 0 else None
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not 1 <= number < np.inf:
+    if isinstance(number, bool) or not isinstance(number, (int, float)) or not 1 <= number < np.inf:
         raise ValueError(f"`{name}` must be a number of at least 1; got {value!r}")
     return int(number)
 

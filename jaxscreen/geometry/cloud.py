@@ -33,7 +33,7 @@ class PointCloud:
         self.cost = as_pytree(cost)
         if chunk is not None and (not isinstance(chunk, numbers.Integral) or chunk < 1):
             raise ValueError(f"`chunk` must be a positive number of rows or None; got {chunk!r}")
-        self.chunk = chunk
+        self.chunk: int | None = None if chunk is None else int(chunk)
         if self.x.shape[-1] != self.targets.shape[-1]:
             raise ValueError(
                 "`x` and `y` must have the same number of coordinates, one point per row; "

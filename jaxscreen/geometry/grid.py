@@ -34,7 +34,7 @@ class Grid:
 
     def __init__(self, shape: Any, spacing: Any = 1.0, cost: Cost = sqeuclidean) -> None:
         sizes = tuple(shape) if np.iterable(shape) else (shape,)
-        if not sizes or not all(isinstance(k, numbers.Integral) and k >= 1 for k in sizes):
+        if not sizes or not all(isinstance(k, numbers.Integral) and int(k) >= 1 for k in sizes):
             raise ValueError(f"`shape` must hold a positive integer per axis; got {shape!r}")
         self.shape = tuple(int(k) for k in sizes)
         self.spacing = as_array(spacing, "spacing")

@@ -6,6 +6,7 @@ for a rectangular matrix. The kernel is first scaled towards a plan, so that it 
 for distant supports and is approximated best where the mass goes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,8 +19,9 @@ from jaxscreen.kernels.blocks import Blocks, map_rows
 from jaxscreen.numerics import FORBIDDEN, along, dot, limits, pytree, safe_divide, safe_log
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
-_SCALING_SWEEPS = 4
 _CHECKED_ENTRIES = 2**24
+
+Presolve = Callable[[Blocks, Array, Array], Array]
 
 
 @pytree
@@ -39,7 +41,7 @@ class Nystrom(Kernel):
 
     @property
     def footprint(self) -> int:
-        return 0
+        return sum(self.shape) * self.left.shape[-1]
 
     def _sides(self, axis: int) -> tuple[Array, Array, Array, Array]:
         """The factors and potentials of the side that is kept, then of the side summed over."""
@@ -80,7 +82,8 @@ class Nystrom(Kernel):
 
     def matrix(self) -> Array:
         """Negative entries of the kernel become forbidden pairs."""
-        return (self.f[:, None] + self.g) - self.epsilon * safe_log(dot(self.left, self.right.T))
+        entries = dot(self.left, self.right.T) * (self.full.matrix() < FORBIDDEN)
+        return (self.f[:, None] + self.g) - self.epsilon * safe_log(entries)
 
     def probe(self) -> Array:
         return jnp.zeros(1, self.f.dtype)  # no scale, so no schedule of epsilons
@@ -114,11 +117,17 @@ def _subsample(key: Array, weights: Array, size: int) -> Array:
 
 
 def _scale(
-    full: Blocks, rows: Array, columns: Array, a: Array, b: Array, epsilon: Array
+    full: Blocks,
+    rows: Array,
+    columns: Array,
+    a: Array,
+    b: Array,
+    epsilon: Array,
+    presolve: Presolve | None,
 ) -> tuple[Array, Array]:
-    """Potentials from a few Sinkhorn sweeps against subsamples."""
+    """Potentials for all points, extended from those between two subsamples."""
     n, m = full.shape
-    tall, wide = full.take(jnp.arange(n), columns), full.take(rows, jnp.arange(m))
+    a, b = (w[some] * (w.sum() / w[some].sum()) for w, some in ((a, rows), (b, columns)))
 
     def transform(kernel: Blocks, potential: Array, weights: Array, axis: int) -> Array:
         value = kernel.softmin(
@@ -126,11 +135,9 @@ def _scale(
         )
         return jnp.where(value >= FORBIDDEN / 2, 0, value)
 
-    def sweep(_: Array, potentials: tuple[Array, Array]) -> tuple[Array, Array]:
-        f = transform(tall, potentials[1][columns], b[columns], 1)
-        return f, transform(wide, f[rows], a[rows], 0)
-
-    return lax.fori_loop(0, _SCALING_SWEEPS, sweep, (0 * a, 0 * b))
+    g = presolve(full.take(rows, columns), a, b) if presolve else jnp.zeros_like(b)
+    f = transform(full.take(jnp.arange(n), columns), g, b, 1)
+    return f, transform(full.take(rows, jnp.arange(m)), f[rows], a, 0)
 
 
 def _strip(full: Blocks, at: Gibbs, rows: Array, columns: Array) -> Array:
@@ -175,14 +182,25 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array
     return left.T, right.T, rows, columns, used
 
 
-def nystrom(key: Array, full: Blocks, a: Array, b: Array, epsilon: Array, rank: int) -> Nystrom:
-    """The approximation of the given rank. Derivatives hold the landmarks fixed."""
+def nystrom(
+    key: Array,
+    full: Blocks,
+    a: Array,
+    b: Array,
+    epsilon: Array,
+    rank: int,
+    presolve: Presolve | None = None,
+) -> Nystrom:
+    """The approximation of the given rank. Derivatives hold the landmarks fixed.
+
+    `presolve(kernel, a, b)` gives the column potential of a small problem like the real one.
+    """
     n, m = full.shape
     frozen, (a, b, unit) = full.frozen(), lax.stop_gradient((a, b, epsilon))
     rows, sample = (
         _subsample(k, w, rank + _SPARE) for k, w in zip(jax.random.split(key), (a, b), strict=True)
     )
-    at = Gibbs(*_scale(frozen, rows, sample, a, b, unit), unit, a, b)
+    at = Gibbs(*_scale(frozen, rows, sample, a, b, unit, presolve), unit, a, b)
     left, right, rows, columns, used = _eliminate(frozen, at, sample, rank)
 
     # The elimination gave K[I, J] = L U. Changes in the strips enter through those factors;

@@ -59,7 +59,7 @@ def _only_tangent(
 
 def _only_tangent_jvp(
     axis: int, times_cost: bool, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+) -> tuple[Array, Any]:
     kernel, at, empty, weights, vector = primals
     value = _only_tangent(axis, times_cost, *primals)
     if isinstance(tangents[3], SymbolicZero):

@@ -5,6 +5,7 @@ slices, so uneven rows need no padding to the longest. Unused slots cost inf.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -74,12 +75,20 @@ class Pattern:
         return BCOO((values.ravel(), indices), shape=self.shape)
 
 
+class Lane(NamedTuple):
+    """The k-th pair of every slice."""
+
+    columns: Array
+    cost: Array
+    price: Array
+
+
 @pytree
 class StoredLanes(Operator):
     """A sparse kernel with its potentials absorbed, for products with one vector.
 
-    Lane k holds the k-th pair of every slice. On a CPU, XLA fuses the gathers of all lanes and
-    runs their scatters side by side, which halves the time of BCOO's own product.
+    On a CPU, XLA fuses the gathers of all lanes into one loop, where BCOO's own product first
+    copies its indices and the gathered values.
     """
 
     rows: Array
@@ -107,6 +116,7 @@ class Sparse(Kernel):
     pattern: Pattern
     cost: Array
     price: Array
+    lanes: tuple[Lane, ...] | None = None  # a copy that `frozen` makes for the loop
 
     @classmethod
     def from_bcoo(cls, matrix: BCOO) -> "Sparse":
@@ -135,16 +145,34 @@ class Sparse(Kernel):
         return gibbs(expand(at.f, 0), expand(at.g, 1), self.cost, at.epsilon)
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        if self.lanes is not None and vector.ndim == 1:
+            return self._stored(at, self.lanes, times_cost).apply(vector, axis)
         values = self.values(at) * allowed(self.price) if times_cost else self.values(at)
         return self.pattern.product(values, at.weigh(vector, axis), axis)
 
+    def frozen(self) -> "Sparse":
+        pattern, cost, price = lax.stop_gradient((self.pattern, self.cost, self.price))
+        if cost.shape[-1] > WIDTH:
+            return Sparse(pattern, cost, price)
+        lanes = (
+            Lane(*(x[..., k] for x in (pattern.columns, cost, price)))
+            for k in range(cost.shape[-1])
+        )
+        return Sparse(pattern, cost, price, tuple(lanes))
+
+    def _stored(self, at: Gibbs, lanes: tuple[Lane, ...], times_cost: bool) -> StoredLanes:
+        f = gather(at.f, self.pattern.rows)
+        entries = (
+            gibbs(f, gather(at.g, lane.columns), lane.cost, at.epsilon)
+            * (allowed(lane.price) if times_cost else 1)
+            for lane in lanes
+        )
+        return StoredLanes(
+            self.pattern.rows, tuple(lane.columns for lane in lanes), tuple(entries), at
+        )
+
     def absorb(self, at: Gibbs) -> Operator:
-        rows, lanes = self.pattern.rows, range(self.cost.shape[1])
-        if len(lanes) > WIDTH:
-            return Lazy(self, at)
-        f, columns = gather(at.f, rows), tuple(self.pattern.columns[:, k] for k in lanes)
-        entries = (gibbs(f, gather(at.g, columns[k]), self.cost[:, k], at.epsilon) for k in lanes)
-        return StoredLanes(rows, columns, tuple(entries), at)
+        return Lazy(self, at) if self.lanes is None else self._stored(at, self.lanes, False)
 
     def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
         usable = (~(self.cost >= FORBIDDEN)).astype(a.dtype)

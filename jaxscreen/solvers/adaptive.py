@@ -70,7 +70,7 @@ def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Spars
             True,
         )
         answer = find(
-            _draw(keys[k], stage, potentials, temperature, samples), request, _ROUND_SWEEPS
+            _draw(keys[k], stage, potentials, temperature, samples).frozen(), request, _ROUND_SWEEPS
         )
         change = stage.plan_potentials(answer.anchor, answer.scalings)[1] - potentials[1]
         change -= jnp.sum(change * stage.b) / stage.b.sum()

@@ -12,10 +12,11 @@ from jaxscreen.core import validation
 from jaxscreen.core.plan import ScaledPlan
 from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
 from jaxscreen.core.solution import Solution, final_status, marginal_error, primal_value
-from jaxscreen.core.solve import solve
+from jaxscreen.core.solve import Request, find, solve
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
-from jaxscreen.kernels.convert import as_blocks
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.convert import as_blocks, held
 from jaxscreen.kernels.nystrom import nystrom
 from jaxscreen.numerics import limits
 from jaxscreen.solvers.spar_sink import PATIENCE
@@ -85,7 +86,16 @@ def _with_unit_mass(solution: Solution, transport: Transport) -> Solution:
 def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> tuple[Solution, Array]:
     full = as_blocks(problem.cost)
     a, b, epsilon, max_iter, fault = settle_lazily(problem, full)
-    kernel = nystrom(key, full, a, b, epsilon, rank)
+
+    def presolve(small: Blocks, a: Array, b: Array) -> Array:
+        part = lax.stop_gradient(
+            Transport(held(small), a, b, epsilon, problem.rho, problem.entropy)
+        )
+        request = Request(part, jnp.full_like(part.epsilon, 1e-2), jnp.int32(PATIENCE), None, None)
+        answer = find(part.kernel, request, PATIENCE)
+        return part.plan_potentials(answer.anchor, answer.scalings)[1]
+
+    kernel = nystrom(key, full, a, b, epsilon, rank, presolve)
     transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
     solution = solve(
         transport, 0.5 * problem.tol, max_iter, init=(kernel.f, kernel.g), patience=PATIENCE

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxscreen.core import validation
 from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.core.scaling import OnSketch
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.solve import solve
 from jaxscreen.core.transport import Transport
@@ -114,21 +115,16 @@ def _sketch(
 def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[Solution, Array]:
     full = as_blocks(problem.cost, hold=sampling == "adaptive")
     a, b, epsilon, max_iter, fault = settle_lazily(problem, full)
-    init = None
+    problem_on = functools.partial(
+        Transport, a=a, b=b, epsilon=epsilon, rho=problem.rho, entropy=problem.entropy
+    )
     if sampling == "adaptive":
-        whole = Transport(full, a, b, epsilon, problem.rho, problem.entropy)
-        kernel, init = adaptive_sketch(key, whole, samples)
+        # It is known to be feasible, so slow progress is worth waiting for.
+        (kernel, init), patience = adaptive_sketch(key, problem_on(full), samples), 5 * PATIENCE
     else:
         kernel = _sketch(key, full, a, b, epsilon, problem.rho, samples, sampling)
-    transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
-    return seal(
-        problem,
-        solve(
-            transport,
-            problem.tol,
-            max_iter,
-            init=init,
-            patience=PATIENCE if init is None else 5 * PATIENCE,
-        ),
-        fault,
+        init, patience = None, PATIENCE
+    solution = solve(
+        problem_on(kernel), problem.tol, max_iter, init=init, patience=patience, method=OnSketch
     )
+    return seal(problem, solution, fault)

@@ -122,7 +122,7 @@ def _optimise(
         screen(b, column_sums, epsilon, budgets[1]),
     )
     log_threshold, log_kappa = parameters(rows.log_cut, columns.log_cut)
-    dual = ScreenedDual(held(kernel.take(rows.index, columns.index)), (rows, columns))
+    dual = ScreenedDual(held(kernel.take(rows.members, columns.members)), (rows, columns))
     warm, steps = None, jnp.zeros((), jnp.int32)
     if method == "lbfgsb":
         warm, steps = lbfgsb.minimise(dual, log_kappa, epsilon, tol, max_iter - 1)
@@ -142,6 +142,9 @@ def _optimise(
     log_mass = jnp.where(rows.valid[0], log_mass, 0)
     f = epsilon * (rows.scatter(y.level, n) - log_mass / 2 - log_kappa)
     g = epsilon * (columns.scatter(x.level, m) - log_mass / 2 + log_kappa)
+    # Without an operation in between, XLA fuses these products into the kernel's `f + g` in some
+    # passes and not in others, and the plan that is measured is not the one returned.
+    f, g = jnp.maximum(f, -FORBIDDEN), jnp.maximum(g, -FORBIDDEN)
     free = rows.scatter(y.level > 0, n), columns.scatter(x.level > 0, m)
     optimum = Bounded(
         kernel, epsilon, a, b, (f, g), log_mass + 2 * log_threshold, free, (rows.last, columns.last)
@@ -164,7 +167,7 @@ def _solve(
     kernel = as_blocks(problem.cost, hold=True)
     a, b, epsilon, max_iter, fault = settle(problem, kernel)
     mass = a.sum()
-    moving = {"kernel": kernel, "epsilon": epsilon, "a": a / mass, "b": b / mass}
+    moving: dict[str, Any] = {"kernel": kernel, "epsilon": epsilon, "a": a / mass, "b": b / mass}
     optimum, screening, n_iter, status = _optimise(
         **lax.stop_gradient(moving),
         tol=problem.tol,

@@ -27,7 +27,7 @@ class Budget(NamedTuple):
 class Active(NamedTuple):
     """One side's active set. Its arrays have the budget's size; `valid` marks real members."""
 
-    index: Array
+    members: Array
     valid: Array
     weights: Array
     cheapest: Array  # -epsilon * log of each member's kernel sum
@@ -38,7 +38,7 @@ class Active(NamedTuple):
     def scatter(self, values: Array, size: int) -> Array:
         """Per-member values as an array over all points, with 0 for the screened ones."""
         values = jnp.where(self.valid, values, jnp.zeros((), values.dtype))
-        return jnp.zeros(size, values.dtype).at[self.index].set(values)
+        return jnp.zeros(size, values.dtype).at[self.members].set(values)
 
 
 def present(weights: Array) -> Array:

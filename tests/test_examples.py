@@ -1,0 +1,55 @@
+"""The examples in the README and docs, the demo, and the benchmark's command line."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXTRAS = "flax", "matplotlib", "mlxtend", "ot", "ott", "pandas", "PIL", "pydicom", "sklearn"
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted(ROOT.glob("docs/*.md")) if examples(p)], ids=lambda p: p.name
+)
+def test_docs(page):
+    for code in examples(page):
+        exec(code, {})
+
+
+def test_the_readme_needs_no_extra_and_runs_with_default_compiler_flags():
+    blocked = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))\n"
+    code = blocked + "\n".join(examples(ROOT / "README.md"))
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+    run = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0 and "True" in run.stdout, run.stderr
+
+
+def test_demo(tmp_path, capsys):
+    from benchmarks import demo
+
+    demo.main(["--pixels", "100", "--output", str(tmp_path / "demo.png")])
+    assert re.search(
+        r"sinkhorn.*CONVERGED\nscreenkhorn.*APPROXIMATE\nspar_sink", capsys.readouterr().out
+    )
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+def test_benchmark_writes_versioned_results(tmp_path):
+    from benchmarks.__main__ import main
+
+    main(["unregularised", "--quick", "--output", str(tmp_path / "results.json")])
+    results = json.loads((tmp_path / "results.json").read_text())
+    (row,) = results["rows"]
+    assert results["format"] == 1 and row["ratio"] > 0
+    assert row["notes"]["lower"] <= row["notes"]["exact"] <= row["notes"]["upper"]
