@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -69,7 +69,7 @@ def progress(text: str) -> None:
 def _attempt(peer: Peer, threshold: float, cap: int) -> tuple[Callable[[], Any], float, float]:
     call = peer.build(threshold, cap)
     result, seconds = clock(call)
-    return call, seconds, peer.error(result)
+    return call, seconds, float(peer.error(result))
 
 
 def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | None, dict[str, Any]]:
@@ -101,11 +101,14 @@ def race(
     *,
     options: Options,
     limit: float = 1e-4,
-    peer_limit: float | None = None,
+    peer_limit: float | Literal["ours"] | None = None,
     target: float | None = None,
     notes: Callable[[Any], dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
-    """One row of results. The ratio is that of median times, taken in alternation."""
+    """One row of results. The ratio is that of median times, taken in alternation.
+
+    Peers must meet `limit` too, or `peer_limit`; `"ours"` is the error that jaxscreen reached.
+    """
     progress(name)
     result, first = clock(ours)
     row: dict[str, Any] = {
@@ -116,10 +119,11 @@ def race(
     }
     row["notes"] = notes(result) if notes else {}
     del result
+    allowed = row["error"] if peer_limit == "ours" else peer_limit or limit
     row["peers"], winner, best = [], None, math.inf
     for peer in peers if options.peers else ():
         try:
-            call, record = _tune(peer, limit if peer_limit is None else peer_limit, best)
+            call, record = _tune(peer, allowed, best)
         except Exception as failure:  # a missing or broken peer must not end the run
             call, record = (
                 None,

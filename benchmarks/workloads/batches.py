@@ -180,9 +180,9 @@ def divergence(options):
         f"divergence and gradient, {n} points in 10-D, epsilon = {epsilon:g}",
         lambda: ours(*given),
         error,
-        [ott(*setting) for setting in reversed(peers.OTT_SETTINGS)],
+        [ott(*setting) for setting in peers.OTT_SETTINGS],
         options=options,
         limit=1e-3,
-        peer_limit=error(ours(*given)),
+        peer_limit="ours",
         target=5,
     )

@@ -48,7 +48,7 @@ def barycenters(options):
         [pot("float64"), pot("float32")],
         options=options,
         limit=1e-3,
-        peer_limit=error(solve(given).histogram),
+        peer_limit="ours",
         target=5,
         notes=lambda result: {"most sweeps": int(result.n_iter.max())},
     )
