@@ -82,10 +82,16 @@ def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | No
         each = max(longer - short, longer / 4) / 30
         cap = min(cap, 10 * math.ceil(0.13 * best / each) + 20)
     call, seconds, error = _attempt(peer, peer.threshold or 0.0, cap)
-    if peer.threshold is not None and (0 < error < 0.7 * limit or limit < error < 3 * limit):
-        again = _attempt(peer, peer.threshold * min(0.9 * limit / error, 100), cap)
-        if again[2] <= limit:
+    threshold = peer.threshold
+    for _ in range(3):
+        if threshold is None or not (0 < error < 0.7 * limit or limit < error < 3 * limit):
+            break
+        threshold *= min(0.9 * limit / error, 100) if error <= limit else 0.8 * limit / error
+        again = _attempt(peer, threshold, cap)
+        if error > limit or again[2] <= limit:
             call, seconds, error = again
+        if error <= limit:
+            break
     record = {"name": peer.name, "seconds": seconds, "error": error}
     if error <= limit:
         return call, record

@@ -5,7 +5,7 @@ from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycen
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.batching import pad, pairwise
-from jaxscreen.certify import Certificate, certify, wasserstein
+from jaxscreen.certify import Certificate, certify
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import ConvergenceWarning, Status
 from jaxscreen.factorize import factorize
@@ -19,6 +19,7 @@ from jaxscreen.solvers.nys_sink import nys_sink
 from jaxscreen.solvers.screenkhorn import screenkhorn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
+from jaxscreen.wasserstein import wasserstein
 
 __version__ = "0.1.0"
 

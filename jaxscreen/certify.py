@@ -1,24 +1,18 @@
 """Bounds on the unregularised optimum."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import validation
-from jaxscreen.core.derivative import with_derivative
-from jaxscreen.core.loop import RUNNING, scale_of
 from jaxscreen.core.plan import Plan, ScaledPlan
-from jaxscreen.core.problem import Problem, pose, settle
 from jaxscreen.core.rounding import RoundedPlan, round_plan
-from jaxscreen.core.sharing import in_groups
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.solve import Request, find, plan_of
 from jaxscreen.core.status import Status
-from jaxscreen.core.transport import Pair, Transport
+from jaxscreen.core.transport import Pair
 from jaxscreen.geometry.arrays import is_traced
+from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.convert import as_blocks, as_kernel
 from jaxscreen.kernels.nystrom import Nystrom
@@ -26,14 +20,11 @@ from jaxscreen.numerics import (
     FORBIDDEN,
     limits,
     pytree,
-    select,
     spoil,
-    when,
-    zeros_like_result,
 )
 
 # Rounding errors in a bound, in units of the machine epsilon times the size of its terms.
-_SLACK = 16
+SLACK = 16
 
 
 @pytree
@@ -61,7 +52,7 @@ class Certificate:
         return self.status == Status.CONVERGED
 
 
-def _lower_bound(kernel: Kernel, a: Array, b: Array, g: Array, size: Array) -> tuple[Array, Pair]:
+def lower_bound(kernel: Kernel, a: Array, b: Array, g: Array, size: Array) -> tuple[Array, Pair]:
     """The dual value after two c-transforms, which make any potential feasible."""
 
     def transform(potential: Array, weights: Array, axis: int) -> Array:
@@ -72,20 +63,20 @@ def _lower_bound(kernel: Kernel, a: Array, b: Array, g: Array, size: Array) -> t
     f = transform(g - jnp.max(jnp.where(b > 0, g, -jnp.inf)), b, 1)
     g = transform(f, a, 0)
     terms = jnp.concatenate([a * f, b * g])
-    return terms.sum() - _SLACK * limits(a).rounding * lax.stop_gradient(
-        jnp.abs(terms).sum() + size
-    ), (f, g)
+    slack = SLACK * limits(a).rounding * lax.stop_gradient(jnp.abs(terms).sum() + size)
+    return terms.sum() - slack, (f, g)
 
 
-def _upper_bound(
+def upper_bound(
     kernel: Kernel, a: Array, b: Array, plan: Plan, size: Array
 ) -> tuple[Array, RoundedPlan]:
+    """The cost of the rounded plan, and that plan."""
     rounded, cost = round_plan(plan, kernel, a, b)
-    cost += _SLACK * limits(a).rounding * lax.stop_gradient(jnp.abs(cost) + size)
+    cost += SLACK * limits(a).rounding * lax.stop_gradient(jnp.abs(cost) + size)
     return jnp.where(rounded.forbidden_mass > 0, jnp.inf, cost), rounded
 
 
-def _size(kernel: Kernel, a: Array, b: Array) -> Array:
+def typical_size(kernel: Kernel, a: Array, b: Array) -> Array:
     """`<|C|, P>` for the independent plan: what an error in the marginals is multiplied by."""
     return lax.stop_gradient(kernel.outer_cost(a, b / b.sum(), magnitude=True)[0])
 
@@ -119,15 +110,16 @@ def _certify(solution: Solution) -> Certificate:
     cost, a, b, _ = solution._source
     plan, mass = solution.plan, (a.sum() + b.sum()) / 2
     a, b = a * (mass / a.sum()), b * (mass / b.sum())
-    kernel = as_blocks(cost) if solution.g is None or hasattr(cost, "x") else as_kernel(cost)
+    by_blocks = solution.g is None or isinstance(cost, PointCloud)
+    kernel = as_blocks(cost) if by_blocks else as_kernel(cost)
     if isinstance(plan, ScaledPlan) and isinstance(plan.kernel, Nystrom):
         # An approximate kernel can be negative, so its scalings go on the true one.
         plan = dataclasses.replace(plan, kernel=kernel, sums=None)
-    size = _size(kernel, a, b)
-    lower, _ = _lower_bound(
+    size = typical_size(kernel, a, b)
+    lower, _ = lower_bound(
         kernel, a, b, jnp.zeros_like(b) if solution.g is None else solution.g, size
     )
-    upper, plan = _upper_bound(kernel, a, b, plan, size)
+    upper, plan = upper_bound(kernel, a, b, plan, size)
     invalid = solution.status == Status.INVALID_INPUT
     upper = jnp.where(jnp.isnan(upper), jnp.inf, upper)
     return Certificate(
@@ -138,160 +130,3 @@ def _certify(solution: Solution) -> Certificate:
         solution.n_iter,
         solution.epsilon,
     )
-
-
-def wasserstein(
-    cost: Any, a: Any = None, b: Any = None, *, rtol: Any = 1e-2, max_iter: Any = 20_000
-) -> Certificate:
-    """Bound the unregularised cost `min <C, P>` until `upper - lower <= rtol * |upper|`.
-
-    Runs `sinkhorn` at falling epsilons, each from the last. It ends in `STALLED`, with valid
-    bounds, when the floating-point type cannot narrow them. Both bounds have the gradient of
-    the final plan's cost with the plan held fixed, and the potentials as gradients in the
-    weights; those are the gradients of the optimum, to the accuracy reached.
-
-    Args:
-        cost, a, b: as in `sinkhorn`.
-        rtol: the relative gap to reach.
-        max_iter: the most sweeps to use in all.
-
-    >>> import jaxscreen as js
-    >>> bounds = js.wasserstein(js.PointCloud([0.0, 1.0], [2.0, 3.0]))
-    >>> bool(bounds.converged), round(float(bounds.upper), 1)
-    (True, 4.0)
-    """
-    problem = pose(cost, a, b, None, 0, max_iter)
-    return validation.deliver(
-        "wasserstein", *_wasserstein(problem, validation.scalar(rtol, "rtol", problem.dtype))
-    )
-
-
-class _Search(NamedTuple):
-    epsilon: Array
-    tol: Array
-    warm: Pair
-    lower: Array
-    potentials: Pair
-    upper: Array
-    plan: RoundedPlan  # without its kernel, which the loop need not carry
-    n_iter: Array
-    status: Array
-
-
-def _with_kernel(plan: RoundedPlan, kernel: Any) -> RoundedPlan:
-    return dataclasses.replace(plan, scaled=dataclasses.replace(plan.scaled, kernel=kernel))  # type: ignore[type-var]
-
-
-def _search(kernel: Kernel, a: Array, b: Array, rtol: Array, max_iter: Array) -> _Search:
-    size, rounding = _size(kernel, a, b), limits(a).rounding
-    least, coarse = scale_of(kernel.probe())
-    typical = jnp.where(coarse > 0, 8 * coarse, jnp.where(size > 0, size / a.sum(), 1))
-    noise = 4 * _SLACK * rounding * size
-
-    def bound_above(plan: Plan) -> tuple[Array, RoundedPlan]:
-        upper, rounded = _upper_bound(kernel, a, b, plan, size)
-        return upper, _with_kernel(rounded, None)
-
-    def advance(s: _Search) -> _Search:
-        problem = Transport(kernel, a, b, s.epsilon)
-        answer = find(
-            kernel, Request(problem, s.tol, max_iter - s.n_iter, s.warm, None, trusted=True), 2000
-        )
-        f, g = problem.plan_potentials(answer.anchor, answer.scalings)
-        lower, potentials = _lower_bound(kernel, a, b, g, size)
-        lower, potentials = select(lower > s.lower, (lower, potentials), (s.lower, s.potentials))
-
-        n_iter, wanted = s.n_iter + answer.n_iter, rtol * jnp.abs(answer.transport_cost)
-        blur = jnp.maximum(answer.transport_cost - lower, 0)
-        finest = (s.epsilon < 30 * rounding * typical) | (wanted + blur < noise) & (
-            s.tol <= 20 * rounding
-        )
-        failed = answer.status != Status.CONVERGED
-        last = failed | finest | (n_iter >= max_iter)
-
-        def improve(best: tuple[Array, RoundedPlan]) -> tuple[Array, RoundedPlan]:
-            plan = dataclasses.replace(
-                plan_of(problem, answer.anchor, answer.scalings), sums=answer.marginals
-            )
-            found = bound_above(plan)
-            return select(found[0] <= best[0], found, best)
-
-        # Rounding takes several passes, so it waits until the gap can be small enough.
-        upper, plan = when(last | (blur <= wanted + noise), improve, (s.upper, s.plan))
-        status = jnp.where(
-            last, jnp.where(n_iter >= max_iter, Status.MAX_ITER, Status.STALLED), RUNNING
-        )
-        status = jnp.where(plan.forbidden_mass > 0, Status.INFEASIBLE, status)
-        status = jnp.where(answer.status >= Status.INFEASIBLE, answer.status, status)
-        status = jnp.where(
-            jnp.maximum(jnp.abs(upper), jnp.abs(lower)) <= 2 * noise, Status.APPROXIMATE, status
-        )
-        status = jnp.where(
-            jnp.isfinite(upper) & (upper - lower <= rtol * jnp.abs(upper)), Status.CONVERGED, status
-        )
-        status = jnp.where(jnp.isnan(answer.transport_cost), Status.INVALID_INPUT, status)
-
-        # The blur falls at least in proportion to epsilon. Rounding moves `tol` of the mass at
-        # about the mean cost, so the marginals are only made accurate for a final stage.
-        factor = jnp.clip(jnp.nan_to_num(0.7 * wanted / blur, nan=0.25), 0.25, 0.8)
-        final = factor * blur <= wanted + noise
-        tol = jnp.where(
-            final, jnp.minimum(0.2 * wanted / size, s.tol / 2), jnp.minimum(s.tol, blur / size)
-        )
-        tol = jnp.clip(jnp.nan_to_num(tol), 20 * rounding, 1e-2)
-        return _Search(
-            s.epsilon * factor,
-            tol,
-            (f, g),
-            lower,
-            potentials,
-            upper,
-            plan,
-            n_iter,
-            status.astype(jnp.int32),
-        )
-
-    start, count = (0 * a + least, 0 * b), jnp.zeros((), jnp.int32)
-    problem = Transport(kernel, a, b, typical)
-    plan = zeros_like_result(
-        lambda: bound_above(plan_of(problem, problem.anchor(*start), start))[1]
-    )
-    infinity = jnp.full_like(rtol, jnp.inf)
-    first = _Search(
-        typical / 16,
-        jnp.full_like(rtol, 1e-2),
-        start,
-        -infinity,
-        start,
-        infinity,
-        plan,
-        count,
-        count + RUNNING,
-    )
-    return lax.while_loop(lambda s: s.status == RUNNING, advance, first)
-
-
-def _linearised(moving: tuple[Kernel, Array, Array], held: tuple[RoundedPlan, Pair]) -> Pair:
-    """A function with the gradient of both bounds. The plan's mass has `-P / epsilon` in C."""
-    (kernel, a, b), (plan, (f, g)) = moving, held
-    scaled: Any = _with_kernel(plan, kernel).scaled
-    value = -scaled.at.epsilon * scaled._apply(jnp.ones_like(b), 1).sum()
-    value += kernel.outer_cost(plan.rows, plan.columns)[0] + jnp.sum(a * f) + jnp.sum(b * g)
-    return value, value
-
-
-@jax.jit
-def _wasserstein(problem: Problem, rtol: Array) -> tuple[Certificate, Array]:
-    kernel = as_kernel(problem.cost)
-    a, b, _, max_iter, fault = settle(problem, kernel, jnp.ones_like(rtol))
-    fault = validation.first_fault(fault, rtol=~(rtol > 0))
-    settings = lax.stop_gradient((a, b, rtol, jnp.where(fault > 0, 0, max_iter)))
-    found = in_groups(_search, kernel.footprint)(kernel.frozen(), *settings)
-    bounds = with_derivative(
-        _linearised, (found.lower, found.upper), (kernel, a, b), (found.plan, found.potentials)
-    )
-    plan: Any = _with_kernel(found.plan, lax.stop_gradient(kernel))
-    result = Certificate(
-        bounds[0], bounds[1], plan, found.status, found.n_iter, plan.scaled.at.epsilon
-    )
-    return validation.seal(result, fault, ("lower", "upper"))

@@ -53,9 +53,18 @@ def dot(x: Array, y: Array) -> Array:
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 
 
+def weighted_sum(values: Array, weights: Array) -> Array:
+    """`values @ weights` for a vector of weights, accurate at any length.
+
+    On a CPU a product is one library call where `sum` is three kernels, but it adds its terms in
+    order, which costs digits in a long sum.
+    """
+    return dot(values, weights) if weights.size <= 2**14 else jnp.sum(values * weights, axis=-1)
+
+
 def total(array: Array) -> Array:
-    """The sum, as a product: on a CPU that is one library call where `sum` is three kernels."""
-    return dot(array.ravel(), jnp.ones(array.size, array.dtype))
+    """The sum of all entries."""
+    return weighted_sum(array.ravel(), jnp.ones(array.size, array.dtype))
 
 
 def along(weights: Array, like: Array) -> Array:

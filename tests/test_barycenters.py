@@ -108,7 +108,7 @@ def test_two_spikes_on_an_oblong_grid_debiased():
     spikes = np.zeros((2, 12, 20))
     spikes[0, 1, 2] = spikes[1, 11, 12] = 1
     blurred, sharp = (
-        js.barycenter(js.Grid((12, 20)), spikes, WEIGHTS, epsilon=2.0, debias=d, tol=1e-3).histogram
+        js.barycenter(js.Grid((12, 20)), spikes, WEIGHTS, epsilon=2.0, debias=d).histogram
         for d in (False, True)
     )
     for q in (blurred, sharp):

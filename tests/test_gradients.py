@@ -214,3 +214,18 @@ def test_gradient_memory_does_not_depend_on_max_iter():
 def test_a_dense_solve_holds_one_array_beyond_the_cost():
     cost = jax.ShapeDtypeStruct((2003, 1999), np.float32)
     assert h.temporary_bytes(lambda c: js.sinkhorn(c).transport_cost, cost) < 1.2 * 4 * 2003 * 1999
+
+
+def test_a_streamed_cost_that_closes_over_a_parameter():
+    x, y, a, b = h.clouds()
+
+    def loss(scale):
+        cloud = js.PointCloud(x, y, lambda p, q: scale * js.costs.sqeuclidean(p, q), chunk=5)
+        return js.sinkhorn(cloud, a, b, epsilon=0.1).objective
+
+    cost = h.distances(x, y)
+    assert_allclose(
+        jax.jit(jax.grad(loss))(2.0),
+        np.sum(cost * h.reference_plan(2 * cost, a, b, 0.1)),
+        rtol=1e-3,
+    )

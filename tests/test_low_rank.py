@@ -92,8 +92,8 @@ def test_the_anchor_cost_is_solved_exactly_from_most_keys():
             for c in costs
         ]
     )
-    assert 1 - 1e-4 < ratios.min() < ratios.max() < 1.02
-    assert np.mean(ratios < 1 + 3e-4) > 0.5
+    assert 1 - 1e-4 < ratios.min() < ratios.max() < 1.01
+    assert np.mean(ratios < 1 + 3e-4) > 0.9
 
 
 @pytest.mark.parametrize("init", ["clusters", "rank2", "random"])

@@ -29,10 +29,18 @@ def mixtures(options, dimension, rank):
     x, y = data.mixtures(options.points(5000, 200), dimension)
     given, costs = (options.array(x), options.array(y)), {}
 
-    def pot(*_):
-        import ot
+    def pot(rescale):
+        def build(*_):
+            import ot
 
-        return lambda: ot.lowrank_sinkhorn(x, y, rank=rank, rescale_cost=False)
+            return lambda: ot.lowrank_sinkhorn(x, y, rank=rank, rescale_cost=rescale)
+
+        def error(factors):
+            cost, error = describe(factors, x, y)
+            costs["POT's best cost"] = min(cost, costs.get("POT's best cost", cost))
+            return error
+
+        return Peer("POT" if rescale else "POT without rescaling", build, error)
 
     def ott():
         from ott.geometry.pointcloud import PointCloud
@@ -45,10 +53,6 @@ def mixtures(options, dimension, rank):
         factors, seconds = clock(peers.compiled(solve, *given))
         return {"OTT cost": describe(factors, x, y)[0], "OTT seconds": seconds}
 
-    def pot_error(factors):
-        costs["POT cost"], error = describe(factors, x, y)
-        return error
-
     def factors(sol):
         return sol.plan.q, sol.plan.r, sol.plan.g
 
@@ -56,7 +60,7 @@ def mixtures(options, dimension, rank):
         f"low rank {rank}, {dimension}-D mixtures, n = {len(x)}",
         lambda: js.low_rank(js.PointCloud(*given), key=jax.random.key(KEY), rank=rank),
         lambda sol: describe(factors(sol), x, y)[1],
-        [Peer("POT", pot, pot_error)],
+        [pot(True), pot(False)],
         options=options,
         peer_limit=1e-2,
         target=10 if dimension == 2 else None,

@@ -12,13 +12,14 @@ from jax import Array
 from jaxscreen.barycenters.problem import BarycenterProblem, finish, pose
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core import validation
-from jaxscreen.core.problem import MAX_ITER, default_epsilon, sampled_epsilon
+from jaxscreen.core.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.core.problem import MAX_ITER
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks, as_kernel, shape_of
 from jaxscreen.kernels.dense import Dense
 from jaxscreen.kernels.nystrom import nystrom
-from jaxscreen.kernels.sampling import cover_columns, product_sketch
+from jaxscreen.kernels.sketches import cover_columns, product_sketch
 from jaxscreen.numerics import safe_sqrt
 from jaxscreen.solvers.spar_sink import sample_count
 

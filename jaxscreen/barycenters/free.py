@@ -11,7 +11,8 @@ from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.batching import stack_clouds
 from jaxscreen.core import validation
 from jaxscreen.core.derivative import by_gmres, fixed_point
-from jaxscreen.core.problem import MASS_SLACK, default_epsilon
+from jaxscreen.core.epsilon import default_epsilon
+from jaxscreen.core.problem import MASS_SLACK
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status
 from jaxscreen.geometry.arrays import cast

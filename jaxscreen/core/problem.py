@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.core import validation
+from jaxscreen.core.epsilon import default_epsilon, sampled_epsilon
 from jaxscreen.core.solution import Solution, Source
 from jaxscreen.geometry.arrays import as_array, cast, float_dtype
 from jaxscreen.geometry.cloud import PointCloud
@@ -17,13 +18,11 @@ from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_cost, cast_cost, numbers_in, shape_of
 from jaxscreen.kernels.dense import Dense
-from jaxscreen.numerics import FORBIDDEN, pytree, static
+from jaxscreen.numerics import pytree, static
 
 REGULARIZERS = ("kl", "entropy")
 MAX_ITER = 5000
-EPSILON_SHARE = 0.05  # the default epsilon, relative to the spread of the cost
 MASS_SLACK = 1e-4  # relative difference between two masses that counts as rounding
-_SUBSAMPLE = 1024
 
 
 @pytree
@@ -173,16 +172,6 @@ def counted(problem: Problem) -> tuple[Array, Array]:
     return jnp.ones(a.shape, bool), jnp.ones(b.shape, bool)
 
 
-def default_epsilon(kernel: Kernel, rows: Array, columns: Array) -> Array:
-    """A share of the cost's standard deviation; of its size or of 1 if the cost is constant."""
-    spread = kernel.spread(rows, columns)
-    probe = lax.stop_gradient(jnp.abs(kernel.probe()))
-    size = jnp.min(jnp.where((probe > 0) & (probe < FORBIDDEN), probe, jnp.inf))
-    size = jnp.where(jnp.isfinite(size), size, 1)
-    constant = spread <= 4 * jnp.finfo(spread.dtype).eps * jnp.where(jnp.any(probe > 0), size, 0)
-    return EPSILON_SHARE * jnp.where(constant, size, spread)
-
-
 def settle(problem: Problem, kernel: Kernel, epsilon: Array | None = None) -> Settled:
     """Fill in defaults and check values. Balanced weights are scaled to their mean mass.
 
@@ -218,21 +207,6 @@ def settle_lazily(problem: Problem, kernel: Blocks) -> Settled:
     if problem.epsilon is not None:
         return settle(problem, kernel)
     return settle(problem, kernel, sampled_epsilon(kernel, *counted(problem)))
-
-
-def sampled_epsilon(kernel: Blocks, rows: Array, columns: Array) -> Array:
-    """`default_epsilon` from a subsample of the masked points, if they are many."""
-    (rows, row_mask), (columns, column_mask) = _thin(rows), _thin(columns)
-    return default_epsilon(kernel.take(rows, columns), row_mask, column_mask)
-
-
-def _thin(mask: Array) -> tuple[Array, Array]:
-    """Indices spread evenly over the masked points, and which of them to count."""
-    if mask.size <= _SUBSAMPLE:
-        return jnp.arange(mask.size), mask
-    ranks, slots = jnp.cumsum(mask), jnp.arange(_SUBSAMPLE)
-    wanted = slots * jnp.maximum(ranks[-1] / _SUBSAMPLE, 1)
-    return jnp.minimum(jnp.searchsorted(ranks, wanted, "right"), mask.size - 1), slots < ranks[-1]
 
 
 def seal(problem: Problem, solution: Solution, fault: Array) -> tuple[Solution, Array]:

@@ -2,115 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import loop
 from jaxscreen.core.derivative import fixed_point, with_derivative
 from jaxscreen.core.linear import solve_scalings
-from jaxscreen.core.plan import ScaledPlan, scaled_plan
+from jaxscreen.core.plan import ScaledPlan
 from jaxscreen.core.scaling import Sinkhorn, best_rows, in_range
-from jaxscreen.core.sharing import group_size, map_over, one_at_a_time
+from jaxscreen.core.search import Answer, Request, find, find_together, plan_of
+from jaxscreen.core.sharing import one_at_a_time
 from jaxscreen.core.solution import Solution, final_status, marginal_error, primal_value
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Anchor, Pair, Transport
-from jaxscreen.kernels.base import Kernel, Lazy
-from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.shared import SharedDense
-from jaxscreen.kernels.sparse import Sparse
-from jaxscreen.numerics import FORBIDDEN, limits, safe_log, when
-
-_SHARED_PATIENCE = 100
-
-
-class Request(NamedTuple):
-    """Everything that a solve needs besides its kernel."""
-
-    problem: Transport  # with None for the kernel
-    tol: Array
-    max_iter: Array
-    init: Pair | None
-    symmetric: Array | None
-    trusted: Any = None  # if set, `init` is kept however slowly it converges
-
-
-class Answer(NamedTuple):
-    """What the loop found, without derivatives."""
-
-    anchor: Anchor
-    scalings: Pair
-    marginals: Pair
-    transport_cost: Array
-    n_iter: Array
-    status: Array
-
-
-def plan_of(problem: Transport, anchor: Anchor, scalings: Pair) -> ScaledPlan:
-    return scaled_plan(problem.kernel, problem.gibbs(anchor), *scalings, problem.mass)
-
-
-def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
-    found = outcome.sweep.extra
-    scalings = found.u, found.v
-    marginals = problem.mass * found.rows, problem.mass * found.columns
-    anchor = outcome.anchor
-    if problem.kernel.truncates:
-        f, g = (
-            jnp.where(problem.a > 0, anchor.f, -FORBIDDEN),
-            jnp.where(problem.b > 0, anchor.g, -FORBIDDEN),
-        )
-        anchor = anchor._replace(f=f, g=g)
-    cost = plan_of(problem, anchor, scalings)._cost()
-    return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
-
-
-def find(
-    kernel: Kernel, request: Request, patience: int, method: type[Sinkhorn] = Sinkhorn
-) -> Answer:
-    """Run the loop on one problem."""
-    problem = dataclasses.replace(request.problem, kernel=kernel)
-    probe = kernel.probe()
-    least, coarse = loop.scale_of(probe)
-    # Only forbidden pairs make a problem infeasible, and a proof of it costs a pass.
-    first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
-    if request.symmetric is not None:
-        least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
-    if isinstance(kernel, Sparse):  # a stage costs a gather per pair, and saves few sweeps
-        coarse = coarse / 4
-    if kernel.truncates and problem.rho is not None:
-        # A relaxed plan stays local, while a larger epsilon would widen the kernel's reach.
-        coarse = jnp.where(jnp.all(jnp.isinf(problem.rho)), coarse, coarse / 16)
-    if request.trusted is not None:
-        coarse = jnp.zeros_like(coarse)
-    if isinstance(kernel, SharedDense):
-        coarse, first_proof = jnp.zeros_like(coarse), jnp.asarray(patience + 1)
-    scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)
-    warm = None if request.init is None else problem.warm_anchor(*request.init)
-    outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
-    return answer_of(problem, outcome)
-
-
-def _find_together(batched: Request, kernel: Kernel, request: Request) -> Answer | None:
-    """Solve a batch on one dense kernel. A member that does not fit its range is solved alone."""
-    if not isinstance(kernel, Dense) or batched.problem.epsilon:
-        return None
-    shared = SharedDense.of(kernel.cost, request.problem.epsilon)
-
-    def attempt(request: Request) -> Answer:
-        # The returned plan rounds its entries differently from the shared kernel.
-        margin = jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
-        return find(shared, request._replace(tol=request.tol - margin), _SHARED_PATIENCE)
-
-    def check(request: Request, answer: Answer) -> Answer:
-        whole = jnp.all(answer.anchor.live_rows) & jnp.all(answer.anchor.live_columns)
-        fits = whole & (answer.status == Status.CONVERGED)
-        return lax.cond(fits, lambda: answer, lambda: find(kernel, request, Sinkhorn.patience))
-
-    answers = map_over(attempt, [batched], request, group=max(32, group_size(sum(kernel.shape))))
-    return map_over(check, [batched, jax.tree.map(lambda _: True, answers)], request, answers)
+from jaxscreen.kernels.base import Lazy
+from jaxscreen.numerics import safe_log, when
 
 
 def _with_weightless_points(problem: Transport, answer: Answer) -> Anchor:
@@ -186,23 +94,22 @@ def solve(
     request = Request(dataclasses.replace(problem, kernel=None), tol, max_iter, init, symmetric)  # type: ignore[arg-type]
     finder = one_at_a_time(
         functools.partial(find, patience=patience, method=method),
-        _find_together if method is Sinkhorn else None,
+        find_together if method is Sinkhorn else None,
     )
-    return differentiable(problem, finder(problem.kernel.frozen(), lax.stop_gradient(request)), tol)
+    return _differentiable(
+        problem, finder(problem.kernel.frozen(), lax.stop_gradient(request)), tol
+    )
 
 
-def differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
+def _differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
     """The Solution for an answer that meets the optimality conditions of `problem`."""
     anchor, marginals = answer.anchor, answer.marginals
     frozen = jax.tree.map(lax.stop_gradient, problem)
     objective = primal_value(frozen, frozen.plan_potentials(anchor, answer.scalings), marginals)
     error = marginal_error(marginals, frozen.targets(anchor, answer.scalings), frozen.mass)
-    dropped = jnp.any(~anchor.live_rows & (problem.a > 0)) | jnp.any(
-        ~anchor.live_columns & (problem.b > 0)
-    )
-    status = final_status(
-        answer.status, error, tol, jnp.where(dropped, Status.INFEASIBLE, Status.STALLED)
-    )
+    stranded = jnp.sum(frozen.a * ~anchor.live_rows) + jnp.sum(frozen.b * ~anchor.live_columns)
+    shortfall = jnp.where(stranded > 0, Status.INFEASIBLE, Status.STALLED)
+    status = final_status(answer.status, error, tol, shortfall)
 
     if problem.kernel.truncates:
         anchor = _with_weightless_points(

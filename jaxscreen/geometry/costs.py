@@ -54,6 +54,9 @@ def inner(x: Array, y: Array) -> Array:
     return _total(jnp.multiply, x, y)
 
 
+_SYMMETRIC = sqeuclidean, euclidean, manhattan, cosine
+
+
 def exact_factors(cost: Cost, x: Array, y: Array) -> tuple[Array, Array] | None:
     """`left` and `right` with `C = left @ right.T`, if the cost has such a form."""
     if is_builtin(cost, inner):
@@ -76,6 +79,25 @@ def as_pytree(cost: Cost) -> Cost:
             f"`cost` must be a function of two points, such as js.costs.sqeuclidean; got {cost!r}"
         )
     return jax.tree_util.Partial(cost) if jax.tree_util.all_leaves([cost]) else cost
+
+
+def with_closure(cost: Cost, point: jax.ShapeDtypeStruct) -> Cost:
+    """`cost` with the traced values that it closes over as leaves.
+
+    Derivative and batching rules see only their arguments, and would miss those values.
+    """
+    if (
+        not isinstance(cost, jax.tree_util.Partial)
+        or cost.func in (*_SYMMETRIC, inner)
+        or is_traced(cost)
+    ):
+        return cost
+    traced, shape = jax.make_jaxpr(cost, return_shape=True)(point, point)
+    if not is_traced(traced.consts) or getattr(shape, "shape", None) != ():
+        return cost
+    return jax.tree_util.Partial(
+        lambda consts, x, y: jax.core.eval_jaxpr(traced.jaxpr, consts, x, y)[0], list(traced.consts)
+    )
 
 
 def is_builtin(cost: Cost, builtin: Cost) -> bool:
@@ -105,8 +127,7 @@ def all_pairs(cost: Cost, x: Array, y: Array) -> Array:
 
 def is_symmetric(cost: Cost) -> bool:
     """Whether `cost(x, y) == cost(y, x)` is known to hold."""
-    builtins = sqeuclidean, euclidean, manhattan, cosine
-    return isinstance(cost, Wfr) or any(is_builtin(cost, f) for f in builtins)
+    return isinstance(cost, Wfr) or any(is_builtin(cost, f) for f in _SYMMETRIC)
 
 
 @pytree

@@ -107,13 +107,15 @@ class Blocks(Kernel):
     def rows_per_block(self) -> int:
         return block_rows(*self.shape)
 
-    def scan(self, step: Callable[..., tuple[Any, Any]], start: Any, *per_row: Array) -> Any:
+    def scan(
+        self, step: Callable[..., tuple[Any, Any]], start: Any, *per_row: Array, rows: int = 0
+    ) -> Any:
         """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_rows` does."""
         return scan_rows(
             lambda carry, real, source, *rest: step(carry, real, self.block(source), *rest),
             start,
             (self.source, *per_row),
-            self.rows_per_block,
+            rows or self.rows_per_block,
             self.in_place,
         )
 
@@ -169,7 +171,9 @@ class Blocks(Kernel):
             by_row = dot(kernel, at.b), dot(kernel * allowed(cost), at.b)
             return columns + dot(real * a, kernel), by_row
 
-        columns, (rows, costs) = self.scan(add, jnp.zeros_like(at.b), at.f, at.a)
+        # Larger blocks than usual, since only they are split between a CPU's cores.
+        size = max(self.rows_per_block, min(4 * self.rows_per_block, 2**20 // self.shape[1]))
+        columns, (rows, costs) = self.scan(add, jnp.zeros_like(at.b), at.f, at.a, rows=size)
         return rows, columns, costs
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:

@@ -17,6 +17,7 @@ from jaxscreen.geometry.costs import (
     is_symmetric,
     manhattan,
     sqeuclidean,
+    with_closure,
 )
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.kernels.base import Kernel
@@ -76,9 +77,11 @@ def cast_cost(cost: Any, dtype: Any) -> Any:
     """The cost with its numbers in `dtype`."""
     if isinstance(cost, PointCloud):
         y = None if cost.y is None else jnp.asarray(cast(cost.y, dtype))
-        return cost.tree_unflatten(cost.chunk, (jnp.asarray(cast(cost.x, dtype)), y, cost.cost))
+        function = with_closure(cost.cost, jax.ShapeDtypeStruct(cost.x.shape[1:], dtype))
+        return cost.tree_unflatten(cost.chunk, (jnp.asarray(cast(cost.x, dtype)), y, function))
     if isinstance(cost, Grid):
-        return Grid(cost.shape, cast(cost.spacing, dtype), cost.cost)
+        function = with_closure(cost.cost, jax.ShapeDtypeStruct((len(cost.shape),), dtype))
+        return Grid(cost.shape, cast(cost.spacing, dtype), function)
     if isinstance(cost, BCOO):
         data = cast(cost.data, dtype)
         return BCOO((data, cost.indices), shape=cost.shape, unique_indices=cost.unique_indices)

@@ -1,4 +1,4 @@
-"""Sketches: random pairs with chosen inclusion probabilities, in static shapes.
+"""Random pairs with chosen inclusion probabilities, in static shapes.
 
 Pair (i, j) is kept with probability `min(1, rate[i, j])`. Each row lays its rates end to end
 and drops one jittered point per unit of length, all shifted by a common random offset. The
@@ -14,12 +14,11 @@ from jax import Array, lax
 
 from jaxscreen.kernels.base import gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.sparse import WIDTH, Pattern, Sparse, gather
-from jaxscreen.numerics import FORBIDDEN, safe_log
+from jaxscreen.kernels.sparse import WIDTH, Pattern, gather
+from jaxscreen.numerics import FORBIDDEN
 
 _CELLS = 16  # lookup cells per average column; rounding up wastes at most 1 slot in this many
 _SLICES_AT_ONCE = 128
-_CANDIDATES = 32
 
 
 class Sample(NamedTuple):
@@ -42,7 +41,7 @@ def _owners(counts: Array, size: int) -> tuple[Array, Array]:
     return jnp.cumsum(marks, dtype=jnp.int32), starts
 
 
-class _Slots(NamedTuple):
+class Slots(NamedTuple):
     """Slices shared out among rows, enough for `points[i]` points in row i."""
 
     rows: Array
@@ -50,7 +49,7 @@ class _Slots(NamedTuple):
     points: Array
 
     @classmethod
-    def share(cls, lengths: Array, most: int) -> "_Slots":
+    def share(cls, lengths: Array, most: int) -> "Slots":
         """`most` bounds the sum of `lengths`."""
         points = jnp.clip(jnp.ceil(jnp.nan_to_num(lengths)), 0, most).astype(jnp.int32)
         size = int(1.001 * most) // WIDTH + lengths.size + 1
@@ -94,7 +93,7 @@ def sample_product(key: Array, row_shares: Array, column_shares: Array, samples:
     end = jnp.sum(cells, dtype=jnp.int32) << shift
 
     rates = samples * row_shares
-    slots = _Slots.share(rates * (end / line), samples * most_cells // (_CELLS * m) + 1)
+    slots = Slots.share(rates * (end / line), samples * most_cells // (_CELLS * m) + 1)
     rate = gather(rates, slots.rows)[:, None]
     slices = jnp.arange(slots.rows.size, dtype=jnp.int32)
     whole, part, exists = slots.drop(_seed(key), slices, _jitter(rate * jnp.max(column_shares)))
@@ -125,7 +124,7 @@ def sample_gibbs(
     """
     kernel, f, g, temperature, totals = lax.stop_gradient((kernel, f, g, temperature, totals))
     n, m = kernel.shape
-    seed, slots = _seed(key), _Slots.share(totals, samples)
+    seed, slots = _seed(key), Slots.share(totals, samples)
     size = slots.rows.size
     batch = min(_SLICES_AT_ONCE, size)
     last = slots.first + -(-slots.points // WIDTH)
@@ -174,118 +173,3 @@ def every_pair(n: int, m: int) -> Sample:
     """The sample that leaves nothing out."""
     columns = jnp.broadcast_to(jnp.arange(m, dtype=jnp.int32), (n, m))
     return Sample(Pattern(jnp.arange(n, dtype=jnp.int32), columns, (n, m)), jnp.ones((n, m), bool))
-
-
-def sketch(sample: Sample, price: Array, log_rate: Array | float, epsilon: Array) -> Sparse:
-    """The unbiased sketch of a kernel: each kept entry is divided by its probability."""
-    price = jnp.where(sample.kept, price, jnp.inf)
-    bias = jnp.where(sample.kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
-    return Sparse(sample.pattern, price + epsilon * bias, price)
-
-
-def product_sketch(
-    key: Array,
-    kernel: Blocks,
-    row_scores: Array,
-    column_scores: Array,
-    samples: int,
-    epsilon: Array,
-) -> Sparse:
-    """The sketch whose probabilities are proportional to `outer(row_scores, column_scores)`."""
-    n, m = kernel.shape
-    if samples >= n * m:
-        return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
-    rows, columns = row_scores / row_scores.sum(), column_scores / column_scores.sum()
-    sample = sample_product(key, rows, columns, samples)
-    pattern = sample.pattern
-    log_rate = pattern.expand(safe_log(samples * rows), 0) + pattern.expand(safe_log(columns), 1)
-    return sketch(sample, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
-
-
-def gibbs_sketch(
-    key: Array,
-    kernel: Blocks,
-    f: Array,
-    g: Array,
-    temperature: Array,
-    samples: int,
-    epsilon: Array,
-    fixed: bool = False,
-) -> Sparse:
-    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`.
-
-    With `fixed`, they have no derivative.
-    """
-    n, m = kernel.shape
-    if samples >= n * m:
-        return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
-    log_totals = jnp.maximum(
-        row_totals(kernel.frozen() if fixed else kernel, f, g, temperature), -FORBIDDEN
-    )
-    scale = jnp.log(samples * 1.0) - jax.nn.logsumexp(log_totals)
-    scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
-    f = f + temperature * scale
-    sample = sample_gibbs(key, kernel, f, g, temperature, jnp.exp(log_totals + scale), samples)
-    pattern = sample.pattern
-    price = kernel.entries(pattern.rows, pattern.columns)
-    gain = jnp.where(sample.kept, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0)
-    return sketch(
-        sample, price, (lax.stop_gradient(gain) if fixed else gain) / temperature, epsilon
-    )
-
-
-def cover_columns(
-    key: Array, kernel: Blocks, sparse: Sparse, rates: Array, epsilon: Array
-) -> Sparse:
-    """Give each column that a sketch missed its cheapest pair among a few likely rows.
-
-    `rates` holds the rate of each row's pairs.
-    """
-    m = kernel.shape[1]
-    candidates = jax.random.choice(
-        key, rates.size, (_CANDIDATES,), p=lax.stop_gradient(rates / rates.sum())
-    )
-    costs = kernel.take(candidates, jnp.arange(m)).matrix()
-    best = jnp.argmin(costs, axis=0)
-    rows, price = candidates[best].astype(jnp.int32), jnp.take_along_axis(costs, best[None], 0).T
-    columns = jnp.broadcast_to(jnp.arange(m, dtype=jnp.int32)[:, None], (m, sparse.cost.shape[1]))
-    missed = ~sparse.reachable(rates, price)[1]
-    kept = missed[:, None] & (jnp.arange(columns.shape[1]) == 0)
-    extra = sketch(
-        Sample(Pattern(rows, columns, kernel.shape), kept),
-        price,
-        safe_log(rates)[rows, None],
-        epsilon,
-    )
-    return _joined(sparse, extra)
-
-
-def with_staircase(sparse: Sparse, kernel: Blocks, a: Array, b: Array) -> Sparse:
-    """Add the n + m - 1 pairs of the north-west corner plan, so that a feasible plan exists.
-
-    They are certain to be kept, so they are not rescaled, and they replace any sampled copies.
-    """
-    (n, m), (a, b) = kernel.shape, lax.optimization_barrier(lax.stop_gradient((a, b)))
-    last = jnp.searchsorted(jnp.cumsum(b) / b.sum(), jnp.cumsum(a) / a.sum()).astype(jnp.int32)
-    last = lax.cummax(jnp.minimum(last, m - 1)).at[-1].set(m - 1)
-    first = jnp.append(0, last[:-1]).astype(jnp.int32)
-    slots = _Slots.share(last - first + 1, n + m)
-    index = (jnp.arange(slots.rows.size, dtype=jnp.int32) - slots.first[slots.rows])[
-        :, None
-    ] * WIDTH
-    columns = first[slots.rows, None] + index + jnp.arange(WIDTH, dtype=jnp.int32)
-    pattern = Pattern(slots.rows, jnp.minimum(columns, m - 1), (n, m))
-    price = jnp.where(
-        columns <= last[slots.rows, None], kernel.entries(pattern.rows, pattern.columns), jnp.inf
-    )
-
-    rows, columns = sparse.pattern.rows, sparse.pattern.columns
-    again = (columns >= first[rows, None]) & (columns <= last[rows, None])
-    others = Sparse(
-        sparse.pattern, *(jnp.where(again, jnp.inf, x) for x in (sparse.cost, sparse.price))
-    )
-    return _joined(others, Sparse(pattern, price, price))
-
-
-def _joined(first: Sparse, second: Sparse) -> Sparse:
-    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)

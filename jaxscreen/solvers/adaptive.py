@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from jaxscreen.core.loop import scale_of
 from jaxscreen.core.scaling import Sinkhorn
-from jaxscreen.core.solve import Request, find
+from jaxscreen.core.search import Request, find
 from jaxscreen.core.transport import Anchor, Pair, Transport
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.sampling import gibbs_sketch, with_staircase
+from jaxscreen.kernels.sketches import gibbs_sketch, with_staircase
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.numerics import FORBIDDEN, safe_log
 

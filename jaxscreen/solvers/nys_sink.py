@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxscreen.core import validation
 from jaxscreen.core.plan import ScaledPlan
 from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.core.search import Request, find
 from jaxscreen.core.solution import Solution, final_status, marginal_error, primal_value
-from jaxscreen.core.solve import Request, find, solve
+from jaxscreen.core.solve import solve
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
 from jaxscreen.kernels.blocks import Blocks

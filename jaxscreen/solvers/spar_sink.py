@@ -16,7 +16,7 @@ from jaxscreen.core.solve import solve
 from jaxscreen.core.transport import Transport
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks
-from jaxscreen.kernels.sampling import gibbs_sketch, product_sketch
+from jaxscreen.kernels.sketches import gibbs_sketch, product_sketch
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
 from jaxscreen.solvers.adaptive import adaptive_sketch

@@ -19,7 +19,9 @@ from jaxscreen.numerics import FORBIDDEN, limits
 from jaxscreen.solvers.low_rank.descent import Descent, Model, descend
 from jaxscreen.solvers.low_rank.projection import Constraints
 from jaxscreen.solvers.low_rank.result import LowRankPlan, differentiable
-from jaxscreen.solvers.low_rank.start import STARTS, start
+from jaxscreen.solvers.low_rank.start import STARTS, merged, start
+
+_SPARE, _SPARE_STEPS = 10, 30
 
 
 def low_rank(
@@ -116,7 +118,17 @@ def _solve(
     ) -> Descent:
         weights, _, inner = model.constraints
         g = jnp.full(rank, 1 / rank, tol.dtype) if inner is None else inner
-        return descend(model, start(init, key, model.kernel, points, weights, g), tol, max_iter)
+        if init != "clusters" or points is not None:
+            return descend(model, start(init, key, model.kernel, points, weights, g), tol, max_iter)
+        # Rows of a matrix cluster less cleanly than points, so spare components are merged away.
+        free = model._replace(constraints=Constraints(weights, jnp.zeros_like(tol), None))
+        wide = start(
+            init, key, model.kernel, None, weights, jnp.ones(rank + min(rank, _SPARE), tol.dtype)
+        )
+        wide = descend(
+            free, wide, jnp.maximum(tol, 1e-3), jnp.minimum(max_iter, _SPARE_STEPS)
+        ).point.factors
+        return descend(model, merged(model.kernel, weights, wide, rank), tol, max_iter)
 
     frozen = lax.stop_gradient(model)._replace(kernel=kernel.frozen())
     found = in_groups(find, rank * sum(kernel.shape))(

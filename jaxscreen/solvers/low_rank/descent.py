@@ -9,7 +9,7 @@ from jaxscreen.core import loop
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Pair
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import dot, limits, safe_divide, safe_log, select
+from jaxscreen.numerics import dot, limits, safe_divide, safe_log, select, weighted_sum
 from jaxscreen.solvers.low_rank.projection import Constraints, Factors, Projection
 
 # A step is measured by how far it can move a point's log-odds between two components.
@@ -43,7 +43,7 @@ def neg_entropy(model: Model, factors: Factors) -> Array:
     """`sum x (log x - 1)` over Q, R and g."""
     value = dot(jnp.exp(factors.log_g), factors.log_g - 1)
     for x, w in zip(factors.log_rows, model.constraints.weights, strict=True):
-        value += dot(w, jnp.sum(jnp.exp(x) * x, axis=0) + safe_log(w, 0.0) - 1)
+        value += weighted_sum(w, jnp.sum(jnp.exp(x) * x, axis=0) + safe_log(w, 0.0) - 1)
     return value
 
 
@@ -92,7 +92,7 @@ def descend(model: Model, first: Factors, tol: Array, max_iter: Array) -> Descen
     """
     bounds, (a, b) = limits(tol), model.constraints.weights
     inner_tol = jnp.maximum(tol / 4, 20 * bounds.rounding)
-    independent = dot(a, model.kernel.times(b[:, None], 1)[:, 0])
+    independent = weighted_sum(a, model.kernel.times(b[:, None], 1)[:, 0])
 
     def advance(state: Descent) -> Descent:
         old, starting = state.point, state.n_iter == 0

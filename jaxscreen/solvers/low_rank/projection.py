@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxscreen.core.loop import DRIFTED, FINE, Scheme, Sweep
 from jaxscreen.core.transport import Pair
-from jaxscreen.numerics import dot, limits, safe_log, total
+from jaxscreen.numerics import dot, limits, safe_log, total, weighted_sum
 
 
 class Factors(NamedTuple):
@@ -66,8 +66,8 @@ class Projection(Scheme):
         sums, gain = [], jnp.zeros((), x.dtype)
         for kernel, w, v in zip(kernels, weights, jnp.exp(x), strict=True):
             by_point = dot(v, kernel)
-            sums.append(v * dot(kernel, w / by_point))
-            gain -= dot(w, jnp.log(by_point))
+            sums.append(v * weighted_sum(kernel, w / by_point))
+            gain -= weighted_sum(w, jnp.log(by_point))
         columns = jnp.stack(sums)
         log_columns = jnp.log(jnp.maximum(columns, bounds.tiny))
         if inner is None:

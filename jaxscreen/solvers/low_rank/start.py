@@ -97,3 +97,26 @@ def start(
         for k, w in zip(keys, weights, strict=True)
     )
     return Factors((q, r), jnp.log(g))
+
+
+def merged(kernel: Blocks, weights: Pair, factors: Factors, rank: int) -> Factors:
+    """Reduce `factors` to `rank` components, always joining the two whose union costs least."""
+    rows, size = [jnp.exp(x) for x in factors.log_rows], factors.log_g.size
+    q, r = (x * w for x, w in zip(rows, weights, strict=True))
+    between, g, identity = dot(q, kernel.times(r.T, 1)), q.sum(1), jnp.eye(size, dtype=q.dtype)
+
+    def join(_: Array, groups: Array) -> Array:
+        costs, masses, live = dot(dot(groups, between), groups.T), dot(groups, g), groups.any(1)
+        own = jnp.diagonal(costs)
+        apart = safe_divide(own, masses)
+        together = safe_divide(own + own[:, None] + costs + costs.T, masses + masses[:, None])
+        loss = jnp.where(
+            jnp.triu(live & live[:, None], 1), together - apart - apart[:, None], jnp.inf
+        )
+        first, second = jnp.divmod(jnp.argmin(loss), size)
+        return groups.at[first].add(groups[second]).at[second].set(0)
+
+    groups = lax.fori_loop(0, size - rank, join, identity)
+    groups = groups[lax.top_k(groups.sum(1), rank)[1]]
+    log_q, log_r = (conditional(safe_log(dot(groups, x))) for x in rows)
+    return Factors((log_q, log_r), safe_log(dot(groups, g)))

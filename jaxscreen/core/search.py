@@ -1,0 +1,109 @@
+"""Run the loop on a `Transport`, alone or in a batch. Nothing here has a derivative."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core import loop
+from jaxscreen.core.plan import ScaledPlan, scaled_plan
+from jaxscreen.core.scaling import Sinkhorn
+from jaxscreen.core.sharing import group_size, map_over
+from jaxscreen.core.status import Status
+from jaxscreen.core.transport import Anchor, Pair, Transport
+from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.shared import SharedDense
+from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.numerics import FORBIDDEN, limits
+
+_SHARED_PATIENCE = 100
+
+
+class Request(NamedTuple):
+    """Everything that a solve needs besides its kernel."""
+
+    problem: Transport  # with None for the kernel
+    tol: Array
+    max_iter: Array
+    init: Pair | None
+    symmetric: Array | None
+    trusted: Any = None  # if set, `init` is kept however slowly it converges
+
+
+class Answer(NamedTuple):
+    """What the loop found, without derivatives."""
+
+    anchor: Anchor
+    scalings: Pair
+    marginals: Pair
+    transport_cost: Array
+    n_iter: Array
+    status: Array
+
+
+def plan_of(problem: Transport, anchor: Anchor, scalings: Pair) -> ScaledPlan:
+    return scaled_plan(problem.kernel, problem.gibbs(anchor), *scalings, problem.mass)
+
+
+def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
+    found = outcome.sweep.extra
+    scalings = found.u, found.v
+    marginals = problem.mass * found.rows, problem.mass * found.columns
+    anchor = outcome.anchor
+    if problem.kernel.truncates:
+        f, g = (
+            jnp.where(problem.a > 0, anchor.f, -FORBIDDEN),
+            jnp.where(problem.b > 0, anchor.g, -FORBIDDEN),
+        )
+        anchor = anchor._replace(f=f, g=g)
+    cost = plan_of(problem, anchor, scalings)._cost()
+    return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
+
+
+def find(
+    kernel: Kernel, request: Request, patience: int, method: type[Sinkhorn] = Sinkhorn
+) -> Answer:
+    """Run the loop on one problem."""
+    problem = dataclasses.replace(request.problem, kernel=kernel)
+    probe = kernel.probe()
+    least, coarse = loop.scale_of(probe)
+    # Only forbidden pairs make a problem infeasible, and a proof of it costs a pass.
+    first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
+    if request.symmetric is not None:
+        least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
+    if isinstance(kernel, Sparse):  # a stage costs a gather per pair, and saves few sweeps
+        coarse = coarse / 4
+    if kernel.truncates and problem.rho is not None:
+        # A relaxed plan stays local, while a larger epsilon would widen the kernel's reach.
+        coarse = jnp.where(jnp.all(jnp.isinf(problem.rho)), coarse, coarse / 16)
+    if request.trusted is not None:
+        coarse = jnp.zeros_like(coarse)
+    if isinstance(kernel, SharedDense):
+        coarse, first_proof = jnp.zeros_like(coarse), jnp.asarray(patience + 1)
+    scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)
+    warm = None if request.init is None else problem.warm_anchor(*request.init)
+    outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
+    return answer_of(problem, outcome)
+
+
+def find_together(batched: Request, kernel: Kernel, request: Request) -> Answer | None:
+    """Solve a batch on one dense kernel. A member that does not fit its range is solved alone."""
+    if not isinstance(kernel, Dense) or batched.problem.epsilon:
+        return None
+    shared = SharedDense.of(kernel.cost, request.problem.epsilon)
+
+    def attempt(request: Request) -> Answer:
+        # The returned plan rounds its entries differently from the shared kernel.
+        margin = jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
+        return find(shared, request._replace(tol=request.tol - margin), _SHARED_PATIENCE)
+
+    def check(request: Request, answer: Answer) -> Answer:
+        whole = jnp.all(answer.anchor.live_rows) & jnp.all(answer.anchor.live_columns)
+        fits = whole & (answer.status == Status.CONVERGED)
+        return lax.cond(fits, lambda: answer, lambda: find(kernel, request, Sinkhorn.patience))
+
+    answers = map_over(attempt, [batched], request, group=max(32, group_size(sum(kernel.shape))))
+    return map_over(check, [batched, jax.tree.map(lambda _: True, answers)], request, answers)

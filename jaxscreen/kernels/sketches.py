@@ -1,0 +1,134 @@
+"""Sparse kernels from sampled pairs."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.sampling import (
+    Sample,
+    Slots,
+    every_pair,
+    row_totals,
+    sample_gibbs,
+    sample_product,
+)
+from jaxscreen.kernels.sparse import WIDTH, Pattern, Sparse
+from jaxscreen.numerics import FORBIDDEN, safe_log
+
+_CANDIDATES = 32
+
+
+def sketch(sample: Sample, price: Array, log_rate: Array | float, epsilon: Array) -> Sparse:
+    """The unbiased sketch of a kernel: each kept entry is divided by its probability."""
+    price = jnp.where(sample.kept, price, jnp.inf)
+    bias = jnp.where(sample.kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
+    return Sparse(sample.pattern, price + epsilon * bias, price)
+
+
+def product_sketch(
+    key: Array,
+    kernel: Blocks,
+    row_scores: Array,
+    column_scores: Array,
+    samples: int,
+    epsilon: Array,
+) -> Sparse:
+    """The sketch whose probabilities are proportional to `outer(row_scores, column_scores)`."""
+    n, m = kernel.shape
+    if samples >= n * m:
+        return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
+    rows, columns = row_scores / row_scores.sum(), column_scores / column_scores.sum()
+    sample = sample_product(key, rows, columns, samples)
+    pattern = sample.pattern
+    log_rate = pattern.expand(safe_log(samples * rows), 0) + pattern.expand(safe_log(columns), 1)
+    return sketch(sample, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
+
+
+def gibbs_sketch(
+    key: Array,
+    kernel: Blocks,
+    f: Array,
+    g: Array,
+    temperature: Array,
+    samples: int,
+    epsilon: Array,
+    fixed: bool = False,
+) -> Sparse:
+    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`.
+
+    With `fixed`, they have no derivative.
+    """
+    n, m = kernel.shape
+    if samples >= n * m:
+        return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
+    log_totals = jnp.maximum(
+        row_totals(kernel.frozen() if fixed else kernel, f, g, temperature), -FORBIDDEN
+    )
+    scale = jnp.log(samples * 1.0) - jax.nn.logsumexp(log_totals)
+    scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
+    f = f + temperature * scale
+    sample = sample_gibbs(key, kernel, f, g, temperature, jnp.exp(log_totals + scale), samples)
+    pattern = sample.pattern
+    price = kernel.entries(pattern.rows, pattern.columns)
+    gain = jnp.where(sample.kept, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0)
+    return sketch(
+        sample, price, (lax.stop_gradient(gain) if fixed else gain) / temperature, epsilon
+    )
+
+
+def cover_columns(
+    key: Array, kernel: Blocks, sparse: Sparse, rates: Array, epsilon: Array
+) -> Sparse:
+    """Give each column that a sketch missed its cheapest pair among a few likely rows.
+
+    `rates` holds the rate of each row's pairs.
+    """
+    m = kernel.shape[1]
+    candidates = jax.random.choice(
+        key, rates.size, (_CANDIDATES,), p=lax.stop_gradient(rates / rates.sum())
+    )
+    costs = kernel.take(candidates, jnp.arange(m)).matrix()
+    best = jnp.argmin(costs, axis=0)
+    rows, price = candidates[best].astype(jnp.int32), jnp.take_along_axis(costs, best[None], 0).T
+    columns = jnp.broadcast_to(jnp.arange(m, dtype=jnp.int32)[:, None], (m, sparse.cost.shape[1]))
+    missed = ~sparse.reachable(rates, price)[1]
+    kept = missed[:, None] & (jnp.arange(columns.shape[1]) == 0)
+    extra = sketch(
+        Sample(Pattern(rows, columns, kernel.shape), kept),
+        price,
+        safe_log(rates)[rows, None],
+        epsilon,
+    )
+    return _joined(sparse, extra)
+
+
+def with_staircase(sparse: Sparse, kernel: Blocks, a: Array, b: Array) -> Sparse:
+    """Add the n + m - 1 pairs of the north-west corner plan, so that a feasible plan exists.
+
+    They are certain to be kept, so they are not rescaled, and they replace any sampled copies.
+    """
+    (n, m), (a, b) = kernel.shape, lax.optimization_barrier(lax.stop_gradient((a, b)))
+    last = jnp.searchsorted(jnp.cumsum(b) / b.sum(), jnp.cumsum(a) / a.sum()).astype(jnp.int32)
+    last = lax.cummax(jnp.minimum(last, m - 1)).at[-1].set(m - 1)
+    first = jnp.append(0, last[:-1]).astype(jnp.int32)
+    slots = Slots.share(last - first + 1, n + m)
+    index = (jnp.arange(slots.rows.size, dtype=jnp.int32) - slots.first[slots.rows])[
+        :, None
+    ] * WIDTH
+    columns = first[slots.rows, None] + index + jnp.arange(WIDTH, dtype=jnp.int32)
+    pattern = Pattern(slots.rows, jnp.minimum(columns, m - 1), (n, m))
+    price = jnp.where(
+        columns <= last[slots.rows, None], kernel.entries(pattern.rows, pattern.columns), jnp.inf
+    )
+
+    rows, columns = sparse.pattern.rows, sparse.pattern.columns
+    again = (columns >= first[rows, None]) & (columns <= last[rows, None])
+    others = Sparse(
+        sparse.pattern, *(jnp.where(again, jnp.inf, x) for x in (sparse.cost, sparse.price))
+    )
+    return _joined(others, Sparse(pattern, price, price))
+
+
+def _joined(first: Sparse, second: Sparse) -> Sparse:
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)
