@@ -116,11 +116,19 @@ def row_totals(kernel: Blocks, f: Array, g: Array, temperature: Array) -> Array:
 
 
 def sample_gibbs(
-    key: Array, kernel: Blocks, f: Array, g: Array, temperature: Array, totals: Array, samples: int
+    key: Array,
+    kernel: Blocks,
+    f: Array,
+    g: Array,
+    temperature: Array,
+    totals: Array,
+    samples: int,
+    floor: tuple[Array, Array] | None = None,
 ) -> Sample:
     """Sample at `rate = exp((f + g - C) / temperature)`, in one streamed pass.
 
-    `totals` holds the row sums of the rates, which add up to at most `samples`.
+    `totals` holds the row sums of the rates, which add up to at most `samples`. They include
+    `outer(*floor)`, which is added to the rates if it is given.
     """
     kernel, f, g, temperature, totals = lax.stop_gradient((kernel, f, g, temperature, totals))
     n, m = kernel.shape
@@ -131,6 +139,8 @@ def sample_gibbs(
 
     def one_block(found: Array, _: Array, cost: Array, f: Array, rows: Array) -> tuple[Array, None]:
         rates = gibbs(f[:, None], g, cost, temperature)
+        if floor is not None:
+            rates += jnp.outer(floor[0][rows], floor[1])
         ends, jitter = jnp.cumsum(rates, axis=1).ravel(), _jitter(jnp.max(rates, axis=1))
         rates = rates.ravel()
 

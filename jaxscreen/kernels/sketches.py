@@ -1,5 +1,7 @@
 """Sparse kernels from sampled pairs."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,6 +28,10 @@ def sketch(sample: Sample, price: Array, log_rate: Array | float, epsilon: Array
     return Sparse(sample.pattern, price + epsilon * bias, price)
 
 
+def _whole(kernel: Blocks, epsilon: Array) -> Sparse:
+    return sketch(every_pair(*kernel.shape), kernel.matrix(), 0.0, epsilon)
+
+
 def product_sketch(
     key: Array,
     kernel: Blocks,
@@ -37,7 +43,7 @@ def product_sketch(
     """The sketch whose probabilities are proportional to `outer(row_scores, column_scores)`."""
     n, m = kernel.shape
     if samples >= n * m:
-        return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
+        return _whole(kernel, epsilon)
     rows, columns = row_scores / row_scores.sum(), column_scores / column_scores.sum()
     sample = sample_product(key, rows, columns, samples)
     pattern = sample.pattern
@@ -45,36 +51,65 @@ def product_sketch(
     return sketch(sample, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
 
 
+def _rates(
+    kernel: Blocks, f: Array, g: Array, temperature: Array, samples: float
+) -> tuple[Array, Array]:
+    """`f` shifted so that `exp((f + g - C) / temperature)` sums to `samples`, and its row sums."""
+    log_totals = jnp.maximum(row_totals(kernel, f, g, temperature), -FORBIDDEN)
+    scale = math.log(samples) - jax.nn.logsumexp(log_totals)
+    scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
+    return f + temperature * scale, jnp.exp(log_totals + scale)
+
+
+def _priced(
+    kernel: Blocks, sample: Sample, f: Array, g: Array, temperature: Array
+) -> tuple[Array, Array]:
+    """The costs of the sampled pairs, and `(f + g - C) / temperature` on them."""
+    pattern = sample.pattern
+    price = kernel.entries(pattern.rows, pattern.columns)
+    usable = sample.kept & (price < FORBIDDEN)
+    return price, jnp.where(
+        usable, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0
+    ) / temperature
+
+
 def gibbs_sketch(
+    key: Array, kernel: Blocks, f: Array, g: Array, temperature: Array, samples: int, epsilon: Array
+) -> Sparse:
+    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`."""
+    if samples >= math.prod(kernel.shape):
+        return _whole(kernel, epsilon)
+    f, totals = _rates(kernel, f, g, temperature, samples)
+    sample = sample_gibbs(key, kernel, f, g, temperature, totals, samples)
+    return sketch(sample, *_priced(kernel, sample, f, g, temperature), epsilon)
+
+
+def mixed_sketch(
     key: Array,
     kernel: Blocks,
     f: Array,
     g: Array,
     temperature: Array,
+    scores: tuple[Array, Array],
+    share: float,
     samples: int,
     epsilon: Array,
-    fixed: bool = False,
 ) -> Sparse:
-    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`.
+    """`gibbs_sketch`, with `share` of the samples drawn as in `product_sketch`.
 
-    With `fixed`, they have no derivative.
+    The probabilities have no derivative.
     """
-    n, m = kernel.shape
-    if samples >= n * m:
-        return sketch(every_pair(n, m), kernel.matrix(), 0.0, epsilon)
-    log_totals = jnp.maximum(
-        row_totals(kernel.frozen() if fixed else kernel, f, g, temperature), -FORBIDDEN
+    if samples >= math.prod(kernel.shape):
+        return _whole(kernel, epsilon)
+    f, g, temperature, (rows, columns) = lax.stop_gradient((f, g, temperature, scores))
+    rows, columns = share * samples * rows / rows.sum(), columns / columns.sum()
+    f, totals = _rates(kernel.frozen(), f, g, temperature, (1 - share) * samples)
+    sample = sample_gibbs(
+        key, kernel.frozen(), f, g, temperature, totals + rows, samples, (rows, columns)
     )
-    scale = jnp.log(samples * 1.0) - jax.nn.logsumexp(log_totals)
-    scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
-    f = f + temperature * scale
-    sample = sample_gibbs(key, kernel, f, g, temperature, jnp.exp(log_totals + scale), samples)
-    pattern = sample.pattern
-    price = kernel.entries(pattern.rows, pattern.columns)
-    gain = jnp.where(sample.kept, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0)
-    return sketch(
-        sample, price, (lax.stop_gradient(gain) if fixed else gain) / temperature, epsilon
-    )
+    price, log_rate = _priced(kernel, sample, f, g, temperature)
+    floor = sample.pattern.expand(safe_log(rows), 0) + sample.pattern.expand(safe_log(columns), 1)
+    return sketch(sample, price, lax.stop_gradient(jnp.logaddexp(log_rate, floor)), epsilon)
 
 
 def cover_columns(

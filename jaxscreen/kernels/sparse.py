@@ -201,6 +201,7 @@ class Sparse(Kernel):
         mass = expand(u, 0) * expand(v, 1) * (self.price < FORBIDDEN)
         # A difference of sums is noisy, so counts decide whether any pair is missing.
         wanted = jnp.sum(u > 0).astype(u.dtype) * jnp.sum(v > 0)
+        wanted *= jnp.sum(self.price < FORBIDDEN) < float(self.shape[0] * self.shape[1])
         missing = jnp.maximum(u.sum() * v.sum() - mass.sum(), limits(u).tiny) * (
             jnp.sum(mass > 0) < wanted
         )

@@ -17,11 +17,11 @@ from jaxscreen.core.scaling import Sinkhorn
 from jaxscreen.core.search import Request, find
 from jaxscreen.core.transport import Anchor, Pair, Transport
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.sketches import gibbs_sketch, with_staircase
+from jaxscreen.kernels.sketches import mixed_sketch, with_staircase
 from jaxscreen.kernels.sparse import Sparse
-from jaxscreen.numerics import FORBIDDEN, safe_log
+from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
 
-ROUNDS = 4
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10  # in between, each about halves epsilon
 _ROUND_TOL, _ROUND_SWEEPS = 1e-2, 30
 # How far a round may move a potential, in units of the epsilon that it sampled at. A sketch
 # knows nothing beyond, and the potentials of points that it cannot serve drift without bound.
@@ -29,6 +29,8 @@ _TRUST = 2.0
 # Sampling by this power of the weights lies between the plan (1) and the paper's rule (1/2),
 # so that light points still get pairs.
 _WEIGHT_POWER = 0.75
+# Samples drawn by the paper's rule, which offer long routes where the estimate is wrong.
+_PAPER_SHARE = 0.1
 
 
 def _draw(
@@ -40,18 +42,20 @@ def _draw(
         jnp.where(w > 0, p + _WEIGHT_POWER * temperature * safe_log(w, 0.0), -FORBIDDEN)
         for p, w in zip(potentials, lax.stop_gradient((problem.a, problem.b)), strict=True)
     )
-    return gibbs_sketch(
-        key, problem.kernel, f, g, temperature, samples, problem.epsilon, fixed=True
+    scores = safe_sqrt(problem.a), safe_sqrt(problem.b)
+    return mixed_sketch(
+        key, problem.kernel, f, g, temperature, scores, _PAPER_SHARE, samples, problem.epsilon
     )
 
 
 def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Sparse, Pair]:
     """The sketch of `problem`, and potentials to start from. Its rates have no derivative."""
     frozen = dataclasses.replace(lax.stop_gradient(problem), kernel=problem.kernel.frozen())
-    ratio = jnp.maximum(2 * scale_of(frozen.kernel.probe())[1] / frozen.epsilon, 1) ** (1 / ROUNDS)
-    keys = jax.random.split(key, ROUNDS + 1)
+    span = jnp.maximum(2 * scale_of(frozen.kernel.probe())[1] / frozen.epsilon, 1)
+    rounds = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(span))) + 1, _FEWEST_ROUNDS, _MOST_ROUNDS)
+    ratio, keys = span ** (1 / rounds), jax.random.split(key, _MOST_ROUNDS + 1)
 
-    def at(level: Array | int) -> Transport:
+    def at(level: Array) -> Transport:
         return dataclasses.replace(frozen, epsilon=frozen.epsilon * ratio**level)
 
     def swept(stage: Transport, anchor: Anchor) -> Pair:
@@ -59,7 +63,7 @@ def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Spars
         return stage.plan_potentials(anchor, (0 * stage.a, 0 * stage.b))
 
     def one_round(k: Array, potentials: Pair) -> Pair:
-        stage = at((ROUNDS - 1 - k).astype(ratio.dtype))
+        stage = at(rounds - 1 - k)
         temperature = stage.epsilon * ratio
         request = Request(
             stage,
@@ -77,8 +81,8 @@ def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Spars
         g = potentials[1] + jnp.clip(change, -_TRUST * temperature, _TRUST * temperature)
         return swept(stage, stage.warm_anchor(potentials[0], g))
 
-    first = swept(at(ROUNDS), frozen.anchor(0 * frozen.a, 0 * frozen.b))
-    potentials = lax.fori_loop(0, ROUNDS, one_round, first)
+    first = swept(at(rounds), frozen.anchor(0 * frozen.a, 0 * frozen.b))
+    potentials = lax.fori_loop(0, rounds.astype(jnp.int32), one_round, first)
     full, (n, m) = problem.kernel, problem.kernel.shape
     assert isinstance(full, Blocks)
     if samples >= n * m:
