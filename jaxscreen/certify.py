@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.plan import Plan, ScaledPlan
+from jaxscreen.core.plan import Plan, ScaledPlan, scaled_plan
 from jaxscreen.core.rounding import RoundedPlan, round_plan
-from jaxscreen.core.solution import Solution
+from jaxscreen.core.solution import Solution, marginal_error
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Pair
 from jaxscreen.geometry.arrays import is_traced
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.base import Gibbs, Kernel
 from jaxscreen.kernels.convert import as_blocks, as_kernel
 from jaxscreen.kernels.nystrom import Nystrom
 from jaxscreen.numerics import (
     FORBIDDEN,
     limits,
     pytree,
+    safe_log,
     spoil,
 )
 
@@ -72,8 +73,11 @@ def upper_bound(
 ) -> tuple[Array, RoundedPlan]:
     """The cost of the rounded plan, and that plan."""
     rounded, cost = round_plan(plan, kernel, a, b)
-    cost += SLACK * limits(a).rounding * lax.stop_gradient(jnp.abs(cost) + size)
-    return jnp.where(rounded.forbidden_mass > 0, jnp.inf, cost), rounded
+    error = marginal_error(rounded._marginals(), (a, b), a.sum())
+    cost += (SLACK * limits(a).rounding + error) * lax.stop_gradient(jnp.abs(cost) + size)
+    # A plan that overflowed cannot be rounded, and bounds nothing.
+    usable = (rounded.forbidden_mass == 0) & (error < 1000 * limits(a).rounding)
+    return jnp.where(usable, cost, jnp.inf), rounded
 
 
 def typical_size(kernel: Kernel, a: Array, b: Array) -> Array:
@@ -113,15 +117,19 @@ def _certify(solution: Solution) -> Certificate:
     by_blocks = solution.g is None or isinstance(cost, PointCloud)
     kernel = as_blocks(cost) if by_blocks else as_kernel(cost)
     if isinstance(plan, ScaledPlan) and isinstance(plan.kernel, Nystrom):
-        # An approximate kernel can be negative, so its scalings go on the true one.
-        plan = dataclasses.replace(plan, kernel=kernel, sums=None)
+        # An approximate kernel can be negative, so its potential makes a plan on the true one.
+        assert solution.g is not None
+        g, epsilon = jnp.nan_to_num(solution.g, posinf=0, neginf=0), solution.epsilon
+        g = jnp.where(b > 0, g - jnp.max(jnp.where(b > 0, g, -jnp.inf)), 0)
+        f = kernel.softmin(g + epsilon * safe_log(b / mass), epsilon, 1)
+        at = Gibbs(jnp.where(f < FORBIDDEN / 2, f, 0), g, epsilon, a / mass, b / mass)
+        plan = scaled_plan(kernel, at, 0 * a, 0 * b, mass)
     size = typical_size(kernel, a, b)
     lower, _ = lower_bound(
         kernel, a, b, jnp.zeros_like(b) if solution.g is None else solution.g, size
     )
     upper, plan = upper_bound(kernel, a, b, plan, size)
     invalid = solution.status == Status.INVALID_INPUT
-    upper = jnp.where(jnp.isnan(upper), jnp.inf, upper)
     return Certificate(
         spoil(lower, invalid),
         spoil(upper, invalid),

@@ -160,7 +160,9 @@ def with_staircase(sparse: Sparse, kernel: Blocks, a: Array, b: Array) -> Sparse
     rows, columns = sparse.pattern.rows, sparse.pattern.columns
     again = (columns >= first[rows, None]) & (columns <= last[rows, None])
     others = Sparse(
-        sparse.pattern, *(jnp.where(again, jnp.inf, x) for x in (sparse.cost, sparse.price))
+        sparse.pattern,
+        jnp.where(again, jnp.inf, sparse.cost),
+        jnp.where(again, jnp.inf, sparse.price),
     )
     return _joined(others, Sparse(pattern, price, price))
 
