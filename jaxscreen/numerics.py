@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -94,6 +94,13 @@ def log_mean_exp(x: Array, weights: Array) -> Array:
     """`log sum(weights * exp(x))`, whatever `x` holds under a zero weight."""
     top = lax.stop_gradient(jnp.max(jnp.where(weights > 0, x, -FORBIDDEN)))
     return top + safe_log(jnp.sum(weights * jnp.exp(jnp.minimum(x - top, limits(x).cap))), 0.0)
+
+
+def with_leaves(tree: T, positions: Sequence[int], values: Sequence[Any]) -> T:
+    """`tree` with the leaves at these positions replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    given = dict(zip(positions, values, strict=True))
+    return jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def select(condition: Array, yes: T, no: T) -> T:

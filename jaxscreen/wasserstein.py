@@ -85,7 +85,7 @@ def _search(kernel: Kernel, a: Array, b: Array, rtol: Array, max_iter: Array) ->
     def advance(s: _Search) -> _Search:
         problem = Transport(kernel, a, b, s.epsilon)
         answer = find(
-            kernel, Request(problem, s.tol, max_iter - s.n_iter, s.warm, None, trusted=True), 2000
+            kernel, Request(problem, s.tol, max_iter - s.n_iter, s.warm), 2000, staged=False
         )
         f, g = problem.plan_potentials(answer.anchor, answer.scalings)
         lower, potentials = lower_bound(kernel, a, b, g, size)

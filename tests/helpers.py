@@ -87,6 +87,17 @@ def reference_plan(cost, a, b, epsilon, rho=np.inf, regularizer="kl", sweeps=20_
     raise AssertionError("the reference did not converge")
 
 
+def check_gradient(loss, given, rng, step, rtol):
+    """Compare with a central difference along a random direction in each entry of `given`."""
+    both = jax.jit(jax.value_and_grad(loss))
+    gradient = both(given)[1]
+    for key, value in given.items():
+        towards = step * value * rng.normal(size=value.shape)
+        plus, minus = (both({**given, key: value + sign * towards})[0] for sign in (1, -1))
+        change = (plus - minus) / 2
+        np.testing.assert_allclose(np.vdot(gradient[key], towards), change, rtol=rtol, err_msg=key)
+
+
 def all_finite(sol):
     fields = sol.transport_cost, sol.objective, sol.f, sol.g, sol.marginal_error, sol.plan.dense()
     return all(np.isfinite(x).all() for x in fields if x is not None)

@@ -161,14 +161,7 @@ def test_gradients_match_finite_differences(x64, name):
         ).histogram
         return jnp.vdot(q, jnp.cos(jnp.arange(15)))
 
-    both = jax.jit(jax.value_and_grad(loss))
-    gradient = both(given)[1]
-    for key, value in given.items():
-        towards = 1e-6 * value * rng.normal(size=value.shape)
-        change = (
-            both({**given, key: value + towards})[0] - both({**given, key: value - towards})[0]
-        ) / 2
-        assert_allclose(np.vdot(gradient[key], towards), change, rtol=1e-3, err_msg=key)
+    h.check_gradient(loss, given, rng, step=1e-6, rtol=1e-3)
 
 
 def test_barycentric_coordinates_can_be_fitted():

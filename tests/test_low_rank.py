@@ -139,14 +139,7 @@ def test_gradients_match_finite_differences(x64, epsilon):
         )
         return sol.objective + sol.transport_cost + bool(epsilon) * jnp.vdot(sol.plan.matvec(y), x)
 
-    both = jax.jit(jax.value_and_grad(loss))
-    gradient = both(given)[1]
-    for key, value in given.items():
-        towards = 1e-3 * value * rng.normal(size=value.shape)
-        change = (
-            both({**given, key: value + towards})[0] - both({**given, key: value - towards})[0]
-        ) / 2
-        assert_allclose(np.vdot(gradient[key], towards), change, rtol=1e-2, err_msg=key)
+    h.check_gradient(loss, given, rng, step=1e-3, rtol=1e-2)
 
 
 def test_memory_is_linear_for_clouds():

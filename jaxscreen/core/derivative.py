@@ -14,22 +14,19 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import gmres
 
-from jaxscreen.numerics import safe_divide, spoil
+from jaxscreen.numerics import safe_divide, spoil, with_leaves
 
 T = TypeVar("T")
 
 
 def _tangent(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
     """A JVP in the perturbed leaves alone, so that a constant cost gets no n x m tangent."""
-    leaves, tree = jax.tree.flatten(primal)
+    leaves = jax.tree.leaves(primal)
     dots = jax.tree.leaves(tangent)
     moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
 
     def of_moving(*values: Any) -> T:
-        given = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
-        )
+        return function(with_leaves(primal, moving, values))
 
     return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
 

@@ -1,7 +1,7 @@
 """Run the loop on a `Transport`, alone or in a batch. Nothing here has a derivative."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,8 @@ class Request(NamedTuple):
     problem: Transport  # with None for the kernel
     tol: Array
     max_iter: Array
-    init: Pair | None
-    symmetric: Array | None
-    trusted: Any = None  # if set, `init` is kept however slowly it converges
+    init: Pair | None = None
+    symmetric: Array | None = None
 
 
 class Answer(NamedTuple):
@@ -52,21 +51,24 @@ def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
     found = outcome.sweep.extra
     scalings = found.u, found.v
     marginals = problem.mass * found.rows, problem.mass * found.columns
-    anchor = outcome.anchor
+    plan = plan_of(problem, outcome.anchor, scalings)
     if problem.kernel.truncates:
-        f, g = (
-            jnp.where(problem.a > 0, anchor.f, -FORBIDDEN),
-            jnp.where(problem.b > 0, anchor.g, -FORBIDDEN),
-        )
-        anchor = anchor._replace(f=f, g=g)
-    cost = plan_of(problem, anchor, scalings)._cost()
+        plan = dataclasses.replace(plan, at=plan.at.on_support())
+    cost = plan._cost()
     return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
 
 
 def find(
-    kernel: Kernel, request: Request, patience: int, method: type[Sinkhorn] = Sinkhorn
+    kernel: Kernel,
+    request: Request,
+    patience: int,
+    method: type[Sinkhorn] = Sinkhorn,
+    staged: bool = True,
 ) -> Answer:
-    """Run the loop on one problem."""
+    """Run the loop on one problem.
+
+    Without `staged` it runs at the final epsilon alone, and never drops a warm start.
+    """
     problem = dataclasses.replace(request.problem, kernel=kernel)
     probe = kernel.probe()
     least, coarse = loop.scale_of(probe)
@@ -79,10 +81,10 @@ def find(
     if kernel.truncates and problem.rho is not None:
         # A relaxed plan stays local, while a larger epsilon would widen the kernel's reach.
         coarse = jnp.where(jnp.all(jnp.isinf(problem.rho)), coarse, coarse / 16)
-    if request.trusted is not None:
+    if not staged:
         coarse = jnp.zeros_like(coarse)
     if isinstance(kernel, SharedDense):
-        coarse, first_proof = jnp.zeros_like(coarse), jnp.asarray(patience + 1)
+        first_proof = jnp.asarray(patience + 1)
     scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)
     warm = None if request.init is None else problem.warm_anchor(*request.init)
     outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
@@ -98,7 +100,9 @@ def find_together(batched: Request, kernel: Kernel, request: Request) -> Answer 
     def attempt(request: Request) -> Answer:
         # The returned plan rounds its entries differently from the shared kernel.
         margin = jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
-        return find(shared, request._replace(tol=request.tol - margin), _SHARED_PATIENCE)
+        return find(
+            shared, request._replace(tol=request.tol - margin), _SHARED_PATIENCE, staged=False
+        )
 
     def check(request: Request, answer: Answer) -> Answer:
         whole = jnp.all(answer.anchor.live_rows) & jnp.all(answer.anchor.live_columns)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxscreen.kernels.base import Kernel
+from jaxscreen.numerics import with_leaves
 
 # Up to this many pairs, a kernel per member is no larger than the loop's own state.
 _SMALL = 1024
@@ -33,15 +34,12 @@ def vmap_over(function: Callable[..., Any], batched: Any, *arguments: Any) -> An
 
 def map_over(function: Callable[..., Any], batched: Any, *arguments: Any, group: int = 1) -> Any:
     """`vmap_over`, but on about `group` members at a time."""
-    leaves, tree = jax.tree.flatten(arguments)
+    leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     size = leaves[chosen[0]].shape[0]
 
     def member(values: list[Any]) -> Any:
-        given = dict(zip(chosen, values, strict=True))
-        return function(
-            *jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
-        )
+        return function(*with_leaves(arguments, chosen, values))
 
     if group <= 1:
         return lax.map(member, [leaves[k] for k in chosen])

@@ -23,6 +23,11 @@ class Gibbs(NamedTuple):
     a: Array
     b: Array
 
+    def on_support(self) -> "Gibbs":
+        """The same plan, with a zero kernel at the points without weight."""
+        f, g = jnp.where(self.a > 0, self.f, -FORBIDDEN), jnp.where(self.b > 0, self.g, -FORBIDDEN)
+        return self._replace(f=f, g=g)
+
     def weigh(self, vector: Array, axis: int) -> Array:
         """`vector` times the weights of the side that `axis` sums over."""
         return along(self.b if axis else self.a, vector) * vector

@@ -159,8 +159,7 @@ class Stencil(OnGrid):
         return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:])))
 
     def absorb(self, at: Gibbs) -> Operator:
-        f, g = jnp.where(at.a > 0, at.f, -FORBIDDEN), jnp.where(at.b > 0, at.g, -FORBIDDEN)
-        return Lazy(self, at._replace(f=f, g=g))
+        return Lazy(self, at.on_support())
 
     def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
         """Empty bins sit out the loop; far from the mass, they would keep every offset active."""

@@ -66,16 +66,10 @@ def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Spars
         stage = at(rounds - 1 - k)
         temperature = stage.epsilon * ratio
         request = Request(
-            stage,
-            jnp.full_like(ratio, _ROUND_TOL),
-            jnp.int32(_ROUND_SWEEPS),
-            potentials,
-            None,
-            True,
+            stage, jnp.full_like(ratio, _ROUND_TOL), jnp.int32(_ROUND_SWEEPS), potentials
         )
-        answer = find(
-            _draw(keys[k], stage, potentials, temperature, samples).frozen(), request, _ROUND_SWEEPS
-        )
+        sparse = _draw(keys[k], stage, potentials, temperature, samples)
+        answer = find(sparse.frozen(), request, _ROUND_SWEEPS, staged=False)
         change = stage.plan_potentials(answer.anchor, answer.scalings)[1] - potentials[1]
         change -= jnp.sum(change * stage.b) / stage.b.sum()
         g = potentials[1] + jnp.clip(change, -_TRUST * temperature, _TRUST * temperature)

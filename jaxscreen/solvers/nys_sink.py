@@ -92,7 +92,7 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> tuple[Solut
         part = lax.stop_gradient(
             Transport(held(small), a, b, epsilon, problem.rho, problem.entropy)
         )
-        request = Request(part, jnp.full_like(part.epsilon, 1e-2), jnp.int32(PATIENCE), None, None)
+        request = Request(part, jnp.full_like(part.epsilon, 1e-2), jnp.int32(PATIENCE))
         answer = find(part.kernel, request, PATIENCE)
         return part.plan_potentials(answer.anchor, answer.scalings)[1]
 

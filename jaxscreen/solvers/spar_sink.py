@@ -59,9 +59,9 @@ def spar_sink(
         sampling: `"importance"` takes p proportional to `sqrt(a_i b_j)` (Algorithm 3), or to
             `(a_i b_j)^(rho / (2 rho + epsilon)) exp(-C_ij / (2 rho + epsilon))` when
             unbalanced (Algorithm 4, with the smaller rho of a pair). `"uniform"` is Rand-Sink.
-            `"adaptive"` samples from an estimate of the plan itself and always admits a feasible
-            plan. It is far more accurate at small epsilon, but makes four passes over the
-            whole cost for each halving of epsilon.
+            `"adaptive"` samples from an estimate of the plan itself and admits a feasible plan
+            unless the cost forbids pairs. It is far more accurate at small epsilon, but makes
+            four passes over the whole cost for each halving of epsilon.
 
     >>> import jax, jaxscreen as js
     >>> x = jax.random.uniform(jax.random.key(0), (2000, 2))
