@@ -7,6 +7,7 @@ mlxtend, and the echocardiogram from pydicom.
 import functools
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
 
 def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -17,7 +18,11 @@ def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def unit_scale(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both clouds, shrunk so that the largest squared distance between them is 1."""
-    largest = max(squared_distances(part, y).max() for part in np.array_split(x, len(x) // 512 + 1))
+    corners = [
+        z[ConvexHull(z).vertices] if len(z) > 15_000 and z.shape[1] < 4 else z for z in (x, y)
+    ]
+    parts = np.array_split(corners[0], len(corners[0]) // 512 + 1)
+    largest = max(squared_distances(part, corners[1]).max() for part in parts)
     return x / np.sqrt(largest), y / np.sqrt(largest)
 
 

@@ -110,10 +110,12 @@ def race(
     peer_limit: float | Literal["ours"] | None = None,
     target: float | None = None,
     notes: Callable[[Any], dict[str, Any]] | None = None,
+    repeats: int = 1,
 ) -> dict[str, Any]:
     """One row of results. The ratio is that of median times, taken in alternation.
 
     Peers must meet `limit` too, or `peer_limit`; `"ours"` is the error that jaxscreen reached.
+    `ours` does the work of a peer `repeats` times.
     """
     progress(name)
     result, first = clock(ours)
@@ -144,8 +146,11 @@ def race(
     for turn in range(1 if options.quick else 3):
         if winner and (best < 2 or (turn and best < 10)):
             other.append(clock(winner[0])[1])
-        own += [clock(ours)[1] for _ in range(1 if own and own[0] > 1 else 3)]
-    row |= summary(own) | {"compile_seconds": max(first - statistics.median(own), 0)}
+        if not own or own[0] < 20:
+            own.append(clock(ours)[1])
+            own += [clock(ours)[1] for _ in range(2 if own[0] < 1 else 0)]
+    row |= summary([seconds / repeats for seconds in own])
+    row["compile_seconds"] = max(first - statistics.median(own), 0)
     if winner:
         winner[1].update(summary(other))
         row["best_peer"], row["ratio"] = winner[1], winner[1]["seconds"] / row["seconds"]

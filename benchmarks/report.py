@@ -35,6 +35,8 @@ def verdict(row: dict[str, Any]) -> str:
     """Whether a row meets its target, at its accuracy."""
     if "error" in row and not row["error"] <= row["limit"]:
         return "MISSED (error)"
+    if "met" in row:
+        return "met" if row["met"] else "MISSED"
     if row.get("target") is None or "ratio" not in row:
         return ""
     return "met" if row["ratio"] >= row["target"] else "MISSED"

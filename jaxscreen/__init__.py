@@ -13,6 +13,7 @@ from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses import divergence, wfr_distance
+from jaxscreen.memory import memory_limit
 from jaxscreen.solvers.greenkhorn import greenkhorn
 from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.nys_sink import nys_sink
@@ -40,6 +41,7 @@ __all__ = [
     "free_barycenter",
     "greenkhorn",
     "low_rank",
+    "memory_limit",
     "nys_barycenter",
     "nys_sink",
     "pad",

@@ -13,6 +13,7 @@ from jaxscreen.core.bound import Bound
 from jaxscreen.core.problem import histograms
 from jaxscreen.core.solution import Solver
 from jaxscreen.core.status import Status
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array, float_dtype, is_traced
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.kernels.convert import as_cost, known_symmetric, shape_of
@@ -155,7 +156,7 @@ def over_pairs(
     return validation.deliver("pairwise", jax.device_put(result), 0)
 
 
-@jax.jit
+@program()
 def _batch(cost: Any, first: Array, second: Array, solve: Bound, pairs: Array) -> Pairwise:
     def one(a: Array, b: Array) -> Pairwise:
         solution = solve(cost, a, b)

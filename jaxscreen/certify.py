@@ -11,6 +11,7 @@ from jaxscreen.core.rounding import RoundedPlan, round_plan
 from jaxscreen.core.solution import Solution, marginal_error
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Pair
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import is_traced
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.kernels.base import Gibbs, Kernel
@@ -108,7 +109,7 @@ def certify(solution: Solution) -> Certificate:
     return function(solution)
 
 
-@jax.jit
+@program()
 def _certify(solution: Solution) -> Certificate:
     assert solution._source is not None
     cost, a, b, _ = solution._source

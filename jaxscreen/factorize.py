@@ -1,6 +1,5 @@
 """Low-rank factors of a cost."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array, lax
 
 from jaxscreen.core import validation
 from jaxscreen.core.problem import bad_geometry
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import float_dtype
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.kernels.convert import as_blocks, as_cost, cast_cost, numbers_in, shape_of
@@ -52,7 +52,7 @@ def factorize(
     return validation.deliver("factorize", Factored(left, right), fault, 0 * fault)
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "samples"))
+@program("rank", "samples")
 def _factorize(cost: Any, key: Array, rank: int, samples: int) -> tuple[tuple[Array, Array], Array]:
     kernel = as_blocks(cost)
     left, right = kernel.factors() or _lr_distance(kernel, key, rank, samples)

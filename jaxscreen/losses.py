@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from jaxscreen.core.bound import Bound
 from jaxscreen.core.problem import Problem, pose, weights_of
 from jaxscreen.core.solution import Solver, penalty
 from jaxscreen.core.status import Status
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array, is_traced
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.kernels.convert import as_cost, shape_of
@@ -89,7 +89,7 @@ def divergence(
     return (value, solutions) if return_solutions else value
 
 
-@jax.jit
+@program()
 def _combine(
     terms: list[tuple[Array, Array]], epsilon: Array, weights: list[Array]
 ) -> tuple[Array, Array]:
@@ -136,7 +136,7 @@ def wfr_distance(
     return validation.deliver("wfr_distance", value, 0, status)
 
 
-@jax.jit
+@program()
 def _wfr(problem: Problem, solve: Bound) -> tuple[Array, Array]:
     assert problem.rho is not None
     solution = solve(problem.cost, problem.a, problem.b, rho=problem.rho)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +17,7 @@ from jaxscreen.core.search import Request, find, plan_of
 from jaxscreen.core.sharing import in_groups
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Pair, Transport
+from jaxscreen.devices import program
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.convert import as_kernel
 from jaxscreen.numerics import (
@@ -167,7 +167,7 @@ def _linearised(moving: tuple[Kernel, Array, Array], held: tuple[RoundedPlan, Pa
     return value, value
 
 
-@jax.jit
+@program()
 def _wasserstein(problem: Problem, rtol: Array) -> tuple[Certificate, Array]:
     kernel = as_kernel(problem.cost)
     a, b, _, max_iter, fault = settle(problem, kernel, jnp.ones_like(rtol))

@@ -80,3 +80,13 @@ def test_nys_barycenter_is_ibp_at_large_epsilon():
     exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.2)
     result = js.nys_barycenter(js.PointCloud(x), measures, key=h.KEY, rank=50, epsilon=0.2)
     assert result.converged and h.l1(result.histogram, exact.histogram) < 1e-3
+
+
+def test_batched_nystrom_makes_no_lapack_call():
+    """Two batched calls at once can block both threads of a two-core CPU for ever."""
+    cost, a, _ = h.problem()
+
+    def loss(cost):
+        return js.nys_barycenter(cost, np.stack([a, a]), key=h.KEY, rank=5, epsilon=1.0).histogram
+
+    assert "lapack" not in jax.jit(loss).lower(cost).as_text()

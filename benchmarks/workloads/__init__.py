@@ -9,6 +9,7 @@ from benchmarks.workloads import (
     scale,
     screenkhorn,
     sketch,
+    streamed,
     unregularised,
 )
 
@@ -23,6 +24,8 @@ WORKLOADS = {
     "wfr": images.wfr,
     "low_rank": low_rank.run,
     "baselines": low_rank.baselines,
+    "streamed": streamed.sweep,
+    "screened": streamed.screened,
     "scale": scale.run,
     "unregularised": unregularised.run,
     "accuracy": accuracy.run,

@@ -1,5 +1,6 @@
 """Time and peak memory as the clouds grow. Each size runs in a process of its own."""
 
+import functools
 import multiprocessing
 import resource
 import sys
@@ -11,34 +12,56 @@ import numpy as np
 import jaxscreen as js
 from benchmarks import data
 from benchmarks.harness import clock, progress
+from jaxscreen.kernels.rows import block_rows
+
+
+def summary(sol):
+    return sol.transport_cost, sol.n_iter, sol.status
+
+
+def with_gradient(x, y, chunk):
+    def loss(x):
+        sol = js.sinkhorn(js.PointCloud(x, y, chunk=chunk), epsilon=0.5)
+        return sol.transport_cost, summary(sol)
+
+    return jax.grad(loss, has_aux=True)(x)[::-1]
+
+
+def streamed(x, y):
+    return with_gradient(x, y, block_rows(len(x), len(y)))
 
 
 def spar_sink(x, y):
-    samples = 2e-3 * len(x) * np.log(len(x)) ** 4
-    return js.spar_sink(js.PointCloud(x, y), key=jax.random.key(0), epsilon=0.5, samples=samples)
+    samples, cloud = 2e-3 * len(x) * np.log(len(x)) ** 4, js.PointCloud(x, y)
+    return summary(js.spar_sink(cloud, key=jax.random.key(0), epsilon=0.5, samples=samples)), None
 
 
 def low_rank(x, y):
-    return js.low_rank(js.PointCloud(x, y), key=jax.random.key(0), rank=10)
+    return summary(js.low_rank(js.PointCloud(x, y), key=jax.random.key(0), rank=10)), None
+
+
+# Name, function, the largest size, and the GiB allowed there.
+CASES = (
+    ("streamed solve and gradient", streamed, 10**5, 1),
+    ("default solve and gradient", functools.partial(with_gradient, chunk=None), 10**5, 1),
+    ("Spar-Sink, s = 2 s0", spar_sink, 10**6, 6),
+    ("low rank 10", low_rank, 10**6, 6),
+)
 
 
 def peak_gib():
     """The device's peak if it reports one, otherwise the process's."""
     if stats := jax.devices()[0].memory_stats():
         return stats["peak_bytes_in_use"] / 2**30
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
+    unit = 2**30 if sys.platform == "darwin" else 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def measure(solver, n):
-    def solve(x, y):
-        sol = solver(x, y)
-        return sol.transport_cost, sol.n_iter, sol.status
-
-    given = [jax.numpy.asarray(z, "float32") for z in data.mixtures(n)]
-    program = jax.jit(solve).lower(*given).compile()
-    (cost, n_iter, status), seconds = clock(lambda: program(*given))
+def measure(solve, n, dtype):
+    with jax.enable_x64(dtype == "float64"):
+        given = [jax.numpy.asarray(z, dtype) for z in data.mixtures(n)]
+        program = jax.jit(solve).lower(*given).compile()
+        ((cost, n_iter, status), _), seconds = clock(lambda: program(*given))
     return {
         "time in s": seconds,
         "peak GiB": peak_gib(),
@@ -48,13 +71,32 @@ def measure(solver, n):
     }
 
 
+def dense(options):
+    """Scratch memory of a dense solve, and of its gradient at two values of `max_iter`."""
+    n = options.points(4000, 300)
+    cost = jax.ShapeDtypeStruct((n, n), options.dtype)
+
+    def arrays(function):
+        size = jax.jit(function).lower(cost).compile().memory_analysis().temp_size_in_bytes
+        return size / (n * n * cost.dtype.itemsize)
+
+    def loss(cost, max_iter=5000):
+        return js.sinkhorn(cost, epsilon=0.01, max_iter=max_iter).transport_cost
+
+    notes = {"solve": arrays(loss)}
+    for max_iter in (10, 10_000):
+        gradient = jax.grad(functools.partial(loss, max_iter=max_iter))
+        notes[f"gradient, max_iter {max_iter}"] = arrays(gradient)
+    return {"name": f"n x m arrays beyond the cost, n = {n}", "notes": notes}
+
+
 def run(options):
-    sizes = [options.size] if options.size else [1000] if options.quick else [10**4, 10**5, 10**6]
-    for name, solver in (("Spar-Sink, s = 2 s0", spar_sink), ("low rank 10", low_rank)):
-        for n in sizes:
+    yield dense(options)
+    for name, solve, largest, allowed in CASES:
+        sizes = [n for n in (10**4, 10**5, 10**6) if n <= largest]
+        for n in [options.points(0, 1000)] if options.size or options.quick else sizes:
             progress(f"{name}, n = {n}")
             with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-                yield {
-                    "name": f"{name}, n = {n}",
-                    "notes": pool.submit(measure, solver, n).result(),
-                }
+                notes = pool.submit(measure, solve, n, options.dtype).result()
+            row = {"name": f"{name}, n = {n}", "notes": notes}
+            yield row | ({"met": notes["peak GiB"] < allowed} if n == largest else {})

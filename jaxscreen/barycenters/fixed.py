@@ -1,7 +1,6 @@
 """Barycenters on a fixed support: IBP and its approximations."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core import validation
 from jaxscreen.core.epsilon import default_epsilon, sampled_epsilon
 from jaxscreen.core.problem import MAX_ITER
+from jaxscreen.devices import program
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks, as_kernel, shape_of
@@ -68,7 +68,7 @@ def _epsilon(problem: BarycenterProblem, kernel: Any, default: Callable[..., Arr
     return default(kernel, *(jnp.ones(size, bool) for size in kernel.shape))
 
 
-@jax.jit
+@program()
 def _exact(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
     kernel = Dense(problem.cost) if problem.stacked else as_kernel(problem.cost)
     epsilon = _epsilon(problem, kernel, default_epsilon)
@@ -110,7 +110,7 @@ def spar_barycenter(
     result = _sparse(
         problem,
         validation.random_key(key),
-        sample_count(samples, *shape_of(problem.cost)),
+        sample_count(samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)),
         validation.choice(sampling, "sampling", ("importance", "uniform")),
     )
     return validation.deliver("spar_barycenter", *result)
@@ -127,7 +127,7 @@ def _approximate(
     return finish(problem, kernels, epsilon, True, full.has_nan())
 
 
-@functools.partial(jax.jit, static_argnames=("samples", "sampling"))
+@program("samples", "sampling")
 def _sparse(
     problem: BarycenterProblem, key: Array, samples: int, sampling: str
 ) -> tuple[Barycenter, Array]:
@@ -171,13 +171,14 @@ def nys_barycenter(
     True
     """
     problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
-    rank = min(validation.count(rank, "rank"), *shape_of(problem.cost))
+    shape = shape_of(problem.cost)
+    rank = min(validation.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
     return validation.deliver(
         "nys_barycenter", *_low_rank(problem, validation.random_key(key), rank)
     )
 
 
-@functools.partial(jax.jit, static_argnames="rank")
+@program("rank")
 def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> tuple[Barycenter, Array]:
     def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
         kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)

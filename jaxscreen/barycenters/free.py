@@ -15,6 +15,7 @@ from jaxscreen.core.epsilon import default_epsilon
 from jaxscreen.core.problem import MASS_SLACK
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import cast
 from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.kernels.convert import as_blocks
@@ -86,7 +87,7 @@ def _update(data: _Data, points: Array) -> Array:
     return _move(data, points)[0]
 
 
-@jax.jit
+@program()
 def _solve(
     clouds: Array,
     masses: Array,

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array
 from jaxscreen.kernels.base import Gibbs, Kernel, gibbs
 from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.memory import require
 from jaxscreen.numerics import FORBIDDEN, along, pytree, safe_divide, spoil
 
 
-@functools.partial(jax.jit, static_argnames=("method", "axis"))
+@program("method", "axis")
 def _call(plan: "Plan", *vectors: Array, method: str, axis: int | None = None) -> Any:
     """Run a method of a plan, or of each plan in a batch that `jax.vmap` returned."""
     function: Callable[..., Any] = getattr(type(plan), method)
@@ -92,7 +95,13 @@ class Plan(abc.ABC):
         return self._like.shape[:-1]
 
     def dense(self) -> Array:
-        """P as an (n, m) array."""
+        """P as an (n, m) array, if that is within `memory_limit`."""
+        shape = *self.batch_shape, *self.shape
+        require(
+            math.prod(shape) * self._like.dtype.itemsize,
+            f"a dense plan of shape {shape}",
+            "Use `matvec`, `rmatvec`, `marginals` or `project`",
+        )
         return _call(self, method="_dense")
 
     def matvec(self, v: Any) -> Array:

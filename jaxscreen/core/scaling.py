@@ -9,7 +9,7 @@ from jax import Array
 from jaxscreen.core.loop import DRIFTED, FINE, LOST, STALE, Scheme, Sweep
 from jaxscreen.core.transport import Anchor, Pair, Side, Transport, translate
 from jaxscreen.kernels.base import Gibbs, Operator
-from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, total
+from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, total, weighted_sum
 
 # Thresholds tried when looking for a set of columns that its rows cannot fill.
 _CUTS = 16
@@ -32,6 +32,7 @@ class Marginals(NamedTuple):
     v: Array
     rows: Array
     columns: Array
+    skipped: Array  # a bound on the mass that the two leave out
 
 
 def in_range(log_sums: Array) -> tuple[Array, Array]:
@@ -66,17 +67,23 @@ def _gain(side: Side, x: Array, t: Array) -> Array:
     return side.target(0.0) * jnp.where(relaxed, damped, x + t)
 
 
-def audit(log_scalings: Array, trusted: Array, shares: Array, tol: Array) -> tuple[Array, Array]:
+def audit(tol: Array, *sides: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """A sweep's trouble, and the share of the mass whose sums cannot be trusted.
 
+    Each side gives its log-scalings, which of its sums are trusted, and its shares of the mass.
     Trouble that touches far less mass than `tol` is left alone. Light points that no plan can
     satisfy would otherwise hold up the solve for ever.
     """
-    bounds = limits(shares)
-    far = jnp.abs(log_scalings) > bounds.drift
-    lost, drifted = total(jnp.where(trusted, 0, shares)), total(jnp.where(far, shares, 0))
+    bounds = limits(tol)
+
+    def sums(log_scalings: Array, trusted: Array, shares: Array) -> Array:
+        far = jnp.abs(log_scalings) > bounds.drift
+        terms = jnp.where(trusted, 0, shares), jnp.where(far, shares, 0), far | ~trusted
+        return weighted_sum(jnp.stack(terms), jnp.ones_like(shares))
+
+    lost, drifted, suspects = sum(sums(*side) for side in sides)  # type: ignore[misc]
     floor = jnp.maximum(tol / 50, bounds.negligible)
-    trouble = jnp.where(jnp.any(far | ~trusted), STALE, FINE)
+    trouble = jnp.where(suspects > 0, STALE, FINE)
     return jnp.where(lost > floor, LOST, jnp.where(drifted > floor, DRIFTED, trouble)), lost
 
 
@@ -117,11 +124,13 @@ class Sinkhorn(Scheme):
 
     def sweep(self, stage: Stage, x: Array) -> Sweep:
         bounds = limits(x)
-        row_sums, rows_ok = in_range(stage.operator.log_apply(x, 1))
+        row_sums, onward = stage.operator.sweep(x, stage.rows.base, stage.rows.tau)
+        row_sums, rows_ok = in_range(row_sums)
         u, columns, t = best_rows(
             self.problem, stage.rows, stage.columns, row_sums, row_sums > bounds.low, x
         )
-        column_sums, columns_ok = in_range(stage.operator.log_apply(u, 0))
+        column_sums, skipped = onward(u)
+        column_sums, columns_ok = in_range(column_sums)
         step = jnp.where(column_sums > bounds.low, columns.update(column_sums), x)
 
         row_mass = stage.rows.weights * jnp.exp(u + row_sums)
@@ -139,13 +148,11 @@ class Sinkhorn(Scheme):
             step = jnp.where(self.symmetric, x + (gap - jnp.sum(wanted * gap) / mass) / 2, step)
 
         trouble, lost = audit(
-            jnp.concatenate([u, x]),
-            jnp.concatenate([rows_ok | ~stage.live[0], columns_ok | ~stage.live[1]]),
-            jnp.concatenate([jnp.maximum(row_target, row_mass), jnp.maximum(wanted, column_mass)])
-            / mass,
             self.tol,
+            (u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) / mass),
+            (x, columns_ok | ~stage.live[1], jnp.maximum(wanted, column_mass) / mass),
         )
-        error = total(jnp.abs(column_mass - wanted))
+        error = total(jnp.abs(column_mass - wanted)) + skipped
         if self.problem.rho is not None:  # the rows miss by their rounding times tau
             error += total(jnp.abs(row_mass - row_target))
         gains = total(row_gain), total(column_gain)
@@ -157,7 +164,7 @@ class Sinkhorn(Scheme):
             noise=8 * bounds.rounding * (mass + jnp.abs(gains[0]) + jnp.abs(gains[1])),
             error=error / mass + 2 * bounds.rounding + stage.dropped + lost,
             trouble=trouble if self.polishes else jnp.where(trouble == STALE, FINE, trouble),
-            extra=Marginals(u, x, row_mass, column_mass),
+            extra=Marginals(u, x, row_mass, column_mass, jnp.asarray(skipped, x.dtype)),
         )
 
     def fold(self, anchor: Anchor, sweep: Sweep, epsilon: Array) -> Anchor:

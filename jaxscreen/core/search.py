@@ -15,11 +15,14 @@ from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Anchor, Pair, Transport
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.screened import Screened
 from jaxscreen.kernels.shared import SharedDense
 from jaxscreen.kernels.sparse import Sparse
-from jaxscreen.numerics import FORBIDDEN, limits
+from jaxscreen.kernels.streamed import Streamed
+from jaxscreen.numerics import FORBIDDEN, limits, safe_log
 
 _SHARED_PATIENCE = 100
+_COARSE_TOL = 3e-4
 
 
 class Request(NamedTuple):
@@ -38,6 +41,7 @@ class Answer(NamedTuple):
     anchor: Anchor
     scalings: Pair
     marginals: Pair
+    skipped: Array  # a bound on the mass that `marginals` leave out
     transport_cost: Array
     n_iter: Array
     status: Array
@@ -54,8 +58,10 @@ def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
     plan = plan_of(problem, outcome.anchor, scalings)
     if problem.kernel.truncates:
         plan = dataclasses.replace(plan, at=plan.at.on_support())
-    cost = plan._cost()
-    return Answer(outcome.anchor, scalings, marginals, cost, outcome.n_iter, outcome.status)
+    skipped, cost = problem.mass * found.skipped, plan._cost()
+    return Answer(
+        outcome.anchor, scalings, marginals, skipped, cost, outcome.n_iter, outcome.status
+    )
 
 
 def find(
@@ -69,6 +75,8 @@ def find(
 
     Without `staged` it runs at the final epsilon alone, and never drops a warm start.
     """
+    if isinstance(kernel, Screened):
+        kernel = kernel.within(request.tol)
     problem = dataclasses.replace(request.problem, kernel=kernel)
     probe = kernel.probe()
     least, coarse = loop.scale_of(probe)
@@ -87,8 +95,29 @@ def find(
         first_proof = jnp.asarray(patience + 1)
     scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)
     warm = None if request.init is None else problem.warm_anchor(*request.init)
+    if warm is None and isinstance(kernel, Screened):
+        warm = _coarse_start(kernel, problem, request)
     outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
     return answer_of(problem, outcome)
+
+
+def _coarse_start(kernel: Screened, problem: Transport, request: Request) -> Anchor:
+    """Solve between clusters of the points, and extend the potentials to every point."""
+    (alpha, beta, log_masses), epsilon = problem.reference(), problem.epsilon
+    (x, a), (y, b) = kernel.clusters(alpha, beta)
+    small = Dense(Streamed(x, y, kernel.cost).matrix())
+    masses = jnp.exp(log_masses)
+    coarse = Transport(small, masses[0] * a, masses[1] * b, epsilon, problem.rho)
+    tol, sweeps = jnp.maximum(request.tol, _COARSE_TOL), jnp.where(request.max_iter > 0, 1000, 0)
+    answer = find(small, Request(coarse, tol, sweeps, None, request.symmetric), Sinkhorn.patience)
+    f, g = (
+        p + epsilon * (scaling + safe_log(w))
+        for p, scaling, w in zip(answer.anchor, answer.scalings, (a, b), strict=False)
+    )
+    return problem.anchor(
+        Streamed(kernel.x, y, kernel.cost).softmin(g, epsilon, 1),
+        Streamed(kernel.y, x, kernel.cost).softmin(f, epsilon, 1),
+    )
 
 
 def find_together(batched: Request, kernel: Kernel, request: Request) -> Answer | None:

@@ -86,11 +86,13 @@ class Solution:
 Solver = Callable[..., Solution]
 
 
-def marginal_error(marginals: Pair, targets: Pair, scale: Array) -> Array:
-    """The L1 distance between marginals and their targets, relative to the targets' mass."""
+def marginal_error(
+    marginals: Pair, targets: Pair, scale: Array, unseen: Array | float = 0.0
+) -> Array:
+    """The L1 distance of marginals to their targets, plus `unseen`, over the targets' mass."""
     (rows, columns), (a, b) = marginals, targets
     mass = jnp.maximum((a.sum() + b.sum()) / 2, limits(a).negligible * scale)
-    return lax.stop_gradient((jnp.abs(rows - a).sum() + jnp.abs(columns - b).sum()) / mass)
+    return lax.stop_gradient((jnp.abs(rows - a).sum() + jnp.abs(columns - b).sum() + unseen) / mass)
 
 
 def kl(p: Array, q: Array) -> Array:

@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxscreen.core.status import ConvergenceWarning, Status
 from jaxscreen.geometry.arrays import as_array, cast, is_traced
+from jaxscreen.memory import require
 from jaxscreen.numerics import spoil
 
 R = TypeVar("R")
@@ -80,6 +81,14 @@ def count(value: Any, name: str) -> int:
     if isinstance(number, bool) or not isinstance(number, (int, float)) or not 1 <= number < np.inf:
         raise ValueError(f"`{name}` must be a number of at least 1; got {value!r}")
     return int(number)
+
+
+def rank(value: Any, shape: tuple[int, int], dtype: Any, kernels: int = 1) -> int:
+    """A rank whose factors fit in memory, with their working copies."""
+    number = count(value, "rank")
+    size = 8 * kernels * min(number, *shape) * sum(shape) * dtype.itemsize
+    require(size, f"rank {number} on a cost of shape {shape}", "Lower `rank`")
+    return number
 
 
 def scalar(value: Any, name: str, dtype: Any) -> Array:

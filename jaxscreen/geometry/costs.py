@@ -106,23 +106,37 @@ def is_builtin(cost: Cost, builtin: Cost) -> bool:
 
 
 def uses_product(cost: Cost, dimension: int) -> bool:
-    """Whether `all_pairs` is a matrix product, which needs no array of all differences."""
+    """Whether `costs_to` is a matrix product, which needs no array of all differences."""
     products = sqeuclidean, cosine, inner
     return dimension > _LOW_DIMENSION and any(is_builtin(cost, f) for f in products)
 
 
-def all_pairs(cost: Cost, x: Array, y: Array) -> Array:
-    """The matrix of `cost(x[i], y[j])`."""
-    if not uses_product(cost, x.shape[1]):
-        return jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(x, y).astype(x.dtype)
+def costs_to(cost: Cost, y: Array) -> Callable[[Array], Array]:
+    """The function from x to the matrix of `cost(x[i], y[j])`, with the work on `y` done once."""
+    if not uses_product(cost, y.shape[1]):
+        columns = y.T  # one coordinate of many points is then contiguous
+        pairs = jax.vmap(jax.vmap(cost, (None, 1)), (0, None))
+        return lambda x: pairs(x, columns).astype(x.dtype)
     if is_builtin(cost, inner):
-        return dot(x, y.T)
+        return lambda x: dot(x, y.T)
     if is_builtin(cost, cosine):
-        return 1 - dot(_direction(x), _direction(y).T)
+        directions = _direction(y)
+        return lambda x: 1 - dot(_direction(x), directions.T)
     # Centring keeps the expansion accurate for clouds far from the origin.
     centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
-    x, y = x - centre, y - centre
-    return jnp.sum(x * x, axis=1)[:, None] + jnp.sum(y * y, axis=1) - dot(2 * x, y.T)
+    centred = y - centre
+    norms = jnp.sum(centred * centred, axis=1)
+
+    def expanded(x: Array) -> Array:
+        x = x - centre
+        return jnp.sum(x * x, axis=1)[:, None] + norms - dot(2 * x, centred.T)
+
+    return expanded
+
+
+def is_convex(cost: Cost) -> bool:
+    """Whether the cost is known to be a finite, even, convex function of `x - y`."""
+    return any(is_builtin(cost, f) for f in (sqeuclidean, euclidean, manhattan))
 
 
 def is_symmetric(cost: Cost) -> bool:

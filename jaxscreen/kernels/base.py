@@ -5,12 +5,15 @@ m-vector to an n-vector, and `axis=0` goes the other way.
 """
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.kernels.exponential import exp_ratio, underflow
 from jaxscreen.numerics import FORBIDDEN, along, limits, pytree, safe_log
 
 
@@ -33,14 +36,18 @@ class Gibbs(NamedTuple):
         return along(self.b if axis else self.a, vector) * vector
 
 
+@jax.jit
 def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
     """`exp((f + g - cost) / epsilon)`, capped, with zero derivatives at forbidden pairs.
 
     Every kernel entry goes through this one expression, so a plan has the same rounding as
     the matrix that the loop scaled. Adding `f + g` first cancels their common shift exactly.
     """
-    cap = limits(cost).cap * lax.stop_gradient(epsilon)
-    return jnp.exp(jnp.minimum(jnp.maximum((f + g) - cost, -4 * cap), cap) * (1 / epsilon))
+    unit, gain = lax.stop_gradient(epsilon), (f + g) - cost
+    least, most = underflow(gain) * unit, limits(gain).cap * unit
+    # On a CPU each of these is one instruction, where `minimum` and `maximum` take several.
+    gain = jnp.where(gain < least, least, gain)
+    return exp_ratio(jnp.where(gain > most, most, gain), epsilon)
 
 
 def allowed(cost: Array) -> Array:
@@ -53,6 +60,9 @@ def support_only(cost: Array) -> Array:
     return jnp.where(cost >= FORBIDDEN, jnp.inf, jnp.zeros_like(cost))
 
 
+Onward = Callable[[Array], tuple[Array, Array | float]]
+
+
 class Operator(abc.ABC):
     """A kernel at fixed potentials, prepared for many products."""
 
@@ -63,6 +73,14 @@ class Operator(abc.ABC):
     def log_apply(self, log_vector: Array, axis: int) -> Array:
         """`log(apply(exp(log_vector)))`; -inf where the sum underflows."""
         return safe_log(self.apply(jnp.exp(log_vector), axis))
+
+    def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
+        """`log_apply(v, 1)`, and a function that finishes the sweep from the rows' answer u.
+
+        That function gives `log_apply(u, 0)` and a bound on the mass that both products left out.
+        u is `(base - log_sums) / (1 + tau)` plus a constant, so an operator can work ahead.
+        """
+        return self.log_apply(v, 1), lambda u: (self.log_apply(u, 0), 0.0)
 
 
 class Kernel(abc.ABC):

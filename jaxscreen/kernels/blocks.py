@@ -4,76 +4,15 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs, scattered, support_only
+from jaxscreen.kernels.rows import Step, block_rows, scan_shards
 from jaxscreen.numerics import FORBIDDEN, along, dot, safe_divide, safe_sqrt
 
 
-def block_rows(n: int, m: int) -> int:
-    """Rows per block: what fits a CPU's cache, or enough to fill an accelerator.
-
-    Under `vmap` each member holds a block, so a CPU's is also a small share of the rows.
-    """
-    if jax.default_backend() != "cpu":
-        most = max(8, 2**25 // m)
-    else:
-        most = max(1, min(64, 2**20 // m, max(8, n // 48) if n * m > 2**13 else n))
-    if n <= most:
-        return n
-    # A divisor of n needs no padded copy.
-    return next((rows for rows in range(most, most // 2, -1) if n % rows == 0), most)
-
-
-def scan_rows(
-    step: Callable[..., tuple[Any, Any]],
-    start: Any,
-    arrays: tuple[Array, ...],
-    rows: int,
-    in_place: bool = False,
-) -> tuple[Any, Any]:
-    """Run `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
-
-    The last block overlaps the one before it, and `real` is false on the repeated rows. The
-    backward pass recomputes each block, so it holds one block at a time too. `in_place` reads
-    blocks without first copying the arrays, but makes their gradients slow.
-    """
-    n = arrays[0].shape[0]
-    if rows >= n:
-        return step(start, jnp.ones(n, bool), *arrays)
-    repeated = -n % rows
-    whole = n + repeated - rows
-
-    def split(x: Array) -> Array:
-        x = jnp.concatenate([x[:whole], x[-rows:]]) if repeated else x
-        return x.reshape(-1, rows, *x.shape[1:])
-
-    def join(x: Array) -> Array:
-        x = x.reshape(-1, *x.shape[2:])
-        return jnp.concatenate([x[:whole], x[whole + repeated :]]) if repeated else x
-
-    def body(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
-        first, blocks = item
-        at = jnp.minimum(first, n - rows)
-        if blocks is None:
-            blocks = [
-                lax.dynamic_slice_in_dim(x, at, rows, allow_negative_indices=False) for x in arrays
-            ]
-        return step(carry, at + jnp.arange(rows) >= first, *blocks)
-
-    items = jnp.arange(0, n, rows), None if in_place and repeated else [split(x) for x in arrays]
-    carry, out = lax.scan(jax.checkpoint(body, prevent_cse=False), start, items)
-    return carry, jax.tree.map(join, out)
-
-
-def map_rows(function: Callable[..., Any], arrays: tuple[Array, ...], rows: int) -> Any:
-    """`function(*arrays)` for a function that treats rows independently, a block at a time."""
-    return scan_rows(lambda _, real, *blocks: (None, function(*blocks)), None, arrays, rows)[1]
-
-
-def _log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
+def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
     """`epsilon * log sum exp(gain / epsilon)`; about -FORBIDDEN when no gain is finite."""
     gain = jnp.maximum(gain, -FORBIDDEN)
     top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
@@ -89,11 +28,11 @@ class Blocks(Kernel):
     @property
     @abc.abstractmethod
     def source(self) -> Array:
-        """An array with n rows, from which `block` makes rows of the cost."""
+        """An array with n rows, from which `blocks` makes rows of the cost."""
 
     @abc.abstractmethod
-    def block(self, source: Array) -> Array:
-        """The rows of the cost for these rows of `source`."""
+    def blocks(self) -> Callable[[Array], Array]:
+        """The function from rows of `source` to those rows of the cost."""
 
     @abc.abstractmethod
     def entries(self, rows: Array, columns: Array) -> Array:
@@ -107,16 +46,16 @@ class Blocks(Kernel):
     def rows_per_block(self) -> int:
         return block_rows(*self.shape)
 
-    def scan(
-        self, step: Callable[..., tuple[Any, Any]], start: Any, *per_row: Array, rows: int = 0
-    ) -> Any:
-        """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_rows` does."""
-        return scan_rows(
-            lambda carry, real, source, *rest: step(carry, real, self.block(source), *rest),
+    def scan(self, step: Step, start: Any, *per_row: Array, rows: int = 0, **merge: Any) -> Any:
+        """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_shards` does."""
+        block = self.blocks()
+        return scan_shards(
+            lambda carry, real, source, *rest: step(carry, real, block(source), *rest),
             start,
             (self.source, *per_row),
             rows or self.rows_per_block,
             self.in_place,
+            **merge,
         )
 
     def map(self, function: Callable[..., Any], *per_row: Array) -> Any:
@@ -159,9 +98,8 @@ class Blocks(Kernel):
         def add(total: Array, real: Array, cost: Array, part: Array) -> tuple[Array, None]:
             return total + dot((real[:, None] * part).T, cost), None
 
-        return self.scan(add, jnp.zeros((matrix.shape[1], self.shape[1]), matrix.dtype), matrix)[
-            0
-        ].T
+        start = jnp.zeros((matrix.shape[1], self.shape[1]), matrix.dtype)
+        return self.scan(add, start, matrix)[0].T
 
     def survey(self, at: Gibbs) -> tuple[Array, Array, Array]:
         """`apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
@@ -178,12 +116,13 @@ class Blocks(Kernel):
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         def add(total: Array, real: Array, cost: Array, f: Array) -> tuple[Array, None]:
-            part = _log_sum(jnp.where(real, f, -jnp.inf)[:, None] - cost, epsilon, 0)
-            return _log_sum(jnp.stack([total, part]), epsilon, 0), None
+            part = log_sum(jnp.where(real, f, -jnp.inf)[:, None] - cost, epsilon, 0)
+            return log_sum(jnp.stack([total, part]), epsilon, 0), None
 
         if axis:
-            return -self.map(lambda cost: _log_sum(potential - cost, epsilon, 1))
-        return -self.scan(add, jnp.full(self.shape[1], -FORBIDDEN, potential.dtype), potential)[0]
+            return -self.map(lambda cost: log_sum(potential - cost, epsilon, 1))
+        start = jnp.full(self.shape[1], -FORBIDDEN, potential.dtype)
+        return -self.scan(add, start, potential, merge=lambda x: log_sum(x, epsilon, 0))[0]
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         def reduced(cost: Array, potential: Array) -> Array:
@@ -194,7 +133,8 @@ class Blocks(Kernel):
 
         if axis:
             return self.map(lambda cost: reduced(cost, potential))
-        return self.scan(add, jnp.full(self.shape[1], jnp.inf, potential.dtype), potential)[0]
+        start = jnp.full(self.shape[1], jnp.inf, potential.dtype)
+        return self.scan(add, start, potential, merge=lambda x: jnp.min(x, axis=0))[0]
 
     def matrix(self) -> Array:
         return self.map(lambda cost: cost)

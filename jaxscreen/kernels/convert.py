@@ -23,10 +23,12 @@ from jaxscreen.geometry.grid import Grid
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.screened import Screened
 from jaxscreen.kernels.separable import Separable
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.kernels.stencil import Stencil
 from jaxscreen.kernels.streamed import Streamed
+from jaxscreen.memory import require
 
 # Point clouds with more pairs than this are streamed.
 DENSE_LIMIT = 2**27
@@ -98,9 +100,13 @@ def _streamed(cost: PointCloud | Grid) -> Streamed:
 
 def held(kernel: Blocks) -> Blocks:
     """`kernel` with its cost computed once and stored, unless it is large or asked to stream."""
-    if isinstance(kernel, Streamed) and (kernel.chunk or math.prod(kernel.shape) > DENSE_LIMIT):
+    if not isinstance(kernel, Streamed):
+        return Dense(kernel.matrix())
+    if kernel.chunk:
         return kernel
-    return Dense(kernel.matrix())
+    if math.prod(kernel.shape) <= DENSE_LIMIT:
+        return Dense(kernel.matrix())
+    return Screened(kernel.x, kernel.y, kernel.cost) if Screened.suits(kernel) else kernel
 
 
 def _grid_kernel(grid: Grid) -> Kernel:
@@ -129,6 +135,12 @@ def as_blocks(cost: Any, hold: bool = False) -> Blocks:
     """A kernel that gives any row or entry of `cost`. Only `hold` computes them in advance."""
     if isinstance(cost, PointCloud):
         return held(_streamed(cost)) if hold else _streamed(cost)
+    if isinstance(cost, BCOO):
+        require(
+            math.prod(cost.shape) * cost.dtype.itemsize,
+            f"a dense copy of the sparse `cost` of shape {cost.shape}",
+            "Use `sinkhorn`, which keeps it sparse",
+        )
     return _streamed(cost) if isinstance(cost, Grid) else Dense(as_kernel(cost).matrix())
 
 

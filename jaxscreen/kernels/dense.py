@@ -1,10 +1,13 @@
 """A cost held as an n x m array."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Operator, gibbs
-from jaxscreen.kernels.blocks import Blocks, block_rows, map_rows
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.rows import block_rows, map_rows
 from jaxscreen.numerics import dot, pytree, static
 
 
@@ -36,8 +39,8 @@ class Dense(Blocks):
     def source(self) -> Array:
         return self.cost
 
-    def block(self, source: Array) -> Array:
-        return source
+    def blocks(self) -> Callable[[Array], Array]:
+        return lambda rows: rows
 
     def entries(self, rows: Array, columns: Array) -> Array:
         return self.cost[rows[:, None], columns]

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs
-from jaxscreen.kernels.blocks import Blocks, map_rows
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.rows import map_rows
 from jaxscreen.numerics import FORBIDDEN, along, dot, limits, pytree, safe_divide, safe_log
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
@@ -182,6 +182,20 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array
     return left.T, right.T, rows, columns, used
 
 
+def _inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix, by forward substitution.
+
+    A batched LAPACK call waits for XLA's CPU threads while it holds one. As many such calls at
+    once as there are cores never return, so `solve_triangular` is not safe under `vmap` here.
+    """
+
+    def substitute(k: Array, inverse: Array) -> Array:
+        unit = jnp.arange(len(lower)) == k
+        return inverse.at[k].set((unit - dot(lower[k], inverse)) / lower[k, k])
+
+    return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
+
+
 def nystrom(
     key: Array,
     full: Blocks,
@@ -212,11 +226,10 @@ def nystrom(
     )
     tall, wide = tall - lax.stop_gradient(tall), wide - lax.stop_gradient(wide)
     identity, both = jnp.eye(rank, dtype=left.dtype), used & used[:, None]
-    lower, upper_t = (
-        jnp.where(both, left[rows], identity),
-        jnp.where(both, right[columns], identity),
-    )
-    tall = solve_triangular(upper_t, tall.T, lower=True).T
-    middle = identity + solve_triangular(lower, tall[rows] * used[:, None], lower=True)
-    right = jnp.linalg.solve(middle, right.T + solve_triangular(lower, wide, lower=True)).T
+    lower, upper_t = (_inverse(jnp.where(both, x, identity)) for x in (left[rows], right[columns]))
+    tall = dot(tall, upper_t.T)
+    middle = identity + dot(lower, tall[rows] * used[:, None])
+    right = lax.custom_linear_solve(  # `middle` is the identity in value
+        lambda x: dot(middle, x), right.T + dot(lower, wide), lambda _, x: x, lambda _, x: x
+    ).T
     return Nystrom(full, left + tall, right, at.f, at.g, epsilon)

@@ -172,7 +172,9 @@ def sample_gibbs(
         ], None
 
     nothing = jnp.full((size, WIDTH), -1, jnp.int32)
-    found, _ = kernel.scan(one_block, nothing, f, jnp.arange(n, dtype=jnp.int32))
+    found, _ = kernel.scan(
+        one_block, nothing, f, jnp.arange(n, dtype=jnp.int32), merge=lambda x: jnp.max(x, axis=0)
+    )
     # Rounding in the running sums can let two neighbouring points into one column.
     rows = jnp.broadcast_to(slots.rows[:, None], found.shape)
     again = (found == jnp.roll(found, 1)) & (rows == jnp.roll(rows, 1))

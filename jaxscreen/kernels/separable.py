@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Operator, gibbs, scattered
-from jaxscreen.kernels.blocks import map_rows, moments
+from jaxscreen.kernels.blocks import moments
 from jaxscreen.kernels.on_grid import OnGrid
+from jaxscreen.kernels.rows import map_rows
 from jaxscreen.numerics import FORBIDDEN, along, dot, limits, pytree, safe_log, safe_sqrt
 
 _BLOCK = 2**18  # (line, target, source) triples evaluated at once

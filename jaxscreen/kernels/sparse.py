@@ -7,9 +7,10 @@ slices, so uneven rows need no padding to the longest. Unused slots cost inf.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, bcoo_multiply_dense
 
 from jaxscreen.kernels.base import (
     Gibbs,
@@ -63,7 +64,13 @@ class Pattern:
         """The product of the matrix that holds `values` with a vector or its columns."""
         if axis:
             slices = BCOO((values, self.columns[..., None]), shape=(self.rows.size, self.shape[1]))
-            return self.scatter(self.rows, slices @ vector, self.shape[0])
+
+            def sums(column: Array) -> Array:
+                # BCOO's `@` cannot be asked for full precision.
+                return jnp.sum(bcoo_multiply_dense(slices, column[None]), axis=1)
+
+            found = sums(vector) if vector.ndim == 1 else jax.vmap(sums, 1, 1)(vector)
+            return self.scatter(self.rows, found, self.shape[0])
         spread = self.expand(vector, axis)
         return self.reduce(along(values, spread) * spread, axis)
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +12,7 @@ from jaxscreen.core.scaling import Marginals, Sinkhorn, Stage, audit, in_range
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.solve import solve
 from jaxscreen.core.transport import Anchor, Transport
+from jaxscreen.devices import program
 from jaxscreen.kernels.base import gibbs
 from jaxscreen.kernels.convert import as_blocks
 from jaxscreen.numerics import limits, safe_divide, total
@@ -94,9 +94,9 @@ class Greedy(Sinkhorn):
         step = jnp.where(ratio > 0, x + jnp.log(ratio), jnp.where(trusted, -log_sums, x))
         live = jnp.concatenate(stage.live)
         error = total(jnp.abs(actual - targets)) + 2 * bounds.rounding + stage.dropped
-        trouble, _ = audit(x, trusted | ~live, jnp.maximum(targets, actual), self.tol)
+        trouble, _ = audit(self.tol, (x, trusted | ~live, jnp.maximum(targets, actual)))
         settled = jnp.where((weights > 0) | ~trusted, x, step)
-        found = Marginals(settled[:n], settled[n:], actual[:n], actual[n:])
+        found = Marginals(settled[:n], settled[n:], actual[:n], actual[n:], jnp.zeros_like(error))
         return Sweep(x, step, targets, -error, error, error, trouble, found)
 
     def infeasible(self, stage: Stage, sweep: Sweep, tol: Array) -> Array:
@@ -105,7 +105,7 @@ class Greedy(Sinkhorn):
         return super().infeasible(stage, columns, tol)
 
 
-@jax.jit
+@program()
 def _solve(problem: Problem) -> tuple[Solution, Array]:
     kernel = as_blocks(problem.cost, hold=True)
     a, b, epsilon, max_iter, fault = settle(problem, kernel)

@@ -1,10 +1,8 @@
 """Nys-Sink (Altschuler, Bach, Rudi and Niles-Weed, 2019) and Robust-NysSink (Le et al., 2021)."""
 
 import dataclasses
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +14,7 @@ from jaxscreen.core.solution import Solution, final_status, marginal_error, prim
 from jaxscreen.core.solve import solve
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
+from jaxscreen.devices import program
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks, held
 from jaxscreen.kernels.nystrom import nystrom
@@ -60,7 +59,7 @@ def nys_sink(
     problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     if robust and rho is None:
         raise ValueError("`robust` relaxes the marginals, so it needs `rho`")
-    rank = min(validation.count(rank, "rank"), *problem.shape)
+    rank = min(validation.rank(rank, problem.shape, problem.dtype), *problem.shape)
     return hand_over(
         "nys_sink", problem, *_solve(problem, validation.random_key(key), rank, bool(robust))
     )
@@ -83,7 +82,7 @@ def _with_unit_mass(solution: Solution, transport: Transport) -> Solution:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "robust"))
+@program("rank", "robust")
 def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> tuple[Solution, Array]:
     full = as_blocks(problem.cost)
     a, b, epsilon, max_iter, fault = settle_lazily(problem, full)

@@ -1,9 +1,7 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +10,7 @@ from jaxscreen.core.solution import Solution
 from jaxscreen.core.solve import solve
 from jaxscreen.core.transport import Pair, Transport
 from jaxscreen.core.validation import first_fault
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array, cast
 from jaxscreen.kernels.convert import as_kernel
 
@@ -82,7 +81,7 @@ def sinkhorn_with_itself(
     return hand_over("sinkhorn", problem, *solve_exactly(problem, same_sides=True))
 
 
-@functools.partial(jax.jit, static_argnames="same_sides")
+@program("same_sides")
 def solve_exactly(
     problem: Problem, init: Pair | None = None, same_sides: bool = False
 ) -> tuple[Solution, Array]:

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,16 +13,19 @@ from jaxscreen.core.scaling import OnSketch
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.solve import solve
 from jaxscreen.core.transport import Transport
+from jaxscreen.devices import program
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks
 from jaxscreen.kernels.sketches import gibbs_sketch, product_sketch
 from jaxscreen.kernels.sparse import Sparse
+from jaxscreen.memory import require
 from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
 from jaxscreen.solvers.adaptive import adaptive_sketch
 
 SAMPLINGS = ("importance", "uniform", "adaptive")
 PATIENCE = 200  # a sketch that is only just feasible converges too slowly to wait for
 _MOST_SAMPLES = 2**30
+_NUMBERS_PER_SAMPLE = 16  # measured at the peak of a solve
 
 
 def spar_sink(
@@ -73,18 +75,20 @@ def spar_sink(
     result = _solve(
         problem,
         validation.random_key(key),
-        sample_count(samples, *problem.shape),
+        sample_count(samples, *problem.shape, problem.dtype),
         validation.choice(sampling, "sampling", SAMPLINGS),
     )
     return hand_over("spar_sink", problem, *result)
 
 
-def sample_count(samples: Any, n: int, m: int) -> int:
-    """The checked or default budget of a sketch."""
+def sample_count(samples: Any, n: int, m: int, dtype: Any, sketches: int = 1) -> int:
+    """The checked or default budget of each of some sketches."""
     if samples is None:
         longer = max(n, m)
         samples = max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m))
     samples = min(validation.count(samples, "samples"), n * m)
+    size = sketches * samples * _NUMBERS_PER_SAMPLE * dtype.itemsize
+    require(size, f"sketching {sketches * samples:,} pairs", "Lower `samples`")
     if samples > _MOST_SAMPLES:
         raise ValueError(f"`samples` must be at most {_MOST_SAMPLES}; got {samples}")
     return samples
@@ -112,7 +116,7 @@ def _sketch(
     return gibbs_sketch(key, full, f, g, 2 * rho + epsilon, samples, epsilon)
 
 
-@functools.partial(jax.jit, static_argnames=("samples", "sampling"))
+@program("samples", "sampling")
 def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[Solution, Array]:
     full = as_blocks(problem.cost, hold=sampling == "adaptive")
     a, b, epsilon, max_iter, fault = settle_lazily(problem, full)

@@ -1,9 +1,7 @@
 """Low-rank Sinkhorn (Scetbon, Cuturi and Peyre, 2021)."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +10,7 @@ from jaxscreen.core.problem import Problem, hand_over, pose, seal, settle
 from jaxscreen.core.sharing import in_groups
 from jaxscreen.core.solution import Solution, final_status, marginal_error
 from jaxscreen.core.status import Status
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array, cast
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.kernels.convert import as_blocks, held
@@ -65,7 +64,7 @@ def low_rank(
     1.0
     """
     problem = pose(cost, a, b, None, tol, max_iter)
-    rank = validation.count(rank, "rank")
+    rank = validation.rank(rank, problem.shape, problem.dtype)
     if inner is not None:
         inner = cast(as_array(inner, "inner"), problem.dtype)
         if inner.shape != (rank,):
@@ -84,7 +83,7 @@ def low_rank(
     return hand_over("low_rank", problem, *result)
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "init"))
+@program("rank", "init")
 def _solve(
     problem: Problem,
     key: Array,

@@ -1,7 +1,6 @@
 """Screenkhorn (Alaya, Berar, Gasso and Rakotomamonjy, 2019): Sinkhorn on a screened dual."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxscreen.core.solution import Screening, Solution, final_status, marginal_
 from jaxscreen.core.solve import solve
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
+from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import is_traced
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.convert import as_blocks, held
@@ -92,7 +92,7 @@ def _budget(value: Any, points: int) -> Budget:
     return Budget(max(1, int(float(value) * points * (1 + 3e-7))), float(value))
 
 
-@functools.partial(jax.jit, static_argnames="repair")
+@program("repair")
 def _solve_unscreened(problem: Problem, repair: str) -> tuple[Solution, Array]:
     """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
     kernel = as_blocks(problem.cost, hold=True)
@@ -160,7 +160,7 @@ def _optimise(
     return optimum, found, steps + outcome.n_iter, status
 
 
-@functools.partial(jax.jit, static_argnames=("budgets", "method", "repair"))
+@program("budgets", "method", "repair")
 def _solve(
     problem: Problem, budgets: tuple[Budget, Budget], method: str, repair: str
 ) -> tuple[Solution, Array]:

@@ -6,6 +6,7 @@ This is the only file that uses jaxopt, which is unmaintained and warns when imp
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -86,8 +87,9 @@ def minimise(
             & (state.iter_num < jnp.minimum(max_steps, _MOST_STEPS))
         )
 
-    first = jaxopt.OptStep(start / unit, solver.init_state(start / unit, box))
-    z, state = lax.while_loop(unfinished, lambda step: solver.update(*step, box), first)
+    with jax.default_matmul_precision("highest"):
+        first = jaxopt.OptStep(start / unit, solver.init_state(start / unit, box))
+        z, state = lax.while_loop(unfinished, lambda step: solver.update(*step, box), first)
     change = jnp.clip(jnp.where(jnp.isfinite(z).all(), z * unit, start), lower, upper)
     row_point, column_point = (
         Point(point.level + moved, point.bracket + bracket)

@@ -1,0 +1,122 @@
+"""Checks that need their own processes. `test_sharding.py` runs them.
+
+`python -m tests.on_a_mesh devices` uses four virtual devices, and
+`python -m tests.on_a_mesh hosts PORT INDEX` is one of two processes with two devices each.
+"""
+
+import functools
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+N, M, EPSILON = 1000, 210, 0.02
+
+
+def sharded(array, kind):
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+    layout = NamedSharding(mesh, PartitionSpec("rows"))
+    return jax.make_array_from_callback(array.shape, layout, lambda index: array[index])
+
+
+def assert_matches(array, whole):
+    """Each local shard is a quarter of the rows, and equals those of the one-device result."""
+    for shard in array.addressable_shards:
+        assert len(shard.data) == len(whole) // 4
+        assert_allclose(shard.data, whole[shard.index], atol=1e-3 * np.abs(whole).max())
+
+
+def collectives(text):
+    """The kind, the result's sizes and the place in the program of each transfer."""
+    pattern = r"= (\(.*?\)|\S+) (all-gather|all-reduce|all-to-all|collective-permute)\(.*"
+    return [
+        (m[2], [int(k) for k in re.findall(r"[\[,](\d+)", m[1])], m[0])
+        for m in re.finditer(pattern, text)
+    ]
+
+
+def one_problem(cases):
+    import jaxscreen as js
+    from tests import helpers as h
+
+    x, y, a, b = (z.astype(np.float32) for z in h.clouds(0, N, M))
+
+    def loss(x, a, chunk=None):
+        return js.sinkhorn(js.PointCloud(x, y, chunk=chunk), a, b, epsilon=EPSILON).transport_cost
+
+    wanted, gradient = jax.device_get(jax.jit(jax.value_and_grad(loss))(x, a))
+    plan = h.reference_plan(h.distances(x, y), a, b, EPSILON)
+    assert_allclose(wanted, np.sum(plan * h.distances(x, y)), rtol=2e-4)
+    for kind, chunk in cases:
+        given = sharded(x, kind), sharded(a, kind)
+        function = jax.jit(jax.value_and_grad(functools.partial(loss, chunk=chunk)))
+        program = function.lower(*given).compile()
+        value, found = program(*given)
+        assert_allclose(value, wanted, rtol=1e-4)
+        assert_matches(found, gradient)
+
+        # Nothing but reductions crosses devices: of m-vectors, a few numbers and 512 probes.
+        transfers = collectives(program.as_text())
+        assert {name for name, *_ in transfers} == {"all-reduce"}
+        assert {k for _, sizes, _ in transfers for k in sizes if k > 16} <= {M, 512}
+        assert sum(sizes.count(M) for _, sizes, place in transfers if is_sweep(place)) == 1
+
+    cost = sharded(h.distances(x, y).astype(np.float32), cases[0][0])
+    sol = js.sinkhorn(cost, a, b, epsilon=EPSILON)
+    assert sol.converged
+    assert_matches(sol.plan.dense(), plan)
+
+
+def is_sweep(place):
+    """Whether an operation is in the loop's inner `while`, outside its proof of infeasibility."""
+    return "while/body/while/body" in place and "cond" not in place
+
+
+def batches():
+    import jaxscreen as js
+
+    rng = np.random.default_rng(0)
+    clouds, images = rng.random((8, 30, 2), np.float32), rng.random((8, 3, 12, 12), np.float32)
+    images /= images.sum((2, 3), keepdims=True)
+
+    def pair(x):
+        return js.sinkhorn(js.PointCloud(x, clouds[0] + 1), epsilon=0.05).objective
+
+    def barycenter(measures):
+        return js.barycenter(js.Grid((12, 12)), measures, epsilon=1.0).histogram
+
+    for function, batch, kind in (
+        (jax.grad(pair), clouds, AxisType.Explicit),
+        (barycenter, images, AxisType.Auto),
+    ):
+        function, given = jax.jit(jax.vmap(function)), sharded(batch, kind)
+        program = function.lower(given).compile()
+        assert_matches(program(given), np.asarray(function(batch)))
+        # Members exchange only the flags that say whether any of them is still running.
+        assert all(not sizes for _, sizes, _ in collectives(program.as_text()))
+
+
+def join(port, index):
+    """Start one of two processes that talk over the loopback address alone."""
+    from jaxlib import _jax
+
+    _jax.make_gloo_tcp_collectives = functools.partial(
+        _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+    )
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
+
+
+if __name__ == "__main__":
+    mode, *arguments = sys.argv[1:]
+    jax.config.update("jax_num_cpu_devices", 4 if mode == "devices" else 2)
+    if mode == "devices":
+        one_problem([(AxisType.Explicit, None), (AxisType.Auto, 32)])
+        batches()
+    else:
+        join(*arguments)
+        one_problem([(AxisType.Explicit, 32)])
+    print(f"checked {jax.local_device_count()} of {jax.device_count()} devices")

@@ -1,0 +1,41 @@
+"""Several devices and several processes give the one-device result."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+
+def run(*commands):
+    """The output of each `on_a_mesh` command, run side by side."""
+    # A proxy would take the coordinator's traffic off the loopback address.
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.on_a_mesh", *command.split()],
+            cwd=Path(__file__).parent.parent,
+            env=environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for command in commands
+    ]
+    try:
+        return [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_rows_and_batches_sharded_over_four_devices():
+    (output,) = run("devices")
+    assert "checked 4 of 4 devices" in output, output
+
+
+def test_rows_sharded_over_two_processes():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    for output in run(f"hosts {port} 0", f"hosts {port} 1"):
+        assert "checked 2 of 4 devices" in output, output
