@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 
-.PHONY: test lint demo benchmark
+.PHONY: test lint demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,6 +20,9 @@ lint: $(READY)
 
 demo: $(READY)
 	$(BIN)/python -m benchmarks.demo
+
+notebooks: $(READY)
+	$(BIN)/python notebooks/run.py
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks

@@ -145,3 +145,47 @@ def anchor_cost(n: int, anchors: int, seed: int = 0) -> np.ndarray:
     z = np.random.default_rng(seed).permutation(np.r_[x, y])[:anchors]
     there, onward = np.sqrt(squared_distances(x, z)), np.sqrt(squared_distances(y, z))
     return np.min(there[:, None] + onward, axis=2)
+
+
+def rings(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Three noisy rings of unequal size in two coordinates, and eight coordinates of louder noise.
+
+    The classes share their mean, so neither Fisher's analysis nor PCA finds the two.
+    """
+    rng = np.random.default_rng(seed)
+    labels, angle = rng.choice(3, n, p=[0.25, 0.35, 0.4]), rng.uniform(0, 2 * np.pi, n)
+    ring = (labels[:, None] + 1) * np.c_[np.cos(angle), np.sin(angle)]
+    return np.c_[ring + 0.2 * rng.normal(size=(n, 2)), 1.7 * rng.normal(size=(n, 8))], labels
+
+
+def shifted_classes(n: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Three Gaussian classes with their labels, then the same turned and moved, with theirs."""
+    rng, means = np.random.default_rng(seed), np.array([[-1.0, -1.0], [-1.0, 1.0], [1.0, 0.0]])
+    turn = np.array([[np.cos(0.5), np.sin(0.5)], [-np.sin(0.5), np.cos(0.5)]])
+    first, second = np.arange(n) % 3, rng.permutation(n) % 3
+    x, y = (means[labels] + 0.4 * rng.normal(size=(n, 2)) for labels in (first, second))
+    return x, first, y @ turn + [2.5, 1.0], second
+
+
+def two_digit_sets() -> tuple[np.ndarray, ...]:
+    """MNIST cropped to its digits at 8 x 8, and scikit-learn's digits, each with its labels."""
+    from sklearn.datasets import load_digits
+
+    (images, labels), other = mnist(), load_digits()
+    small = np.stack([resized(image[4:24, 4:24], 8) for image in images.reshape(-1, 28, 28)])
+    return small.reshape(-1, 64), labels, other.data / 16, other.target
+
+
+def phantom(frames: int, side: int, period: int, systole: int, seed: int = 0) -> np.ndarray:
+    """A speckled ring that is smallest at frame `systole` and largest 0.6 of a period later."""
+    phase = (np.arange(frames) - systole) % period / period
+    opening = np.sin(np.pi / 2 * np.where(phase < 0.6, phase / 0.6, (1 - phase) / 0.4)) ** 2
+    rows, columns = np.mgrid[:side, :side] / side - 0.5
+    radius = np.hypot(rows, 1.3 * columns) - (0.18 + 0.17 * opening)[:, None, None]
+    wall = np.exp(-((radius / 0.05) ** 2))
+    return wall * np.random.default_rng(seed).uniform(0.8, 1.2, wall.shape) * (wall > 0.02)
+
+
+def nearest_neighbour_accuracy(train, labels, test, truth) -> float:
+    """The share of `test` that the nearest point of `train` labels correctly."""
+    return float(np.mean(np.asarray(labels)[squared_distances(test, train).argmin(1)] == truth))

@@ -12,6 +12,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from benchmarks.memory import program_mib
+
 MOST_ITERATIONS = 20_000
 
 
@@ -66,6 +68,10 @@ def progress(text: str) -> None:
     print(f"  {text}", file=sys.stderr, flush=True)
 
 
+def failure_of(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"[:200]
+
+
 def _attempt(peer: Peer, threshold: float, cap: int) -> tuple[Callable[[], Any], float, float]:
     call = peer.build(threshold, cap)
     result, seconds = clock(call)
@@ -102,7 +108,7 @@ def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | No
 def race(
     name: str,
     ours: Callable[[], Any],
-    error: Callable[[Any], float],
+    error: Callable[[Any], float] | None = None,
     peers: Sequence[Peer] = (),
     *,
     options: Options,
@@ -119,12 +125,9 @@ def race(
     """
     progress(name)
     result, first = clock(ours)
-    row: dict[str, Any] = {
-        "name": name,
-        "error": float(error(result)),
-        "limit": limit,
-        "target": target,
-    }
+    row: dict[str, Any] = {"name": name, "target": target}
+    if error is not None:
+        row |= {"error": float(error(result)), "limit": limit}
     row["notes"] = notes(result) if notes else {}
     del result
     allowed = row["error"] if peer_limit == "ours" else peer_limit or limit
@@ -133,10 +136,7 @@ def race(
         try:
             call, record = _tune(peer, allowed, best)
         except Exception as failure:  # a missing or broken peer must not end the run
-            call, record = (
-                None,
-                {"name": peer.name, "failed": f"{type(failure).__name__}: {failure}"[:200]},
-            )
+            call, record = None, {"name": peer.name, "failed": failure_of(failure)}
         progress(f"  {record}")
         row["peers"].append(record)
         if call is not None and record["seconds"] < best:
@@ -151,6 +151,7 @@ def race(
             own += [clock(ours)[1] for _ in range(2 if own[0] < 1 else 0)]
     row |= summary([seconds / repeats for seconds in own])
     row["compile_seconds"] = max(first - statistics.median(own), 0)
+    row["peak_mib"] = program_mib(ours)
     if winner:
         winner[1].update(summary(other))
         row["best_peer"], row["ratio"] = winner[1], winner[1]["seconds"] / row["seconds"]

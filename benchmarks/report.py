@@ -1,21 +1,36 @@
 """Results as text and as files."""
 
 import json
+import math
 import os
 import platform
+import re
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
 
+import jaxscreen as js
+
 FORMAT = 1
+_MEASURES = {
+    "compile_seconds": "compile {:.1f} s",
+    "peak_mib": "peak {:.0f} MiB",
+    "error": "error {:.1e}",
+}
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    return names[0] if names else platform.processor() or platform.machine()
 
 
 def environment() -> dict[str, Any]:
     """The device and the versions that a run used."""
-    versions = {}
-    for package in ("jaxscreen", "jax", "jaxlib", "numpy", "pot", "ott-jax"):
+    versions: dict[str, str | None] = {"jaxscreen": js.__version__}
+    for package in ("jax", "jaxlib", "numpy", "pot", "ott-jax"):
         try:
             versions[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
@@ -24,6 +39,7 @@ def environment() -> dict[str, Any]:
     return {
         "platform": device.platform,
         "device": device.device_kind,
+        "processor": _processor(),
         "devices": jax.device_count(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
@@ -31,9 +47,18 @@ def environment() -> dict[str, Any]:
     }
 
 
+def describe(found: dict[str, Any]) -> str:
+    """An environment in one line."""
+    versions = ", ".join(f"{name} {v}" for name, v in found["versions"].items() if v)
+    host = f"{found['cores']} cores of {found['processor']}"
+    return f"{found['devices']} x {found['device']}; {host}; Python {found['python']}, {versions}"
+
+
 def verdict(row: dict[str, Any]) -> str:
     """Whether a row meets its target, at its accuracy."""
-    if "error" in row and not row["error"] <= row["limit"]:
+    if "failed" in row:
+        return f"FAILED: {row['failed']}"
+    if "error" in row and (row["error"] is None or not row["error"] <= row["limit"]):
         return "MISSED (error)"
     if "met" in row:
         return "met" if row["met"] else "MISSED"
@@ -46,8 +71,11 @@ def line(row: dict[str, Any]) -> str:
     """One row as text."""
     parts = []
     if "seconds" in row:
-        parts.append(f"{row['seconds']:.3g} s ({row['least']:.3g} to {row['most']:.3g})")
-        parts.append(f"compile {row['compile_seconds']:.1f} s, error {row['error']:.1e}")
+        spread = f" ({row['least']:.3g} to {row['most']:.3g})" if "least" in row else ""
+        parts.append(f"{row['seconds']:.3g} s{spread}")
+    for key, text in _MEASURES.items():
+        if row.get(key) is not None:
+            parts.append(text.format(row[key]))
     if "best_peer" in row:
         parts.append(f"{row['best_peer']['name']} {row['best_peer']['seconds']:.3g} s")
     elif row.get("peers"):
@@ -64,4 +92,45 @@ def line(row: dict[str, Any]) -> str:
 def save(path: Path, options: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     content = {"format": FORMAT, "environment": environment(), "options": options, "rows": rows}
-    path.write_text(json.dumps(content, indent=1), encoding="utf-8")
+    text = json.dumps(_finite(content), indent=1, allow_nan=False)
+    path.write_text(text, encoding="utf-8")
+
+
+def _finite(content: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(content, dict):
+        return {key: _finite(value) for key, value in content.items()}
+    if isinstance(content, list):
+        return [_finite(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content
+
+
+def load(path: Path) -> dict[str, Any]:
+    """The content of a file that `save` wrote, in any of JSON's encodings."""
+    try:
+        content = json.loads(path.read_bytes())
+        version, _ = content["format"], (describe(content["environment"]), content["rows"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not a file written by --output ({error!r})") from error
+    if version != FORMAT:
+        raise ValueError(f"{path} has format {version}; this version reads format {FORMAT}")
+    return content
+
+
+def comparison(first: dict[str, Any], second: dict[str, Any]) -> str:
+    """The times of two runs side by side. A speed above 1 says that the second is faster."""
+    lines, timed = [], []
+    for label, run in (("first", first), ("second", second)):
+        lines.append(f"{label}: {run['options']['dtype']}; {describe(run['environment'])}")
+        timed.append({row["name"]: row for row in run["rows"] if "seconds" in row})
+    lines.append(f"{'first, s':>10}{'second, s':>11}{'speed':>8}")
+    for name in timed[0] | timed[1]:
+        rows = [run.get(name) for run in timed]
+        times = [f"{row['seconds']:.3g}" if row else "-" for row in rows]
+        speed, remark = "-", ""
+        if all(rows) and any(verdict(row) == "MISSED (error)" for row in rows):
+            remark = " (error above its limit)"
+        elif all(rows):
+            speed = f"{rows[0]['seconds'] / rows[1]['seconds']:.2f}"
+        lines.append(f"{times[0]:>10}{times[1]:>11}{speed:>8}  {name}{remark}")
+    return "\n".join(lines)

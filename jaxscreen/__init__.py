@@ -1,6 +1,6 @@
 """Fast optimal transport in JAX that says how good each answer is."""
 
-from jaxscreen import costs
+from jaxscreen import apps, costs
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
@@ -33,6 +33,7 @@ __all__ = [
     "PointCloud",
     "Solution",
     "Status",
+    "apps",
     "barycenter",
     "certify",
     "costs",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.core import validation
 from jaxscreen.core.bound import Bound
@@ -17,7 +17,7 @@ from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array, float_dtype, is_traced
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.kernels.convert import as_cost, known_symmetric, shape_of
-from jaxscreen.progress import track
+from jaxscreen.progress import collect
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
@@ -136,16 +136,10 @@ def over_pairs(
     rounds = -(-len(pairs) // validation.count(batch_size, "batch_size"))
     batches = np.resize(pairs, (rounds, -(-len(pairs) // rounds), 2))
     arguments = cost, jnp.asarray(first), jnp.asarray(second), solve
-    # Under jit even a new constant is traced, whatever the arguments are.
-    if is_traced((arguments, jnp.zeros(()))):
-        found = lax.map(lambda batch: _batch(*arguments, batch), batches)
-        return Pairwise(*(x.ravel()[place] for x in found))
-
-    parts = [
-        jax.device_get(_batch(*arguments, batch))
-        for batch in track(list(batches), "pairwise", progress)
-    ]
-    result = Pairwise(*(np.concatenate(x)[place] for x in zip(*parts, strict=True)))  # type: ignore[arg-type]
+    found = collect(lambda batch: _batch(*arguments, batch), batches, "pairwise", progress)
+    result = Pairwise(*(x.ravel()[place] for x in found))
+    if is_traced(result):
+        return result
     for i, j in np.argwhere(result.status == Status.INVALID_INPUT)[:1]:
         try:
             solve(cost, first[i], second[j])
@@ -153,7 +147,7 @@ def over_pairs(
             raise ValueError(
                 f"with `measures[{i}]` as `a` and histogram {j} as `b`: {error}"
             ) from None
-    return validation.deliver("pairwise", jax.device_put(result), 0)
+    return validation.deliver("pairwise", result, 0)
 
 
 @program()

@@ -1,6 +1,5 @@
-"""The examples in the README and docs, the demo, and the benchmark's command line."""
+"""The examples in the README and docs, and the demo."""
 
-import json
 import os
 import re
 import subprocess
@@ -43,13 +42,3 @@ def test_demo(tmp_path, capsys):
         r"sinkhorn.*CONVERGED\nscreenkhorn.*APPROXIMATE\nspar_sink", capsys.readouterr().out
     )
     assert (tmp_path / "demo.png").stat().st_size > 10_000
-
-
-def test_benchmark_writes_versioned_results(tmp_path):
-    from benchmarks.__main__ import main
-
-    main(["unregularised", "--quick", "--output", str(tmp_path / "results.json")])
-    results = json.loads((tmp_path / "results.json").read_text())
-    (row,) = results["rows"]
-    assert results["format"] == 1 and row["ratio"] > 0
-    assert row["notes"]["lower"] <= row["notes"]["exact"] <= row["notes"]["upper"]

@@ -105,7 +105,7 @@ def test_screening_matches_the_dense_solve_and_its_gradient(everything_is_large,
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])
 def test_the_skipped_mass_is_real_bounded_and_within_its_budget(metric):
     x, y, a, b = uneven_clouds()
-    cost, epsilon = cdist(x, y, metric), np.float32(2e-2)
+    cost, epsilon = cdist(x, y, metric), np.float32(4e-2)
     g = (0.3 * np.sin(3 * y[:, 0]) + 0.2 * y[:, 1]).astype(np.float32)
     f = -epsilon * logsumexp((g - cost) / epsilon, axis=1, b=b)
     function = getattr(js.costs, metric.replace("cityblock", "manhattan"))

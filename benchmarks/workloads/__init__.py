@@ -2,6 +2,8 @@
 
 from benchmarks.workloads import (
     accuracy,
+    applications,
+    bandwidth,
     batches,
     exact,
     images,
@@ -14,6 +16,7 @@ from benchmarks.workloads import (
 )
 
 WORKLOADS = {
+    "bandwidth": bandwidth.run,
     "exact": exact.run,
     "screenkhorn": screenkhorn.run,
     "spar_sink": sketch.run,
@@ -21,7 +24,9 @@ WORKLOADS = {
     "shared": batches.shared,
     "divergence": batches.divergence,
     "barycenters": images.barycenters,
-    "wfr": images.wfr,
+    "wfr": applications.echo,
+    "wda": applications.wda,
+    "adaptation": applications.adaptation,
     "low_rank": low_rank.run,
     "baselines": low_rank.baselines,
     "streamed": streamed.sweep,

@@ -34,5 +34,5 @@ def run(options):
         yield {
             "name": "exact, geometric mean",
             "ratio": statistics.geometric_mean(ratios),
-            "target": 15,
+            "target": 25,
         }

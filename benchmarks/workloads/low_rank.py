@@ -1,6 +1,7 @@
 """Low-rank transport on the supplement's mixtures, and the two baselines beside POT's."""
 
 import functools
+from importlib.util import find_spec
 
 import jax
 import numpy as np
@@ -66,7 +67,7 @@ def mixtures(options, dimension, rank):
         target=10 if dimension == 2 else None,
         notes=lambda sol: {"cost": describe(factors(sol), x, y)[0], "steps": int(sol.n_iter)},
     )
-    row["notes"] |= costs | (ott() if options.peers else {})
+    row["notes"] |= costs | (ott() if options.peers and find_spec("ott") else {})
     return row
 
 

@@ -2,8 +2,6 @@
 
 import functools
 import multiprocessing
-import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -12,6 +10,7 @@ import numpy as np
 import jaxscreen as js
 from benchmarks import data
 from benchmarks.harness import clock, progress
+from benchmarks.memory import process_peak_gib
 from jaxscreen.kernels.rows import block_rows
 
 
@@ -49,22 +48,14 @@ CASES = (
 )
 
 
-def peak_gib():
-    """The device's peak if it reports one, otherwise the process's."""
-    if stats := jax.devices()[0].memory_stats():
-        return stats["peak_bytes_in_use"] / 2**30
-    unit = 2**30 if sys.platform == "darwin" else 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-
-
 def measure(solve, n, dtype):
     with jax.enable_x64(dtype == "float64"):
         given = [jax.numpy.asarray(z, dtype) for z in data.mixtures(n)]
         program = jax.jit(solve).lower(*given).compile()
         ((cost, n_iter, status), _), seconds = clock(lambda: program(*given))
     return {
-        "time in s": seconds,
-        "peak GiB": peak_gib(),
+        "seconds": seconds,
+        "peak GiB": process_peak_gib(),
         "cost": float(cost),
         "iterations": int(n_iter),
         "status": js.Status(int(status)).name,
@@ -98,5 +89,5 @@ def run(options):
             progress(f"{name}, n = {n}")
             with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
                 notes = pool.submit(measure, solve, n, options.dtype).result()
-            row = {"name": f"{name}, n = {n}", "notes": notes}
+            row = {"name": f"{name}, n = {n}", "seconds": notes.pop("seconds"), "notes": notes}
             yield row | ({"met": notes["peak GiB"] < allowed} if n == largest else {})

@@ -8,6 +8,7 @@ import scipy.sparse
 import jaxscreen as js
 from benchmarks import data, peers
 from benchmarks.harness import Peer, race
+from benchmarks.workloads.bandwidth import operator_of
 
 SWEEPS = 20
 
@@ -23,7 +24,7 @@ def as_csr(plan):
 
 def sweeps(options, plan):
     """Plain products in both directions, on the solver's own operator."""
-    operator = jax.jit(lambda plan: plan.kernel.frozen().absorb(plan.at))(plan)
+    operator = operator_of(plan)
     repeat = jax.jit(
         lambda op, v: jax.lax.fori_loop(
             0, SWEEPS, lambda _, v: 1 / (1 + op.apply(1 / (1 + op.apply(v, 1)), 0)), v
@@ -41,7 +42,7 @@ def sweeps(options, plan):
     return race(
         f"{SWEEPS} sparse sweeps, {matrix.nnz} pairs",
         lambda: repeat(operator, jnp.asarray(ones)),
-        lambda _: 0,
+        None,
         [Peer("SciPy CSR", lambda *_: with_scipy, lambda _: 0)],
         options=options,
         target=0.8,
@@ -68,7 +69,7 @@ def run(options):
         error,
         [peers.pot_sinkhorn(cost, a, b, epsilon, t) for t in ("float32", "float64")],
         options=options,
-        target=50,
+        target=100,
         notes=lambda sol: {
             "cost error": float(sol.transport_cost) / exact - 1,
             "status": js.Status(int(sol.status)).name,

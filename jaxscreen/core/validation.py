@@ -49,11 +49,12 @@ FAULTS = {
     "rtol": "`rtol` must be positive",
     "max_iter": "`max_iter` must be at least 1",
     "init": "`init` must hold finite potentials; leave it out for a cold start",
+    "basis": "`init` must be finite, with independent columns",
     "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
 }
 
 _ADVICE = {
-    Status.MAX_ITER: "ran out of sweeps. Raise `max_iter`, `tol` or `epsilon`",
+    Status.MAX_ITER: "ran out of iterations. Raise `max_iter`, `tol` or `epsilon`",
     Status.STALLED: (
         "stopped improving or left the floating-point range. Raise `tol` or `epsilon`, use "
         "float64, or give an approximate solver a larger budget"
