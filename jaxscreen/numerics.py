@@ -67,6 +67,15 @@ def total(array: Array) -> Array:
     return weighted_sum(array.ravel(), jnp.ones(array.size, array.dtype))
 
 
+def sum_along(array: Array, axis: int) -> Array:
+    """`sum` over axis 0 or 1 of a matrix of kernel entries.
+
+    On a CPU, XLA would split the exponential between several passes to fuse its end into `sum`.
+    """
+    ones = jnp.ones(array.shape[axis], array.dtype)
+    return dot(array, ones) if axis else dot(ones, array)
+
+
 def along(weights: Array, like: Array) -> Array:
     """Add trailing axes to `weights` so that it scales the rows of `like`."""
     return weights.reshape(weights.shape + (1,) * (like.ndim - weights.ndim))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs, scattered, support_only
 from jaxscreen.kernels.rows import Step, block_rows, scan_shards
-from jaxscreen.numerics import FORBIDDEN, along, dot, safe_divide, safe_sqrt
+from jaxscreen.numerics import FORBIDDEN, along, dot, safe_divide, safe_sqrt, sum_along
 
 
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
@@ -17,7 +17,7 @@ def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
     gain = jnp.maximum(gain, -FORBIDDEN)
     top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
     terms = gibbs(gain, -top, jnp.zeros((), gain.dtype), epsilon)
-    return top.squeeze(axis) + epsilon * jnp.log(jnp.sum(terms, axis=axis))
+    return top.squeeze(axis) + epsilon * jnp.log(sum_along(terms, axis))
 
 
 class Blocks(Kernel):

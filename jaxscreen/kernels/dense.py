@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Operator, gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.rows import block_rows, map_rows
 from jaxscreen.numerics import dot, pytree, static
 
 
@@ -46,8 +45,7 @@ class Dense(Blocks):
         return self.cost[rows[:, None], columns]
 
     def take(self, rows: Array, columns: Array) -> "Dense":
-        batch = block_rows(rows.size, self.shape[1])
-        return Dense(map_rows(lambda some: self.cost[some][:, columns], (rows,), batch))
+        return Dense(self.entries(rows, columns))
 
     def times(self, matrix: Array, axis: int) -> Array:
         return dot(self.cost, matrix) if axis else dot(matrix.T, self.cost).T

@@ -20,7 +20,7 @@ def block_rows(n: int, m: int) -> int:
     if jax.default_backend() != "cpu":
         most = max(8, 2**25 // m)
     else:
-        most = max(1, min(64, 2**20 // m, max(8, n // 48) if n * m > 2**13 else n))
+        most = max(1, min(64, 2**20 // m, max(8, n // 48, 2**14 // m) if n * m > 2**13 else n))
     if n <= most:
         return n
     # A divisor of n needs no padded copy.

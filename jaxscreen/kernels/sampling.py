@@ -105,7 +105,10 @@ def sample_product(key: Array, row_shares: Array, column_shares: Array, samples:
     # Only the first point in a column counts, and not one in the spare end of its last cell.
     depth = point - (gather(first_cell, columns) << shift)
     kept = exists & (depth < jnp.minimum(gather(lengths, columns), step))
-    return Sample(Pattern(slots.rows, columns, (n, m)), kept)
+    # Spare slots would all add their zeros to one column, each waiting for the one before.
+    return Sample(
+        Pattern(slots.rows, jnp.where(exists, columns, slices[:, None] % m), (n, m)), kept
+    )
 
 
 def row_totals(kernel: Blocks, f: Array, g: Array, temperature: Array) -> Array:

@@ -105,7 +105,7 @@ class Separable(OnGrid):
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         def step(cost: Array, potential: Array) -> tuple[Array]:
             factor, top = _factor(cost, potential, epsilon)
-            return (top + epsilon * jnp.log(jnp.sum(factor, axis=2)),)
+            return (top + epsilon * jnp.log(dot(factor, jnp.ones_like(cost[0]))),)
 
         return -self.across(step, jnp.maximum(potential, -FORBIDDEN))[0]
 

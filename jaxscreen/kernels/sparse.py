@@ -23,7 +23,7 @@ from jaxscreen.kernels.base import (
     support_only,
 )
 from jaxscreen.kernels.blocks import moments
-from jaxscreen.numerics import FORBIDDEN, along, dot, limits, pytree, static
+from jaxscreen.numerics import FORBIDDEN, along, limits, pytree, static, sum_along
 
 WIDTH = 8  # pairs per slice of a sketch
 
@@ -49,7 +49,7 @@ class Pattern:
         """Sum (`"add"`) or minimise (`"min"`) per-pair values along `axis`."""
         if axis:
             indices = self.rows
-            values = values.sum(1) if how == "add" else values.min(1)
+            values = sum_along(values, 1) if how == "add" else values.min(1)
         else:
             indices, values = self.columns.ravel(), values.reshape(-1, *values.shape[2:])
         return self.scatter(indices, values, self.shape[1 - axis], how)
@@ -67,7 +67,7 @@ class Pattern:
 
             def sums(column: Array) -> Array:
                 # BCOO's `@` cannot be asked for full precision.
-                return jnp.sum(bcoo_multiply_dense(slices, column[None]), axis=1)
+                return sum_along(bcoo_multiply_dense(slices, column[None]), 1)
 
             found = sums(vector) if vector.ndim == 1 else jax.vmap(sums, 1, 1)(vector)
             return self.scatter(self.rows, found, self.shape[0])
@@ -87,7 +87,6 @@ class Lane(NamedTuple):
 
     columns: Array
     cost: Array
-    price: Array
 
 
 @pytree
@@ -152,8 +151,8 @@ class Sparse(Kernel):
         return gibbs(expand(at.f, 0), expand(at.g, 1), self.cost, at.epsilon)
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        if self.lanes is not None and vector.ndim == 1:
-            return self._stored(at, self.lanes, times_cost).apply(vector, axis)
+        if self.lanes is not None and vector.ndim == 1 and not times_cost:
+            return self._stored(at, self.lanes).apply(vector, axis)
         values = self.values(at) * allowed(self.price) if times_cost else self.values(at)
         return self.pattern.product(values, at.weigh(vector, axis), axis)
 
@@ -161,32 +160,22 @@ class Sparse(Kernel):
         pattern, cost, price = lax.stop_gradient((self.pattern, self.cost, self.price))
         if cost.shape[-1] > WIDTH:
             return Sparse(pattern, cost, price)
-        lanes = (
-            Lane(*(x[..., k] for x in (pattern.columns, cost, price)))
-            for k in range(cost.shape[-1])
-        )
+        lanes = (Lane(*(x[..., k] for x in (pattern.columns, cost))) for k in range(cost.shape[-1]))
         return Sparse(pattern, cost, price, tuple(lanes))
 
-    def _stored(self, at: Gibbs, lanes: tuple[Lane, ...], times_cost: bool) -> StoredLanes:
+    def _stored(self, at: Gibbs, lanes: tuple[Lane, ...]) -> StoredLanes:
         f = gather(at.f, self.pattern.rows)
-        entries = (
-            gibbs(f, gather(at.g, lane.columns), lane.cost, at.epsilon)
-            * (allowed(lane.price) if times_cost else 1)
-            for lane in lanes
-        )
+        entries = (gibbs(f, gather(at.g, lane.columns), lane.cost, at.epsilon) for lane in lanes)
         return StoredLanes(
             self.pattern.rows, tuple(lane.columns for lane in lanes), tuple(entries), at
         )
 
     def absorb(self, at: Gibbs) -> Operator:
-        return Lazy(self, at) if self.lanes is None else self._stored(at, self.lanes, False)
+        return Lazy(self, at) if self.lanes is None else self._stored(at, self.lanes)
 
     def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
         usable = (~(self.cost >= FORBIDDEN)).astype(a.dtype)
-        rows = self.pattern.scatter(
-            self.pattern.rows, dot(usable, jnp.ones_like(usable[0])), a.size
-        )
-        return rows > 0, self.pattern.reduce(usable, 0) > 0
+        return self.pattern.reduce(usable, 1) > 0, self.pattern.reduce(usable, 0) > 0
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         reduced = jnp.minimum(self.cost - self.pattern.expand(potential, axis), FORBIDDEN)
