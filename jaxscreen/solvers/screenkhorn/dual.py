@@ -13,7 +13,7 @@ replaces row sums by `m * K_min` of the active block, which can cut off the opti
 bounds here stop before that step.
 
 The two sides' targets differ by `kappa ** 2`, which can exceed the range of float32, so each
-direction has its own absorbed kernel.
+direction has its own absorbed kernel. Only that of the rows is stored.
 """
 
 import dataclasses
@@ -24,9 +24,9 @@ from jax import Array
 
 from jaxscreen.core.loop import FINE, LOST, Scheme, Sweep
 from jaxscreen.core.transport import Pair
-from jaxscreen.kernels.base import Gibbs, Operator
+from jaxscreen.kernels.base import Gibbs, Lazy, Operator
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import limits, safe_log
+from jaxscreen.numerics import FORBIDDEN, limits, safe_log, when
 from jaxscreen.solvers.screenkhorn.screening import Active
 
 
@@ -40,6 +40,21 @@ class Point(NamedTuple):
 class Stage(NamedTuple):
     points: tuple[Point, Point]
     operators: tuple[Operator, Operator]
+
+
+@dataclasses.dataclass
+class _ToColumns(Operator):
+    """The rows' kernel scaled by `exp(before)` and `exp(after)`, or `exact` if that loses terms."""
+
+    to_rows: Operator
+    before: Array
+    after: Array
+    exact: Operator
+
+    def apply(self, vector: Array, axis: int) -> Array:
+        sums = jnp.exp(self.after) * self.to_rows.apply(jnp.exp(self.before) * vector, axis)
+        unsafe = ~(jnp.max(self.after) < limits(vector).high)
+        return when(unsafe, lambda _: self.exact.apply(vector, axis), sums)
 
 
 @dataclasses.dataclass
@@ -62,8 +77,10 @@ class ScreenedDual(Scheme):
         a, b = (side.valid.astype(epsilon.dtype) for side in self.sides)
         f, g = (s.cheapest - epsilon * p.bracket for s, p in zip(self.sides, anchor, strict=True))
         to_rows = self.block.absorb(Gibbs(f, epsilon * columns.level, epsilon, a, b))
-        to_columns = self.block.absorb(Gibbs(epsilon * rows.level, g, epsilon, a, b))
-        return Stage(anchor, (to_rows, to_columns))
+        exact = Lazy(self.block, Gibbs(epsilon * rows.level, g, epsilon, a, b))
+        before = jnp.where(a > 0, rows.level - f / epsilon, -FORBIDDEN)
+        after = jnp.where(b > 0, g / epsilon - columns.level + jnp.max(before), 0)
+        return Stage(anchor, (to_rows, _ToColumns(to_rows, before - jnp.max(before), after, exact)))
 
     def bracket(self, stage: Stage, side: int, other: Array) -> Array:
         """The change in the log-bracket of `side` when the other side moves by `other`."""

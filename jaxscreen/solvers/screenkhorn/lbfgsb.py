@@ -74,7 +74,9 @@ def minimise(
         )
         return jnp.sum(targets * (mass - (change - start))), unit * targets * (ratio - 1)
 
-    solver = jaxopt.LBFGSB(value_and_gradient, value_and_grad=True, implicit_diff=False, maxls=10)
+    solver = jaxopt.LBFGSB(
+        value_and_gradient, value_and_grad=True, implicit_diff=False, maxls=10, history_size=5
+    )
     box = lower / unit, upper / unit
     # A line search cannot see a gradient below the square root of the value's rounding.
     goal = jnp.maximum(tol, 10 * bounds.rounding**0.5)
