@@ -100,8 +100,9 @@ def safe_sqrt(x: Array) -> Array:
 
 
 def log_mean_exp(x: Array, weights: Array) -> Array:
-    """`log sum(weights * exp(x))`, whatever `x` holds under a zero weight."""
+    """`log sum(weights * exp(x))`, whatever `x` holds under a zero weight; 0 if all are zero."""
     top = lax.stop_gradient(jnp.max(jnp.where(weights > 0, x, -FORBIDDEN)))
+    top = jnp.where(top <= -FORBIDDEN, 0, top)
     return top + safe_log(jnp.sum(weights * jnp.exp(jnp.minimum(x - top, limits(x).cap))), 0.0)
 
 

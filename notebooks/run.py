@@ -4,6 +4,7 @@ import base64
 import io
 import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -13,8 +14,6 @@ from PIL import Image
 from traitlets.config import Config
 
 FOLDER = Path(__file__).parent
-# Local sockets, where the system has them, keep the kernel off the network.
-CONFIG = Config({"KernelManager": {"transport": "ipc" if os.name == "posix" else "tcp"}})
 
 
 def shrink_figures(notebook):
@@ -26,13 +25,23 @@ def shrink_figures(notebook):
             output.data["image/png"] = base64.b64encode(small.getvalue()).decode()
 
 
+def execute(notebook):
+    with tempfile.TemporaryDirectory() as sockets:
+        # Local sockets, where the system has them, keep the kernel off the network.
+        local = {"transport": "ipc", "ip": f"{sockets}/kernel"} if os.name == "posix" else {}
+        NotebookClient(
+            notebook,
+            record_timing=False,
+            coalesce_streams=True,
+            resources={"metadata": {"path": FOLDER}},
+            config=Config({"KernelManager": local}),
+        ).execute()
+
+
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:] or sorted(FOLDER.glob("*.ipynb"))):
         start, notebook = time.monotonic(), nbformat.read(path, 4)
-        resources = {"metadata": {"path": FOLDER}}
-        NotebookClient(
-            notebook, record_timing=False, coalesce_streams=True, resources=resources, config=CONFIG
-        ).execute()
+        execute(notebook)
         shrink_figures(notebook)
         nbformat.write(notebook, path)
         print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)

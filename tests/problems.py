@@ -56,8 +56,6 @@ def fault(name, sol, cost, a, b, options):
     """What is wrong with a Solution, or None."""
     cost, a, b = (z.astype(float) for z in (cost, a, b))
     plan, epsilon, rho = h.dense(sol), options["epsilon"], options.get("rho", np.full(2, np.inf))
-    if sol.status == js.Status.INVALID_INPUT:
-        return "valid input was refused"
     if sol.status == js.Status.INFEASIBLE and name in EXACT and np.isinf(rho).all():
         return "a plan exists" if unmet_share(cost, a, b) < TOL / 20 else None
     if not sol.converged:
@@ -78,7 +76,7 @@ def fault(name, sol, cost, a, b, options):
             if options["regularizer"] == "entropy":
                 shifted = shifted + epsilon * np.log(np.where(weights > 0, weights, 1))
             weights = weights * np.exp(np.minimum(-shifted / strength, 700))
-            size = np.average(np.abs(shifted), weights=weights + 1e-300) + np.abs(paid).max()
+            size = np.average(np.abs(potential), weights=weights + 1e-300) + paid.max()
             slack += 4e-7 * size / strength
         targets.append(weights)
     mass = max((targets[0].sum() + targets[1].sum()) / 2, 1e-11 * max(a.sum(), b.sum()))
@@ -98,17 +96,20 @@ def fault(name, sol, cost, a, b, options):
 def trial(seed, name, shape, relaxed=None):
     """The status and the fault of one seeded problem."""
     cost, a, b, options = draw(np.random.default_rng(seed), name, shape, relaxed)
-    with h.quietly():
-        sol = h.SOLVERS[name](cost, a, b, **options)
+    try:
+        with h.quietly():
+            sol = h.SOLVERS[name](cost, a, b, **options)
+    except ValueError:
+        return "INVALID_INPUT", "valid input was refused"
     return js.Status(int(sol.status)).name, fault(name, sol, cost, a, b, options)
 
 
-def sweep(count, first=0):
+def sweep(count, first=0, part=0, parts=1):
     variants = [(name, None) for name in h.SOLVERS]
     variants += [(name, kind) for name in RELAXING for kind in ("kl", "entropy")]
     cases, outcomes = [(*v, shape) for v in variants for shape in SHAPES], collections.Counter()
     for k, (name, relaxed, shape) in enumerate(cases):
-        for seed in range(first + k, first + count, len(cases)):
+        for seed in range(first + k, first + count, len(cases)) if k % parts == part else ():
             status, problem = trial(seed, name, shape, relaxed)
             outcomes[name, "relaxed" if relaxed else "balanced", problem or status] += 1
             if problem:

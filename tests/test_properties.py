@@ -26,6 +26,21 @@ def test_no_answer_fails_an_independent_check(name, shape, relaxed):
     assert solved >= (24 if name == "sinkhorn" else 10)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        (2060, "sinkhorn", (h.N, h.M), "entropy"),  # a capped entry at a weight of 1e-23
+        (85, "sinkhorn", (1, 9), "entropy"),  # unreachable points, with rho far below epsilon
+        (1078, "spar_sink", (7, 2), "kl"),  # no point with weight has an allowed pair
+        (640, "nys_sink", (h.N, h.M), None),  # potentials of 6,000 epsilons
+        (5122, "low_rank", (7, 2), None),  # two equal rows, and distant ones without weight
+    ],
+    ids=str,
+)
+def test_rare_cases(case):
+    assert problems.trial(*case)[1] is None
+
+
 def test_the_check_catches_wrong_answers():
     given, options = h.problem(dtype=np.float32), {"epsilon": 0.1}
     sol, early = (js.sinkhorn(*given, epsilon=0.1, tol=tol) for tol in (1e-4, 1e-2))

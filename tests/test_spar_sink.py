@@ -21,14 +21,23 @@ def rates(cost, a, b, samples, epsilon, sampling="importance", rho=None):
 
 @pytest.mark.parametrize(
     ("samples", "options"),
-    [(60, {}), (330, {}), (150, {"sampling": "uniform"}), (200, {"rho": 0.2})],
+    [
+        (60, {}),
+        (330, {}),
+        (150, {"sampling": "uniform"}),
+        (200, {"rho": 0.2}),
+        (149, {}),
+        (331, {}),
+    ],
 )
 def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
     cost, a, b = h.problem(n=70, m=9)
     a, b, draws = a**3 / np.sum(a**3), b**3 / np.sum(b**3), 4000
+    # Default weights for the columns have a sampler of their own. The odd budgets use them.
+    given, b = (None, np.full(9, 1 / 9)) if samples % 2 else (b, b)
 
     def draw(key):
-        sol = js.spar_sink(cost, a, b, key=key, epsilon=0.5, samples=samples, **options)
+        sol = js.spar_sink(cost, a, given, key=key, epsilon=0.5, samples=samples, **options)
         return jnp.exp(-sol.plan.kernel.matrix() / 0.5), (sol.plan.kernel.cost < np.inf).sum()
 
     sketches, stored = map(np.asarray, jax.jit(jax.vmap(draw))(jax.random.split(h.KEY, draws)))

@@ -56,6 +56,7 @@ def measure(solve, n, dtype):
     return {
         "seconds": seconds,
         "peak GiB": process_peak_gib(),
+        "scratch GiB": program.memory_analysis().temp_size_in_bytes / 2**30,
         "cost": float(cost),
         "iterations": int(n_iter),
         "status": js.Status(int(status)).name,

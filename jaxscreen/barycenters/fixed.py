@@ -136,7 +136,7 @@ def _sparse(
         scores = (
             safe_sqrt(measure) if sampling == "importance" else (measure > 0).astype(measure.dtype)
         )
-        sparse = product_sketch(first, full, scores, jnp.ones(m, scores.dtype), samples, epsilon)
+        sparse = product_sketch(first, full, scores, None, samples, epsilon)
         if samples >= n * m:
             return sparse
         return cover_columns(second, full, sparse, samples / m * scores / scores.sum(), epsilon)

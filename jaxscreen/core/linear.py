@@ -87,20 +87,19 @@ def _conjugate_gradients(kernel: Kernel, arguments: tuple[_System, Pair]) -> Pai
     unit = jnp.maximum(jnp.max(jnp.abs(right[0])), jnp.max(jnp.abs(right[1])))
     top, bottom = (safe_divide(x, unit) for x in right)
 
-    def to_rows(dv: Array) -> Array:
-        return at.a * operator.apply(dv, 1) / system.rows
-
-    def schur(dv: Array) -> Array:
+    def schur(dv: Array) -> Pair:
+        """What `dv` adds to the rows, and its image under the Schur complement."""
+        rows, back = operator.round_trip(dv, at.a / system.rows)
         # The ridge keeps the matrix positive where rounding has split the plan into blocks.
         diagonal = system.columns * (1 + 2 * rounding) * dv
         shift = system.gauge * jnp.sum(system.gauge * dv)
-        return diagonal + shift - at.b * operator.apply(to_rows(dv), 0)
+        return at.a * rows / system.rows, diagonal + shift - at.b * back
 
     def size_of(residual: Array) -> Array:
         return jnp.sum(residual * (residual / system.columns))
 
     def advance(s: _Search) -> _Search:
-        image = schur(s.direction)
+        _, image = schur(s.direction)
         length = safe_divide(s.size, jnp.sum(s.direction * image))
         x, residual = s.x + length * s.direction, s.residual - length * image
         size = size_of(residual)
@@ -120,5 +119,6 @@ def _conjugate_gradients(kernel: Kernel, arguments: tuple[_System, Pair]) -> Pai
     zero, size, count = jnp.zeros_like(residual), size_of(residual), jnp.zeros((), jnp.int32)
     first = _Search(zero, residual, residual / system.columns, size, (size, zero, count), count)
     dv = lax.while_loop(unfinished, advance, first).best[1]
-    failed = ~(size_of(residual - schur(dv)) <= accepted**2 * scale)
-    return spoil(unit * (top / system.rows - to_rows(dv)), failed), spoil(unit * dv, failed)
+    to_rows, image = schur(dv)
+    failed = ~(size_of(residual - image) <= accepted**2 * scale)
+    return spoil(unit * (top / system.rows - to_rows), failed), spoil(unit * dv, failed)

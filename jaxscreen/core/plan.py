@@ -14,7 +14,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxscreen.devices import program
 from jaxscreen.geometry.arrays import as_array
-from jaxscreen.kernels.base import Gibbs, Kernel, gibbs
+from jaxscreen.kernels.base import Gibbs, Kernel
 from jaxscreen.kernels.sparse import Sparse
 from jaxscreen.memory import require
 from jaxscreen.numerics import FORBIDDEN, along, pytree, safe_divide, spoil
@@ -161,9 +161,7 @@ class ScaledPlan(Plan):
         return along(jnp.exp(self.u), sums) * sums
 
     def _dense(self) -> Array:
-        at = self.scaled()
-        kernel = gibbs(at.f[:, None], at.g, self.kernel.matrix(), at.epsilon)
-        return at.a[:, None] * (kernel * at.b)
+        return self.kernel.dense(self.scaled())
 
     def _rescaled(self, rows: Array, columns: Array) -> "ScaledPlan":
         at = self.at._replace(a=self.at.a * rows, b=self.at.b * columns)

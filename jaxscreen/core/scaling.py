@@ -1,6 +1,7 @@
 """Sinkhorn's sweep, balanced or not, as a scheme for the loop."""
 
 import dataclasses
+import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ class Stage(NamedTuple):
     columns: Side
     live: Pair
     dropped: Array  # error from unreachable points, if `tol` leaves room for it
+    faint: Array  # a weight is so small that a capped entry could pass for a sound one
     asymmetry: Array | None  # (f - g) / epsilon, for the symmetric iteration
 
 
@@ -118,9 +120,10 @@ class Sinkhorn(Scheme):
             for weights, live, side in zip(at[3:], anchor[2:], (rows, columns), strict=True)
         )
         dropped = jnp.where(dropped < 0.8 * self.tol, dropped, 0)
-        return Stage(
-            self.problem.kernel.absorb(at), at, rows, columns, anchor[2:], dropped, asymmetry
-        )
+        least = math.exp(limits(epsilon).high - limits(epsilon).cap)
+        faint = jnp.any((at.a > 0) & (at.a < least)) | jnp.any((at.b > 0) & (at.b < least))
+        operator = self.problem.kernel.absorb(at)
+        return Stage(operator, at, rows, columns, anchor[2:], dropped, faint, asymmetry)
 
     def sweep(self, stage: Stage, x: Array) -> Sweep:
         bounds = limits(x)
@@ -152,6 +155,7 @@ class Sinkhorn(Scheme):
             (u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) / mass),
             (x, columns_ok | ~stage.live[1], jnp.maximum(wanted, column_mass) / mass),
         )
+        trouble = jnp.maximum(trouble, jnp.where(stage.faint, STALE, FINE))
         error = total(jnp.abs(column_mass - wanted)) + skipped
         if self.problem.rho is not None:  # the rows miss by their rounding times tau
             error += total(jnp.abs(row_mass - row_target))

@@ -158,10 +158,17 @@ class Transport:
         rate = jnp.sum(1 / self.rho)
         gap = rows.log_mass(scalings[0]) - columns.log_mass(scalings[1])
         t = jnp.where(rate > 0, safe_divide(gap, rate), t)
-        far = _UNREACHABLE * jnp.where(jnp.isinf(self.rho), 0, self.rho)
-        return jnp.where(anchor.live_rows, f + t, far[0]), jnp.where(
-            anchor.live_columns, g - t, far[1]
+        far = list(_UNREACHABLE * jnp.where(jnp.isinf(self.rho), 0, self.rho))
+        if self.entropy:
+            far = [
+                x - self.epsilon * safe_log(w, 0.0)
+                for x, w in zip(far, (self.a, self.b), strict=True)
+            ]
+        f, g = (
+            jnp.where(anchor.live_rows, f + t, far[0]),
+            jnp.where(anchor.live_columns, g - t, far[1]),
         )
+        return f, g
 
     def anchor(self, f: Array, g: Array) -> Anchor:
         """An anchor at potentials of the normal form."""

@@ -74,6 +74,11 @@ class Operator(abc.ABC):
         """`log(apply(exp(log_vector)))`; -inf where the sum underflows."""
         return safe_log(self.apply(jnp.exp(log_vector), axis))
 
+    def round_trip(self, vector: Array, scale: Array) -> tuple[Array, Array]:
+        """`rows = apply(vector, 1)`, and `apply(scale * rows, 0)`."""
+        rows = self.apply(vector, 1)
+        return rows, self.apply(scale * rows, 0)
+
     def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
         """`log_apply(v, 1)`, and a function that finishes the sweep from the rows' answer u.
 
@@ -127,6 +132,10 @@ class Kernel(abc.ABC):
     def footprint(self) -> int:
         """How many numbers an absorbed kernel holds."""
         return self.shape[0] * self.shape[1]
+
+    def dense(self, at: Gibbs) -> Array:
+        """The n x m kernel at `at`, times the weights of both sides."""
+        return at.a[:, None] * (gibbs(at.f[:, None], at.g, self.matrix(), at.epsilon) * at.b)
 
     def frozen(self) -> Self:
         """This kernel for work that is not differentiated."""

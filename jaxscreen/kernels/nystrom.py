@@ -85,6 +85,22 @@ class Nystrom(Kernel):
         entries = dot(self.left, self.right.T) * (self.full.matrix() < FORBIDDEN)
         return (self.f[:, None] + self.g) - self.epsilon * safe_log(entries)
 
+    def _scaled(self, at: Gibbs) -> tuple[Array, Array]:
+        """The factors of `dense(at)`."""
+        top = lax.stop_gradient(jnp.max(jnp.where(at.b > 0, at.g - self.g, -FORBIDDEN)))
+        left = self.left * (at.a * gibbs(at.f, -self.f, -top, at.epsilon))[:, None]
+        return left, self.right * (at.b * gibbs(at.g, -self.g, top, at.epsilon))[:, None]
+
+    def dense_marginals(self, at: Gibbs) -> tuple[Array, Array]:
+        """The sums of `dense(at)`, negative entries included, from its factors."""
+        left, right = self._scaled(at)
+        return dot(left, jnp.sum(right, axis=0)), dot(right, jnp.sum(left, axis=0))
+
+    def dense(self, at: Gibbs) -> Array:
+        """Going through `matrix` would round each entry by the size of the potentials."""
+        left, right = self._scaled(at)
+        return jnp.maximum(dot(left, right.T), 0) * (self.full.matrix() < FORBIDDEN)
+
     def probe(self) -> Array:
         return jnp.zeros(1, self.f.dtype)  # no scale, so no schedule of epsilons
 
@@ -98,9 +114,7 @@ class Nystrom(Kernel):
         """
         n, m = self.shape
         rows = jnp.arange(0, n, -(-n * m // _CHECKED_ENTRIES))
-        top = jnp.max(jnp.where(at.b > 0, at.g - self.g, -FORBIDDEN))
-        right = self.right * (at.b * gibbs(at.g, -self.g, top, at.epsilon))[:, None]
-        left = self.left * (at.a * gibbs(at.f, -self.f, -top, at.epsilon))[:, None]
+        left, right = self._scaled(at)
         part = self.full if rows.size == n else self.full.take(rows, jnp.arange(m))
 
         def misplaced(cost: Array, left: Array) -> Array:

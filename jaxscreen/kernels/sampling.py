@@ -6,6 +6,7 @@ jitter is limited so that no pair is hit twice, which makes the probabilities ex
 independent coin flips, this needs no pass over all pairs and gives each row its share.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -73,42 +74,70 @@ def _seed(key: Array) -> Array:
     return jax.random.bits(key, (2, 4), jnp.uint32)
 
 
-def sample_product(key: Array, row_shares: Array, column_shares: Array, samples: int) -> Sample:
+class _Line(NamedTuple):
+    """Columns laid end to end on an integer line, on which a share of 1 has length `unit`."""
+
+    unit: int
+    end: Array | int
+    slack: float  # a static bound on `end / unit`
+    largest: Array | float  # share
+    locate: Callable[[Array], tuple[Array, Array, Array | int]]  # column, depth in it, its length
+
+
+def _even_line(m: int) -> _Line:
+    shift = 30 - m.bit_length()
+
+    def locate(point: Array) -> tuple[Array, Array, int]:
+        return jnp.clip(point >> shift, 0, m - 1), point & ((1 << shift) - 1), 1 << shift
+
+    return _Line(m << shift, m << shift, 1.0, 1 / m, locate)
+
+
+def _weighted_line(shares: Array) -> _Line:
+    """Each column starts at a cell of a lookup table, so that finding a point takes no search."""
+    m = shares.size
+    most_cells = (_CELLS + 1) * m + m // 64 + 1
+    shift = 30 - most_cells.bit_length()
+    unit = _CELLS * m << shift
+    lengths = jnp.ceil(jnp.nan_to_num(shares) * unit * (1 - 2e-7)).astype(jnp.int32)
+    cells = (lengths + (1 << shift) - 1) >> shift
+    table, first_cell = _owners(cells, most_cells)
+
+    def locate(point: Array) -> tuple[Array, Array, Array]:
+        columns = gather(table, jnp.clip(point >> shift, 0, most_cells - 1))
+        return columns, point - (gather(first_cell, columns) << shift), gather(lengths, columns)
+
+    end = jnp.sum(cells, dtype=jnp.int32) << shift
+    return _Line(unit, end, most_cells / (_CELLS * m), jnp.max(shares), locate)
+
+
+def sample_product(
+    key: Array, row_shares: Array, column_shares: Array | None, m: int, samples: int
+) -> Sample:
     """Sample at `rate = samples * outer(row_shares, column_shares)`, in O(samples + n + m).
 
-    Each set of shares sums to 1. Columns lie on an integer line, each starting at a cell of
-    a lookup table, so that finding a point's column takes no search.
+    Each set of shares sums to 1. None stands for m equal ones, which need no table.
     """
     # The barrier stops XLA from folding the tables of constant weights, which takes minutes.
     row_shares, column_shares = lax.optimization_barrier(
         lax.stop_gradient((row_shares, column_shares))
     )
-    n, m = row_shares.size, column_shares.size
-    most_cells = (_CELLS + 1) * m + m // 64 + 1
-    shift = 30 - most_cells.bit_length()
-    line = _CELLS * m << shift
-    lengths = jnp.ceil(jnp.nan_to_num(column_shares) * line * (1 - 2e-7)).astype(jnp.int32)
-    cells = (lengths + (1 << shift) - 1) >> shift
-    table, first_cell = _owners(cells, most_cells)
-    end = jnp.sum(cells, dtype=jnp.int32) << shift
-
+    line = _even_line(m) if column_shares is None else _weighted_line(column_shares)
     rates = samples * row_shares
-    slots = Slots.share(rates * (end / line), samples * most_cells // (_CELLS * m) + 1)
+    slots = Slots.share(rates * (line.end / line.unit), int(samples * line.slack) + 1)
     rate = gather(rates, slots.rows)[:, None]
     slices = jnp.arange(slots.rows.size, dtype=jnp.int32)
-    whole, part, exists = slots.drop(_seed(key), slices, _jitter(rate * jnp.max(column_shares)))
-    stride = jnp.clip(jnp.round(line / rate), 1, FORBIDDEN)
+    whole, part, exists = slots.drop(_seed(key), slices, _jitter(rate * line.largest))
+    stride = jnp.clip(jnp.round(line.unit / rate), 1, FORBIDDEN)
     step = jnp.minimum(stride, 2**30).astype(jnp.int32)
     point = whole * step + jnp.minimum(part * stride, 2**30).astype(jnp.int32)
-    exists &= point < end
-    columns = gather(table, jnp.clip(point >> shift, 0, most_cells - 1))
+    exists &= point < line.end
+    columns, depth, lengths = line.locate(point)
     # Only the first point in a column counts, and not one in the spare end of its last cell.
-    depth = point - (gather(first_cell, columns) << shift)
-    kept = exists & (depth < jnp.minimum(gather(lengths, columns), step))
+    kept = exists & (depth < jnp.minimum(lengths, step))
     # Spare slots would all add their zeros to one column, each waiting for the one before.
-    return Sample(
-        Pattern(slots.rows, jnp.where(exists, columns, slices[:, None] % m), (n, m)), kept
-    )
+    columns = jnp.where(exists, columns, slices[:, None] % m)
+    return Sample(Pattern(slots.rows, columns, (row_shares.size, m)), kept)
 
 
 def row_totals(kernel: Blocks, f: Array, g: Array, temperature: Array) -> Array:

@@ -22,12 +22,12 @@ from jax import Array, lax
 
 from jaxscreen.devices import row_shards
 from jaxscreen.geometry.costs import Cost, is_convex
-from jaxscreen.kernels.base import Gibbs, Lazy, Onward, Operator, gibbs
+from jaxscreen.kernels.base import Gibbs, Operator, gibbs
 from jaxscreen.kernels.blocks import log_sum
 from jaxscreen.kernels.ordering import Tiles
 from jaxscreen.kernels.rows import scan_rows
 from jaxscreen.kernels.sparse import gather
-from jaxscreen.kernels.streamed import Streamed, finish_sweep, sweep_block
+from jaxscreen.kernels.streamed import Answer, OnePass, Streamed
 from jaxscreen.numerics import FORBIDDEN, dot, limits, pytree, safe_log, zeros_like_result
 
 TILE = 64
@@ -137,7 +137,7 @@ class Screened(Streamed):
         axis: int,
         per_source: tuple[tuple[Array, float], ...],
         per_target: tuple[Array, ...] = (),
-        growth: float = 2.0,
+        growth: float = 4.0,
     ) -> tuple[Array, Any, Array]:
         """Run `step(costs, *per_source, *per_target)` on each target tile and its kept sources.
 
@@ -156,7 +156,7 @@ class Screened(Streamed):
             jnp.pad(sources.split(x, spare), ((0, 1), (0, 0)), constant_values=spare)
             for x, spare in per_source
         ]
-        steps = np.arange(math.log(max(1, min(40, count / 4)), growth) + 1e-9)
+        steps = np.arange(math.log(max(1, min(24, count / 4)), growth) + 1e-9)
         widths = np.unique(np.ceil(count / growth**steps)).astype(int)
 
         def on_tile(width: int, tiles: Array, own: Array, *rest: Array) -> Any:
@@ -214,33 +214,39 @@ class Screened(Streamed):
             return None, -log_sum(g - costs, epsilon, 1)
 
         scores, given = (potential, potential), ((potential, -math.inf),)
-        return self.visit(step, scores, epsilon, axis, given, growth=6.0)[1]
+        return self.visit(step, scores, epsilon, axis, given)[1]
 
     def absorb(self, at: Gibbs) -> Operator:
-        return super().absorb(at) if self.tiles is None else _OnePass(self, at)
+        return super().absorb(at) if self.tiles is None else _Screening(self, at)
 
 
 @pytree
-class _OnePass(Lazy):
-    """A sweep that forms each kept block once, and reports the mass in the others."""
-
+class _Screening(OnePass):
     kernel: Screened
 
-    def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
+    def both_ways(
+        self, values: Array, sizes: Array, answer: Answer, *per_row: Array
+    ) -> tuple[Array, Array, Array]:
         at = self.at
 
-        def step(costs: Array, g: Array, vector: Array, f: Array, a: Array, base: Array) -> Any:
+        def step(costs: Array, g: Array, vector: Array, f: Array, a: Array, *rest: Array) -> Any:
             block = gibbs(f[:, None], g, costs, at.epsilon)
-            *by_row, columns = sweep_block(block, vector, a, base, tau)
-            return columns, by_row
+            rows = dot(block, vector)
+            return dot(a * answer(rows, *rest), block), rows
 
         # Light columns are screened as if they had average weight, so that they get their sums.
-        rows_view, columns_view = (
-            at.g + at.epsilon * (v + safe_log(w)) for w in (at.b, jnp.maximum(at.b, 1 / v.size))
+        plain, raised = (
+            at.g + at.epsilon * (safe_log(sizes) + safe_log(w))
+            for w in (at.b, jnp.maximum(at.b, jnp.mean(at.b)))
         )
-        given = (at.g, 0.0), (at.b * jnp.exp(v), 0.0)
-        columns, (log_sums, u), skipped = self.kernel.visit(
-            step, (rows_view, columns_view), at.epsilon, 1, given, (at.f, at.a, base), 2**0.5
+        given = (at.g, 0.0), (at.b * values, 0.0)
+        columns, rows, skipped = self.kernel.visit(
+            step,
+            (plain, raised),
+            at.epsilon,
+            1,
+            given,
+            (at.f, at.a, *per_row),
+            growth=2**0.5,
         )
-        share = gibbs(at.f, skipped, at.epsilon * jnp.maximum(log_sums, limits(v).low), at.epsilon)
-        return finish_sweep(at.a, log_sums, u, columns, share)
+        return rows, columns, gibbs(at.f, skipped, jnp.zeros_like(skipped), at.epsilon)

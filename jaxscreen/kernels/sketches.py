@@ -36,18 +36,23 @@ def product_sketch(
     key: Array,
     kernel: Blocks,
     row_scores: Array,
-    column_scores: Array,
+    column_scores: Array | None,
     samples: int,
     epsilon: Array,
 ) -> Sparse:
-    """The sketch whose probabilities are proportional to `outer(row_scores, column_scores)`."""
+    """The sketch whose probabilities are proportional to `outer(row_scores, column_scores)`.
+
+    None stands for equal scores.
+    """
     n, m = kernel.shape
     if samples >= n * m:
         return _whole(kernel, epsilon)
-    rows, columns = row_scores / row_scores.sum(), column_scores / column_scores.sum()
-    sample = sample_product(key, rows, columns, samples)
+    rows = row_scores / row_scores.sum()
+    columns = None if column_scores is None else column_scores / column_scores.sum()
+    sample = sample_product(key, rows, columns, m, samples)
     pattern = sample.pattern
-    log_rate = pattern.expand(safe_log(samples * rows), 0) + pattern.expand(safe_log(columns), 1)
+    log_rate = pattern.expand(safe_log(samples * rows), 0)
+    log_rate += -math.log(m) if columns is None else pattern.expand(safe_log(columns), 1)
     return sketch(sample, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
 
 

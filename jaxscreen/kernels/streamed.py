@@ -64,45 +64,49 @@ class Streamed(Blocks):
         return super().matrix()
 
     def absorb(self, at: Gibbs) -> Operator:
-        return _OnePass(self, at)
+        return OnePass(self, at)
 
 
-def sweep_block(
-    block: Array, vector: Array, a: Array, base: Array, tau: Array
-) -> tuple[Array, Array, Array]:
-    """Both halves of a sweep on some rows of a kernel: log row sums, their u, column sums."""
-    log_sums = safe_log(dot(block, vector))
-    u = jnp.where(log_sums > limits(a).low, (base - log_sums) / (1 + tau), 0)
-    return log_sums, u, dot(a * jnp.exp(u), block)
-
-
-def finish_sweep(
-    a: Array, log_sums: Array, guess: Array, columns: Array, skipped: Array | float = 0.0
-) -> tuple[Array, Onward]:
-    """`Operator.sweep` from the results of `sweep_block`, and each row's skipped share."""
-
-    def onward(u: Array) -> tuple[Array, Array]:
-        weights = a * (log_sums > limits(a).low)
-        shift = safe_divide(jnp.sum(weights * (u - guess)), jnp.sum(weights))
-        return safe_log(columns) + shift, 2 * jnp.sum(weights * jnp.exp(u + log_sums) * skipped)
-
-    return log_sums, onward
+Answer = Callable[..., Array]
 
 
 @pytree
-class _OnePass(Lazy):
-    """A sweep forms each block of the kernel once, and uses it in both directions."""
+class OnePass(Lazy):
+    """An operator that forms each block of its kernel once for both directions."""
 
     kernel: Streamed
 
-    def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
-        at = self.at
-        vector = at.b * jnp.exp(v)
+    def both_ways(
+        self, values: Array, sizes: Array, answer: Answer, *per_row: Array
+    ) -> tuple[Array, Array, Array | float]:
+        """`rows = apply(values, 1)`, `apply(answer(rows, *per_row), 0)`, and what `rows` skipped.
 
-        def add(total: Array, real: Array, cost: Array, f: Array, a: Array, base: Array) -> Any:
+        `answer` treats rows independently, and `sizes` says how large `values` are.
+        """
+        at, vector = self.at, self.at.b * values
+
+        def add(total: Array, real: Array, cost: Array, f: Array, a: Array, *rest: Array) -> Any:
             block = gibbs(f[:, None], at.g, cost, at.epsilon)
-            *by_row, columns = sweep_block(block, vector, real * a, base, tau)
-            return total + columns, by_row
+            rows = dot(block, vector)
+            return total + dot(real * a * answer(rows, *rest), block), rows
 
-        columns, (log_sums, u) = self.kernel.scan(add, jnp.zeros_like(v), at.f, at.a, base)
-        return finish_sweep(at.a, log_sums, u, columns)
+        columns, rows = self.kernel.scan(add, jnp.zeros_like(vector), at.f, at.a, *per_row)
+        return rows, columns, 0.0
+
+    def round_trip(self, vector: Array, scale: Array) -> tuple[Array, Array]:
+        return self.both_ways(vector, jnp.ones_like(vector), jnp.multiply, scale)[:2]
+
+    def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
+        def guess(rows: Array, base: Array) -> Array:
+            log_sums = safe_log(rows)
+            return jnp.where(log_sums > limits(v).low, (base - log_sums) / (1 + tau), 0)
+
+        values = jnp.exp(v)
+        rows, columns, skipped = self.both_ways(values, values, lambda *x: jnp.exp(guess(*x)), base)
+
+        def onward(u: Array) -> tuple[Array, Array]:
+            weights = self.at.a * (safe_log(rows) > limits(v).low)
+            shift = safe_divide(jnp.sum(weights * (u - guess(rows, base))), jnp.sum(weights))
+            return safe_log(columns) + shift, 2 * jnp.sum(weights * jnp.exp(u) * skipped)
+
+        return safe_log(rows), onward

@@ -105,8 +105,9 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> tuple[Solut
     plan = lax.stop_gradient(solution.plan)
     assert isinstance(plan, ScaledPlan) and plan.sums is not None
     mass = jnp.maximum(plan.sums[0].sum(), limits(a).tiny)
-    unseen = marginal_error(dataclasses.replace(plan, sums=None)._marginals(), plan.sums, mass)
-    misplaced = lax.stop_gradient(kernel).misplaced_mass(plan.scaled()) / mass
+    fixed, at = lax.stop_gradient(kernel), plan.scaled()
+    unseen = marginal_error(fixed.dense_marginals(at), plan.sums, mass)
+    misplaced = fixed.misplaced_mass(at) / mass
     error = solution.marginal_error + unseen + 2 * misplaced
     status = final_status(solution.status, error, problem.tol, Status.STALLED)
     # The inputs have been checked, so NaN can only come from the approximation.

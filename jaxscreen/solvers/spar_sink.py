@@ -94,22 +94,13 @@ def sample_count(samples: Any, n: int, m: int, dtype: Any, sketches: int = 1) ->
     return samples
 
 
-def _sketch(
-    key: Array,
-    full: Blocks,
-    a: Array,
-    b: Array,
-    epsilon: Array,
-    rho: Array | None,
-    samples: int,
-    sampling: str,
-) -> Sparse:
-    if sampling == "uniform":
-        return product_sketch(
-            key, full, (a > 0).astype(a.dtype), (b > 0).astype(b.dtype), samples, epsilon
-        )
-    if rho is None:
-        return product_sketch(key, full, safe_sqrt(a), safe_sqrt(b), samples, epsilon)
+def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: str) -> Sparse:
+    """`even` says that the columns are known to have equal weights."""
+    full, a, b, epsilon, rho = problem.kernel, problem.a, problem.b, problem.epsilon, problem.rho
+    assert isinstance(full, Blocks)
+    if sampling == "uniform" or rho is None:
+        score = jnp.sign if sampling == "uniform" else safe_sqrt
+        return product_sketch(key, full, score(a), None if even else score(b), samples, epsilon)
     # Equation 11. A rho this far above epsilon gives Equation 9 to within rounding.
     rho = jnp.minimum(jnp.min(rho), 1e12 * lax.stop_gradient(epsilon))
     f, g = (jnp.where(w > 0, rho * safe_log(w, 0.0), -FORBIDDEN) for w in (a, b))
@@ -127,7 +118,7 @@ def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[S
         # It is known to be feasible, so slow progress is worth waiting for.
         (kernel, init), patience = adaptive_sketch(key, problem_on(full), samples), 5 * PATIENCE
     else:
-        kernel = _sketch(key, full, a, b, epsilon, problem.rho, samples, sampling)
+        kernel = _sketch(key, problem_on(full), problem.b is None, samples, sampling)
         init, patience = None, PATIENCE
     solution = solve(
         problem_on(kernel), problem.tol, max_iter, init=init, patience=patience, method=OnSketch

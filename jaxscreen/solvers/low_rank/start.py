@@ -58,9 +58,11 @@ def _clusters(
     if points is None:
         mixtures = b[:, None] * jax.random.normal(first, (b.size, _PROFILE), b.dtype)
         points = kernel.times(mixtures - b[:, None] * mixtures.sum(0), 1)
-    distances = _k_means(second, points, a, rank)
-    width = dot(a, jnp.min(distances, axis=0)) + 10 * limits(a).rounding
-    log_q = conditional(-distances / width)
+    distances = jnp.maximum(_k_means(second, points, a, rank), 0)
+    nearest = jnp.min(distances, axis=0)
+    width = dot(a, nearest) + 10 * limits(a).rounding
+    # Points without weight can be so far away that their logits would lose every digit.
+    log_q = conditional(-jnp.clip((distances - nearest) / width, 0, 100))
     log_g = safe_log(dot(jnp.exp(log_q), a))
     return Factors((log_q, jnp.broadcast_to(log_g[:, None], (rank, b.size))), log_g)
 
