@@ -42,7 +42,9 @@ def test_adaptation_agrees_with_pot_and_beats_none(capsys):
     a, cost = np.full(150, 1 / 150), h.distances(x, y)
     found = apps.adapt(x, labels, y, epsilon=0.5, strength=0.3, progress=True)
     assert "9/9" in capsys.readouterr().err
-    wanted = ot.da.sinkhorn_lpl1_mm(a, labels, a, cost, 0.5, 0.3, numInnerItermax=5000)
+    wanted = ot.da.sinkhorn_lpl1_mm(
+        a, labels, a, cost, 0.5, 0.3, numInnerItermax=5000, stopInnerThr=1e-7
+    )
     assert (
         h.l1(h.dense(found.solution), wanted)
         < 2e-3

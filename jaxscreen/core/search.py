@@ -84,13 +84,8 @@ def find(
     first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
     if request.symmetric is not None:
         least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
-    if isinstance(kernel, Sparse):  # a stage costs a gather per pair, and saves few sweeps
-        coarse = coarse / 4
-    if kernel.truncates and problem.rho is not None:
-        # A relaxed plan stays local, while a larger epsilon would widen the kernel's reach.
-        coarse = jnp.where(jnp.all(jnp.isinf(problem.rho)), coarse, coarse / 16)
-    if not staged:
-        coarse = jnp.zeros_like(coarse)
+    relaxed = problem.rho is not None and ~jnp.all(jnp.isinf(problem.rho))
+    coarse *= kernel.schedule_share(relaxed) if staged else 0
     if isinstance(kernel, SharedDense):
         first_proof = jnp.asarray(patience + 1)
     scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)

@@ -133,6 +133,10 @@ class Kernel(abc.ABC):
         """How many numbers an absorbed kernel holds."""
         return self.shape[0] * self.shape[1]
 
+    def schedule_share(self, relaxed: Array | bool) -> Array | float:
+        """The share of the usual first epsilon at which a cold start should begin."""
+        return 1.0
+
     def dense(self, at: Gibbs) -> Array:
         """The n x m kernel at `at`, times the weights of both sides."""
         return at.a[:, None] * (gibbs(at.f[:, None], at.g, self.matrix(), at.epsilon) * at.b)

@@ -181,9 +181,10 @@ class Screened(Streamed):
             # A loop per width: XLA runs the branches of a switch on one CPU thread.
             blank = zeros_like_result(lambda: jax.vmap(functools.partial(on_tile, 1))(*arrays))
             state = total, blank[1]
-            for kind, width in enumerate(widths):
-                span = jnp.sum(kinds < kind), jnp.sum(kinds <= kind)
-                state = lax.fori_loop(*span, functools.partial(one_tile, width), state)
+            starts = jnp.sum(kinds < np.arange(len(widths) + 1)[:, None], axis=1)
+            for k, width in enumerate(widths):
+                body = functools.partial(one_tile, width)
+                state = lax.fori_loop(starts[k], starts[k + 1], body, state)
             return state[0], (state[1], kept.skipped)
 
         arrays = targets.points, targets.centres, *(targets.split(x, 0) for x in per_target)

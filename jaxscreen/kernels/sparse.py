@@ -145,6 +145,9 @@ class Sparse(Kernel):
     def footprint(self) -> int:
         return self.cost.shape[-2] * self.cost.shape[-1]
 
+    def schedule_share(self, relaxed: Array | bool) -> float:
+        return 1 / 4  # a stage costs a gather per pair, and saves few sweeps
+
     def values(self, at: Gibbs) -> Array:
         """The stored entries of the kernel."""
         expand = self.pattern.expand

@@ -76,6 +76,10 @@ class Stencil(OnGrid):
     def frozen(self) -> Self:
         return dataclasses.replace(super().frozen(), in_loop=True)
 
+    def schedule_share(self, relaxed: Array | bool) -> Array:
+        """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
+        return jnp.where(relaxed, 1 / 16, 1.0)
+
     def _over_offsets(
         self, active: Array, step: Callable[[Any, Array, Array], Any], start: Any
     ) -> Any:

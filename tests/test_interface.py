@@ -1,0 +1,72 @@
+"""Released names and keywords stay, and imports point one way."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+
+import jaxscreen as js
+
+SOLVER = "cost a b * epsilon tol max_iter"
+BARYCENTER = "cost measures weights * epsilon rho tol max_iter"
+VIDEO = "eta epsilon rho solver pool stride progress"
+
+# Positional arguments in their order, then keywords.
+RELEASED = {
+    js.sinkhorn: f"{SOLVER} rho regularizer init",
+    js.screenkhorn: f"{SOLVER} budget method repair",
+    js.spar_sink: f"{SOLVER} key samples sampling rho regularizer",
+    js.nys_sink: f"{SOLVER} key rank rho regularizer robust",
+    js.greenkhorn: SOLVER,
+    js.low_rank: f"{SOLVER} key rank inner min_inner init",
+    js.PointCloud: "x y cost chunk *",
+    js.Grid: "shape spacing cost *",
+    js.Factored: "left right *",
+    js.factorize: "cost * rank key samples",
+    js.costs.wfr: "eta scale *",
+    js.divergence: "cost a b * epsilon rho solver tol return_solutions",
+    js.wfr_distance: "cost a b * epsilon rho solver tol",
+    js.pairwise: "cost measures others * solver batch_size progress options",
+    js.pad: "clouds weights *",
+    js.barycenter: f"{BARYCENTER} debias",
+    js.spar_barycenter: f"{BARYCENTER} key samples sampling",
+    js.nys_barycenter: f"{BARYCENTER} key rank",
+    js.free_barycenter: "clouds masses weights * init epsilon tol max_iter",
+    js.certify: "solution *",
+    js.wasserstein: "cost a b * rtol max_iter",
+    js.memory_limit: "gib *",
+    js.apps.wda: "x labels * dimension epsilon solver init tol max_iter progress",
+    js.apps.adapt: "x labels y a b * epsilon strength steps cost solver progress",
+    js.apps.transfer_colors: "source target * key pixels epsilon solver",
+    js.apps.frame_distances: f"video * {VIDEO}",
+    js.apps.end_diastole: f"video systole * period {VIDEO}",
+    js.apps.mds: "distances dimension *",
+    js.apps.plot_plan: "solution axes *",
+    js.apps.plot_matching: "solution x y axes * lines",
+    js.apps.plot_barycenters: "barycenters axes * titles",
+    js.apps.plot_cycle: "distances axes *",
+}
+
+# Lowest first. Any other module is built on solvers, and comes between them and `apps`.
+LAYERS = "numerics memory devices", "geometry", "progress costs kernels", "core", "solvers"
+
+
+@pytest.mark.parametrize("function", RELEASED, ids=lambda function: function.__name__)
+def test_released_arguments_stay(function):
+    positional, keywords = (part.split() for part in RELEASED[function].split("*"))
+    names = list(inspect.signature(function).parameters)
+    assert names[: len(positional)] == positional and set(keywords) <= set(names)
+
+
+def test_imports_point_down():
+    def layer(name):
+        lower = (k for k, names in enumerate(LAYERS) if name in names.split())
+        return next(lower, len(LAYERS) + (name in ("apps", "__init__")))
+
+    package = Path(js.__file__).parent
+    for path in package.rglob("*.py"):
+        own = layer(path.relative_to(package).with_suffix("").parts[0])
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxscreen."):
+                assert layer(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"
