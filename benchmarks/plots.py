@@ -23,7 +23,7 @@ def draw(path: Path, runs: dict[str, list[dict[str, Any]]]) -> None:
         axes.errorbar(median, places, xerr=spread, fmt="o", color=f"C{k}", label=label)
         peers = [row.get("best_peer", {}).get("seconds", np.nan) for row in rows]
         if not np.isnan(peers).all():
-            axes.plot(peers, places, "x", color=f"C{k}", label=f"{label}: fastest peer")
+            axes.plot(peers, places, "x", color=f"C{k}", label=f"fastest peer of {label}")
     axes.set(xscale="log", xlabel="seconds", yticks=range(len(names)), yticklabels=names)
     axes.invert_yaxis()
     axes.grid(alpha=0.3)

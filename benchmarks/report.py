@@ -82,7 +82,7 @@ def line(row: dict[str, Any]) -> str:
         parts.append("every peer failed")
     if "ratio" in row:
         parts.append(
-            f"{row['ratio']:.3g}x" + (f" (target {row['target']:g}x)" if row["target"] else "")
+            f"{row['ratio']:.3g}x" + (f" (target {row['target']:g}x)" if row.get("target") else "")
         )
     for key, value in row.get("notes", {}).items():
         parts.append(f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}")

@@ -105,11 +105,14 @@ def trial(seed, name, shape, relaxed=None):
 
 
 def sweep(count, first=0, part=0, parts=1):
+    """Run `count` seeds from `first` on, or one of `parts` shares of them."""
     variants = [(name, None) for name in h.SOLVERS]
     variants += [(name, kind) for name in RELAXING for kind in ("kl", "entropy")]
     cases, outcomes = [(*v, shape) for v in variants for shape in SHAPES], collections.Counter()
     for k, (name, relaxed, shape) in enumerate(cases):
-        for seed in range(first + k, first + count, len(cases)) if k % parts == part else ():
+        if k % parts != part:
+            continue
+        for seed in range(first + k, first + count, len(cases)):
             status, problem = trial(seed, name, shape, relaxed)
             outcomes[name, "relaxed" if relaxed else "balanced", problem or status] += 1
             if problem:

@@ -1,6 +1,7 @@
 """Discriminant analysis, adaptation and the echo matrix beside POT's."""
 
 import contextlib
+import functools
 import io
 
 import jax
@@ -22,10 +23,13 @@ def wda(options):
     def objective(basis):
         return float(js.apps.wda(given, labels, epsilon=epsilon, init=basis, max_iter=1).objective)
 
-    least = js.apps.wda(given, labels, epsilon=epsilon, init=np.eye(10, 2), tol=1e-5).objective
+    @functools.cache
+    def least():
+        found = js.apps.wda(given, labels, epsilon=epsilon, init=np.eye(10, 2), tol=1e-5)
+        return float(found.objective)
 
     def error(basis):
-        return clock(lambda: objective(basis))[0] / float(least) - 1
+        return clock(lambda: objective(basis))[0] / least() - 1
 
     def pot(*_):
         import ot.dr

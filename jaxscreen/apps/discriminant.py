@@ -107,6 +107,7 @@ def wda(
     x = lax.stop_gradient(x)
     mean = jnp.mean(x, axis=0)
     clouds, weights = pad([(x - mean)[classes == c] for c in range(classes.max() + 1)])
+    epsilon = Bound.of(solver).keywords.get("epsilon") if epsilon is None else epsilon
     epsilon = None if epsilon is None else validation.scalar(epsilon, "epsilon", x.dtype)
     tol = validation.scalar(tol, "tol", x.dtype)
     search, epsilon, fault = _start(x - mean, (clouds, weights), init, epsilon, tol, dimension)

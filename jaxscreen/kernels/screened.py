@@ -242,12 +242,6 @@ class _Screening(OnePass):
         )
         given = (at.g, 0.0), (at.b * values, 0.0)
         columns, rows, skipped = self.kernel.visit(
-            step,
-            (plain, raised),
-            at.epsilon,
-            1,
-            given,
-            (at.f, at.a, *per_row),
-            growth=2**0.5,
+            step, (plain, raised), at.epsilon, 1, given, (at.f, at.a, *per_row), growth=2**0.5
         )
         return rows, columns, gibbs(at.f, skipped, jnp.zeros_like(skipped), at.epsilon)
