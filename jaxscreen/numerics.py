@@ -99,6 +99,12 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+def below_overflow(x: Array) -> Array:
+    """`x`, lowered to where `exp(x)` is finite. A zero weight times inf would be NaN."""
+    bounds = limits(x)
+    return jnp.minimum(x, bounds.cap + bounds.high)
+
+
 def log_mean_exp(x: Array, weights: Array) -> Array:
     """`log sum(weights * exp(x))`, whatever `x` holds under a zero weight; 0 if all are zero."""
     top = lax.stop_gradient(jnp.max(jnp.where(weights > 0, x, -FORBIDDEN)))

@@ -23,7 +23,7 @@ def test_no_answer_fails_an_independent_check(name, shape, relaxed):
     outcomes = [problems.trial(seed, name, shape, relaxed) for seed in range(30)]
     assert not [(seed, fault) for seed, (_, fault) in enumerate(outcomes) if fault]
     solved = sum(status in ("CONVERGED", "APPROXIMATE") for status, _ in outcomes)
-    assert solved >= (24 if name == "sinkhorn" else 10)
+    assert solved >= (26 if name == "sinkhorn" else 10)
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,8 @@ def test_no_answer_fails_an_independent_check(name, shape, relaxed):
         (2060, "sinkhorn", (h.N, h.M), "entropy"),  # a capped entry at a weight of 1e-23
         (85, "sinkhorn", (1, 9), "entropy"),  # unreachable points, with rho far below epsilon
         (1078, "spar_sink", (7, 2), "kl"),  # no point with weight has an allowed pair
+        (101542, "sinkhorn", (7, 2), "entropy"),  # an empty row whose target overflows
+        (103986, "sinkhorn", (7, 2), "entropy"),  # a plan with 1e-11 of the mass
         (640, "nys_sink", (h.N, h.M), None),  # potentials of 6,000 epsilons
         (5122, "low_rank", (7, 2), None),  # two equal rows, and distant ones without weight
     ],

@@ -10,7 +10,15 @@ from jax import Array
 from jaxscreen.core.loop import DRIFTED, FINE, LOST, STALE, Scheme, Sweep
 from jaxscreen.core.transport import Anchor, Pair, Side, Transport, translate
 from jaxscreen.kernels.base import Gibbs, Operator
-from jaxscreen.numerics import FORBIDDEN, limits, safe_divide, safe_log, total, weighted_sum
+from jaxscreen.numerics import (
+    FORBIDDEN,
+    below_overflow,
+    limits,
+    safe_divide,
+    safe_log,
+    total,
+    weighted_sum,
+)
 
 # Thresholds tried when looking for a set of columns that its rows cannot fill.
 _CUTS = 16
@@ -23,6 +31,7 @@ class Stage(NamedTuple):
     columns: Side
     live: Pair
     dropped: Array  # error from unreachable points, if `tol` leaves room for it
+    least_mass: Array  # an error is relative to at least this
     faint: Array  # a weight is so small that a capped entry could pass for a sound one
     asymmetry: Array | None  # (f - g) / epsilon, for the symmetric iteration
 
@@ -69,7 +78,7 @@ def _gain(side: Side, x: Array, t: Array) -> Array:
     return side.target(0.0) * jnp.where(relaxed, damped, x + t)
 
 
-def audit(tol: Array, *sides: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def audit(tol: Array, faint: Array, *sides: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """A sweep's trouble, and the share of the mass whose sums cannot be trusted.
 
     Each side gives its log-scalings, which of its sums are trusted, and its shares of the mass.
@@ -85,7 +94,7 @@ def audit(tol: Array, *sides: tuple[Array, Array, Array]) -> tuple[Array, Array]
 
     lost, drifted, suspects = sum(sums(*side) for side in sides)  # type: ignore[misc]
     floor = jnp.maximum(tol / 50, bounds.negligible)
-    trouble = jnp.where(suspects > 0, STALE, FINE)
+    trouble = jnp.where((suspects > 0) | faint, STALE, FINE)
     return jnp.where(lost > floor, LOST, jnp.where(drifted > floor, DRIFTED, trouble)), lost
 
 
@@ -123,7 +132,8 @@ class Sinkhorn(Scheme):
         least = math.exp(limits(epsilon).high - limits(epsilon).cap)
         faint = jnp.any((at.a > 0) & (at.a < least)) | jnp.any((at.b > 0) & (at.b < least))
         operator = self.problem.kernel.absorb(at)
-        return Stage(operator, at, rows, columns, anchor[2:], dropped, faint, asymmetry)
+        floor = limits(epsilon).negligible * self.problem.unit / self.problem.mass
+        return Stage(operator, at, rows, columns, anchor[2:], dropped, floor, faint, asymmetry)
 
     def sweep(self, stage: Stage, x: Array) -> Sweep:
         bounds = limits(x)
@@ -132,18 +142,19 @@ class Sinkhorn(Scheme):
         u, columns, t = best_rows(
             self.problem, stage.rows, stage.columns, row_sums, row_sums > bounds.low, x
         )
+        u = below_overflow(u)
         column_sums, skipped = onward(u)
         column_sums, columns_ok = in_range(column_sums)
         step = jnp.where(column_sums > bounds.low, columns.update(column_sums), x)
 
-        row_mass = stage.rows.weights * jnp.exp(u + row_sums)
+        row_mass = stage.rows.weights * jnp.exp(below_overflow(u + row_sums))
         column_mass = columns.weights * jnp.exp(x + column_sums)
         if self.problem.rho is None:
             row_target, wanted, mass = stage.rows.target(0.0), columns.target(0.0), jnp.ones_like(t)
             row_gain, column_gain = row_target * u, wanted * x
         else:
             row_target, wanted = stage.rows.target(u + t), columns.target(x)
-            mass = jnp.maximum(jnp.sum(wanted), bounds.negligible)
+            mass = jnp.maximum(jnp.sum(wanted), stage.least_mass)
             t = jnp.where(stage.rows.tau + columns.tau > 10 * bounds.rounding, t, 0)
             row_gain, column_gain = _gain(stage.rows, u, t), _gain(stage.columns, x, -t) - wanted
         if self.symmetric is not None and stage.asymmetry is not None:
@@ -152,10 +163,10 @@ class Sinkhorn(Scheme):
 
         trouble, lost = audit(
             self.tol,
+            stage.faint,
             (u, rows_ok | ~stage.live[0], jnp.maximum(row_target, row_mass) / mass),
             (x, columns_ok | ~stage.live[1], jnp.maximum(wanted, column_mass) / mass),
         )
-        trouble = jnp.maximum(trouble, jnp.where(stage.faint, STALE, FINE))
         error = total(jnp.abs(column_mass - wanted)) + skipped
         if self.problem.rho is not None:  # the rows miss by their rounding times tau
             error += total(jnp.abs(row_mass - row_target))

@@ -107,7 +107,7 @@ def _differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
     frozen = jax.tree.map(lax.stop_gradient, problem)
     objective = primal_value(frozen, frozen.plan_potentials(anchor, answer.scalings), marginals)
     targets = frozen.targets(anchor, answer.scalings)
-    error = marginal_error(marginals, targets, frozen.mass, answer.skipped)
+    error = marginal_error(marginals, targets, frozen.unit, answer.skipped)
     stranded = jnp.sum(frozen.a * ~anchor.live_rows) + jnp.sum(frozen.b * ~anchor.live_columns)
     shortfall = jnp.where(stranded > 0, Status.INFEASIBLE, Status.STALLED)
     status = final_status(answer.status, error, tol, shortfall)

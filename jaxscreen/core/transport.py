@@ -104,6 +104,11 @@ class Transport:
     def mass(self) -> Array:
         return jnp.exp(jnp.mean(self.reference()[2]))
 
+    @property
+    def unit(self) -> Array:
+        """The mass beside which a relaxed plan can be negligible."""
+        return jnp.minimum(self.mass, jnp.maximum(self.a.sum(), self.b.sum()))
+
     def gibbs(self, anchor: Anchor, epsilon: Array | None = None) -> Gibbs:
         alpha, beta, _ = self.reference()
         return Gibbs(anchor.f, anchor.g, self.epsilon if epsilon is None else epsilon, alpha, beta)

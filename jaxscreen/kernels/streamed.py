@@ -11,7 +11,7 @@ from jaxscreen.geometry.costs import Cost, costs_to, exact_factors, uses_product
 from jaxscreen.kernels.base import Gibbs, Lazy, Onward, Operator, gibbs
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.rows import block_rows, map_rows
-from jaxscreen.numerics import dot, limits, pytree, safe_divide, safe_log, static
+from jaxscreen.numerics import below_overflow, dot, limits, pytree, safe_divide, safe_log, static
 
 # Most coordinates gathered at once when the cost is evaluated on chosen pairs.
 _GATHER_LIMIT = 2**18
@@ -99,7 +99,9 @@ class OnePass(Lazy):
     def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
         def guess(rows: Array, base: Array) -> Array:
             log_sums = safe_log(rows)
-            return jnp.where(log_sums > limits(v).low, (base - log_sums) / (1 + tau), 0)
+            return jnp.where(
+                log_sums > limits(v).low, below_overflow((base - log_sums) / (1 + tau)), 0
+            )
 
         values = jnp.exp(v)
         rows, columns, skipped = self.both_ways(values, values, lambda *x: jnp.exp(guess(*x)), base)

@@ -94,7 +94,9 @@ class Greedy(Sinkhorn):
         step = jnp.where(ratio > 0, x + jnp.log(ratio), jnp.where(trusted, -log_sums, x))
         live = jnp.concatenate(stage.live)
         error = total(jnp.abs(actual - targets)) + 2 * bounds.rounding + stage.dropped
-        trouble, _ = audit(self.tol, (x, trusted | ~live, jnp.maximum(targets, actual)))
+        trouble, _ = audit(
+            self.tol, stage.faint, (x, trusted | ~live, jnp.maximum(targets, actual))
+        )
         settled = jnp.where((weights > 0) | ~trusted, x, step)
         found = Marginals(settled[:n], settled[n:], actual[:n], actual[n:], jnp.zeros_like(error))
         return Sweep(x, step, targets, -error, error, error, trouble, found)
