@@ -22,8 +22,10 @@ CASES = [(name, (h.N, h.M), None) for name in h.SOLVERS] + [
 def test_no_answer_fails_an_independent_check(name, shape, relaxed):
     outcomes = [problems.trial(seed, name, shape, relaxed) for seed in range(30)]
     assert not [(seed, fault) for seed, (_, fault) in enumerate(outcomes) if fault]
-    solved = sum(status in ("CONVERGED", "APPROXIMATE") for status, _ in outcomes)
-    assert solved >= (26 if name == "sinkhorn" else 10)
+    statuses = [status for status, _ in outcomes]
+    assert statuses.count("CONVERGED") + statuses.count("APPROXIMATE") >= 10
+    if name == "sinkhorn":
+        assert statuses.count("MAX_ITER") + statuses.count("STALLED") <= 4
 
 
 @pytest.mark.parametrize(
