@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxscreen.core.plan import Plan
 from jaxscreen.kernels.base import Kernel
-from jaxscreen.numerics import along, dot, pytree, safe_divide, spoil
+from jaxscreen.numerics import along, dot, limits, pytree, safe_divide, spoil
 
 
 @pytree
@@ -58,8 +58,11 @@ def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> tuple[RoundedP
         columns = plan._apply(by_row, 0)
         by_column = shrink(b, columns)
         scaled = plan._rescaled(by_row, by_column)
-        rows = jnp.maximum(a - scaled._apply(jnp.ones_like(b), 1), 0)
-        columns = jnp.maximum(b - by_column * columns, 0)
+        # A point that was shrunk misses nothing, up to rounding. A clip at 0 would leave that to
+        # the last bit, which the compiler may round differently in the parts of a gradient.
+        rows = a - scaled._apply(jnp.ones_like(b), 1)
+        rows = jnp.where(rows <= 8 * limits(a).rounding * a, 0, rows)
+        columns = jnp.where(columns > b, 0, b - columns)
         plan = RoundedPlan(
             scaled, rows, safe_divide(columns, columns.sum()), jnp.zeros((), a.dtype)
         )
