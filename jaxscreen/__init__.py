@@ -4,23 +4,23 @@ from jaxscreen import apps, costs
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.batching import pad, pairwise
-from jaxscreen.certify import Certificate, certify
-from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import ConvergenceWarning, Status
-from jaxscreen.factorize import factorize
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.fixed_point.status import ConvergenceWarning, Status
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid
-from jaxscreen.losses import divergence, wfr_distance
-from jaxscreen.memory import memory_limit
+from jaxscreen.losses.distances import divergence, wfr_distance
+from jaxscreen.losses.pairs import pad, pairwise
+from jaxscreen.numerics.memory import memory_limit
 from jaxscreen.solvers.greenkhorn import greenkhorn
 from jaxscreen.solvers.low_rank import low_rank
+from jaxscreen.solvers.low_rank.factors import factorize
 from jaxscreen.solvers.nys_sink import nys_sink
 from jaxscreen.solvers.screenkhorn import screenkhorn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
-from jaxscreen.wasserstein import wasserstein
+from jaxscreen.unregularized.bounds import Certificate, certify
+from jaxscreen.unregularized.refine import wasserstein
 
 __version__ = "0.1.0"
 

@@ -188,7 +188,7 @@ def test_the_default_epsilon_is_differentiated_too(x64):
 
 
 def test_a_failed_backward_solve_gives_nan(monkeypatch):
-    monkeypatch.setattr("jaxscreen.core.linear.MOST_STEPS", 1)
+    monkeypatch.setattr("jaxscreen.entropic.linear.MOST_STEPS", 1)
     cost, a, b = h.problem(n=11, m=10)
 
     def gradient(field):

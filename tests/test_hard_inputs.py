@@ -165,7 +165,7 @@ def test_a_constant_cost_gives_the_product_plan(value):
     [("sqeuclidean",) * 2, ("euclidean",) * 2, ("manhattan", "cityblock"), ("cosine",) * 2],
 )
 def test_costs_match_scipy_far_from_the_origin(cost, metric, dimension):
-    from jaxscreen.kernels.convert import as_kernel
+    from jaxscreen.kernels.choose import as_kernel
 
     x, y = (np.float32(z + (cost != "cosine") * 1000) for z in h.clouds(0, 70, 9, dimension)[:2])
     cloud = js.PointCloud(jnp.asarray(x), jnp.asarray(y), getattr(js.costs, cost))

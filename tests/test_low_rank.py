@@ -10,7 +10,7 @@ from scipy.special import kl_div
 
 import jaxscreen as js
 from benchmarks import data
-from jaxscreen.core import loop
+from jaxscreen.fixed_point import loop
 from jaxscreen.solvers.low_rank.projection import Constraints, Factors, Projection
 from tests import helpers as h
 

@@ -13,9 +13,9 @@ from scipy.special import logsumexp
 
 import jaxscreen as js
 from jaxscreen.geometry.costs import as_pytree
-from jaxscreen.kernels import convert
+from jaxscreen.kernels import choose
 from jaxscreen.kernels.base import Gibbs, gibbs
-from jaxscreen.kernels.screened import Screened
+from jaxscreen.kernels.clouds.tiled import Tiled
 from tests import helpers as h
 
 
@@ -72,7 +72,7 @@ def test_no_operation_on_a_large_cloud_holds_its_cost():
 @pytest.fixture
 def everything_is_large(monkeypatch):
     """No other test uses these shapes, so no compiled program outlives the change."""
-    monkeypatch.setattr(convert, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(choose, "DENSE_LIMIT", 0)
 
 
 def uneven_clouds():
@@ -94,7 +94,7 @@ def test_screening_matches_the_dense_solve_and_its_gradient(everything_is_large,
         for each in (solver, on_matrix)
     )
     sol = screened[0][1]
-    assert isinstance(sol.plan.kernel, Screened) and sol.converged
+    assert isinstance(sol.plan.kernel, Tiled) and sol.converged
     assert_same(screened, dense, 1e-3)
     assert_allclose(sol.f, dense[0][1].f, atol=5e-4 / 20)
     if rho is None:
@@ -112,8 +112,8 @@ def test_the_skipped_mass_is_real_bounded_and_within_its_budget(metric):
 
     @jax.jit
     def sweep(budget):
-        kernel = Screened(x, y, as_pytree(function)).frozen()
-        kernel = Screened(kernel.x, kernel.y, kernel.cost, None, kernel.tiles, budget)
+        kernel = Tiled(x, y, as_pytree(function)).frozen()
+        kernel = Tiled(kernel.x, kernel.y, kernel.cost, None, kernel.tiles, budget)
         at = jax.tree.map(jnp.asarray, Gibbs(f, g, epsilon, a, b))
         log_sums, onward = kernel.absorb(at).sweep(0 * at.b, 0 * at.a, 0.0)
         return jnp.exp(log_sums), onward(-log_sums)[1] / 2, kernel.softmin(at.g, epsilon, 1)

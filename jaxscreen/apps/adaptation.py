@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.apps.samples import as_samples, class_numbers, follow_nearest
-from jaxscreen.core import validation
-from jaxscreen.core.solution import Solution, Solver
-from jaxscreen.devices import program
-from jaxscreen.geometry.arrays import is_traced
+from jaxscreen.calls import checks
+from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.costs import Cost, sqeuclidean
-from jaxscreen.kernels.convert import as_blocks
-from jaxscreen.losses import given
-from jaxscreen.memory import require
-from jaxscreen.progress import repeat
+from jaxscreen.geometry.costs import CostFunction, sqeuclidean
+from jaxscreen.kernels.choose import as_blocks
+from jaxscreen.losses.distances import given
+from jaxscreen.numerics.arrays import is_traced
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.progress import repeat
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 _SMOOTHING = 1e-3  # keeps the square root's slope finite at 0; the value that POT uses
@@ -52,7 +52,7 @@ def adapt(
     epsilon: Any = None,
     strength: Any = 0.1,
     steps: int = 10,
-    cost: Cost = sqeuclidean,
+    cost: CostFunction = sqeuclidean,
     solver: Solver = sinkhorn,
     progress: bool = False,
 ) -> Adaptation:
@@ -80,8 +80,8 @@ def adapt(
     x = as_samples(x, "x")
     y, classes = as_samples(y, "y", x), class_numbers(labels, len(x))
     strength, steps = (
-        validation.scalar(strength, "strength", x.dtype),
-        validation.count(steps, "steps"),
+        checks.scalar(strength, "strength", x.dtype),
+        checks.count(steps, "steps"),
     )
     if not is_traced(strength) and not 0 <= strength < jnp.inf:
         raise ValueError(f"`strength` must be finite and not negative; got {strength}")
@@ -96,11 +96,11 @@ def adapt(
         init = (last.f, last.g + (least - shift)) if warm else None
         return solver(matrix, a, b, **given(epsilon=last.epsilon, init=init)), least
 
-    with validation.muted():
+    with checks.muted():
         first = solver(plain, a, b, **given(epsilon=epsilon)), jnp.zeros(len(y), x.dtype)
         solution, _ = repeat(majorise, first, steps - 1, "adapt", progress)
     result = Adaptation(solution.plan.project(y), solution, x, y)
-    return validation.deliver("adapt", result, 0, solution.status)
+    return checks.deliver("adapt", result, 0, solution.status)
 
 
 @program()

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.apps.samples import LUMA
-from jaxscreen.core import validation
-from jaxscreen.core.solution import Solver
-from jaxscreen.geometry.arrays import as_array, float_dtype, is_traced
+from jaxscreen.calls import checks
+from jaxscreen.entropic.solution import Solver
 from jaxscreen.geometry.costs import wfr
 from jaxscreen.geometry.grid import Grid
-from jaxscreen.losses import wfr_distance
-from jaxscreen.numerics import dot, safe_sqrt
-from jaxscreen.progress import collect
+from jaxscreen.losses.distances import wfr_distance
+from jaxscreen.numerics.arrays import as_array, float_dtype, is_traced
+from jaxscreen.numerics.floats import dot, safe_sqrt
+from jaxscreen.numerics.progress import collect
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
@@ -45,7 +45,7 @@ def frame_distances(
         stride: use every `stride`-th frame.
         progress: show a progress bar.
     """
-    frames = _frames(video, pool)[:: validation.count(stride, "stride")]
+    frames = _frames(video, pool)[:: checks.count(stride, "stride")]
     first, second = np.triu_indices(len(frames), 1)
     found = _distances(
         frames, first, second, eta, pool, progress, epsilon=epsilon, rho=rho, solver=solver
@@ -77,13 +77,13 @@ def end_diastole(
         stride: try every `stride`-th frame from `systole` on.
         video, eta, epsilon, rho, solver, pool, progress: as in `frame_distances`.
     """
-    frames, stride = _frames(video, pool), validation.count(stride, "stride")
+    frames, stride = _frames(video, pool), checks.count(stride, "stride")
     if not isinstance(systole, (int, np.integer)) or not 0 <= systole < len(frames) - stride:
         raise ValueError(
             f"`systole` must be an index from 0 to {len(frames) - stride - 1}, so that a frame "
             f"follows it; got {systole!r}"
         )
-    period = len(frames) if period is None else validation.count(period, "period")
+    period = len(frames) if period is None else checks.count(period, "period")
     later = np.arange(systole + stride, min(systole + period, len(frames)), stride)
     if not later.size:
         raise ValueError(f"`period` must be more than `stride`; got {period} and {stride}")
@@ -101,7 +101,7 @@ def mds(distances: Any, dimension: int = 2) -> Array:
     >>> round(float(abs(js.apps.mds([[0, 4], [4, 0]], 1)[0, 0])), 3)
     2.0
     """
-    matrix, dimension = as_array(distances, "distances"), validation.count(dimension, "dimension")
+    matrix, dimension = as_array(distances, "distances"), checks.count(dimension, "dimension")
     if matrix.ndim != 2 or not dimension <= len(matrix) == matrix.shape[1]:
         raise ValueError(
             f"`distances` must be square, with at least {dimension} rows; got {matrix.shape}"
@@ -116,7 +116,7 @@ def mds(distances: Any, dimension: int = 2) -> Array:
 
 def _frames(video: Any, pool: int) -> Array:
     """Grey, pooled frames of mass 1."""
-    array, pool = as_array(video, "video"), validation.count(pool, "pool")
+    array, pool = as_array(video, "video"), checks.count(pool, "pool")
     if array.ndim < 3 or array.shape[3:] not in ((), (1,), (3,)) or len(array) < 2:
         raise ValueError(
             "`video` must have shape (frames, height, width), or that and 3 colours, with at "
@@ -129,7 +129,7 @@ def _frames(video: Any, pool: int) -> Array:
     if not height * width:
         raise ValueError(f"`pool` must be at most the frames' height and width; got {pool}")
     frames = frames[:, : height * pool, : width * pool].reshape(-1, height, pool, width, pool)
-    if not is_traced(frames) and validation.bad_weights(frames.reshape(len(frames), -1)):
+    if not is_traced(frames) and checks.bad_weights(frames.reshape(len(frames), -1)):
         raise ValueError(
             "`video` must be finite and not negative; drop any frame that is all black"
         )

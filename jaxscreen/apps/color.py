@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxscreen.apps.samples import LUMA, follow_nearest
-from jaxscreen.core import validation
-from jaxscreen.core.solution import Solution, Solver
-from jaxscreen.geometry.arrays import as_array, float_dtype, is_traced
+from jaxscreen.calls import checks
+from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.numerics import dot, spoil
+from jaxscreen.numerics.arrays import as_array, float_dtype, is_traced
+from jaxscreen.numerics.floats import dot, spoil
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
@@ -51,7 +51,7 @@ def transfer_colors(
     204
     """
     source, target = as_array(source, "source"), as_array(target, "target")
-    dtype, count = float_dtype(source, target), validation.count(pixels, "pixels")
+    dtype, count = float_dtype(source, target), checks.count(pixels, "pixels")
     (colors, alpha), (wanted, weights) = (
         _split(source, "source", dtype),
         _split(target, "target", dtype),
@@ -59,7 +59,7 @@ def transfer_colors(
     if colors.shape[1] < wanted.shape[1]:
         wanted = dot(wanted, jnp.array(LUMA, dtype)[:, None])
     wanted = jnp.broadcast_to(wanted, (len(wanted), colors.shape[1]))
-    first, second = jax.random.split(validation.random_key(key))
+    first, second = jax.random.split(checks.random_key(key))
     x, y = _sample(first, colors, alpha, count), _sample(second, wanted, weights, count)
     solution = solver(PointCloud(x, y), epsilon=epsilon)
 

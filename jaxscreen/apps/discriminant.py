@@ -9,18 +9,18 @@ import optax
 from jax import Array, lax
 
 from jaxscreen.apps.samples import as_samples, class_numbers
-from jaxscreen.batching import pad
-from jaxscreen.core import validation
-from jaxscreen.core.bound import Bound
-from jaxscreen.core.loop import RUNNING
-from jaxscreen.core.sharing import in_groups
-from jaxscreen.core.solution import Solver
-from jaxscreen.core.status import Status
-from jaxscreen.core.transport import Pair
-from jaxscreen.devices import program
+from jaxscreen.calls import checks
+from jaxscreen.calls.configured import Configured
+from jaxscreen.entropic.solution import Solver
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point.loop import RUNNING
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.numerics import dot, select, spoil, when
-from jaxscreen.progress import repeat
+from jaxscreen.losses.pairs import pad
+from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.floats import dot, select, spoil, when
+from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.progress import repeat
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 _DIRECTION = optax.scale_by_lbfgs()
@@ -97,7 +97,7 @@ def wda(
     1.0
     """
     x = as_samples(x, "x")
-    classes, dimension = class_numbers(labels, len(x)), validation.count(dimension, "dimension")
+    classes, dimension = class_numbers(labels, len(x)), checks.count(dimension, "dimension")
     if classes.max() < 1:
         raise ValueError("`labels` must name at least two classes")
     if dimension > x.shape[1]:
@@ -107,15 +107,15 @@ def wda(
     x = lax.stop_gradient(x)
     mean = jnp.mean(x, axis=0)
     clouds, weights = pad([(x - mean)[classes == c] for c in range(classes.max() + 1)])
-    epsilon = Bound.of(solver).keywords.get("epsilon") if epsilon is None else epsilon
-    epsilon = None if epsilon is None else validation.scalar(epsilon, "epsilon", x.dtype)
-    tol = validation.scalar(tol, "tol", x.dtype)
+    epsilon = Configured.of(solver).keywords.get("epsilon") if epsilon is None else epsilon
+    epsilon = None if epsilon is None else checks.scalar(epsilon, "epsilon", x.dtype)
+    tol = checks.scalar(tol, "tol", x.dtype)
     search, epsilon, fault = _start(x - mean, (clouds, weights), init, epsilon, tol, dimension)
-    solve = Bound.of(solver, epsilon=epsilon)
+    solve = Configured.of(solver, epsilon=epsilon)
     search = repeat(
         lambda search: _advance(search, clouds, weights, solve, tol),
         search,
-        validation.count(max_iter, "max_iter"),
+        checks.count(max_iter, "max_iter"),
         "wda",
         progress,
         until=lambda search: search.status != RUNNING,
@@ -124,14 +124,14 @@ def wda(
     result = Discriminant(
         _orthonormal(search.basis), mean, search.value, status, search.n_iter, epsilon
     )
-    fault = validation.first_fault(fault, cost=status == Status.INVALID_INPUT)
+    fault = checks.first_fault(fault, cost=status == Status.INVALID_INPUT)
     failed = (fault > 0) | jnp.isinf(search.value)
     result = result._replace(
         projection=spoil(result.projection, failed),
         objective=spoil(result.objective, failed),
         status=jnp.where(fault > 0, Status.INVALID_INPUT, status),
     )
-    return validation.deliver("wda", result, fault)
+    return checks.deliver("wda", result, fault)
 
 
 def _orthonormal(basis: Array) -> Array:
@@ -162,8 +162,8 @@ def _start(
 ) -> tuple[_Search, Array, Array]:
     if init is None:
         init = _contrasts(*classes)[:, : -dimension - 1 : -1]
-    fault = validation.first_fault(
-        **validation.bad_settings(epsilon, None, tol, jnp.ones(())),
+    fault = checks.first_fault(
+        **checks.bad_settings(epsilon, None, tol, jnp.ones(())),
         points=~jnp.isfinite(x).all(),
         basis=~(jnp.linalg.matrix_rank(jnp.nan_to_num(init)) == dimension)
         | ~jnp.isfinite(init).all(),
@@ -178,7 +178,9 @@ def _start(
     return search, epsilon, fault
 
 
-def _log_ratio(basis: Array, clouds: Array, weights: Array, solve: Bound) -> tuple[Array, Array]:
+def _log_ratio(
+    basis: Array, clouds: Array, weights: Array, solve: Configured
+) -> tuple[Array, Array]:
     """The logarithm of the objective, whose gradient does not depend on the objective's size."""
     points, (first, second) = dot(clouds, _orthonormal(basis)), np.triu_indices(len(clouds))
 
@@ -199,7 +201,9 @@ def _log_ratio(basis: Array, clouds: Array, weights: Array, solve: Bound) -> tup
 
 
 @program()
-def _advance(search: _Search, clouds: Array, weights: Array, solve: Bound, tol: Array) -> _Search:
+def _advance(
+    search: _Search, clouds: Array, weights: Array, solve: Configured, tol: Array
+) -> _Search:
     """Try one step, and take it back unless the objective falls."""
     trial = search.basis - search.length * search.direction
     (value, status), gradient = jax.value_and_grad(_log_ratio, has_aux=True)(

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.core.plan import Plan
-from jaxscreen.devices import program
-from jaxscreen.geometry.arrays import cast, float_dtype, is_traced
+from jaxscreen.entropic.plan import Plan
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.costs import as_pytree, sqeuclidean
-from jaxscreen.kernels.streamed import Streamed
-from jaxscreen.numerics import FORBIDDEN, dot, safe_divide
+from jaxscreen.kernels.clouds.streamed import Streamed
+from jaxscreen.numerics.arrays import cast, float_dtype, is_traced
+from jaxscreen.numerics.floats import FORBIDDEN, dot, safe_divide
+from jaxscreen.numerics.programs import program
 
 LUMA = 0.299, 0.587, 0.114  # of red, green and blue (ITU-R BT.601)
 

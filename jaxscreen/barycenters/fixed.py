@@ -10,17 +10,17 @@ from jax import Array
 
 from jaxscreen.barycenters.problem import BarycenterProblem, finish, pose
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.core import validation
-from jaxscreen.core.epsilon import default_epsilon, sampled_epsilon
-from jaxscreen.core.problem import MAX_ITER
-from jaxscreen.devices import program
+from jaxscreen.calls import checks
+from jaxscreen.calls.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.calls.problem import MAX_ITER
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.convert import as_blocks, as_kernel, shape_of
+from jaxscreen.kernels.choose import as_blocks, as_kernel, shape_of
 from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.nystrom import nystrom
-from jaxscreen.kernels.sketches import cover_columns, product_sketch
-from jaxscreen.numerics import safe_sqrt
+from jaxscreen.kernels.sketches.draw import cover_columns, product_sketch
+from jaxscreen.kernels.sketches.nystrom import nystrom
+from jaxscreen.numerics.floats import safe_sqrt
+from jaxscreen.numerics.programs import program
 from jaxscreen.solvers.spar_sink import sample_count
 
 
@@ -57,7 +57,7 @@ def barycenter(
     6
     """
     problem = pose(cost, measures, weights, epsilon, debias, rho, tol, max_iter)
-    return validation.deliver("barycenter", *_exact(problem))
+    return checks.deliver("barycenter", *_exact(problem))
 
 
 def _epsilon(problem: BarycenterProblem, kernel: Any, default: Callable[..., Array]) -> Array:
@@ -109,11 +109,11 @@ def spar_barycenter(
     problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     result = _sparse(
         problem,
-        validation.random_key(key),
+        checks.random_key(key),
         sample_count(samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)),
-        validation.choice(sampling, "sampling", ("importance", "uniform")),
+        checks.choice(sampling, "sampling", ("importance", "uniform")),
     )
-    return validation.deliver("spar_barycenter", *result)
+    return checks.deliver("spar_barycenter", *result)
 
 
 def _approximate(
@@ -172,10 +172,8 @@ def nys_barycenter(
     """
     problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     shape = shape_of(problem.cost)
-    rank = min(validation.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
-    return validation.deliver(
-        "nys_barycenter", *_low_rank(problem, validation.random_key(key), rank)
-    )
+    rank = min(checks.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
+    return checks.deliver("nys_barycenter", *_low_rank(problem, checks.random_key(key), rank))
 
 
 @program("rank")

@@ -8,18 +8,18 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.problem import input_weights, normalised
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.batching import stack_clouds
-from jaxscreen.core import validation
-from jaxscreen.core.derivative import by_gmres, fixed_point
-from jaxscreen.core.epsilon import default_epsilon
-from jaxscreen.core.problem import MASS_SLACK
-from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import Status
-from jaxscreen.devices import program
-from jaxscreen.geometry.arrays import cast
+from jaxscreen.calls import checks
+from jaxscreen.calls.epsilon import default_epsilon
+from jaxscreen.calls.problem import MASS_SLACK
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.fixed_point.derivative import by_gmres, fixed_point
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.geometry.cloud import PointCloud, as_points
-from jaxscreen.kernels.convert import as_blocks
-from jaxscreen.numerics import dot, limits, safe_divide
+from jaxscreen.kernels.choose import as_blocks
+from jaxscreen.losses.pairs import stack_clouds
+from jaxscreen.numerics.arrays import cast
+from jaxscreen.numerics.floats import dot, limits, safe_divide
+from jaxscreen.numerics.programs import program
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 # Clouds, their masses, their weights, epsilon and the tolerance of each transport.
@@ -65,11 +65,11 @@ def free_barycenter(
         masses,
         input_weights(weights, len(points), dtype),
         start,
-        None if epsilon is None else validation.scalar(epsilon, "epsilon", dtype),
-        validation.scalar(tol, "tol", dtype),
-        validation.sweeps(max_iter),
+        None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
+        checks.scalar(tol, "tol", dtype),
+        checks.sweeps(max_iter),
     )
-    return validation.deliver("free_barycenter", *result)
+    return checks.deliver("free_barycenter", *result)
 
 
 def _move(data: _Data, points: Array, potentials: Any = None) -> tuple[Array, Solution]:
@@ -99,9 +99,9 @@ def _solve(
 ) -> tuple[Barycenter, Array]:
     (k, n, d), m, totals = clouds.shape, len(start), jnp.sum(masses, axis=1, keepdims=True)
     weights, bad_weights = normalised(weights, k, clouds.dtype)
-    fault = validation.first_fault(
-        **validation.bad_settings(epsilon, None, tol, max_iter),
-        clouds=validation.bad_weights(masses)
+    fault = checks.first_fault(
+        **checks.bad_settings(epsilon, None, tol, max_iter),
+        clouds=checks.bad_weights(masses)
         | ~(jnp.isfinite(clouds).all() & jnp.isfinite(start).all()),
         weights=bad_weights,
         masses=jnp.ptp(totals) > MASS_SLACK * jnp.mean(totals),
@@ -142,4 +142,4 @@ def _solve(
         epsilon=epsilon,
         points=fixed_point(_update, by_gmres(_update), points, data),
     )
-    return validation.seal(result, fault, ("histogram", "error", "points"))
+    return checks.seal(result, fault, ("histogram", "error", "points"))

@@ -15,9 +15,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.loop import DRIFTED, FINE, Scheme, Sweep
+from jaxscreen.fixed_point.loop import DRIFTED, FINE, Scheme, Sweep
 from jaxscreen.kernels.base import Gibbs, Kernel, Lazy
-from jaxscreen.numerics import FORBIDDEN, limits, pytree, safe_divide, safe_log, static, total
+from jaxscreen.numerics.floats import (
+    FORBIDDEN,
+    limits,
+    pytree,
+    safe_divide,
+    safe_log,
+    static,
+    total,
+)
 
 # Absorbed kernels with more entries than this in all are evaluated anew in each product.
 _STORE_LIMIT = 2**26

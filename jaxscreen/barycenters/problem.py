@@ -9,14 +9,14 @@ from jax import Array
 from jaxscreen.barycenters.ibp import Inputs
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.barycenters.solve import solve
-from jaxscreen.core import validation
-from jaxscreen.core.problem import bad_geometry, histograms, mass_slack
-from jaxscreen.geometry.arrays import as_array, cast, float_dtype
+from jaxscreen.calls import checks
+from jaxscreen.calls.problem import bad_geometry, histograms, mass_slack
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.kernels.base import Kernel
-from jaxscreen.kernels.convert import as_cost, cast_cost, numbers_in, shape_of
-from jaxscreen.numerics import pytree, static
+from jaxscreen.kernels.choose import as_cost, cast_cost, numbers_in, shape_of
+from jaxscreen.numerics.arrays import as_array, cast, float_dtype
+from jaxscreen.numerics.floats import pytree, static
 
 
 @pytree
@@ -49,7 +49,7 @@ def input_weights(weights: Any, count: int, dtype: Any) -> Any:
 def normalised(weights: Array | None, count: int, dtype: Any) -> tuple[Array, Array]:
     """Weights that sum to 1, and whether the given ones were bad."""
     weights = jnp.ones(count, dtype) if weights is None else weights
-    return weights / weights.sum(), validation.bad_weights(weights)
+    return weights / weights.sum(), checks.bad_weights(weights)
 
 
 def pose(
@@ -81,11 +81,11 @@ def pose(
         cost=cast_cost(cost, dtype),
         measures=cast(flat, dtype),
         weights=input_weights(weights, len(flat), dtype),
-        epsilon=None if epsilon is None else validation.scalar(epsilon, "epsilon", dtype),
-        rho=None if rho is None else validation.scalar(rho, "rho", dtype),
-        tol=validation.scalar(tol, "tol", dtype),
-        max_iter=validation.sweeps(max_iter),
-        mass_slack=validation.scalar(mass_slack(flat), "measures", dtype),
+        epsilon=None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
+        rho=None if rho is None else checks.scalar(rho, "rho", dtype),
+        tol=checks.scalar(tol, "tol", dtype),
+        max_iter=checks.sweeps(max_iter),
+        mass_slack=checks.scalar(mass_slack(flat), "measures", dtype),
         stacked=stacked,
         debias=bool(debias),
         shape=given.shape[1:] if isinstance(cost, Grid) else (m,),
@@ -104,10 +104,10 @@ def finish(
     weights, bad_weights = normalised(problem.weights, len(measures), measures.dtype)
     masses = jnp.sum(measures, axis=1, keepdims=True)
     pinned = True if rho is None else jnp.isinf(rho)
-    fault = validation.first_fault(
+    fault = checks.first_fault(
         **bad_geometry(problem.cost),
-        **validation.bad_settings(problem.epsilon, rho, problem.tol, problem.max_iter),
-        measures=validation.bad_weights(measures),
+        **checks.bad_settings(problem.epsilon, rho, problem.tol, problem.max_iter),
+        measures=checks.bad_weights(measures),
         weights=bad_weights,
         masses=pinned & (jnp.ptp(masses) > problem.mass_slack * jnp.mean(masses)),
         cost=bad_cost,
@@ -117,4 +117,4 @@ def finish(
     result = solve(inputs, problem.tol, jnp.where(fault > 0, 0, problem.max_iter))
     histogram = result.histogram * jnp.where(pinned, jnp.mean(masses), 1)
     result = dataclasses.replace(result, histogram=histogram.reshape(problem.shape))
-    return validation.seal(result, fault, ("histogram", "error"))
+    return checks.seal(result, fault, ("histogram", "error"))

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxscreen.core.status import Status
-from jaxscreen.numerics import pytree
+from jaxscreen.fixed_point.status import Status
+from jaxscreen.numerics.floats import pytree
 
 
 @pytree

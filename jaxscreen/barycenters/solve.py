@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.ibp import Inputs, Projections, Rough
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.core import loop
-from jaxscreen.core.derivative import by_gmres, fixed_point, with_derivative
-from jaxscreen.core.sharing import in_groups
-from jaxscreen.core.status import Status
+from jaxscreen.fixed_point import loop
+from jaxscreen.fixed_point.derivative import by_gmres, fixed_point, with_derivative
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.separable import Separable
+from jaxscreen.kernels.grids.separable import Separable
 from jaxscreen.kernels.shared import SharedDense
-from jaxscreen.numerics import limits, safe_divide, when
+from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.floats import limits, safe_divide, when
 
 
 class _Answer(NamedTuple):

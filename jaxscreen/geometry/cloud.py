@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxscreen.geometry.arrays import as_array
-from jaxscreen.geometry.costs import Cost, as_pytree, sqeuclidean
+from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
+from jaxscreen.numerics.arrays import as_array
 
 
 @jax.tree_util.register_pytree_node_class
@@ -26,7 +26,7 @@ class PointCloud:
     """
 
     def __init__(
-        self, x: Any, y: Any = None, cost: Cost = sqeuclidean, chunk: int | None = None
+        self, x: Any, y: Any = None, cost: CostFunction = sqeuclidean, chunk: int | None = None
     ) -> None:
         self.x = as_points(x, "x")
         self.y = None if y is None else as_points(y, "y")

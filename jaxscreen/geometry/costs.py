@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.geometry.arrays import as_array, is_traced
-from jaxscreen.numerics import dot, pytree, safe_divide, safe_sqrt
+from jaxscreen.numerics.arrays import as_array, is_traced
+from jaxscreen.numerics.floats import dot, pytree, safe_divide, safe_sqrt
 
-Cost = Callable[[Array, Array], Array]
+CostFunction = Callable[[Array, Array], Array]
 
 # Up to this dimension, coordinates are summed one by one, which XLA fuses into one loop.
 _LOW_DIMENSION = 8
 
 
-def _total(term: Cost, x: Array, y: Array) -> Array:
+def _total(term: CostFunction, x: Array, y: Array) -> Array:
     x, y = jnp.atleast_1d(x), jnp.atleast_1d(y)
     if x.shape[-1] > _LOW_DIMENSION:
         return jnp.sum(term(x, y), axis=-1)
@@ -57,7 +57,7 @@ def inner(x: Array, y: Array) -> Array:
 _SYMMETRIC = sqeuclidean, euclidean, manhattan, cosine
 
 
-def exact_factors(cost: Cost, x: Array, y: Array) -> tuple[Array, Array] | None:
+def exact_factors(cost: CostFunction, x: Array, y: Array) -> tuple[Array, Array] | None:
     """`left` and `right` with `C = left @ right.T`, if the cost has such a form."""
     if is_builtin(cost, inner):
         return x, y
@@ -72,7 +72,7 @@ def exact_factors(cost: Cost, x: Array, y: Array) -> tuple[Array, Array] | None:
     )
 
 
-def as_pytree(cost: Cost) -> Cost:
+def as_pytree(cost: CostFunction) -> CostFunction:
     """`cost` in a form that can be an argument of a jitted function."""
     if not callable(cost):
         raise ValueError(
@@ -81,7 +81,7 @@ def as_pytree(cost: Cost) -> Cost:
     return jax.tree_util.Partial(cost) if jax.tree_util.all_leaves([cost]) else cost
 
 
-def with_closure(cost: Cost, point: jax.ShapeDtypeStruct) -> Cost:
+def with_closure(cost: CostFunction, point: jax.ShapeDtypeStruct) -> CostFunction:
     """`cost` with the traced values that it closes over as leaves.
 
     Derivative and batching rules see only their arguments, and would miss those values.
@@ -100,18 +100,18 @@ def with_closure(cost: Cost, point: jax.ShapeDtypeStruct) -> Cost:
     )
 
 
-def is_builtin(cost: Cost, builtin: Cost) -> bool:
+def is_builtin(cost: CostFunction, builtin: CostFunction) -> bool:
     """Whether `cost` is `builtin`, wrapped by `as_pytree`."""
     return getattr(cost, "func", None) is builtin and not jax.tree.leaves(cost)
 
 
-def uses_product(cost: Cost, dimension: int) -> bool:
+def uses_product(cost: CostFunction, dimension: int) -> bool:
     """Whether `costs_to` is a matrix product, which needs no array of all differences."""
     products = sqeuclidean, cosine, inner
     return dimension > _LOW_DIMENSION and any(is_builtin(cost, f) for f in products)
 
 
-def costs_to(cost: Cost, y: Array) -> Callable[[Array], Array]:
+def costs_to(cost: CostFunction, y: Array) -> Callable[[Array], Array]:
     """The function from x to the matrix of `cost(x[i], y[j])`, with the work on `y` done once."""
     if not uses_product(cost, y.shape[1]):
         columns = y.T  # one coordinate of many points is then contiguous
@@ -134,12 +134,12 @@ def costs_to(cost: Cost, y: Array) -> Callable[[Array], Array]:
     return expanded
 
 
-def is_convex(cost: Cost) -> bool:
+def is_convex(cost: CostFunction) -> bool:
     """Whether the cost is known to be a finite, even, convex function of `x - y`."""
     return any(is_builtin(cost, f) for f in (sqeuclidean, euclidean, manhattan))
 
 
-def is_symmetric(cost: Cost) -> bool:
+def is_symmetric(cost: CostFunction) -> bool:
     """Whether `cost(x, y) == cost(y, x)` is known to hold."""
     return isinstance(cost, Wfr) or any(is_builtin(cost, f) for f in _SYMMETRIC)
 
@@ -160,7 +160,7 @@ class Wfr:
         )
 
 
-def wfr(eta: Any, scale: Any = 1.0) -> Cost:
+def wfr(eta: Any, scale: Any = 1.0) -> CostFunction:
     """The Wasserstein-Fisher-Rao cost `-scale * log cos^2(|x - y| / (2 eta))`.
 
     Pairs at distance `pi * eta` or more are forbidden. A `scale` of one over the largest finite

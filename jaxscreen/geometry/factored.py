@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 
-from jaxscreen.geometry.arrays import as_array
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import inner
+from jaxscreen.numerics.arrays import as_array
 
 
 @jax.tree_util.register_pytree_node_class

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.geometry.arrays import as_array
-from jaxscreen.geometry.costs import Cost, as_pytree, sqeuclidean
+from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
+from jaxscreen.numerics.arrays import as_array
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,7 +32,7 @@ class Grid:
     ((2, 3), [0.5, 1.0])
     """
 
-    def __init__(self, shape: Any, spacing: Any = 1.0, cost: Cost = sqeuclidean) -> None:
+    def __init__(self, shape: Any, spacing: Any = 1.0, cost: CostFunction = sqeuclidean) -> None:
         sizes = tuple(shape) if np.iterable(shape) else (shape,)
         if not sizes or not all(isinstance(k, numbers.Integral) and int(k) >= 1 for k in sizes):
             raise ValueError(f"`shape` must hold a positive integer per axis; got {shape!r}")

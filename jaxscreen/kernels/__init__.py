@@ -1,1 +1,1 @@
-"""Costs as operators: dense, streamed and sparse, behind one protocol."""
+"""Costs as operators, behind the protocol of `base`. `choose` picks among them."""

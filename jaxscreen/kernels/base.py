@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.kernels.exponential import exp_ratio, underflow
-from jaxscreen.numerics import FORBIDDEN, along, limits, pytree, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, along, limits, pytree, safe_log
 
 
 class Gibbs(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs, scattered, support_only
 from jaxscreen.kernels.rows import Step, block_rows, scan_shards
-from jaxscreen.numerics import FORBIDDEN, along, dot, safe_divide, safe_sqrt, sum_along
+from jaxscreen.numerics.floats import FORBIDDEN, along, dot, safe_divide, safe_sqrt, sum_along
 
 
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxscreen.kernels.base import Gibbs, Operator, gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import dot, pytree, static
+from jaxscreen.numerics.floats import dot, pytree, static
 
 
 @pytree

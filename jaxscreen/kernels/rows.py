@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.devices import row_shards
+from jaxscreen.numerics.programs import row_shards
 
 Step = Callable[..., tuple[Any, Any]]
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxscreen.kernels.base import Gibbs, Lazy, Operator, allowed, gibbs
 from jaxscreen.kernels.dense import Dense
-from jaxscreen.numerics import FORBIDDEN, dot, limits, pytree, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, dot, limits, pytree, safe_log
 
 
 def _headroom(like: Array) -> float:

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.loop import scale_of
-from jaxscreen.core.scaling import Sinkhorn
-from jaxscreen.core.search import Request, find
-from jaxscreen.core.transport import Anchor, Pair, Transport
+from jaxscreen.entropic.search import Request, find
+from jaxscreen.entropic.sweep import Sinkhorn
+from jaxscreen.entropic.transport import Anchor, Pair, Transport
+from jaxscreen.fixed_point.loop import scale_of
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.sketches import mixed_sketch, with_staircase
-from jaxscreen.kernels.sparse import Sparse
-from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
+from jaxscreen.kernels.sketches.draw import mixed_sketch, with_staircase
+from jaxscreen.kernels.sketches.sparse import Sparse
+from jaxscreen.numerics.floats import FORBIDDEN, safe_log, safe_sqrt
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10  # in between, each about halves epsilon
 _ROUND_TOL, _ROUND_SWEEPS = 1e-2, 30

@@ -6,16 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.loop import Sweep
-from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
-from jaxscreen.core.scaling import Marginals, Sinkhorn, Stage, audit, in_range
-from jaxscreen.core.solution import Solution
-from jaxscreen.core.solve import solve
-from jaxscreen.core.transport import Anchor, Transport
-from jaxscreen.devices import program
+from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.solve import solve
+from jaxscreen.entropic.sweep import Marginals, Sinkhorn, audit, in_range
+from jaxscreen.entropic.transport import Anchor, Transport
+from jaxscreen.fixed_point.loop import Sweep
 from jaxscreen.kernels.base import gibbs
-from jaxscreen.kernels.convert import as_blocks
-from jaxscreen.numerics import limits, safe_divide, total
+from jaxscreen.kernels.choose import as_blocks
+from jaxscreen.numerics.floats import limits, safe_divide, total
+from jaxscreen.numerics.programs import program
+from jaxscreen.solvers.screenkhorn.dual import Stage
 
 
 def greenkhorn(

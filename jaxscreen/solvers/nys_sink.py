@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import validation
-from jaxscreen.core.plan import ScaledPlan
-from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
-from jaxscreen.core.search import Request, find
-from jaxscreen.core.solution import Solution, final_status, marginal_error, primal_value
-from jaxscreen.core.solve import solve
-from jaxscreen.core.status import Status
-from jaxscreen.core.transport import Transport
-from jaxscreen.devices import program
+from jaxscreen.calls import checks
+from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.entropic.plan import ScaledPlan
+from jaxscreen.entropic.search import Request, find
+from jaxscreen.entropic.solution import Solution, final_status, marginal_error, primal_value
+from jaxscreen.entropic.solve import solve
+from jaxscreen.entropic.transport import Transport
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.convert import as_blocks, held
-from jaxscreen.kernels.nystrom import nystrom
-from jaxscreen.numerics import limits
+from jaxscreen.kernels.choose import as_blocks, held
+from jaxscreen.kernels.sketches.nystrom import nystrom
+from jaxscreen.numerics.floats import limits
+from jaxscreen.numerics.programs import program
 from jaxscreen.solvers.spar_sink import PATIENCE
 
 
@@ -59,9 +59,9 @@ def nys_sink(
     problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     if robust and rho is None:
         raise ValueError("`robust` relaxes the marginals, so it needs `rho`")
-    rank = min(validation.rank(rank, problem.shape, problem.dtype), *problem.shape)
+    rank = min(checks.rank(rank, problem.shape, problem.dtype), *problem.shape)
     return hand_over(
-        "nys_sink", problem, *_solve(problem, validation.random_key(key), rank, bool(robust))
+        "nys_sink", problem, *_solve(problem, checks.random_key(key), rank, bool(robust))
     )
 
 
@@ -112,6 +112,6 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> tuple[Solut
     status = final_status(solution.status, error, problem.tol, Status.STALLED)
     # The inputs have been checked, so NaN can only come from the approximation.
     status = jnp.where(status == Status.INVALID_INPUT, Status.STALLED, status)
-    fault = validation.first_fault(fault, cost=jnp.isnan(kernel.f).any())
+    fault = checks.first_fault(fault, cost=jnp.isnan(kernel.f).any())
     solution = dataclasses.replace(solution, marginal_error=error, status=status)
     return seal(problem, _with_unit_mass(solution, transport) if robust else solution, fault)

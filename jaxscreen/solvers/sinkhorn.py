@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
-from jaxscreen.core.solution import Solution
-from jaxscreen.core.solve import solve
-from jaxscreen.core.transport import Pair, Transport
-from jaxscreen.core.validation import first_fault
-from jaxscreen.devices import program
-from jaxscreen.geometry.arrays import as_array, cast
-from jaxscreen.kernels.convert import as_kernel
+from jaxscreen.calls.checks import first_fault
+from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.solve import solve
+from jaxscreen.entropic.transport import Pair, Transport
+from jaxscreen.kernels.choose import as_kernel
+from jaxscreen.numerics.arrays import as_array, cast
+from jaxscreen.numerics.programs import program
 
 
 def sinkhorn(

@@ -7,19 +7,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import validation
-from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
-from jaxscreen.core.scaling import OnSketch
-from jaxscreen.core.solution import Solution
-from jaxscreen.core.solve import solve
-from jaxscreen.core.transport import Transport
-from jaxscreen.devices import program
+from jaxscreen.calls import checks
+from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.solve import solve
+from jaxscreen.entropic.sweep import OnSketch
+from jaxscreen.entropic.transport import Transport
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.convert import as_blocks
-from jaxscreen.kernels.sketches import gibbs_sketch, product_sketch
-from jaxscreen.kernels.sparse import Sparse
-from jaxscreen.memory import require
-from jaxscreen.numerics import FORBIDDEN, safe_log, safe_sqrt
+from jaxscreen.kernels.choose import as_blocks
+from jaxscreen.kernels.sketches.draw import gibbs_sketch, product_sketch
+from jaxscreen.kernels.sketches.sparse import Sparse
+from jaxscreen.numerics.floats import FORBIDDEN, safe_log, safe_sqrt
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import program
 from jaxscreen.solvers.adaptive import adaptive_sketch
 
 SAMPLINGS = ("importance", "uniform", "adaptive")
@@ -74,9 +74,9 @@ def spar_sink(
     problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     result = _solve(
         problem,
-        validation.random_key(key),
+        checks.random_key(key),
         sample_count(samples, *problem.shape, problem.dtype),
-        validation.choice(sampling, "sampling", SAMPLINGS),
+        checks.choice(sampling, "sampling", SAMPLINGS),
     )
     return hand_over("spar_sink", problem, *result)
 
@@ -86,7 +86,7 @@ def sample_count(samples: Any, n: int, m: int, dtype: Any, sketches: int = 1) ->
     if samples is None:
         longer = max(n, m)
         samples = max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m))
-    samples = min(validation.count(samples, "samples"), n * m)
+    samples = min(checks.count(samples, "samples"), n * m)
     size = sketches * samples * _NUMBERS_PER_SAMPLE * dtype.itemsize
     require(size, f"sketching {sketches * samples:,} pairs", "Lower `samples`")
     if samples > _MOST_SAMPLES:

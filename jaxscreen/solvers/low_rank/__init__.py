@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import validation
-from jaxscreen.core.problem import Problem, hand_over, pose, seal, settle
-from jaxscreen.core.sharing import in_groups
-from jaxscreen.core.solution import Solution, final_status, marginal_error
-from jaxscreen.core.status import Status
-from jaxscreen.devices import program
-from jaxscreen.geometry.arrays import as_array, cast
+from jaxscreen.calls import checks
+from jaxscreen.calls.problem import Problem, hand_over, pose, seal, settle
+from jaxscreen.entropic.solution import Solution, final_status, marginal_error
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.geometry.factored import Factored
-from jaxscreen.kernels.convert import as_blocks, held
-from jaxscreen.numerics import FORBIDDEN, limits
+from jaxscreen.kernels.choose import as_blocks, held
+from jaxscreen.numerics.arrays import as_array, cast
+from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.floats import FORBIDDEN, limits
+from jaxscreen.numerics.programs import program
 from jaxscreen.solvers.low_rank.descent import Descent, Model, descend
 from jaxscreen.solvers.low_rank.projection import Constraints
 from jaxscreen.solvers.low_rank.result import LowRankPlan, differentiable
@@ -64,7 +64,7 @@ def low_rank(
     1.0
     """
     problem = pose(cost, a, b, None, tol, max_iter)
-    rank = validation.rank(rank, problem.shape, problem.dtype)
+    rank = checks.rank(rank, problem.shape, problem.dtype)
     if inner is not None:
         inner = cast(as_array(inner, "inner"), problem.dtype)
         if inner.shape != (rank,):
@@ -73,12 +73,12 @@ def low_rank(
             )
     result = _solve(
         problem,
-        validation.random_key(key),
-        validation.scalar(0.0 if epsilon is None else epsilon, "epsilon", problem.dtype),
+        checks.random_key(key),
+        checks.scalar(0.0 if epsilon is None else epsilon, "epsilon", problem.dtype),
         inner,
-        validation.scalar(min_inner, "min_inner", problem.dtype),
+        checks.scalar(min_inner, "min_inner", problem.dtype),
         rank,
-        validation.choice(init, "init", STARTS),
+        checks.choice(init, "init", STARTS),
     )
     return hand_over("low_rank", problem, *result)
 
@@ -100,7 +100,7 @@ def _solve(
         kernel = held(kernel)
         finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1)).all()
     a, b, _, max_iter, fault = settle(problem, kernel, epsilon)
-    fault = validation.first_fault(
+    fault = checks.first_fault(
         fault,
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         inner=inner is not None and ~jnp.all((inner > 0) & jnp.isfinite(inner)),

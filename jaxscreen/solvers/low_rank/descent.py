@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import loop
-from jaxscreen.core.status import Status
-from jaxscreen.core.transport import Pair
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point import loop
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import dot, limits, safe_divide, safe_log, select, weighted_sum
+from jaxscreen.numerics.floats import dot, limits, safe_divide, safe_log, select, weighted_sum
 from jaxscreen.solvers.low_rank.projection import Constraints, Factors, Projection
 
 # A step is measured by how far it can move a point's log-odds between two components.

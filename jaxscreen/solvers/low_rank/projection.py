@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.loop import DRIFTED, FINE, Scheme, Sweep
-from jaxscreen.core.transport import Pair
-from jaxscreen.numerics import dot, limits, safe_log, total, weighted_sum
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point.loop import DRIFTED, FINE, Scheme, Sweep
+from jaxscreen.numerics.floats import dot, limits, safe_log, total, weighted_sum
 
 
 class Factors(NamedTuple):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxscreen.core.derivative import by_gmres, fixed_point, with_derivative
-from jaxscreen.core.plan import Plan
-from jaxscreen.core.transport import Pair
-from jaxscreen.numerics import along, dot, pytree, safe_divide, safe_log, spoil
+from jaxscreen.entropic.plan import Plan
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point.derivative import by_gmres, fixed_point, with_derivative
+from jaxscreen.numerics.floats import along, dot, pytree, safe_divide, safe_log, spoil
 from jaxscreen.solvers.low_rank.descent import (
     Descent,
     Model,

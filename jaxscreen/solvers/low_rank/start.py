@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.transport import Pair
+from jaxscreen.entropic.transport import Pair
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import dot, limits, safe_divide, safe_log
+from jaxscreen.numerics.floats import dot, limits, safe_divide, safe_log
 from jaxscreen.solvers.low_rank.projection import Factors, conditional
 
 STARTS = ("clusters", "rank2", "random")

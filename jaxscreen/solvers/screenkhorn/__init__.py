@@ -8,17 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core import loop, validation
-from jaxscreen.core.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
-from jaxscreen.core.solution import Screening, Solution, final_status, marginal_error, primal_value
-from jaxscreen.core.solve import solve
-from jaxscreen.core.status import Status
-from jaxscreen.core.transport import Transport
-from jaxscreen.devices import program
-from jaxscreen.geometry.arrays import is_traced
+from jaxscreen.calls import checks
+from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
+from jaxscreen.entropic.solution import (
+    Screening,
+    Solution,
+    final_status,
+    marginal_error,
+    primal_value,
+)
+from jaxscreen.entropic.solve import solve
+from jaxscreen.entropic.transport import Transport
+from jaxscreen.fixed_point import loop
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.convert import as_blocks, held
-from jaxscreen.numerics import FORBIDDEN, limits, safe_log
+from jaxscreen.kernels.choose import as_blocks, held
+from jaxscreen.numerics.arrays import is_traced
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log
+from jaxscreen.numerics.programs import program
 from jaxscreen.solvers.screenkhorn import lbfgsb
 from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
 from jaxscreen.solvers.screenkhorn.result import (
@@ -73,8 +80,8 @@ def screenkhorn(
     ('APPROXIMATE', 20)
     """
     problem = pose(cost, a, b, epsilon, tol, max_iter)
-    method = validation.choice(method, "method", METHODS)
-    repair = validation.choice(repair, "repair", REPAIRS)
+    method = checks.choice(method, "method", METHODS)
+    repair = checks.choice(repair, "repair", REPAIRS)
     pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
     budgets = tuple(_budget(x, size) for x, size in zip(pair, problem.shape, strict=True))
     if tuple(x.size for x in budgets) == problem.shape:
@@ -84,7 +91,7 @@ def screenkhorn(
 
 def _budget(value: Any, points: int) -> Budget:
     if is_traced(value) or isinstance(value, numbers.Integral):
-        return Budget(min(validation.count(value, "budget"), points), 1.0)
+        return Budget(min(checks.count(value, "budget"), points), 1.0)
     if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
         raise ValueError(
             f"`budget` must be a count (int), a fraction in (0, 1] or a pair of them; got {value!r}"

@@ -22,11 +22,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.loop import FINE, LOST, Scheme, Sweep
-from jaxscreen.core.transport import Pair
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point.loop import FINE, LOST, Scheme, Sweep
 from jaxscreen.kernels.base import Gibbs, Lazy, Operator
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import FORBIDDEN, limits, safe_log, when
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log, when
 from jaxscreen.solvers.screenkhorn.screening import Active
 
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.transport import Pair
-from jaxscreen.numerics import limits, when
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.numerics.floats import limits, when
 from jaxscreen.solvers.screenkhorn.dual import Point, ScreenedDual, Stage
 
 _WARM_SWEEPS = 3

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.derivative import fixed_point
-from jaxscreen.core.linear import solve_scalings
-from jaxscreen.core.plan import ScaledPlan
-from jaxscreen.core.rounding import round_plan
-from jaxscreen.core.scaling import in_range
-from jaxscreen.core.solution import Solution, final_status, marginal_error
-from jaxscreen.core.status import Status
-from jaxscreen.core.transport import Pair
+from jaxscreen.entropic.linear import solve_scalings
+from jaxscreen.entropic.plan import ScaledPlan
+from jaxscreen.entropic.rounding import round_plan
+from jaxscreen.entropic.solution import Solution, final_status, marginal_error
+from jaxscreen.entropic.sweep import in_range
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point.derivative import fixed_point
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.kernels.base import Gibbs, Lazy, gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import limits, safe_log
+from jaxscreen.numerics.floats import limits, safe_log
 from jaxscreen.solvers.screenkhorn.screening import present
 
 

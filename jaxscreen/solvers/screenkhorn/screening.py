@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.loop import scale_of
-from jaxscreen.core.scaling import in_range
-from jaxscreen.core.transport import Pair
+from jaxscreen.entropic.sweep import in_range
+from jaxscreen.entropic.transport import Pair
+from jaxscreen.fixed_point.loop import scale_of
 from jaxscreen.kernels.base import Gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import FORBIDDEN, safe_log, when
+from jaxscreen.numerics.floats import FORBIDDEN, safe_log, when
 
 
 class Budget(NamedTuple):

@@ -1,0 +1,1 @@
+"""The boundary of a call: conversion, defaults, size classes, errors and warnings."""

@@ -1,1 +1,0 @@
-"""The scaling loop, its derivative rule, validation and results."""

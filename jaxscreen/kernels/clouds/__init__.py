@@ -1,0 +1,1 @@
+"""Kernels that compute their cost from points, and never hold it."""

@@ -1,0 +1,185 @@
+"""A grid cost that is a sum over the axes, applied one axis at a time.
+
+Each axis is a small log-sum-exp with its own maximum per line and target, so no product
+underflows, whatever epsilon is and however much of the grid is empty.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.kernels.base import Gibbs, Operator, gibbs, scattered
+from jaxscreen.kernels.blocks import moments
+from jaxscreen.kernels.grids.base import OnGrid
+from jaxscreen.kernels.rows import map_rows
+from jaxscreen.numerics.floats import FORBIDDEN, along, dot, limits, pytree, safe_log, safe_sqrt
+
+_BLOCK = 2**18  # (line, target, source) triples evaluated at once
+_STORE_LIMIT = 2**25  # and the most of them that an absorbed kernel stores
+
+
+def _rotate(lines: Array, size: int) -> Array:
+    """From (lines, bins of one axis, ...) to the same layout for the previous axis."""
+    return jnp.swapaxes(lines, 0, 1).reshape(-1, size, *lines.shape[2:])
+
+
+def _factor(cost: Array, potential: Array, epsilon: Array) -> tuple[Array, Array]:
+    """The (line, target, source) kernel of one axis, over its maximum for each target."""
+    gain = potential[:, None, :] - cost
+    top = lax.stop_gradient(jnp.max(gain, axis=2))
+    return gibbs(gain, -top[..., None], jnp.zeros_like(epsilon), epsilon), top
+
+
+def _contract(factor: Array, values: Array) -> Array:
+    if values.shape[2] == 1:
+        return jnp.sum(factor * values[:, None, :, 0], axis=2)[..., None]
+    return dot(factor, values)
+
+
+@pytree
+class Separable(OnGrid):
+    """`C = sum_k axes[k][i_k, j_k]`, with symmetric `axes`."""
+
+    axes: tuple[Array, ...]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(cost.shape[-1] for cost in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.sizes), math.prod(self.sizes)
+
+    @property
+    def footprint(self) -> int:
+        return 2 * self.shape[0] * sum(self.sizes)
+
+    def across(self, step: Callable[..., Any], *flat: Array, blocked: bool = True) -> list[Array]:
+        """Apply `step(cost, *lines) -> lines` along each axis in turn, last axis first."""
+        sizes = self.sizes
+        arrays = [x.reshape(-1, sizes[-1], *x.shape[1:]) for x in flat]
+        for k in reversed(range(len(sizes))):
+            lines = max(1, _BLOCK // sizes[k] ** 2) if blocked else self.shape[0]
+            results = map_rows(functools.partial(step, self.axes[k]), tuple(arrays), lines)
+            arrays = [_rotate(x, sizes[k - 1]) for x in results]
+        return [x.reshape(-1, *x.shape[2:]) for x in arrays]
+
+    def sum_inside(
+        self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
+    ) -> Array:
+        def step(cost: Array, potential: Array, *sums: Array) -> tuple[Array, ...]:
+            factor, top = _factor(cost, potential, at.epsilon)
+            new = [_contract(factor, x) for x in sums]
+            if times_cost:
+                new[1] += _contract(factor * cost, sums[0])
+            return top, *new
+
+        source, target = (at.g, at.f) if axis else (at.f, at.g)
+        start = (values, jnp.zeros_like(values)) if times_cost else (values,)
+        top, *sums = self.across(step, jnp.where(inside, source, -FORBIDDEN), *start)
+        return gibbs(target, top, jnp.zeros_like(top), at.epsilon)[:, None] * sums[-1]
+
+    def absorb(self, at: Gibbs) -> Operator:
+        if self.footprint > _STORE_LIMIT:
+            return super().absorb(at)
+
+        def factors(
+            source: Array, weights: Array, target: Array
+        ) -> tuple[tuple[Array, ...], Array]:
+            found = []
+
+            def step(cost: Array, potential: Array) -> tuple[Array]:
+                factor, top = _factor(cost, potential, at.epsilon)
+                found.append(factor)
+                return (top,)
+
+            (top,) = self.across(step, jnp.where(weights > 0, source, -FORBIDDEN), blocked=False)
+            return tuple(found), gibbs(target, top, jnp.zeros_like(top), at.epsilon)
+
+        return _Factors((factors(at.f, at.a, at.g), factors(at.g, at.b, at.f)), at)
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        def step(cost: Array, potential: Array) -> tuple[Array]:
+            factor, top = _factor(cost, potential, epsilon)
+            return (top + epsilon * jnp.log(dot(factor, jnp.ones_like(cost[0]))),)
+
+        return -self.across(step, jnp.maximum(potential, -FORBIDDEN))[0]
+
+    def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
+        if support:
+            return jnp.full_like(potential, -jnp.max(potential))
+        return -self.across(lambda cost, h: (jnp.max(h[:, None, :] - cost, axis=2),), potential)[0]
+
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        def marginal(weights: Array, k: int) -> Array:
+            return jnp.moveaxis(weights.reshape(self.sizes), k, 0).reshape(self.sizes[k], -1).sum(1)
+
+        costs = (dot(marginal(u, k), dot(cost, marginal(v, k))) for k, cost in enumerate(self.axes))
+        return functools.reduce(jnp.add, costs), jnp.zeros((), u.dtype)
+
+    def _between(self, rows: Any, columns: Any) -> Array:
+        pairs = zip(
+            self.axes,
+            jnp.unravel_index(rows, self.sizes),
+            jnp.unravel_index(columns, self.sizes),
+            strict=True,
+        )
+        return functools.reduce(jnp.add, (cost[i, j] for cost, i, j in pairs))
+
+    def matrix(self) -> Array:
+        bins = jnp.arange(self.shape[0])
+        return self._between(bins[:, None], bins[None, :])
+
+    def probe(self) -> Array:
+        return jnp.append(
+            self._between(*map(jnp.asarray, scattered(*self.shape))), self.axes[0][0, 0]
+        )
+
+    def spread(self, rows: Array, columns: Array) -> Array:
+        deviations = (moments(cost.ravel(), jnp.ones(cost.size), 0)[2] for cost in self.axes)
+        return safe_sqrt(functools.reduce(jnp.add, (x**2 for x in deviations)))
+
+    def rough_log_sums(self, log_vector: Array, epsilon: Array) -> Array:
+        """`log(exp(-C / epsilon) @ exp(log_vector))` by one matrix product per axis.
+
+        Whatever part of `log_vector` is a sum over the axes is absorbed exactly, which covers
+        translations and dilations. Terms about 100 below what remains are lost, so the caller
+        must check its final answer with `softmin`.
+        """
+        bounds = limits(log_vector)
+        lift = 0.7 * bounds.cap
+
+        def step(cost: Array, h: Array) -> tuple[Array]:
+            by_line = jnp.max(h, axis=1, keepdims=True)
+            h = jnp.where(h > -FORBIDDEN / 2, h - by_line, -FORBIDDEN)
+            by_source = jnp.max(h, axis=0)
+            gain = by_source[:, None] - cost / epsilon
+            by_target = jnp.max(gain, axis=0)
+            sums = dot(
+                jnp.exp(h - by_source + lift) * (h > -FORBIDDEN / 2),
+                jnp.exp(gain - by_target + lift),
+            )
+            floor = safe_log(jnp.maximum(sums, bounds.tiny)) - 2 * lift
+            return (jnp.maximum(floor + by_target + by_line, -FORBIDDEN),)
+
+        return self.across(step, jnp.maximum(log_vector, -FORBIDDEN), blocked=False)[0]
+
+
+@pytree
+class _Factors(Operator):
+    """Per direction: the stored kernel of each axis, last axis first, and the final scaling."""
+
+    directions: tuple[tuple[tuple[Array, ...], Array], ...]
+    at: Gibbs
+
+    def apply(self, vector: Array, axis: int) -> Array:
+        factors, scaling = self.directions[axis]
+        sizes = [factor.shape[-1] for factor in factors]
+        lines = self.at.weigh(vector, axis).reshape(-1, sizes[0], 1)
+        for factor, following in zip(factors, sizes[1:] + sizes[:1], strict=True):
+            lines = _rotate(dot(factor, lines), following)
+        return along(scaling, vector) * lines.reshape(vector.shape)

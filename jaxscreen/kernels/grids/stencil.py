@@ -1,0 +1,229 @@
+"""A grid cost that depends only on the displacement, applied between tiles of bins.
+
+All pairs of tiles at one offset share one block of the cost. Taking its row and column
+effects out leaves a block with a small range, so those pairs form one matrix product that
+cannot underflow; an offset whose block is still too wide is done entry by entry. Offsets
+are skipped when the *absorbed* kernel is negligible on them. Truncating the bare kernel is
+wrong, since scalings can outweigh it by dozens of orders of magnitude.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.kernels.base import Gibbs, Lazy, Operator, allowed, gibbs, scattered, support_only
+from jaxscreen.kernels.blocks import moments
+from jaxscreen.kernels.grids.base import OnGrid
+from jaxscreen.kernels.grids.tiling import Tiling
+from jaxscreen.numerics.floats import FORBIDDEN, any_member, dot, limits, pytree, safe_log, static
+
+
+def _with_spare(tiles: Array, fill: float) -> Array:
+    """One more tile, which stands for everything outside the grid."""
+    return jnp.concatenate([tiles, jnp.full_like(tiles[:1], fill)])
+
+
+def _effects(block: Array) -> tuple[Array, Array]:
+    """Row and column terms whose sum is at most the block, and leaves little of it."""
+    block = lax.stop_gradient(jnp.minimum(block, FORBIDDEN))
+    by_source = jnp.min(block, axis=0)
+    by_source = jnp.where(by_source < FORBIDDEN, by_source, jnp.max(allowed(by_source)))
+    return jnp.min(block - by_source, axis=1), by_source
+
+
+@pytree
+class Stencil(OnGrid):
+    """`C[i, j] = table[j - i]`, for a table that is even in the displacement."""
+
+    table: Array  # flat, over all displacements up to the tiling's reach
+    least: Array  # per offset, the least cost of its block
+    sizes: tuple[int, ...] = static()
+    in_loop: bool = static(default=False)  # not differentiated, so loops may have any length
+
+    truncates = True
+
+    @classmethod
+    def of(
+        cls, sizes: tuple[int, ...], spacing: Array, cost: Callable[[Array, Array], Array]
+    ) -> "Stencil":
+        tiling = Tiling(sizes)
+        steps = jnp.indices(tuple(2 * tiling.reach + 1)).reshape(len(sizes), -1).T - tiling.reach
+        points = steps.astype(spacing.dtype) * spacing
+        table = jax.vmap(cost, (None, 0))(jnp.zeros_like(points[0]), points).astype(spacing.dtype)
+        window = tiling.flat(tiling.lattice(2 * tiling.tile - 1) - (tiling.tile - 1))
+        centres = jnp.asarray(
+            table.size // 2 + tiling.flat(tiling.offsets * tiling.tile), jnp.int32
+        )
+        least = jnp.min(
+            lax.stop_gradient(table)[centres[:, None] + window.astype(np.int32)], axis=1
+        )
+        return cls(table, least, sizes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.sizes), math.prod(self.sizes)
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self.sizes)
+
+    def frozen(self) -> Self:
+        return dataclasses.replace(super().frozen(), in_loop=True)
+
+    def schedule_share(self, relaxed: Array | bool) -> Array:
+        """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
+        return jnp.where(relaxed, 1 / 16, 1.0)
+
+    def _over_offsets(
+        self, active: Array, step: Callable[[Any, Array, Array], Any], start: Any
+    ) -> Any:
+        """Fold `step(carry, cost block, source tile per target tile)` over the active offsets."""
+        tiling, count = self.tiling, active.size
+        inside = tiling.lattice(tiling.tile)
+        within = (self.table.size // 2 + tiling.flat(inside - inside[:, None])).astype(np.int32)
+        offsets, active = jnp.asarray(tiling.offsets, jnp.int32), any_member(active)
+
+        def visit(carry: Any, k: Array) -> Any:
+            block = self.table[tiling.flat(offsets[k] * tiling.tile.astype(np.int32)) + within]
+            return step(carry, block, tiling.neighbours(offsets[k]))
+
+        if self.in_loop:
+            order = jnp.flatnonzero(active, size=count)
+            return lax.fori_loop(0, jnp.sum(active), lambda k, carry: visit(carry, order[k]), start)
+
+        @jax.checkpoint
+        def maybe(carry: Any, k: Array) -> tuple[Any, None]:
+            return lax.cond(active[k], visit, lambda carry, _: carry, carry, k), None
+
+        return lax.scan(maybe, start, jnp.arange(count))[0]
+
+    @staticmethod
+    def _partial_sums(
+        block: Array, sources: Array, values: Array, epsilon: Array, times_cost: bool
+    ) -> tuple[Array, Array]:
+        """`sum_j exp((sources - block) / epsilon) * values` as `exp(top / epsilon) * sums`."""
+        zero, price = jnp.zeros_like(epsilon), allowed(block) if times_cost else 1
+        by_target, by_source = _effects(block)
+        wide = ~(jnp.max(block - by_source - by_target[:, None]) < limits(block).cap * epsilon)
+
+        def as_product() -> tuple[Array, Array]:
+            top = lax.stop_gradient(jnp.max(sources - by_source, axis=1, keepdims=True))
+            inputs = gibbs(sources - by_source, -top, zero, epsilon)[..., None] * values
+            matrix = gibbs(by_target[:, None], by_source, block, epsilon) * price
+            return top - by_target, jnp.einsum("tjk,ij->tik", inputs, matrix, precision="highest")
+
+        def by_entry() -> tuple[Array, Array]:
+            gain = jnp.maximum(sources[:, None, :] - block, -FORBIDDEN)
+            top = lax.stop_gradient(jnp.max(gain, axis=2))
+            return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * price, values)
+
+        return lax.cond(any_member(wide), by_entry, as_product)
+
+    def sum_inside(
+        self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
+    ) -> Array:
+        tiling, epsilon = self.tiling, at.epsilon
+        source, target, weights = (at.g, at.f, at.b) if axis else (at.f, at.g, at.a)
+        sources = _with_spare(
+            tiling.split(jnp.where(inside, source, -FORBIDDEN), -FORBIDDEN), -FORBIDDEN
+        )
+        values, targets = _with_spare(tiling.split(values, 0), 0), tiling.split(target, -FORBIDDEN)
+
+        # A derivative can be large where the values are 0, so only the loop may judge by them.
+        sizes = jnp.max(jnp.abs(values), axis=2) if self.in_loop else jnp.ones_like(sources)
+        sizes, demand, unit = lax.stop_gradient((sizes, targets, epsilon))
+        supply = lax.stop_gradient(sources) + unit * safe_log(sizes)
+        # Absorbed sums are about 1, or as much smaller as the vector is.
+        small = jnp.minimum(
+            safe_log(jnp.sum(sizes)) - safe_log(lax.stop_gradient(weights).sum(), 0.0), 0
+        )
+        negligible = unit * (small + math.log(1e-2 * limits(unit).rounding))
+        everyone = tiling.neighbours(jnp.asarray(tiling.offsets, jnp.int32))
+        bounds = jnp.max(jnp.max(demand, axis=1) + jnp.max(supply, axis=1)[everyone], axis=1)
+        active = ~(bounds - self.least <= negligible)
+
+        def add(total: Array, block: Array, tiles: Array) -> Array:
+            def summed() -> Array:
+                top, sums = self._partial_sums(
+                    block, sources[tiles], values[tiles], epsilon, times_cost
+                )
+                return total + gibbs(targets, top, jnp.zeros_like(top), epsilon)[..., None] * sums
+
+            # A closer bound, which allows for the slopes of the potentials within the tiles.
+            by_target, by_source = _effects(block)
+            bound = jnp.max(demand - by_target, axis=1) + jnp.max(supply - by_source, axis=1)[tiles]
+            return lax.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
+
+        return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:])))
+
+    def absorb(self, at: Gibbs) -> Operator:
+        return Lazy(self, at.on_support())
+
+    def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Empty bins sit out the loop; far from the mass, they would keep every offset active."""
+        return a > 0, b > 0
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        sources = _with_spare(
+            self.tiling.split(jnp.maximum(potential, -FORBIDDEN), -FORBIDDEN), -FORBIDDEN
+        )
+        zero = jnp.zeros_like(epsilon)
+
+        def add(carry: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
+            top, sums = self._partial_sums(
+                block, sources[tiles], jnp.ones_like(sources[1:, :, None]), epsilon, False
+            )
+            highest = jnp.maximum(carry[0], top)
+            kept, new = (gibbs(x, -highest, zero, epsilon) for x in (carry[0], top))
+            return highest, kept * carry[1] + new * sums[..., 0]
+
+        start = jnp.full_like(sources[1:], -FORBIDDEN), jnp.ones_like(sources[1:])
+        top, sums = self._over_offsets(~(self.least >= FORBIDDEN), add, start)
+        return -self.tiling.join(top + epsilon * jnp.log(sums))
+
+    def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
+        sources = _with_spare(self.tiling.split(potential, -jnp.inf), -jnp.inf)
+
+        def lower(least: Array, block: Array, tiles: Array) -> Array:
+            cost = support_only(block) if support else block
+            return jnp.minimum(least, jnp.min(cost - sources[tiles][:, None, :], axis=2))
+
+        start = jnp.full_like(sources[1:], jnp.inf)
+        return self.tiling.join(self._over_offsets(~(self.least >= FORBIDDEN), lower, start))
+
+    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+        targets, sources = self.tiling.split(u, 0), _with_spare(self.tiling.split(v, 0), 0)
+
+        def add(sums: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
+            mass = dot(targets.T, sources[tiles])
+            return sums[0] + jnp.sum(mass * allowed(block)), sums[1] + jnp.sum(
+                mass * (block >= FORBIDDEN)
+            )
+
+        zero = jnp.zeros((), u.dtype)
+        return self._over_offsets(jnp.ones(self.least.shape, bool), add, (zero, zero))
+
+    def _position(self, bins: Array) -> Array:
+        return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))
+
+    def matrix(self) -> Array:
+        position = self._position(jnp.arange(self.shape[0]))
+        return self.table[self.table.size // 2 + position - position[:, None]]
+
+    def probe(self) -> Array:
+        rows, columns = (self._position(jnp.asarray(x)) for x in scattered(*self.shape))
+        return self.table[self.table.size // 2 + jnp.append(columns - rows, 0)]
+
+    def spread(self, rows: Array, columns: Array) -> Array:
+        reach = self.tiling.reach
+        steps = jnp.indices(tuple(2 * reach + 1)).reshape(len(reach), -1).T - reach
+        pairs = jnp.prod(
+            jnp.maximum(np.array(self.sizes) - jnp.abs(steps), 0).astype(self.table.dtype), axis=1
+        )
+        return moments(self.table, pairs * (self.table < FORBIDDEN), 0)[2]

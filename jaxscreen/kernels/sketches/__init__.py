@@ -1,0 +1,1 @@
+"""Sparse and low-rank kernels, and the sampling that makes them."""

@@ -1,0 +1,1 @@
+"""Losses and distances built on a solver."""

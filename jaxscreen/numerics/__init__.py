@@ -1,0 +1,1 @@
+"""Floats, pytrees, control flow, batching and compilation. Nothing here knows transport."""

@@ -1,0 +1,75 @@
+"""Loops that can show a progress bar. Under a transform they are compiled, and show none."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.numerics.arrays import is_traced
+
+T = TypeVar("T")
+_WIDTH = 24
+
+
+def track(items: Sequence[T], label: str, show: bool) -> Iterator[T]:
+    """Yield `items`. With `show`, keep one line on standard error up to date."""
+    start = time.monotonic()
+
+    def draw(done: int) -> None:
+        if show:
+            bar = ("#" * (_WIDTH * done // max(len(items), 1))).ljust(_WIDTH)
+            text = f"\r{label} [{bar}] {done}/{len(items)} {time.monotonic() - start:.0f} s"
+            print(text, end="", file=sys.stderr, flush=True)
+
+    try:
+        for done, item in enumerate(items):
+            draw(done)
+            yield item
+        draw(len(items))
+    finally:
+        if show:
+            print(file=sys.stderr)
+
+
+def _under_jit() -> bool:
+    """Under `jit` even a new constant is traced."""
+    return is_traced(jnp.zeros(()))
+
+
+def collect(function: Callable[[Any], T], items: np.ndarray, label: str, show: bool) -> T:
+    """`lax.map(function, items)`."""
+    if _under_jit() or not len(items):
+        return lax.map(function, items)
+    results = []
+    for item in track(list(items), label, show):
+        results.append(jax.block_until_ready(function(item)))
+        if is_traced(results[0]):
+            return lax.map(function, items)
+    return jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *results)
+
+
+def repeat(
+    step: Callable[[T], T],
+    state: T,
+    count: int,
+    label: str,
+    show: bool,
+    until: Callable[[T], Array] | None = None,
+) -> T:
+    """Apply `step` `count` times, or `until` the state is final."""
+    if not (_under_jit() or is_traced(state)):
+        for _ in track(range(count), label, show):
+            if until is not None and until(state):
+                break
+            state = jax.block_until_ready(step(state))
+        return state
+    if until is None:
+        return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return lax.while_loop(
+        lambda s: (s[0] < count) & ~until(s[1]), lambda s: (s[0] + 1, step(s[1])), (0, state)
+    )[1]

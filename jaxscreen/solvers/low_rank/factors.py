@@ -1,0 +1,92 @@
+"""Low-rank factors of a cost."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.calls import checks
+from jaxscreen.calls.problem import bad_geometry
+from jaxscreen.geometry.factored import Factored
+from jaxscreen.kernels.choose import as_blocks, as_cost, cast_cost, numbers_in, shape_of
+from jaxscreen.numerics.arrays import float_dtype
+from jaxscreen.numerics.floats import FORBIDDEN, dot, limits, spoil
+from jaxscreen.numerics.programs import program
+
+
+def factorize(
+    cost: Any, *, rank: int | None = None, key: Array | None = None, samples: int | None = None
+) -> Factored:
+    """Factors with `C ~ left @ right.T`.
+
+    The squared Euclidean cost in d dimensions has exact factors of rank d + 2, which are
+    returned whatever `rank` is. Any other cost goes through LR-Distance (Indyk et al., 2019;
+    Algorithm 4 of Scetbon, Cuturi and Peyre, 2021), which is meant for metrics and reads
+    O((n + m) * samples) entries.
+
+    Args:
+        cost: a finite cost.
+        rank: the number of columns of the factors.
+        key: a JAX random key.
+        samples: rows and columns read in each step; by default `10 * rank`, and at least 100.
+
+    >>> import jaxscreen as js
+    >>> factors = js.factorize(js.PointCloud([0.0, 1.0], [3.0]))
+    >>> (factors.left @ factors.right.T).tolist()
+    [[9.0], [4.0]]
+    """
+    cost = as_cost(cost)
+    cost = cast_cost(cost, float_dtype(*numbers_in(cost)))
+    if jax.eval_shape(lambda cost: as_blocks(cost).factors(), cost) is None:
+        rank = min(checks.count(rank, "rank"), *shape_of(cost))
+        key = checks.random_key(key)
+        samples = (
+            max(10 * rank, 100) if samples is None else max(rank, checks.count(samples, "samples"))
+        )
+    else:
+        rank = key = samples = None
+    (left, right), fault = _factorize(cost, key, rank, samples)
+    return checks.deliver("factorize", Factored(left, right), fault, 0 * fault)
+
+
+@program("rank", "samples")
+def _factorize(cost: Any, key: Array, rank: int, samples: int) -> tuple[tuple[Array, Array], Array]:
+    kernel = as_blocks(cost)
+    left, right = kernel.factors() or _lr_distance(kernel, key, rank, samples)
+    finite = (jnp.abs(left) < FORBIDDEN).all() & jnp.isfinite(right).all()
+    fault = checks.first_fault(**bad_geometry(cost), finite_cost=~finite)
+    return (spoil(left, fault > 0), right), fault
+
+
+def _lr_distance(kernel: Any, key: Array, rank: int, t: int) -> tuple[Array, Array]:
+    n, m = kernel.shape
+    keys = jax.random.split(key, 5)
+
+    def rows_of(rows: Array) -> Array:
+        return kernel.take(rows, jnp.arange(m)).matrix()
+
+    def columns_of(columns: Array) -> Array:
+        return kernel.take(jnp.arange(n), columns).matrix()
+
+    def draw(key: Array, scores: Array) -> tuple[Array, Array]:
+        """`t` indices by their scores, and the factors that make the sample unbiased."""
+        scores = lax.stop_gradient(scores) + limits(scores).tiny
+        chosen = jax.random.choice(key, scores.size, (t,), p=scores / scores.sum())
+        return chosen, jnp.sqrt(scores.sum() / (t * scores[chosen]))
+
+    # By the triangle inequality, one row and one column bound the norms of all rows.
+    i, j = jax.random.randint(keys[0], (1,), 0, n), jax.random.randint(keys[1], (1,), 0, m)
+    row, column = rows_of(i)[0], columns_of(j)[:, 0]
+    unit = lax.stop_gradient(jnp.max(jnp.abs(column)) + jnp.max(jnp.abs(row))) + limits(row).tiny
+    row, column = row / unit, column / unit
+    rows, scale = draw(keys[2], column**2 + row[j] ** 2 + jnp.mean(row**2))
+    strip = rows_of(rows) / unit * scale[:, None]
+    columns, scale = draw(keys[3], jnp.sum(strip**2, axis=0))
+    # The directions that mix the sampled rows are held fixed under differentiation.
+    directions = jnp.linalg.svd(lax.stop_gradient(strip[:, columns] * scale), full_matrices=False)[
+        0
+    ]
+    right = jnp.linalg.qr(dot(strip.T, directions[:, :rank]))[0]
+    columns = jax.random.choice(keys[4], m, (min(t, m),), replace=False)
+    return dot(columns_of(columns), jnp.linalg.pinv(right[columns]).T), right

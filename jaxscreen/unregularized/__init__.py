@@ -1,0 +1,1 @@
+"""Certified bounds on the cost without entropy."""
