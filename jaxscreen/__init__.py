@@ -1,6 +1,10 @@
 """Fast optimal transport in JAX that says how good each answer is."""
 
-from jaxscreen import apps, costs
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from jaxscreen import costs
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
@@ -21,6 +25,9 @@ from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
 from jaxscreen.unregularized.bounds import Certificate, certify
 from jaxscreen.unregularized.refine import wasserstein
+
+if TYPE_CHECKING:
+    from jaxscreen import apps
 
 __version__ = "0.1.0"
 
@@ -54,3 +61,14 @@ __all__ = [
     "wasserstein",
     "wfr_distance",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The applications import optax, so they load on first use."""
+    if name != "apps":
+        raise AttributeError(f"module 'jaxscreen' has no attribute {name!r}")
+    return importlib.import_module("jaxscreen.apps")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -49,7 +49,7 @@ RELEASED = {
 }
 
 # Lowest first. Any other module is built on solvers, and comes between them and `apps`.
-LAYERS = "numerics", "geometry fixed_point", "costs kernels", "entropic", "calls", "solvers"
+LAYERS = "numerics", "fixed_point", "geometry", "costs kernels", "entropic", "calls", "solvers"
 
 
 @pytest.mark.parametrize("function", RELEASED, ids=lambda function: function.__name__)

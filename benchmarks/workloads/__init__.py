@@ -6,6 +6,7 @@ from benchmarks.workloads import (
     bandwidth,
     batches,
     exact,
+    first_calls,
     images,
     low_rank,
     scale,
@@ -17,6 +18,7 @@ from benchmarks.workloads import (
 
 WORKLOADS = {
     "bandwidth": bandwidth.run,
+    "first": first_calls.run,
     "exact": exact.run,
     "screenkhorn": screenkhorn.run,
     "spar_sink": sketch.run,

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks.harness import race
-from jaxscreen.numerics.floats import dot
+from jaxscreen.numerics.sums import dot
 
 SWEEPS = 10
 

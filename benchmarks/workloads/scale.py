@@ -11,7 +11,6 @@ import jaxscreen as js
 from benchmarks import data
 from benchmarks.harness import clock, progress
 from benchmarks.memory import process_peak_gib
-from jaxscreen.kernels.rows import block_rows
 
 
 def summary(sol):
@@ -27,7 +26,7 @@ def with_gradient(x, y, chunk):
 
 
 def streamed(x, y):
-    return with_gradient(x, y, block_rows(len(x), len(y)))
+    return with_gradient(x, y, data.chunk_for(x, y))
 
 
 def spar_sink(x, y):

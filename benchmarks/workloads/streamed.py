@@ -8,13 +8,12 @@ import numpy as np
 import jaxscreen as js
 from benchmarks import data
 from benchmarks.harness import Peer, clock, progress, race
-from jaxscreen.kernels.rows import block_rows
 
 SWEEPS = 10
 
 
 def every_block(options, x, y):
-    return js.PointCloud(options.array(x), options.array(y), chunk=block_rows(len(x), len(y)))
+    return js.PointCloud(options.array(x), options.array(y), chunk=data.chunk_for(x, y))
 
 
 def exactly(sweeps, cloud, epsilon):

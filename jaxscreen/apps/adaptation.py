@@ -1,6 +1,6 @@
 """Domain adaptation with a class regulariser (Courty, Flamary, Tuia and Rakotomamonjy, 2017)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jaxscreen.calls import checks
 from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import CostFunction, sqeuclidean
+from jaxscreen.geometry.supports import Cost, cast_cost
 from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.losses.distances import given
-from jaxscreen.numerics.arrays import is_traced
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.progress import repeat
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 _SMOOTHING = 1e-3  # keeps the square root's slope finite at 0; the value that POT uses
@@ -36,21 +38,22 @@ class Adaptation(NamedTuple):
     x: Array
     y: Array
 
-    def transform(self, points: Any) -> Array:
+    def transform(self, points: ArrayLike) -> Array:
         """Move new source points, each as the nearest point of `x` moved."""
         points = as_samples(points, "points", self.x)
         return follow_nearest(points, self.x, self.y, self.solution.plan)
 
 
+@lenient
 def adapt(
-    x: Any,
-    labels: Any,
-    y: Any,
-    a: Any = None,
-    b: Any = None,
+    x: ArrayLike,
+    labels: ArrayLike,
+    y: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    strength: Any = 0.1,
+    epsilon: Scalar | None = None,
+    strength: Scalar = 0.1,
     steps: int = 10,
     cost: CostFunction = sqeuclidean,
     solver: Solver = sinkhorn,
@@ -86,25 +89,26 @@ def adapt(
     if not is_traced(strength) and not 0 <= strength < jnp.inf:
         raise ValueError(f"`strength` must be finite and not negative; got {strength}")
     require(3 * len(x) * len(y) * x.dtype.itemsize, "`adapt`", "Use fewer points and `transform`")
-    plain = _matrix(PointCloud(x, y, cost))
+    plain = _matrix(cast_cost(PointCloud(x, y, cost), x.dtype))
     members = jax.nn.one_hot(classes, classes.max() + 1, dtype=x.dtype)
     warm = getattr(solver, "func", solver) is sinkhorn
 
     def majorise(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
         last, shift = state
-        matrix, least = _linearised(plain, classes, last.plan.rmatvec(members), strength)
-        init = (last.f, last.g + (least - shift)) if warm else None
+        matrix, least = _linearised(
+            plain, jnp.asarray(classes), last.plan.rmatvec(members), strength
+        )
+        init = (last.f, last.g + (least - shift)) if warm and last.g is not None else None
         return solver(matrix, a, b, **given(epsilon=last.epsilon, init=init)), least
 
-    with checks.muted():
+    with checks.one_warning("adapt"):
         first = solver(plain, a, b, **given(epsilon=epsilon)), jnp.zeros(len(y), x.dtype)
         solution, _ = repeat(majorise, first, steps - 1, "adapt", progress)
-    result = Adaptation(solution.plan.project(y), solution, x, y)
-    return checks.deliver("adapt", result, 0, solution.status)
+    return Adaptation(solution.plan.project(y), solution, x, y)
 
 
 @program()
-def _matrix(cloud: PointCloud) -> Array:
+def _matrix(cloud: Cost) -> Array:
     return as_blocks(cloud).matrix()
 
 

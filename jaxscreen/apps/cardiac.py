@@ -11,22 +11,28 @@ from jax import Array, lax
 
 from jaxscreen.apps.samples import LUMA
 from jaxscreen.calls import checks
+from jaxscreen.calls.problem import Rho
 from jaxscreen.entropic.solution import Solver
 from jaxscreen.geometry.costs import wfr
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses.distances import wfr_distance
-from jaxscreen.numerics.arrays import as_array, float_dtype, is_traced
-from jaxscreen.numerics.floats import dot, safe_sqrt
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, float_dtype
+from jaxscreen.numerics.factorisations import eigenpairs
+from jaxscreen.numerics.floats import safe_sqrt
+from jaxscreen.numerics.programs import lenient
 from jaxscreen.numerics.progress import collect
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
+@lenient
 def frame_distances(
-    video: Any,
+    video: ArrayLike,
     *,
-    eta: Any = 15.0,
-    epsilon: Any = 0.01,
-    rho: Any = 1.0,
+    eta: Scalar = 15.0,
+    epsilon: Scalar = 0.01,
+    rho: Rho = 1.0,
     solver: Solver = sinkhorn,
     pool: int = 1,
     stride: int = 1,
@@ -54,14 +60,15 @@ def frame_distances(
     return upper + upper.T
 
 
+@lenient
 def end_diastole(
-    video: Any,
+    video: ArrayLike,
     systole: int,
     *,
     period: int | None = None,
-    eta: Any = 15.0,
-    epsilon: Any = 0.01,
-    rho: Any = 1.0,
+    eta: Scalar = 15.0,
+    epsilon: Scalar = 0.01,
+    rho: Rho = 1.0,
     solver: Solver = sinkhorn,
     pool: int = 1,
     stride: int = 1,
@@ -94,7 +101,8 @@ def end_diastole(
     return jnp.where(jnp.isnan(found).any(), -1, jnp.asarray(later)[jnp.argmax(found)])
 
 
-def mds(distances: Any, dimension: int = 2) -> Array:
+@lenient
+def mds(distances: ArrayLike, dimension: int = 2) -> Array:
     """Points whose Euclidean distances are close to these, by classical scaling.
 
     >>> import jaxscreen as js
@@ -110,11 +118,11 @@ def mds(distances: Any, dimension: int = 2) -> Array:
         raise ValueError("`distances` must be finite; a NaN marks a solve that failed")
     squares = jnp.asarray(matrix, float_dtype(matrix)) ** 2
     squares -= jnp.mean(squares, axis=0)
-    values, vectors = jnp.linalg.eigh((jnp.mean(squares, axis=1, keepdims=True) - squares) / 2)
+    values, vectors = eigenpairs((jnp.mean(squares, axis=1, keepdims=True) - squares) / 2)
     return (vectors * safe_sqrt(values))[:, : -dimension - 1 : -1]
 
 
-def _frames(video: Any, pool: int) -> Array:
+def _frames(video: ArrayLike, pool: int) -> Array:
     """Grey, pooled frames of mass 1."""
     array, pool = as_array(video, "video"), checks.count(pool, "pool")
     if array.ndim < 3 or array.shape[3:] not in ((), (1,), (3,)) or len(array) < 2:

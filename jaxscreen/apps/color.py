@@ -11,8 +11,11 @@ from jaxscreen.apps.samples import LUMA, follow_nearest
 from jaxscreen.calls import checks
 from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.numerics.arrays import as_array, float_dtype, is_traced
-from jaxscreen.numerics.floats import dot, spoil
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, float_dtype
+from jaxscreen.numerics.floats import spoil
+from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
@@ -23,13 +26,14 @@ class Recolored(NamedTuple):
     solution: Solution
 
 
+@lenient
 def transfer_colors(
-    source: Any,
-    target: Any,
+    source: ArrayLike,
+    target: ArrayLike,
     *,
     key: Array,
     pixels: int = 2000,
-    epsilon: Any = 0.01,
+    epsilon: Scalar = 0.01,
     solver: Solver = sinkhorn,
 ) -> Recolored:
     """Give `source` the colours of `target`.

@@ -12,15 +12,18 @@ from jaxscreen.apps.samples import as_samples, class_numbers
 from jaxscreen.calls import checks
 from jaxscreen.calls.configured import Configured
 from jaxscreen.entropic.solution import Solver
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.fixed_point.loop import RUNNING
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.fixed_point.status import RUNNING, Status
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.losses.pairs import pad
-from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import dot, select, spoil, when
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.batching import in_groups, unbatched_on_cpu
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.factorisations import eigenpairs, orthonormal
+from jaxscreen.numerics.floats import Pair, spoil
+from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.progress import repeat
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import select
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 _DIRECTION = optax.scale_by_lbfgs()
@@ -45,7 +48,7 @@ class Discriminant(NamedTuple):
     n_iter: Array
     epsilon: Array
 
-    def transform(self, points: Any) -> Array:
+    def transform(self, points: ArrayLike) -> Array:
         """Centre and project points."""
         return dot(as_samples(points, "points", self.mean[None]) - self.mean, self.projection)
 
@@ -61,15 +64,16 @@ class _Search(NamedTuple):
     status: Array
 
 
+@lenient
 def wda(
-    x: Any,
-    labels: Any,
+    x: ArrayLike,
+    labels: ArrayLike,
     *,
     dimension: int = 2,
-    epsilon: Any = None,
+    epsilon: Scalar | None = None,
     solver: Solver = sinkhorn,
-    init: Any = None,
-    tol: Any = 1e-3,
+    init: ArrayLike | None = None,
+    tol: Scalar = 1e-3,
     max_iter: int = 200,
     progress: bool = False,
 ) -> Discriminant:
@@ -102,15 +106,16 @@ def wda(
         raise ValueError("`labels` must name at least two classes")
     if dimension > x.shape[1]:
         raise ValueError(f"`dimension` must be at most {x.shape[1]}, that of `x`; got {dimension}")
-    if init is not None and (init := as_samples(init, "init")).shape != (x.shape[1], dimension):
-        raise ValueError(f"`init` must have shape {x.shape[1], dimension}; got {init.shape}")
+    basis = None if init is None else as_samples(init, "init")
+    if basis is not None and basis.shape != (x.shape[1], dimension):
+        raise ValueError(f"`init` must have shape {x.shape[1], dimension}; got {basis.shape}")
     x = lax.stop_gradient(x)
     mean = jnp.mean(x, axis=0)
     clouds, weights = pad([(x - mean)[classes == c] for c in range(classes.max() + 1)])
     epsilon = Configured.of(solver).keywords.get("epsilon") if epsilon is None else epsilon
     epsilon = None if epsilon is None else checks.scalar(epsilon, "epsilon", x.dtype)
     tol = checks.scalar(tol, "tol", x.dtype)
-    search, epsilon, fault = _start(x - mean, (clouds, weights), init, epsilon, tol, dimension)
+    search, epsilon, fault = _start(x - mean, (clouds, weights), basis, epsilon, tol, dimension)
     solve = Configured.of(solver, epsilon=epsilon)
     search = repeat(
         lambda search: _advance(search, clouds, weights, solve, tol),
@@ -122,7 +127,7 @@ def wda(
     )
     status = jnp.where(search.status == RUNNING, Status.MAX_ITER, search.status)
     result = Discriminant(
-        _orthonormal(search.basis), mean, search.value, status, search.n_iter, epsilon
+        orthonormal(search.basis), mean, search.value, status, search.n_iter, epsilon
     )
     fault = checks.first_fault(fault, cost=status == Status.INVALID_INPUT)
     failed = (fault > 0) | jnp.isinf(search.value)
@@ -131,11 +136,8 @@ def wda(
         objective=spoil(result.objective, failed),
         status=jnp.where(fault > 0, Status.INVALID_INPUT, status),
     )
-    return checks.deliver("wda", result, fault)
-
-
-def _orthonormal(basis: Array) -> Array:
-    return jnp.linalg.qr(basis)[0]
+    checks.deliver("wda", result.status, fault)
+    return result
 
 
 def _contrasts(clouds: Array, weights: Array) -> Array:
@@ -145,10 +147,10 @@ def _contrasts(clouds: Array, weights: Array) -> Array:
     """
     moments = dot(jnp.swapaxes(clouds, 1, 2) * weights[:, None], clouds)
     pooled = jnp.mean(moments, axis=0)
-    values, vectors = jnp.linalg.eigh(pooled)
+    values, vectors = eigenpairs(pooled)
     whiten = vectors / jnp.sqrt(jnp.abs(values) + jnp.mean(values) + jnp.finfo(values.dtype).tiny)
     gaps = dot(whiten.T, dot(moments - pooled, whiten))
-    return dot(whiten, jnp.linalg.eigh(jnp.sum(dot(gaps, gaps), axis=0))[1])
+    return dot(whiten, eigenpairs(jnp.sum(dot(gaps, gaps), axis=0))[1])
 
 
 @program("dimension")
@@ -165,10 +167,12 @@ def _start(
     fault = checks.first_fault(
         **checks.bad_settings(epsilon, None, tol, jnp.ones(())),
         points=~jnp.isfinite(x).all(),
-        basis=~(jnp.linalg.matrix_rank(jnp.nan_to_num(init)) == dimension)
+        basis=~(
+            unbatched_on_cpu(lambda x: jnp.linalg.matrix_rank(x))(jnp.nan_to_num(init)) == dimension
+        )
         | ~jnp.isfinite(init).all(),
     )
-    basis, count = _orthonormal(init.astype(x.dtype)), jnp.zeros((), jnp.int32)
+    basis, count = orthonormal(init.astype(x.dtype)), jnp.zeros((), jnp.int32)
     if epsilon is None:
         epsilon = jnp.sum(dot(x, basis) ** 2) / (4 * len(x))
         epsilon = jnp.where(epsilon > 0, epsilon, 1)
@@ -182,7 +186,7 @@ def _log_ratio(
     basis: Array, clouds: Array, weights: Array, solve: Configured
 ) -> tuple[Array, Array]:
     """The logarithm of the objective, whose gradient does not depend on the objective's size."""
-    points, (first, second) = dot(clouds, _orthonormal(basis)), np.triu_indices(len(clouds))
+    points, (first, second) = dot(clouds, orthonormal(basis)), np.triu_indices(len(clouds))
 
     def one(ends: Pair, a: Array, b: Array) -> Pair:
         solution = solve(PointCloud(*ends), a, b)

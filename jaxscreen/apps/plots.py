@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxscreen.apps.cardiac import mds
 from jaxscreen.apps.samples import as_samples
+from jaxscreen.numerics.arrays import ArrayLike
 
 
 def _axes(axes: Any, count: int = 1, columns: int = 1, inches: float = 3.5) -> Any:
@@ -38,7 +39,9 @@ def plot_plan(solution: Any, axes: Any = None) -> Any:
     return panel
 
 
-def plot_matching(solution: Any, x: Any, y: Any, axes: Any = None, *, lines: int = 500) -> Any:
+def plot_matching(
+    solution: Any, x: ArrayLike, y: ArrayLike, axes: Any = None, *, lines: int = 500
+) -> Any:
     """Two clouds in their first two coordinates, joined by the `lines` heaviest pairs."""
     matrix, ends = (
         _matrix(solution),
@@ -77,7 +80,7 @@ def plot_barycenters(barycenters: Any, axes: Any = None, *, titles: Any = None) 
     return panels
 
 
-def plot_cycle(distances: Any, axes: Any = None) -> Any:
+def plot_cycle(distances: ArrayLike, axes: Any = None) -> Any:
     """A matrix from `frame_distances`, and its frames in two dimensions, coloured by time."""
     points, panels = np.asarray(mds(distances)), _axes(axes, 2, 2)
     apart = np.where(np.eye(len(points), dtype=bool), np.nan, distances)

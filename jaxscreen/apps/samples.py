@@ -1,7 +1,5 @@
 """Labelled samples, and maps that are known only on samples."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,14 +8,16 @@ from jaxscreen.entropic.plan import Plan
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.costs import as_pytree, sqeuclidean
 from jaxscreen.kernels.clouds.streamed import Streamed
-from jaxscreen.numerics.arrays import cast, float_dtype, is_traced
-from jaxscreen.numerics.floats import FORBIDDEN, dot, safe_divide
+from jaxscreen.numerics.arrays import ArrayLike, cast, float_dtype
+from jaxscreen.numerics.floats import FORBIDDEN, safe_divide
 from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import is_traced
 
 LUMA = 0.299, 0.587, 0.114  # of red, green and blue (ITU-R BT.601)
 
 
-def as_samples(points: Any, name: str, like: Array | None = None) -> Array:
+def as_samples(points: ArrayLike, name: str, like: Array | None = None) -> Array:
     """An (n, d) array of floats; with the coordinates and dtype of `like`, if that is given."""
     array = as_points(points, name)
     if array.ndim != 2 or (like is not None and array.shape[1] != like.shape[1]):
@@ -26,7 +26,7 @@ def as_samples(points: Any, name: str, like: Array | None = None) -> Array:
     return jnp.asarray(cast(array, float_dtype(array) if like is None else like.dtype))
 
 
-def class_numbers(labels: Any, count: int) -> np.ndarray:
+def class_numbers(labels: ArrayLike, count: int) -> np.ndarray:
     """Labels of any type as 0, 1, 2 and so on."""
     if is_traced(labels):
         raise ValueError("`labels` set array sizes, so they must be concrete; close over them")

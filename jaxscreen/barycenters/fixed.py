@@ -1,39 +1,44 @@
 """Barycenters on a fixed support: IBP and its approximations."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.barycenters.problem import BarycenterProblem, finish, pose
+from jaxscreen.barycenters.problem import BarycenterProblem, delivered, finish, pose_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.calls import checks
 from jaxscreen.calls.epsilon import default_epsilon, sampled_epsilon
-from jaxscreen.calls.problem import MAX_ITER
+from jaxscreen.calls.problem import MAX_ITER, has_padding
+from jaxscreen.calls.results import Sealed, run_quickly
+from jaxscreen.geometry.centring import tamed
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.supports import Cost, CostLike, function_of, may_hold_penalties, shape_of
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks, as_kernel, shape_of
+from jaxscreen.kernels.choose import as_blocks, as_kernel
 from jaxscreen.kernels.dense import Dense
 from jaxscreen.kernels.sketches.draw import cover_columns, product_sketch
 from jaxscreen.kernels.sketches.nystrom import nystrom
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.floats import safe_sqrt
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.solvers.spar_sink import sample_count
 
 
+@lenient
 def barycenter(
-    cost: Any,
-    measures: Any,
-    weights: Any = None,
+    cost: CostLike,
+    measures: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
+    epsilon: Scalar | None = None,
     debias: bool = False,
-    rho: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
+    rho: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
 ) -> Barycenter:
     """The histogram q that minimises `sum_k weights[k] * OT(measures[k], q)`.
 
@@ -47,7 +52,8 @@ def barycenter(
         weights: one per input, scaled to sum to 1; equal by default.
         epsilon: by default, 0.05 times the standard deviation of the cost.
         debias: remove the blur, by minimising Sinkhorn divergences. Needs one symmetric cost
-            on one support, and no `rho`.
+            on one support, and no `rho`. If epsilon is too large for `tol` to fix the histogram,
+            the status is `APPROXIMATE`.
         rho: relax both marginals of every plan, as in `sinkhorn`.
         tol, max_iter: the `Barycenter.error` to reach, and the most sweeps to use.
 
@@ -56,37 +62,57 @@ def barycenter(
     >>> int(js.barycenter(js.Grid((9,)), spikes, [0.25, 0.75], epsilon=0.5).histogram.argmax())
     6
     """
-    problem = pose(cost, measures, weights, epsilon, debias, rho, tol, max_iter)
-    return checks.deliver("barycenter", *_exact(problem))
+    problem = pose_barycenter(cost, measures, weights, epsilon, debias, rho, tol, max_iter)
+    return delivered("barycenter", run_quickly(lambda method: _exact(problem, method.rare_paths)))
 
 
-def _epsilon(problem: BarycenterProblem, kernel: Any, default: Callable[..., Array]) -> Array:
+def _without_fillers(problem: BarycenterProblem) -> Cost:
+    """The cost, with any input point that no measure uses put where it harms nothing."""
+    cost = problem.cost
+    if not (isinstance(cost, PointCloud) and has_padding(cost)):
+        return cost
+    return tamed(cost, problem.measures.sum(0), jnp.ones(cost.shape[1]))
+
+
+def _epsilon(problem: BarycenterProblem, kernel: Kernel, default: Callable[..., Array]) -> Array:
     if problem.epsilon is not None:
         return jnp.asarray(problem.epsilon)
     if problem.stacked:
-        kernel = Dense(problem.cost.reshape(-1, problem.cost.shape[2]))
-    return default(kernel, *(jnp.ones(size, bool) for size in kernel.shape))
+        kernel = Dense(kernel.matrix().reshape(-1, kernel.shape[1]))
+    # Every bin counts, so input points that pad two supports can only be told by their distance.
+    penalties = may_hold_penalties(problem.cost) or has_padding(problem.cost)
+    return default(kernel, *(jnp.ones(size, bool) for size in kernel.shape), penalties)
 
 
-@program()
-def _exact(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
-    kernel = Dense(problem.cost) if problem.stacked else as_kernel(problem.cost)
+def _has_nan(problem: BarycenterProblem, kernel: Kernel) -> Array:
+    """The loop takes NaN for an overflow, so a user's own function is checked on all pairs."""
+    if function_of(problem.cost) is None or not may_hold_penalties(problem.cost):
+        return kernel.has_nan()
+    return jnp.any(
+        ~(kernel.frozen().minimum(jnp.zeros(kernel.shape[1], problem.tol.dtype), 1) > -jnp.inf)
+    )
+
+
+@program("rare_paths")
+def _exact(problem: BarycenterProblem, rare_paths: bool) -> Sealed[Barycenter]:
+    kernel = as_kernel(_without_fillers(problem), None, problem.epsilon)
     epsilon = _epsilon(problem, kernel, default_epsilon)
-    return finish(problem, kernel, epsilon, problem.stacked, kernel.has_nan())
+    return finish(problem, kernel, epsilon, problem.stacked, _has_nan(problem, kernel), rare_paths)
 
 
+@lenient
 def spar_barycenter(
-    cost: Any,
-    measures: Any,
-    weights: Any = None,
+    cost: CostLike,
+    measures: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     key: Array,
-    epsilon: Any = None,
+    epsilon: Scalar | None = None,
     samples: int | None = None,
     sampling: str = "importance",
-    rho: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
+    rho: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
 ) -> Barycenter:
     """Spar-IBP (Li, Yu, Li and Meng, 2023, Algorithm 6): `barycenter` on one sketch per input.
 
@@ -106,21 +132,21 @@ def spar_barycenter(
     >>> round(float(q.histogram.sum()), 3)
     1.0
     """
-    problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
+    problem = pose_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     result = _sparse(
         problem,
         checks.random_key(key),
         sample_count(samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)),
         checks.choice(sampling, "sampling", ("importance", "uniform")),
     )
-    return checks.deliver("spar_barycenter", *result)
+    return delivered("spar_barycenter", result)
 
 
 def _approximate(
     problem: BarycenterProblem, key: Array, build: Callable[[Array, Blocks, Array, Array], Kernel]
-) -> tuple[Barycenter, Array]:
+) -> Sealed[Barycenter]:
     """Solve on the kernels that `build(key, full kernel, measure, epsilon)` makes."""
-    full = Dense(problem.cost) if problem.stacked else as_blocks(problem.cost)
+    full = as_blocks(_without_fillers(problem), None, problem.epsilon)
     epsilon, measures = _epsilon(problem, full, sampled_epsilon), problem.measures
     keys, axes = jax.random.split(key, len(measures)), (0, 0 if problem.stacked else None, 0, None)
     kernels = jax.vmap(build, axes)(keys, full, measures, epsilon)
@@ -130,7 +156,7 @@ def _approximate(
 @program("samples", "sampling")
 def _sparse(
     problem: BarycenterProblem, key: Array, samples: int, sampling: str
-) -> tuple[Barycenter, Array]:
+) -> Sealed[Barycenter]:
     def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
         (n, m), (first, second) = full.shape, jax.random.split(key)
         scores = (
@@ -144,17 +170,18 @@ def _sparse(
     return _approximate(problem, key, build)
 
 
+@lenient
 def nys_barycenter(
-    cost: Any,
-    measures: Any,
-    weights: Any = None,
+    cost: CostLike,
+    measures: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     key: Array,
     rank: int,
-    epsilon: Any = None,
-    rho: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
+    epsilon: Scalar | None = None,
+    rho: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
 ) -> Barycenter:
     """Nys-IBP: `barycenter` on one kernel of low rank per input.
 
@@ -170,16 +197,16 @@ def nys_barycenter(
     >>> bool(js.nys_barycenter(line, ramps, key=jax.random.key(0), rank=15, epsilon=0.1).converged)
     True
     """
-    problem = pose(cost, measures, weights, epsilon, False, rho, tol, max_iter)
+    problem = pose_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     shape = shape_of(problem.cost)
     rank = min(checks.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
-    return checks.deliver("nys_barycenter", *_low_rank(problem, checks.random_key(key), rank))
+    return delivered("nys_barycenter", _low_rank(problem, checks.random_key(key), rank))
 
 
 @program("rank")
-def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> tuple[Barycenter, Array]:
+def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> Sealed[Barycenter]:
     def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
         kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)
-        return dataclasses.replace(kernel, full=None)  # type: ignore[arg-type]
+        return replace(kernel, full=None)  # type: ignore[arg-type]
 
     return _approximate(problem, key, build)

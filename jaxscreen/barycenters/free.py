@@ -1,6 +1,7 @@
 """Barycenters whose support moves (Cuturi and Doucet, 2014)."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +10,36 @@ from jax import Array, lax
 from jaxscreen.barycenters.problem import input_weights, normalised
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.calls import checks
-from jaxscreen.calls.epsilon import default_epsilon
-from jaxscreen.calls.problem import MASS_SLACK
+from jaxscreen.calls.epsilon import sampled_epsilon
+from jaxscreen.calls.weights import MASS_SLACK
 from jaxscreen.entropic.solution import Solution
-from jaxscreen.fixed_point.derivative import by_gmres, fixed_point
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.fixed_point.gmres import smooth_fixed_point
+from jaxscreen.fixed_point.status import Status, first_of
+from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.losses.pairs import stack_clouds
-from jaxscreen.numerics.arrays import cast
-from jaxscreen.numerics.floats import dot, limits, safe_divide
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, cast
+from jaxscreen.numerics.floats import Pair, limits, safe_divide
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import dot
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 # Clouds, their masses, their weights, epsilon and the tolerance of each transport.
 _Data = tuple[Array, Array, Array, Array, Array]
 
 
+@lenient
 def free_barycenter(
-    clouds: Any,
-    masses: Any = None,
-    weights: Any = None,
+    clouds: Sequence[ArrayLike],
+    masses: Sequence[ArrayLike | None] | None = None,
+    weights: ArrayLike | None = None,
     *,
-    init: Any,
-    epsilon: Any = None,
-    tol: Any = 1e-3,
-    max_iter: Any = 500,
+    init: ArrayLike,
+    epsilon: Scalar | None = None,
+    tol: Scalar = 1e-3,
+    max_iter: Scalar = 500,
 ) -> Barycenter:
     """Equal-weight points that minimise `sum_k weights[k] * OT(points, clouds[k])`.
 
@@ -47,8 +52,8 @@ def free_barycenter(
         masses: the weights of each cloud's points, with equal totals; uniform by default.
         weights: one per cloud, scaled to sum to 1; equal by default.
         init: (m, d) distinct points to start from.
-        epsilon: by default, 0.05 times the standard deviation of the cost between `init` and
-            the clouds.
+        epsilon: by default, 0.05 times the standard deviation of the cost among the clouds'
+            points, with every cloud centred.
         tol, max_iter: the `Barycenter.error` to reach, and the most steps to take.
 
     >>> import jaxscreen as js
@@ -56,26 +61,27 @@ def free_barycenter(
     >>> [round(x) for x in q.points[:, 0].tolist()]
     [1, 5]
     """
-    points, masses = stack_clouds(clouds, masses, "masses")
+    points, shares = stack_clouds(clouds, masses, "masses")
     start, dtype = cast(as_points(init, "init"), points.dtype), points.dtype
     if start.shape[1:] != points.shape[2:]:
         raise ValueError(f"`init` must have shape (m, {points.shape[2]}); got {start.shape}")
-    result = _solve(
+    result, fault = _solve(
         points,
-        masses,
+        shares,
         input_weights(weights, len(points), dtype),
         start,
         None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
         checks.scalar(tol, "tol", dtype),
         checks.sweeps(max_iter),
     )
-    return checks.deliver("free_barycenter", *result)
+    checks.deliver("free_barycenter", result.status, fault, checks.UNRESOLVED)
+    return result
 
 
-def _move(data: _Data, points: Array, potentials: Any = None) -> tuple[Array, Solution]:
+def _move(data: _Data, points: Array, potentials: Pair | None = None) -> tuple[Array, Solution]:
     clouds, masses, weights, epsilon, tol = data
 
-    def one(cloud: Array, mass: Array, init: Any) -> tuple[Array, Solution]:
+    def one(cloud: Array, mass: Array, init: Pair | None) -> tuple[Array, Solution]:
         sol = sinkhorn(PointCloud(points, cloud), None, mass, epsilon=epsilon, tol=tol, init=init)
         return sol.plan.project(cloud), sol
 
@@ -85,6 +91,33 @@ def _move(data: _Data, points: Array, potentials: Any = None) -> tuple[Array, So
 
 def _update(data: _Data, points: Array) -> Array:
     return _move(data, points)[0]
+
+
+class _Steps(NamedTuple):
+    points: Array
+    potentials: Pair
+    error: Array
+    n_iter: Array
+    status: Array
+
+
+def _descend(data: _Data, start: Array, tol: Array, max_iter: Array) -> _Steps:
+    clouds, masses, _, epsilon, _ = data
+    (k, n, _), m = clouds.shape, len(start)
+    variance = jnp.sum(masses[..., None] * clouds**2) / k + epsilon
+
+    def unfinished(s: _Steps) -> Array:
+        return (s.error > tol) & (s.n_iter < max_iter) & (s.status <= Status.APPROXIMATE)
+
+    def advance(s: _Steps) -> _Steps:
+        moved, found = _move(data, s.points, s.potentials)
+        assert found.f is not None and found.g is not None
+        error = jnp.sqrt(safe_divide(jnp.sum((moved - s.points) ** 2) / m, variance))
+        return _Steps(moved, (found.f, found.g), error, s.n_iter + 1, jnp.max(found.status))
+
+    potentials = jnp.zeros((k, m), clouds.dtype), jnp.zeros((k, n), clouds.dtype)
+    first = _Steps(start, potentials, tol + jnp.inf, jnp.int32(0), jnp.int32(Status.CONVERGED))
+    return control.while_loop(unfinished, advance, first)
 
 
 @program()
@@ -97,8 +130,8 @@ def _solve(
     tol: Array,
     max_iter: Array,
 ) -> tuple[Barycenter, Array]:
-    (k, n, d), m, totals = clouds.shape, len(start), jnp.sum(masses, axis=1, keepdims=True)
-    weights, bad_weights = normalised(weights, k, clouds.dtype)
+    totals = jnp.sum(masses, axis=1, keepdims=True)
+    weights, bad_weights = normalised(weights, len(clouds), clouds.dtype)
     fault = checks.first_fault(
         **checks.bad_settings(epsilon, None, tol, max_iter),
         clouds=checks.bad_weights(masses)
@@ -106,40 +139,27 @@ def _solve(
         weights=bad_weights,
         masses=jnp.ptp(totals) > MASS_SLACK * jnp.mean(totals),
     )
+    # Moving a cloud only moves the barycenter, so all is solved around the origin.
+    centres = jax.vmap(centre_of)(clouds, masses)
+    clouds = jnp.where(masses[..., None] > 0, clouds - centres[:, None], 0)
     if epsilon is None:
-        pooled = as_blocks(PointCloud(start, clouds.reshape(-1, d)))
-        epsilon = default_epsilon(pooled, jnp.ones(m, bool), masses.ravel() > 0)
-    inner_tol = jnp.maximum(tol / 10, 100 * limits(tol).rounding)
-    data = clouds, masses / totals, weights, epsilon, inner_tol
-    frozen = lax.stop_gradient(data)
-    centred = frozen[0] - jnp.sum(frozen[1][..., None] * frozen[0], axis=1, keepdims=True)
-    variance = jnp.sum(frozen[1][..., None] * centred**2) / k + frozen[3]
-
-    def unfinished(state: Any) -> Array:
-        *_, error, n_iter, status = state
-        return (error > tol) & (n_iter < max_iter) & (status == Status.CONVERGED)
-
-    def advance(state: Any) -> Any:
-        points, potentials, _, n_iter, _ = state
-        moved, solutions = _move(frozen, points, potentials)
-        error = jnp.sqrt(safe_divide(jnp.sum((moved - points) ** 2) / m, variance))
-        return moved, (solutions.f, solutions.g), error, n_iter + 1, jnp.max(solutions.status)
-
-    potentials = jnp.zeros((k, m), clouds.dtype), jnp.zeros((k, n), clouds.dtype)
-    first = (
-        lax.stop_gradient(start),
-        potentials,
-        jnp.full_like(tol, jnp.inf),
-        jnp.int32(0),
-        jnp.int32(0),
+        pooled, real = as_blocks(PointCloud(clouds.reshape(masses.size, -1))), masses.ravel() > 0
+        epsilon = sampled_epsilon(pooled, real, real, False)
+    data = (
+        clouds,
+        masses / totals,
+        weights,
+        epsilon,
+        jnp.maximum(tol / 10, 100 * limits(tol).rounding),
     )
-    points, _, error, n_iter, status = lax.while_loop(unfinished, advance, first)
+    last = _descend(*lax.stop_gradient((data, start - jnp.mean(start, axis=0), tol)), max_iter)
+    moving = (last.status <= Status.APPROXIMATE) & (last.error > tol)
     result = Barycenter(
-        histogram=jnp.full(m, jnp.mean(totals) / m),
-        status=jnp.where((status == Status.CONVERGED) & (error > tol), Status.MAX_ITER, status),
-        n_iter=n_iter,
-        error=error,
+        histogram=jnp.full(len(start), jnp.mean(totals) / len(start)),
+        status=first_of((moving, Status.MAX_ITER), otherwise=last.status),
+        n_iter=last.n_iter,
+        error=last.error,
         epsilon=epsilon,
-        points=fixed_point(_update, by_gmres(_update), points, data),
+        points=smooth_fixed_point(_update, last.points, data) + dot(weights, centres),
     )
     return checks.seal(result, fault, ("histogram", "error", "points"))

@@ -1,29 +1,46 @@
 """The arguments that barycenters on a fixed support share."""
 
-import dataclasses
+import math
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxscreen.barycenters.ibp import Inputs
+from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.barycenters.solve import solve
+from jaxscreen.barycenters.solve import solve_barycenter
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import bad_geometry, histograms, mass_slack
-from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.calls.problem import narrow
+from jaxscreen.calls.results import Sealed
+from jaxscreen.calls.weights import as_weights, cast_weights, histograms, kept_positive, mass_slack
+from jaxscreen.fixed_point.status import Status, first_of
 from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.supports import (
+    Cost,
+    CostLike,
+    as_cost,
+    has_one_support,
+    numbers_in,
+    shape_of,
+)
 from jaxscreen.kernels.base import Kernel
-from jaxscreen.kernels.choose import as_cost, cast_cost, numbers_in, shape_of
-from jaxscreen.numerics.arrays import as_array, cast, float_dtype
-from jaxscreen.numerics.floats import pytree, static
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_dtype, on_host
+from jaxscreen.numerics.trees import is_traced, pytree, static
+
+_UNSETTLED = (
+    "met its tolerance, but debiasing is too ill-conditioned at this epsilon for that to fix the "
+    "histogram, which may be off by {moved:.2g} or more in L1. Lower `epsilon` towards the cost "
+    "between neighbouring bins"
+)
 
 
 @pytree
 class BarycenterProblem:
     """A call's arguments, with their shapes checked and in one dtype."""
 
-    cost: Any
+    cost: Cost
     measures: Array
     weights: Array | None
     epsilon: Array | None
@@ -36,50 +53,47 @@ class BarycenterProblem:
     shape: tuple[int, ...] = static()  # of the histogram to return
 
 
-def input_weights(weights: Any, count: int, dtype: Any) -> Any:
+def input_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> Array | None:
     """One weight per input, or None."""
     if weights is None:
         return None
-    array = as_array(weights, "weights")
+    array = as_weights(weights, "weights")
     if array.shape != (count,):
         raise ValueError(f"`weights` must have shape ({count},), one per input; got {array.shape}")
     return cast(array, dtype)
 
 
-def normalised(weights: Array | None, count: int, dtype: Any) -> tuple[Array, Array]:
+def normalised(weights: Array | None, count: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Weights that sum to 1, and whether the given ones were bad."""
     weights = jnp.ones(count, dtype) if weights is None else weights
     return weights / weights.sum(), checks.bad_weights(weights)
 
 
-def pose(
-    cost: Any,
-    measures: Any,
-    weights: Any,
-    epsilon: Any,
+def pose_barycenter(
+    cost: CostLike,
+    measures: ArrayLike,
+    weights: ArrayLike | None,
+    epsilon: Scalar | None,
     debias: bool,
-    rho: Any,
-    tol: Any,
-    max_iter: Any,
+    rho: Scalar | None,
+    tol: Scalar,
+    max_iter: Scalar,
 ) -> BarycenterProblem:
     """Check shapes and options, and convert everything to the widest float given."""
     if isinstance(cost, (list, tuple)):
-        cost = as_array(cost, "cost")
+        cost = as_array(cost, "cost", math.inf)
     stacked = getattr(cost, "ndim", 2) == 3 and not hasattr(cost, "indices")
-    cost = as_array(cost, "cost") if stacked else as_cost(cost)
-    given = as_array(measures, "measures")
-    flat, (n, m) = histograms(given, "measures", cost, 0), shape_of(cost)
+    checked: Any = as_array(cost, "cost", math.inf) if stacked else as_cost(cost)
+    cost, given = checked, as_array(measures, "measures", masked=0)
+    flat, (_, m) = histograms(given, "measures", cost, 0), shape_of(cost)
     if stacked and len(cost) != len(flat):
         raise ValueError(f"`cost` must hold one matrix per input, {len(flat)}; got {len(cost)}")
-    two_supports = n != m or (
-        isinstance(cost, PointCloud) and cost.y is not None and cost.y is not cost.x
-    )
-    if debias and (stacked or two_supports or rho is not None):
+    if debias and (stacked or not has_one_support(cost) or rho is not None):
         raise ValueError("`debias` needs a balanced problem with one symmetric cost on one support")
     dtype = float_dtype(*numbers_in(cost), flat)
     return BarycenterProblem(
-        cost=cast_cost(cost, dtype),
-        measures=cast(flat, dtype),
+        cost=narrow(cost, flat.sum(0) if on_host(flat) else None, None, dtype)[0],
+        measures=cast_weights(flat, "measures", dtype),
         weights=input_weights(weights, len(flat), dtype),
         epsilon=None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
         rho=None if rho is None else checks.scalar(rho, "rho", dtype),
@@ -98,23 +112,40 @@ def finish(
     epsilon: Array,
     stacked: bool,
     bad_cost: Array,
-) -> tuple[Barycenter, Array]:
-    """Check the values and solve on `kernel`. Returns the result and its fault."""
+    rare_paths: bool = True,
+) -> Sealed[Barycenter]:
+    """Check the values and solve on `kernel`. The last field is how far from settled it is."""
     measures, rho = problem.measures, problem.rho
     weights, bad_weights = normalised(problem.weights, len(measures), measures.dtype)
     masses = jnp.sum(measures, axis=1, keepdims=True)
     pinned = True if rho is None else jnp.isinf(rho)
     fault = checks.first_fault(
-        **bad_geometry(problem.cost),
+        **checks.bad_geometry(problem.cost),
         **checks.bad_settings(problem.epsilon, rho, problem.tol, problem.max_iter),
         measures=checks.bad_weights(measures),
         weights=bad_weights,
         masses=pinned & (jnp.ptp(masses) > problem.mass_slack * jnp.mean(masses)),
         cost=bad_cost,
     )
-    measures = measures / jnp.where(pinned, masses, 1)
+    measures = kept_positive(measures, masses) / jnp.where(pinned, masses, 1)
     inputs = Inputs(kernel, measures, weights, epsilon, rho, stacked, problem.debias)
-    result = solve(inputs, problem.tol, jnp.where(fault > 0, 0, problem.max_iter))
+    result, unsettled = solve_barycenter(
+        inputs, problem.tol, jnp.where(fault > 0, 0, problem.max_iter), rare_paths
+    )
     histogram = result.histogram * jnp.where(pinned, jnp.mean(masses), 1)
-    result = dataclasses.replace(result, histogram=histogram.reshape(problem.shape))
-    return checks.seal(result, fault, ("histogram", "error"))
+    # The cost has been checked, so a NaN in the loop comes from an overflow.
+    status = first_of(
+        (result.status == Status.INVALID_INPUT, Status.STALLED), otherwise=result.status
+    )
+    result = replace(result, histogram=histogram.reshape(problem.shape), status=status)
+    return Sealed(*checks.seal(result, fault, ("histogram", "error")), unsettled)
+
+
+def delivered(name: str, sealed: Sealed[Barycenter]) -> Barycenter:
+    """The barycenter for the caller, after raising or warning."""
+    result, fault, unsettled = sealed
+    caution: str | None = checks.UNRESOLVED
+    if unsettled is not None and not is_traced(unsettled) and (moved := float(unsettled)) > SETTLED:
+        caution = _UNSETTLED.format(moved=min(moved, 2)) if moved > 10 * SETTLED else None
+    checks.deliver(name, result.status, fault, caution)
+    return result

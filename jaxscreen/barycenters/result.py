@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxscreen.fixed_point.status import Status
-from jaxscreen.numerics.floats import pytree
+from jaxscreen.fixed_point.status import has_converged
+from jaxscreen.numerics.trees import pytree
 
 
 @pytree
@@ -31,4 +31,4 @@ class Barycenter:
     @property
     def converged(self) -> Array:
         """Whether `error <= tol` and all outputs are finite."""
-        return self.status == Status.CONVERGED
+        return has_converged(self.status)

@@ -1,26 +1,38 @@
 """Solve for a barycenter on a fixed support, and make it differentiable."""
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.barycenters.ibp import Inputs, Projections, Rough
+from jaxscreen.barycenters.ibp import Histogram, Projections
+from jaxscreen.barycenters.inputs import Inputs, Potentials
+from jaxscreen.barycenters.products import absorbed, at_anchor, rough
 from jaxscreen.barycenters.result import Barycenter
+from jaxscreen.entropic.solve import is_resolved
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.derivative import by_gmres, fixed_point, with_derivative
-from jaxscreen.fixed_point.status import Status
-from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.grids.separable import Separable
-from jaxscreen.kernels.shared import SharedDense
+from jaxscreen.fixed_point.derivative import with_derivative
+from jaxscreen.fixed_point.gmres import smooth_fixed_point
+from jaxscreen.fixed_point.loop import Sweep
+from jaxscreen.fixed_point.status import UNFINISHED, Status, final_status, first_of
+from jaxscreen.kernels.base import Gibbs
+from jaxscreen.kernels.scales import scale_of
+from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import limits, safe_divide, when
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import limits, safe_divide
+from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.trees import select
+
+# A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
+_CLOSER, SETTLED = 1 / 30, 0.01
 
 
-class _Answer(NamedTuple):
-    anchor: Array
+class _Solved(NamedTuple):
+    anchor: Potentials
     histogram: Array
     error: Array
     dropped: Array
@@ -28,89 +40,146 @@ class _Answer(NamedTuple):
     status: Array
 
 
-def _rough_product(inputs: Inputs) -> Rough | None:
-    """A product by plain matrix multiplication, where all inputs can share one."""
-    kernel = inputs.kernel
-    if isinstance(kernel, Separable):
-        return lambda epsilon: lambda x, _: kernel.rough_log_sums(x, epsilon)
-    if not isinstance(kernel, Dense) or inputs.stacked:
-        return None
-
-    def at(_: Array) -> Callable[[Array, int], Array]:
-        return lambda x, axis: shared.log_sums(x, axis, floor=True) - shared.least / inputs.epsilon
-
-    shared = SharedDense.of(kernel.cost, inputs.epsilon)
-    return at
+def _solved(
+    anchor: Potentials, sweep: Sweep[Histogram], epsilon: Array, n_iter: Array, status: Array
+) -> _Solved:
+    anchor = anchor._replace(f=anchor.f + epsilon * sweep.x)
+    return _Solved(anchor, sweep.extra.values, sweep.error, sweep.extra.dropped, n_iter, status)
 
 
-def _find(inputs: Inputs, tol: Array, max_iter: Array) -> _Answer:
-    """Try the rough product first. Its answer stands if an exact sweep confirms it."""
-    epsilon, exact, rough = inputs.epsilon, Projections(inputs), _rough_product(inputs)
-    probe = inputs.each(lambda kernel, _: kernel.probe(), inputs.measures)
+def _iterate(
+    inputs: Inputs, tol: Array, max_iter: Array, warm: Potentials | None, rare_paths: bool
+) -> _Solved:
+    """Try rough products first. Their answer stands if an exact sweep confirms it."""
+    epsilon, kernel = inputs.epsilon, inputs.kernel
+    bins = jnp.ones(kernel.shape[1], epsilon.dtype)
+    least, coarse = scale_of(inputs.each(lambda kernel, p: kernel.probe(p, bins), inputs.measures))
     # Bins that debiasing empties at a larger epsilon would be slow to fill again.
-    coarse = loop.scale_of(probe.ravel())[1] * (not inputs.debias)
+    least, coarse = (x * (not inputs.debias) for x in (least, coarse))
 
-    def run_exactly(warm: Array | None, spent: Array | int) -> _Answer:
-        out = loop.run(exact, epsilon, tol, max_iter - spent, coarse, warm)
-        anchor, (histogram, dropped) = exact.fold(out.anchor, out.sweep, epsilon), out.sweep.extra
-        return _Answer(anchor, histogram, out.sweep.error, dropped, spent + out.n_iter, out.status)
+    def exactly(warm: Potentials | None, spent: Array | int) -> _Solved:
+        out = loop.run(
+            Projections(inputs, absorbed, least), epsilon, tol, max_iter - spent, coarse, warm
+        )
+        return _solved(out.anchor, out.sweep, epsilon, spent + out.n_iter, out.status)
 
-    if rough is None:
-        return run_exactly(None, 0)
-    scheme = Projections(inputs, rough, patience=100)
-    out = loop.run(
-        scheme, epsilon, 0.9 * tol, max_iter - 1, coarse * isinstance(inputs.kernel, Separable)
+    # Debiasing cannot see the noise of rough products, and acceleration would grow it into a comb.
+    if inputs.stacked or inputs.debias or kernel.rough(epsilon) is None:
+        return exactly(warm, 0)
+    scheme = Projections(inputs, rough, least, patience=100)
+    out = loop.run(scheme, epsilon, 0.9 * tol, max_iter - 1, coarse * kernel.rough_stages, warm)
+    anchor = _solved(out.anchor, out.sweep, epsilon, out.n_iter, out.status).anchor
+    anchor, spent = (
+        jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), anchor),
+        jnp.minimum(out.n_iter, max_iter - 1),
     )
-    anchor = jnp.nan_to_num(scheme.fold(out.anchor, out.sweep, epsilon), posinf=0, neginf=0)
-    sweep, spent = exact.inspect(anchor)[1], jnp.minimum(out.n_iter, max_iter - 1)
-    done = jnp.asarray(Status.CONVERGED, jnp.int32)
-    answer = _Answer(
-        anchor, sweep.extra.histogram, sweep.error, sweep.extra.dropped, spent + 1, done
+    check = Projections(inputs, at_anchor)
+    sweep = check.sweep(check.absorb(anchor, epsilon), jnp.zeros_like(anchor.f))
+    status = first_of((sweep.error <= tol, Status.CONVERGED), otherwise=UNFINISHED)
+    found = _solved(anchor, sweep, epsilon, spent + 1, status)
+    return (
+        when(status == UNFINISHED, lambda _: exactly(anchor, spent), found) if rare_paths else found
     )
-    return when(~(sweep.error <= tol), lambda _: run_exactly(anchor, spent), answer)
 
 
-def _lazy_sweep(data: tuple[Inputs, Array], x: Array) -> loop.Sweep:
+def _hidden_detail(inputs: Inputs) -> Array:
+    """How much of an input, in L1, cannot be recovered from its blurred self (Gold's method)."""
+    zeros, ones = jnp.zeros_like(inputs.measures[0]), jnp.ones_like(inputs.measures[0])
+    at = Gibbs(zeros, inputs.kernel.minimum(zeros, 0), inputs.epsilon, ones, ones)
+    blur = jax.vmap(partial(inputs.kernel.absorb(at).apply, axis=0))
+    blurred = blur(inputs.measures)
+    found = control.fori_loop(
+        0, 100, lambda _, p: p * safe_divide(blurred, blur(p)), blurred * (inputs.measures > 0)
+    )
+    return dot(jnp.sum(jnp.abs(found - inputs.measures), axis=1), inputs.weights)
+
+
+def _find(rare_paths: bool, inputs: Inputs, tol: Array, max_iter: Array) -> tuple[_Solved, Array]:
+    """The barycenter, and an estimate of how far from settled it is, in L1.
+
+    Debiasing undoes a blur, so its error can be small while the histogram is still far off. That
+    shows in how the histogram moves while the error falls further, or in the inputs' own detail.
+    """
+    if not inputs.debias:
+        return _iterate(inputs, tol, max_iter, None, rare_paths), jnp.zeros_like(tol)
+    closer = jnp.maximum(_CLOSER * tol, 10 * limits(tol).rounding)
+
+    def phase(last: _Solved, goal: Array) -> tuple[_Solved, _Solved]:
+        left = max_iter - last.n_iter
+        budget = jnp.where(last.n_iter > 0, jnp.minimum(left, 3 * last.n_iter + 300), left)
+        found = _iterate(inputs, goal, budget, last.anchor, rare_paths)
+        found = found._replace(n_iter=found.n_iter + last.n_iter)
+        return found, found
+
+    anchor, blank = Projections(inputs, absorbed).start()
+    start = _solved(anchor, blank, inputs.epsilon, jnp.int32(0), jnp.int32(0))
+    _, both = control.scan(phase, start, jnp.stack([closer / _CLOSER, jnp.minimum(tol, closer)]))
+    first, second = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
+    best = select(first.error < second.error, first, second)
+    moved = total(jnp.abs(first.histogram - second.histogram)) * jnp.where(
+        best.error > closer, 3, 1
+    )
+    unsettled = jnp.maximum(moved, _hidden_detail(inputs) / 5) + 2 * SETTLED * (
+        best.error > 10 * closer
+    )
+    status = first_of((best.error <= tol, Status.CONVERGED), otherwise=second.status)
+    return best._replace(n_iter=jnp.minimum(second.n_iter, max_iter), status=status), unsettled
+
+
+def _lazy_sweep(data: tuple[Inputs, Potentials], x: Array) -> Sweep[Histogram]:
+    """A differentiable sweep. The last column of `x` moves the measures' scales."""
     inputs, anchor = data
-    scheme = Projections(inputs, lazy=True)
-    return scheme.sweep(scheme.absorb(anchor, inputs.epsilon), x)
+    scheme = Projections(inputs, partial(absorbed, lazy=True))
+    anchor = anchor._replace(scales=anchor.scales + x[: len(anchor.scales), -1])
+    return scheme.sweep(scheme.absorb(anchor, inputs.epsilon), x[:, :-1])
 
 
 def _normalised(inputs: Inputs, histogram: Array) -> Array:
-    pinned = inputs.tau(inputs.epsilon) == 0
-    return safe_divide(histogram, jnp.where(pinned, histogram.sum(), 1))
+    return safe_divide(histogram, jnp.where(inputs.pinned, histogram.sum(), 1))
 
 
-def _histogram(moving: tuple[tuple[Inputs, Array], Array], _: None) -> Array:
-    return _normalised(moving[0][0], _lazy_sweep(*moving).extra.histogram)
+def _histogram(moving: tuple[tuple[Inputs, Potentials], Array], _: None) -> Array:
+    return _normalised(moving[0][0], _lazy_sweep(*moving).extra.values)
 
 
-def _update(data: tuple[Inputs, Array], x: Array) -> Array:
-    """The plain step, without the constants that a balanced problem leaves undetermined."""
+def _update(data: tuple[Inputs, Potentials], x: Array) -> Array:
+    """The plain step without a constant per input, which is undetermined or goes to its scale."""
     inputs, k, sweep = data[0], len(data[0].measures), _lazy_sweep(data, x)
-    constants = jnp.sum(inputs.measures * sweep.step[:k], axis=1, keepdims=True)
-    step = sweep.step.at[:k].add(-constants * (inputs.tau(inputs.epsilon) == 0))
+    shares = k * lax.stop_gradient(sweep.weight[:k])
+    step = sweep.step.at[:k].add(-jnp.sum(shares * sweep.step[:k], axis=1, keepdims=True))
     if inputs.debias:
         # A bin that debiasing is emptying has no fixed point in logarithms; it stays empty.
-        filled = (sweep.weight[k] > limits(x).rounding) & (sweep.step[k] - x[k] > -1e-3)
+        filled = (sweep.weight[k] > limits(x).rounding) & (sweep.step[k] - x[k, :-1] > -1e-3)
         step = step.at[k].mul(filled)
-    return step
+    plans, targets = sweep.extra.log_masses
+    scales = jnp.where(inputs.pinned, 0, x[:k, -1] + plans - targets)
+    return jnp.column_stack([step, jnp.pad(scales, (0, len(step) - k))])
 
 
-def solve(inputs: Inputs, tol: Array, max_iter: Array) -> Barycenter:
-    """The barycenter of `inputs`, with derivatives."""
-    frozen = dataclasses.replace(lax.stop_gradient(inputs), kernel=inputs.kernel.frozen())
-    answer = in_groups(_find, inputs.measures.size)(frozen, *lax.stop_gradient((tol, max_iter)))
-    data = inputs, Projections(frozen).inspect(answer.anchor)[0]
-    x = fixed_point(_update, by_gmres(_update), 0 * answer.anchor, data)
-    error = answer.error + answer.dropped
-    missed = (answer.status == Status.CONVERGED) & (error > tol)
-    return Barycenter(
-        histogram=with_derivative(
-            _histogram, _normalised(frozen, answer.histogram), (data, x), None
-        ),
-        status=jnp.where(missed, Status.INFEASIBLE, answer.status),
-        n_iter=answer.n_iter,
-        error=error,
-        epsilon=inputs.epsilon,
+def _with_empty_bins(inputs: Inputs, anchor: Potentials) -> Potentials:
+    """The anchor with the potentials of the inputs' empty bins solved for."""
+    k, stage = len(inputs.measures), Projections(inputs, at_anchor).absorb(anchor, inputs.epsilon)
+    gap = (stage.level[:k] + stage.rows.at_anchor - stage.log_targets) / (
+        1 if stage.tau is None else 1 + stage.tau
     )
+    return anchor._replace(f=anchor.f.at[:k].add(-inputs.epsilon * gap * (inputs.measures == 0)))
+
+
+def solve_barycenter(
+    inputs: Inputs, tol: Array, max_iter: Array, rare_paths: bool
+) -> tuple[Barycenter, Array]:
+    """The barycenter of `inputs`, with derivatives, and how far from settled it is."""
+    frozen = replace(lax.stop_gradient(inputs), kernel=inputs.kernel.frozen())
+    find = in_groups(partial(_find, rare_paths), inputs.measures.size)
+    found, unsettled = find(frozen, *lax.stop_gradient((tol, max_iter)))
+    data = inputs, _with_empty_bins(frozen, found.anchor)
+    x = smooth_fixed_point(_update, jnp.pad(0 * found.anchor.f, ((0, 0), (0, 1))), data)
+    histogram = with_derivative(_histogram, _normalised(frozen, found.histogram), (data, x), None)
+
+    error, shares = found.error + found.dropped, frozen.measures / frozen.measures.sum()
+    size = total(shares * jnp.abs(found.anchor.f[: len(shares)]))
+    trusted = is_resolved(limits(size).rounding * size, frozen.epsilon) & (unsettled <= SETTLED)
+    status = final_status(
+        final_status(found.status, error <= tol, Status.INFEASIBLE), trusted, Status.APPROXIMATE
+    )
+    return Barycenter(histogram, status, found.n_iter, error, inputs.epsilon), unsettled

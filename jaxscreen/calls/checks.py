@@ -7,24 +7,30 @@ becomes a ValueError; under one, it becomes `INVALID_INPUT` and NaN.
 
 import contextlib
 import contextvars
-import dataclasses
-import os
-import sys
-import warnings
+import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxscreen.fixed_point.status import ConvergenceWarning, Status
-from jaxscreen.numerics.arrays import as_array, cast, is_traced
+from jaxscreen.fixed_point.loop import NEVER
+from jaxscreen.fixed_point.status import Status, first_of, warn
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.supports import Cost
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, on_host
 from jaxscreen.numerics.floats import spoil
 from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import is_plain_call
+from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.numerics.trees import is_traced
 
-R = TypeVar("R")
+R = TypeVar("R", bound="Result")
 
 FAULTS = {
     "a": "`a` must be finite and non-negative, with a positive sum",
@@ -36,6 +42,10 @@ FAULTS = {
     "weights": "`weights` must be finite and non-negative, with a positive sum",
     "masses": "the inputs must have the same total mass; normalise them, or use `rho` if offered",
     "rho": "`rho` must be positive; use None for balanced transport, or inf to pin one side",
+    "pinned": (
+        "`rho` is inf on both sides, which pins both marginals, yet their masses differ; give a "
+        "finite `rho`, or normalise `a` and `b`"
+    ),
     "mass": (
         "`a` and `b` must have the same total mass; normalise both, or pass `rho` to a solver "
         "that takes it for unbalanced transport"
@@ -53,6 +63,11 @@ FAULTS = {
     "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
 }
 
+UNRESOLVED = (
+    "met its tolerance, but the rounding of the costs is not small against `epsilon`. Raise "
+    "`epsilon`, subtract any constant from the cost, or use float64"
+)
+
 _ADVICE = {
     Status.MAX_ITER: "ran out of iterations. Raise `max_iter`, `tol` or `epsilon`",
     Status.STALLED: (
@@ -67,24 +82,24 @@ _ADVICE = {
 }
 
 
-def choice(value: Any, name: str, options: Sequence[str]) -> str:
+def choice(value: object, name: str, options: Sequence[str]) -> str:
     """`value`, if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
 
 
-def count(value: Any, name: str) -> int:
+def count(value: Scalar | None, name: str) -> int:
     """A size, which has to be known while tracing."""
     if is_traced(value):
         raise ValueError(f"`{name}` sets array sizes, so it must be static under jax.jit")
-    number = np.asarray(value).item() if np.ndim(value) == 0 else None
+    number = array.item() if (array := np.asarray(value)).ndim == 0 else None
     if isinstance(number, bool) or not isinstance(number, (int, float)) or not 1 <= number < np.inf:
         raise ValueError(f"`{name}` must be a number of at least 1; got {value!r}")
     return int(number)
 
 
-def rank(value: Any, shape: tuple[int, int], dtype: Any, kernels: int = 1) -> int:
+def rank(value: int, shape: tuple[int, int], dtype: np.dtype, kernels: int = 1) -> int:
     """A rank whose factors fit in memory, with their working copies."""
     number = count(value, "rank")
     size = 8 * kernels * min(number, *shape) * sum(shape) * dtype.itemsize
@@ -92,36 +107,56 @@ def rank(value: Any, shape: tuple[int, int], dtype: Any, kernels: int = 1) -> in
     return number
 
 
-def scalar(value: Any, name: str, dtype: Any) -> Array:
+def scalar(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
     """One number in `dtype`, as an array so that a new value never recompiles."""
+    if type(value) in (int, float) and abs(value) < 1e38:  # type: ignore[arg-type]
+        return np.asarray(value, dtype)  # type: ignore[return-value]
     array = as_array(value, name)
-    if array.shape != ():
+    if array.size != 1:
         raise ValueError(f"`{name}` must be one number; got shape {array.shape}. Use jax.vmap")
-    return cast(array, dtype)
+    return cast(array.reshape(()) if array.ndim else array, dtype)
 
 
-def sweeps(max_iter: Any) -> Array:
-    """`max_iter` as an int32."""
+def sweeps(max_iter: Scalar) -> Array:
+    """`max_iter` as an int32, with room to count past it."""
     array = as_array(max_iter, "max_iter")
-    if isinstance(array, np.ndarray):
-        array = np.minimum(array.astype(float), 2**31 - 2)
-    return scalar(array, "max_iter", np.int32)
+    return scalar(
+        np.minimum(np.asarray(array, float), NEVER - 1) if on_host(array) else array,
+        "max_iter",
+        np.int32,
+    )
 
 
-def random_key(key: Any) -> Array:
-    """A typed key from either kind of JAX key."""
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return key
-    elif getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    raise ValueError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}")
+def checked_mass(weights: Array) -> Array:
+    """The sums along the last axis; NaN for a histogram that is unusable."""
+    ones = jnp.ones(weights.shape[-1], weights.dtype)
+    sums = weighted_sum(jnp.where(weights >= 0, weights, jnp.nan), ones)
+    return jnp.where((sums > 0) & jnp.isfinite(sums), sums, jnp.nan)
 
 
 def bad_weights(weights: Array) -> Array:
     """Whether any histogram along the last axis is unusable."""
-    total = jnp.sum(weights, axis=-1)
-    return ~(jnp.all(weights >= 0) & jnp.all((total > 0) & jnp.isfinite(total)))
+    return jnp.isnan(checked_mass(weights)).any()
+
+
+def bad_geometry(cost: Cost) -> dict[str, Array]:
+    """The faults of a cost that can be seen without evaluating it."""
+    match cost:
+        case PointCloud():
+            return {"points": jnp.isnan(total(0 * cost.x) + total(0 * cost.targets))}
+        case Grid():
+            return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
+    return {}
+
+
+def random_key(key: Array | None) -> Array:
+    """A typed key from either kind of JAX key."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            return key
+    elif key is not None and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
 def bad_settings(
@@ -145,6 +180,11 @@ def first_fault(previous: Array | int = 0, **flags: Array | bool) -> Array:
     return jnp.where(previous > 0, previous, fault)
 
 
+class Result(Protocol):
+    @property
+    def status(self) -> Array: ...
+
+
 def seal(
     result: R, fault: Array, values: Sequence[str], implied: Sequence[str] = ()
 ) -> tuple[R, Array]:
@@ -153,48 +193,68 @@ def seal(
     The loop reports `INVALID_INPUT` when it meets NaN, which can only come from the cost.
     The `implied` fields are finite whenever the `values` are, so they are not checked.
     """
-    status = result.status  # type: ignore[attr-defined]
-    fault = first_fault(fault, cost=status == Status.INVALID_INPUT)
+    fault = first_fault(fault, cost=result.status == Status.INVALID_INPUT)
     present = {name: x for name in (*values, *implied) if (x := getattr(result, name)) is not None}
-    finite = jnp.all(
-        jnp.stack([jnp.all(jnp.isfinite(x)) for name, x in present.items() if name in values])
+    finite = functools.reduce(
+        jnp.logical_and, (jnp.isfinite(present[k]).all() for k in values if k in present)
     )
-    status = jnp.where(~finite & (status <= Status.APPROXIMATE), Status.STALLED, status)
-    status = jnp.where(fault > 0, Status.INVALID_INPUT, status).astype(jnp.int32)
+    solved = (result.status == Status.CONVERGED) | (result.status == Status.APPROXIMATE)
+    status = first_of(
+        (fault > 0, Status.INVALID_INPUT),
+        (solved & ~finite, Status.STALLED),
+        otherwise=result.status,
+    )
     spoiled = {name: spoil(x, fault > 0) for name, x in present.items()}
-    return dataclasses.replace(result, status=status, **spoiled), fault  # type: ignore[type-var]
+    return replace(result, status=status, **spoiled), fault  # type: ignore[type-var]
 
 
-_muted = contextvars.ContextVar("muted", default=False)
+_gathered: contextvars.ContextVar[list[tuple[Status, str]] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
 
 
 @contextlib.contextmanager
-def muted() -> Iterator[None]:
-    """Silence the warnings of inner solves, for a caller that gives one of its own."""
-    token = _muted.set(True)
+def one_warning(name: str) -> Iterator[None]:
+    """Give only the gravest warning of the calls inside, under the name of the caller."""
+    found: list[tuple[Status, str]] = []
+    token = _gathered.set(found)
     try:
         yield
     finally:
-        _muted.reset(token)
+        _gathered.reset(token)
+    if found and is_plain_call():
+        _warn(name, *max(found))
 
 
-def deliver(name: str, result: R, fault: Array | int, status: Array | None = None) -> R:
-    """Return `result`, after raising or warning if the call is under no transform."""
-    status = result.status if status is None else status  # type: ignore[attr-defined]
-    if is_traced((result, fault, status)):
-        return result
-    if worst := int(np.max(np.asarray(fault))):
+def _warn(name: str, status: Status, advice: str) -> None:
+    if (found := _gathered.get()) is None:
+        warn(f"{name} ended with status {status.name}: it {advice}.")
+    else:
+        found.append((status, advice))
+
+
+def deliver(name: str, status: Array, fault: Array | int = 0, caution: str | None = None) -> None:
+    """Raise on a fault and warn of a failure, unless they are traced.
+
+    `APPROXIMATE` gets a warning only if there is a `caution` to give.
+    """
+    if is_traced((fault, status)):
+        return
+    if worst := int(np.asarray(fault).max(initial=0)):
         raise ValueError(list(FAULTS.values())[worst - 1])
-    outcome = Status(int(np.max(np.asarray(status))))
-    if outcome in _ADVICE and not _muted.get():
-        message = f"{name} ended with status {outcome.name}: it {_ADVICE[outcome]}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=_levels_to_caller())
-    return result
+    outcome = Status(int(np.asarray(status).max(initial=0)))
+    if advice := caution if outcome == Status.APPROXIMATE else _ADVICE.get(outcome):
+        _warn(name, outcome, advice)
 
 
-def _levels_to_caller() -> int:
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level
+def caution_for(marginal_error: Array, tol: Scalar = 0.0) -> str | None:
+    """What to tell the user about plans whose status is `APPROXIMATE`."""
+    if is_traced((marginal_error, tol)):
+        return None
+    error = float(np.asarray(marginal_error).max(initial=0))
+    if error > 0.5:
+        return (
+            f"misplaces much of the mass (marginal error {error:.2g}). Use `sinkhorn`, which is exact, "
+            "or raise `budget` or `epsilon`"
+        )
+    return UNRESOLVED if error <= float(tol) else None

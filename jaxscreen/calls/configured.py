@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscreen.numerics.floats import pytree, static
+from jaxscreen.numerics.trees import pytree, static
 
 # Options that are numbers to compute with. Any other that is not an array sets up the program.
 _TRACED = ("epsilon", "rho", "tol", "max_iter", "min_inner", "inner", "init")

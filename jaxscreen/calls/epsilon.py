@@ -5,29 +5,41 @@ from jax import Array, lax
 
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import FORBIDDEN
+from jaxscreen.kernels.scales import penalty_ceiling
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 
 EPSILON_SHARE = 0.05  # of the spread of the cost
 _SUBSAMPLE = 1024
 
 
-def default_epsilon(kernel: Kernel, rows: Array, columns: Array) -> Array:
-    """A share of the cost's standard deviation; of its size or of 1 if the cost is constant."""
-    spread = kernel.spread(rows, columns)
-    probe = lax.stop_gradient(jnp.abs(kernel.probe()))
-    size = jnp.min(jnp.where((probe > 0) & (probe < FORBIDDEN), probe, jnp.inf))
-    size = jnp.where(jnp.isfinite(size), size, 1)
-    constant = spread <= 4 * jnp.finfo(spread.dtype).eps * jnp.where(jnp.any(probe > 0), size, 0)
-    return EPSILON_SHARE * jnp.where(constant, size, spread)
+def default_epsilon(
+    kernel: Kernel, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
+) -> Array:
+    """A share of the deviation of the costs between the masked points.
+
+    If the cost is constant, its size or 1 stands in. With `penalties`, huge entries are left out.
+    """
+    ceiling = penalty_ceiling(kernel, rows, columns) if penalties else FORBIDDEN
+    spread = kernel.spread(rows, columns, ceiling, *([offsets] if offsets else []))
+    probe = jnp.abs(kernel.probe(rows, columns))
+    probe += sum(
+        jnp.abs(x[jnp.argmax(w)]) for x, w in zip(offsets or (), (rows, columns), strict=False)
+    )
+    size = lax.stop_gradient(jnp.min(jnp.where(probe > 0, probe, FORBIDDEN)))
+    constant = spread <= 4 * limits(size).rounding * jnp.where(size < FORBIDDEN, size, 0)
+    return EPSILON_SHARE * jnp.where(constant, jnp.where(size < FORBIDDEN, size, 1), spread)
 
 
-def sampled_epsilon(kernel: Blocks, rows: Array, columns: Array) -> Array:
+def sampled_epsilon(
+    kernel: Blocks, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
+) -> Array:
     """`default_epsilon` from a subsample of the masked points, if they are many."""
     (rows, row_mask), (columns, column_mask) = _thin(rows), _thin(columns)
-    return default_epsilon(kernel.take(rows, columns), row_mask, column_mask)
+    offsets = offsets and (offsets[0][rows], offsets[1][columns])
+    return default_epsilon(kernel.take(rows, columns), row_mask, column_mask, penalties, offsets)
 
 
-def _thin(mask: Array) -> tuple[Array, Array]:
+def _thin(mask: Array) -> Pair:
     """Indices spread evenly over the masked points, and which of them to count."""
     if mask.size <= _SUBSAMPLE:
         return jnp.arange(mask.size), mask

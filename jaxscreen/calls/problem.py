@@ -1,35 +1,64 @@
-"""The arguments that all solvers share, from the call to checked arrays."""
+"""The arguments that all solvers share, from the call to a `Transport`."""
 
-import dataclasses
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.epsilon import default_epsilon, sampled_epsilon
-from jaxscreen.entropic.solution import Solution, Source
+from jaxscreen.calls.weights import cast_weights, histogram, kept_positive, mass_slack
+from jaxscreen.entropic.search import Request
+from jaxscreen.entropic.transport import Transport
+from jaxscreen.geometry.centring import (
+    before_narrowing,
+    brought_together,
+    cost_error,
+    displacement,
+    tamed,
+    without_padding,
+)
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.costs import is_builtin, sqeuclidean
+from jaxscreen.geometry.supports import (
+    Cost,
+    CostLike,
+    as_cost,
+    cast_cost,
+    function_of,
+    may_hold_penalties,
+    numbers_in,
+    shape_of,
+)
 from jaxscreen.kernels.base import Kernel
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_cost, cast_cost, numbers_in, shape_of
-from jaxscreen.kernels.dense import Dense
-from jaxscreen.numerics.arrays import as_array, cast, float_dtype
-from jaxscreen.numerics.floats import pytree, static
+from jaxscreen.kernels.choose import as_kernel
+from jaxscreen.numerics.arrays import (
+    AnyArray,
+    ArrayLike,
+    Scalar,
+    as_array,
+    cast,
+    float_dtype,
+    on_host,
+)
+from jaxscreen.numerics.floats import FORBIDDEN, Pair
+from jaxscreen.numerics.trees import pytree, static
 
 REGULARIZERS = ("kl", "entropy")
 MAX_ITER = 5000
-MASS_SLACK = 1e-4  # relative difference between two masses that counts as rounding
+
+Rho: TypeAlias = ArrayLike | tuple[Scalar | None, Scalar | None] | None
 
 
 @pytree
 class Problem:
     """A call's arguments, with their shapes checked and in one dtype."""
 
-    cost: Any
+    cost: Cost
     a: Array | None
     b: Array | None
     epsilon: Array | None
@@ -37,7 +66,9 @@ class Problem:
     tol: Array
     max_iter: Array
     mass_slack: Array
+    displacement: Array  # of the points, from narrowing their type
     entropy: bool = static()
+    counts: Array | None = None  # if it is padded: how many points of each side are real, or -1
 
     @property
     def dtype(self) -> np.dtype:
@@ -48,184 +79,169 @@ class Problem:
         return shape_of(self.cost)
 
 
-@pytree
-class _Input:
-    """Stands for the caller's cost inside a compiled solver's result."""
-
-
-class Settled(NamedTuple):
-    """A problem's values with the defaults filled in."""
-
-    a: Array
-    b: Array
-    epsilon: Array
-    max_iter: Array  # 0 on a fault, so that a bad member cannot hold up a batch
-    fault: Array
-
-
-def _flat(array: Any, cost: Any) -> Any:
-    """Weights with any trailing axes in the shape of a grid made into one."""
-    if isinstance(cost, Grid) and array.shape[-len(cost.shape) :] == cost.shape:
-        return array.reshape(*array.shape[: -len(cost.shape)], cost.size)
-    return array
-
-
-def _expected(cost: Any, axis: int, lead: str) -> str:
-    shapes = [(shape_of(cost)[axis],), *([cost.shape] if isinstance(cost, Grid) else [])]
-    return " or ".join(f"({lead}{', '.join(map(str, shape))})" for shape in shapes)
-
-
-def histogram(weights: Any, name: str, cost: Any, axis: int) -> Any:
-    """The weights of one side of a checked cost, as a vector; None stays None."""
-    if weights is None:
-        return None
-    given = as_array(weights, name)
-    array = _flat(given, cost)
-    if array.shape != (shape_of(cost)[axis],):
-        raise ValueError(
-            f"`{name}` must have shape {_expected(cost, axis, '')} to match the cost; got "
-            f"{given.shape}. Use jax.vmap for a batch"
-        )
-    return array
-
-
-def histograms(measures: Any, name: str, cost: Any, axis: int) -> Any:
-    """A (k, bins) array of histograms on one side of a checked cost."""
-    given = as_array(measures, name)
-    array = _flat(given, cost)
-    if array.ndim != 2 or array.shape[1] != shape_of(cost)[axis] or not len(array):
-        raise ValueError(
-            f"`{name}` must have shape {_expected(cost, axis, 'k, ')}, one histogram per row; "
-            f"got {given.shape}"
-        )
-    return array
-
-
-def mass_slack(*weights: Any) -> float:
-    """The relative difference between masses that counts as rounding."""
-    floats = [w for w in weights if jnp.issubdtype(w.dtype, jnp.floating)]
-    return max([MASS_SLACK, *(float(jnp.finfo(w.dtype).eps) for w in floats)])
-
-
-def bad_geometry(cost: Any) -> dict[str, Array]:
-    """The faults of a cost that can be seen without evaluating it."""
-    if isinstance(cost, PointCloud):
-        return {"points": ~(jnp.isfinite(cost.x).all() & jnp.isfinite(cost.targets).all())}
-    if isinstance(cost, Grid):
-        return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
-    return {}
-
-
-def _rho(rho: Any, dtype: np.dtype) -> Array:
-    if isinstance(rho, (tuple, list)):
-        rho = [np.inf if side is None else side for side in rho]
-    array = as_array(rho, "rho")
-    if array.shape not in ((), (2,)):
+def _rho(rho: Rho, dtype: np.dtype) -> Array:
+    sides = (
+        [np.inf if side is None else side for side in rho]
+        if isinstance(rho, (tuple, list))
+        else rho
+    )
+    array = as_array(sides, "rho")
+    if array.shape not in ((), (1,), (2,)):
         raise ValueError(f"`rho` must be None, a number or a pair; got shape {array.shape}")
     return cast(array, dtype) * np.ones(2, dtype)
 
 
+def narrow(
+    cost: Cost, a: AnyArray | None, b: AnyArray | None, dtype: np.dtype
+) -> tuple[Cost, float]:
+    """The cost in `dtype`, and the `displacement` of its points from that."""
+    points = numbers_in(cost)
+    exact = all(x.dtype.itemsize < dtype.itemsize or x.dtype == dtype for x in points)
+    if exact or not isinstance(cost, PointCloud) or not all(map(on_host, points)):
+        return cast_cost(cost, dtype), 0.0
+    cloud = before_narrowing(cost, a, dtype)
+    return cast_cost(cloud, dtype), min(displacement(cloud, a, b, dtype), FORBIDDEN)
+
+
 def pose(
-    cost: Any,
-    a: Any,
-    b: Any,
-    epsilon: Any,
-    tol: Any,
-    max_iter: Any,
-    rho: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    epsilon: Scalar | None,
+    tol: Scalar,
+    max_iter: Scalar,
+    rho: Rho = None,
     regularizer: str = "kl",
 ) -> Problem:
     """Check shapes and options, and convert everything to the widest float given."""
     cost = as_cost(cost)
-    a, b = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
-    weights = [w for w in (a, b) if w is not None]
+    rows, columns = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
+    weights = [w for w in (rows, columns) if w is not None]
     dtype = float_dtype(*numbers_in(cost), *weights)
+    cost, moved = narrow(cost, rows, columns, dtype)
     return Problem(
-        cost=cast_cost(cost, dtype),
-        a=None if a is None else cast(a, dtype),
-        b=None if b is None else cast(b, dtype),
+        cost=cost,
+        a=None if rows is None else cast_weights(rows, "a", dtype),
+        b=None if columns is None else cast_weights(columns, "b", dtype),
         epsilon=None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
         rho=None if rho is None else _rho(rho, dtype),
         tol=checks.scalar(tol, "tol", dtype),
         max_iter=checks.sweeps(max_iter),
         mass_slack=checks.scalar(mass_slack(*weights), "a", dtype),
+        displacement=checks.scalar(moved, "cost", dtype),
         entropy=checks.choice(regularizer, "regularizer", REGULARIZERS) == "entropy",
     )
 
 
-def weights_of(problem: Problem) -> tuple[Array, Array]:
+def weights_of(problem: Problem, module: Any = jnp) -> Pair:
     """`a` and `b`, uniform where they were left out."""
-    n, m = problem.shape
-    a = jnp.full(n, 1 / n, problem.dtype) if problem.a is None else jnp.asarray(problem.a)
-    return a, jnp.full(m, 1 / m, problem.dtype) if problem.b is None else jnp.asarray(problem.b)
+    a, b = (
+        module.full(size, 1 / size, problem.dtype) if w is None else w
+        for w, size in zip((problem.a, problem.b), problem.shape, strict=True)
+    )
+    return a, b
 
 
-def counted(problem: Problem) -> tuple[Array, Array]:
-    """The points that the default epsilon looks at.
+def has_padding(cost: Cost) -> bool:
+    """Whether zero weights are padding, which the default epsilon must not see.
 
-    Between two clouds, zero weights are padding and must change nothing. On a fixed support
-    they are empty bins, and epsilon must not vary from one histogram to the next.
+    On a fixed support they are empty bins, and epsilon must not vary with the histogram.
     """
-    a, b = weights_of(problem)
-    if isinstance(problem.cost, PointCloud) and problem.cost.y is not None:
-        return a > 0, b > 0
-    return jnp.ones(a.shape, bool), jnp.ones(b.shape, bool)
+    return isinstance(cost, PointCloud) and cost.y is not None
 
 
-def settle(problem: Problem, kernel: Kernel, epsilon: Array | None = None) -> Settled:
-    """Fill in defaults and check values. Balanced weights are scaled to their mean mass.
+def may_be_distant(cost: Cost) -> bool:
+    """Whether `brought_together` applies."""
+    return has_padding(cost) and is_builtin(function_of(cost), sqeuclidean)
 
-    `epsilon` replaces the default that would be computed from `kernel`.
+
+def _counted(problem: Problem, a: Array, b: Array) -> Pair:
+    """The points that the default epsilon looks at."""
+    if problem.counts is None:
+        return (
+            (a > 0, b > 0)
+            if has_padding(problem.cost)
+            else (jnp.ones(a.shape, bool), jnp.ones(b.shape, bool))
+        )
+    rows, columns = (
+        jnp.where(count < 0, w > 0, jnp.arange(w.size) < count)
+        for w, count in zip((a, b), problem.counts, strict=True)
+    )
+    return rows, columns
+
+
+class Prepared(NamedTuple):
+    """A problem inside the compiled program, with its defaults filled in and its values checked."""
+
+    transport: Transport
+    request: Request  # with no sweeps on a fault, so that a bad member cannot hold up a batch
+    fault: Array
+    cost_error: Callable[[Array], Array]  # the usual rounding error of a cost of a given size
+
+    def with_faults(self, **flags: Array | bool) -> "Prepared":
+        fault = checks.first_fault(self.fault, **flags)
+        max_iter = jnp.where(fault > 0, 0, self.request.max_iter)
+        return self._replace(fault=fault, request=self.request._replace(max_iter=max_iter))
+
+
+def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
+    """The weights and their faults. Balanced weights are scaled to their mean mass."""
+    a, b = (
+        lax.optimization_barrier(weights_of(problem))
+        if problem.a is problem.b is None
+        else weights_of(problem)
+    )
+    masses = checks.checked_mass(a), checks.checked_mass(b)
+    pinned, mean = problem.rho is None or jnp.all(jnp.isinf(problem.rho)), sum(masses) / 2
+    unequal = pinned & (jnp.abs(masses[0] - masses[1]) > problem.mass_slack * mean)
+    faults = {"a": jnp.isnan(masses[0]), "b": jnp.isnan(masses[1])}
+    faults["mass" if problem.rho is None else "pinned"] = unequal
+    a, b = (
+        kept_positive(w, mass) * jnp.where(pinned, mean / mass, 1)
+        for w, mass in zip((a, b), masses, strict=True)
+    )
+    return a, b, faults
+
+
+def prepare(
+    problem: Problem,
+    build: Callable[[Cost, Array, Array | None], Kernel] = as_kernel,
+    *,
+    offsets: bool = True,
+    lazily: bool = False,
+    drop_padding: bool = False,
+) -> Prepared:
+    """Fill in the defaults and check the values, on the kernel that `build` makes.
+
+    Args:
+        offsets: distant clouds may be brought together, which leaves offsets in the `Transport`.
+        lazily: the solver reads only part of the cost, so a cloud's default epsilon comes from a
+            subsample, and a matrix is checked in full.
+        drop_padding: the solver has no use for the places of points without weight.
     """
-    a, b = weights_of(problem)
-    if problem.epsilon is not None:
-        epsilon = jnp.asarray(problem.epsilon)
-    elif epsilon is None:
-        epsilon = default_epsilon(kernel, *counted(problem))
-    pinned = True if problem.rho is None else jnp.all(jnp.isinf(problem.rho))
-    mass = (a.sum() + b.sum()) / 2
-    fault = checks.first_fault(
-        **bad_geometry(problem.cost),
+    (a, b, faults), cost, shifts = _checked_weights(problem), problem.cost, None
+    faults |= checks.bad_geometry(cost)
+    dimension = 1
+    if isinstance(cost, PointCloud):
+        cost = (without_padding if drop_padding else tamed)(cost, a, b)
+        dimension = cost.x.shape[1]
+        if offsets and may_be_distant(cost):
+            cost, shifts = brought_together(cost, a, b)
+    kernel = build(cost, b, problem.epsilon)
+    stored = function_of(cost) is None
+    if (epsilon := problem.epsilon) is None:
+        default: Callable[..., Array] = (
+            sampled_epsilon if lazily and not stored else default_epsilon
+        )
+        epsilon = default(kernel, *_counted(problem, a, b), may_hold_penalties(cost), shifts)
+    return Prepared(
+        Transport.of(kernel, a, b, epsilon, problem.rho, problem.entropy, shifts),
+        Request(problem.tol, problem.max_iter),
+        jnp.int32(0),
+        # The displacement is a bound, and reaches a cost only along one direction.
+        partial(cost_error, cost, problem.displacement / (2 * math.sqrt(dimension))),
+    ).with_faults(
+        **faults,
         **checks.bad_settings(problem.epsilon, problem.rho, problem.tol, problem.max_iter),
-        a=checks.bad_weights(a),
-        b=checks.bad_weights(b),
-        mass=pinned & (jnp.abs(a.sum() - b.sum()) > problem.mass_slack * mass),
+        cost=lazily and stored and kernel.has_nan(),
     )
-    a, b = (w * jnp.where(pinned, mass / w.sum(), 1) for w in (a, b))
-    return Settled(a, b, epsilon, jnp.where(fault > 0, 0, problem.max_iter), fault)
-
-
-def settle_lazily(problem: Problem, kernel: Blocks) -> Settled:
-    """`settle` for a solver that reads only part of the cost.
-
-    The default epsilon of a large cloud comes from a subsample. A matrix is checked in full,
-    since the solver may never meet its bad entries.
-    """
-    if isinstance(kernel, Dense):
-        settled = settle(problem, kernel)
-        return settled._replace(fault=checks.first_fault(settled.fault, cost=kernel.has_nan()))
-    if problem.epsilon is not None:
-        return settle(problem, kernel)
-    return settle(problem, kernel, sampled_epsilon(kernel, *counted(problem)))
-
-
-def seal(problem: Problem, solution: Solution, fault: Array) -> tuple[Solution, Array]:
-    """The last step of every compiled solver. `hand_over` completes its result."""
-    values = "transport_cost", "objective", "marginal_error"
-    solution, fault = checks.seal(solution, fault, values, implied=("f", "g"))
-    # A compiled function copies an input that it returns, so the cost is left out.
-    plan = jax.tree.map(
-        lambda leaf: _Input() if leaf is problem.cost else leaf, solution.plan._spoiled(fault > 0)
-    )
-    source = Source(_Input(), *weights_of(problem), problem.rho)
-    return dataclasses.replace(solution, plan=plan, _source=source), fault
-
-
-def hand_over(name: str, problem: Problem, solution: Solution, fault: Array) -> Solution:
-    """The Solution for the caller, after raising or warning as `checks.deliver` does."""
-    solution = jax.tree.map(
-        lambda leaf: problem.cost if isinstance(leaf, _Input) else leaf,
-        solution,
-        is_leaf=lambda node: isinstance(node, _Input),
-    )
-    return checks.deliver(name, solution, fault)

@@ -1,22 +1,25 @@
 """The linear system behind the derivatives of a scaled plan."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.entropic.plan import ScaledPlan
-from jaxscreen.entropic.transport import Pair
 from jaxscreen.kernels.base import Gibbs, Kernel
-from jaxscreen.numerics.batching import one_at_a_time
-from jaxscreen.numerics.floats import limits, safe_divide, select, spoil
+from jaxscreen.numerics import control
+from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, spoil
+from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.trees import select
 
 MOST_STEPS = 5000
 PATIENCE = 300  # conjugate-gradient steps without a new least residual
 
 
 class _System(NamedTuple):
-    """`[[diag(rows), P], [P^T, diag(columns) + gauge gauge^T]]`, where P is `at`'s plan.
+    """`[[diag(rows), P], [P^T, diag(columns)]]` and two terms of rank one; P is `at`'s plan.
 
     A coordinate with no weight in `at` has 1 on the diagonal and nothing else.
     """
@@ -24,20 +27,22 @@ class _System(NamedTuple):
     at: Gibbs
     rows: Array
     columns: Array
-    gauge: Array
+    gauge: Pair  # the marginals, or zeros
+    row_tau: Array
 
 
 def solve_scalings(
-    plan: ScaledPlan, push: Pair, tau: Array, free: Pair | None = None, floating: Any = True
+    plan: ScaledPlan, push: Pair, tau: Sequence[Array | float], free: Pair | None = None
 ) -> Pair:
     """Solve the linearised Sinkhorn conditions for the change in the log-scalings.
 
-    They read `du + A dv / (1 + tau[0]) = push[0]` and likewise for `dv`, where A is the plan
-    with its rows normalised. Coordinates outside `free`, and those without mass, come back as
-    0. `floating` says that a common shift of the potentials is undetermined; it is then fixed
-    by `<column sums, dv> = 0`. If the solve fails, the result is NaN.
+    With A the plan with its rows normalised and p its row sums, they read
+    `du + (A dv - tau[0] * <p, du>) / (1 + tau[0]) = push[0]`, and likewise for `dv`. A common
+    shift of the potentials is then undetermined, and is fixed by `<column sums, dv> = 0`.
+    If only some coordinates are `free`, there is no such shift. The others, and those without
+    mass, come back as 0. If the solve fails, the result is NaN.
     """
-    rows, columns = plan._marginals()
+    rows, columns = plan.sums()
     mass = lax.stop_gradient(jnp.maximum(rows.sum(), limits(rows).tiny))
     rows, columns = rows / mass, columns / mass
     free_rows, free_columns = (x > limits(x).negligible ** 2 for x in (rows, columns))
@@ -48,20 +53,22 @@ def solve_scalings(
         at._replace(a=jnp.where(free_rows, at.a / mass, 0), b=jnp.where(free_columns, at.b, 0)),
         jnp.where(free_rows, rows * (1 + tau[0]), 1),
         jnp.where(free_columns, columns * (1 + tau[1]), 1),
-        jnp.where(free_columns & floating, columns, 0),
+        (rows * free_rows * (free is None), columns * free_columns * (free is None)),
+        jnp.asarray(tau[0], rows.dtype),
     )
 
     def multiply(x: Pair) -> Pair:
-        (du, dv), at = x, system.at
-        shift = system.gauge * jnp.sum(system.gauge * dv)
+        (du, dv), (at, rows, columns, (p, q), tau) = x, system
+        shifts = -tau * jnp.sum(p * du), (1 + tau / (1 + tau)) * jnp.sum(q * dv)
         return (
-            system.rows * du + at.a * plan.kernel.apply(at, dv, 1),
-            system.columns * dv + at.b * plan.kernel.apply(at, du, 0) + shift,
+            rows * du + at.a * plan.kernel.apply(at, dv, 1) + shifts[0] * p,
+            columns * dv + at.b * plan.kernel.apply(at, du, 0) + shifts[1] * q,
         )
 
-    def solve(_: Any, right: Pair) -> Pair:
-        kernel, fixed = plan.kernel.frozen(), lax.stop_gradient(system)
-        return one_at_a_time(_conjugate_gradients)(kernel, (fixed, right))
+    @lenient
+    def solve(_: object, right: Pair) -> Pair:
+        search = in_groups(_conjugate_gradients, plan.kernel.footprint)
+        return search(plan.kernel.frozen(), lax.stop_gradient(system), right)
 
     right = (
         jnp.where(free_rows, system.rows, 0) * push[0],
@@ -79,10 +86,10 @@ class _Search(NamedTuple):
     step: Array
 
 
-def _conjugate_gradients(kernel: Kernel, arguments: tuple[_System, Pair]) -> Pair:
+def _conjugate_gradients(kernel: Kernel, system: _System, right: Pair) -> Pair:
     """Eliminate the rows, and solve for the columns with their diagonal as preconditioner."""
-    system, right = arguments
-    at, operator = system.at, kernel.absorb(system.at)
+    at, operator, gauge = system.at, kernel.absorb(system.at), system.gauge[1]
+    power = system.row_tau / (1 + system.row_tau)
     rounding = limits(system.rows).rounding
     unit = jnp.maximum(jnp.max(jnp.abs(right[0])), jnp.max(jnp.abs(right[1])))
     top, bottom = (safe_divide(x, unit) for x in right)
@@ -92,7 +99,7 @@ def _conjugate_gradients(kernel: Kernel, arguments: tuple[_System, Pair]) -> Pai
         rows, back = operator.round_trip(dv, at.a / system.rows)
         # The ridge keeps the matrix positive where rounding has split the plan into blocks.
         diagonal = system.columns * (1 + 2 * rounding) * dv
-        shift = system.gauge * jnp.sum(system.gauge * dv)
+        shift = gauge * jnp.sum(gauge * dv)
         return at.a * rows / system.rows, diagonal + shift - at.b * back
 
     def size_of(residual: Array) -> Array:
@@ -110,15 +117,17 @@ def _conjugate_gradients(kernel: Kernel, arguments: tuple[_System, Pair]) -> Pai
     scale = jnp.sum(top * (top / system.rows)) + size_of(bottom)
     wanted, accepted = (1e-5, 1e-3) if top.dtype == jnp.float32 else (1e-11, 1e-6)
 
-    def unfinished(s: _Search) -> Array:
-        return (
-            (s.size > wanted**2 * scale) & (s.step < MOST_STEPS) & (s.step - s.best[2] < PATIENCE)
-        )
-
-    residual = bottom - at.b * operator.apply(top / system.rows, 0)
+    residual = bottom - at.b * operator.apply(top / system.rows, 0) - power * jnp.sum(top) * gauge
     zero, size, count = jnp.zeros_like(residual), size_of(residual), jnp.zeros((), jnp.int32)
+    # A constant in the cost fills both right sides, and cancels in the residual.
+    goal = jnp.maximum(wanted**2 * jnp.minimum(scale, 100 * size), 4 * rounding**2 * scale)
+
+    def unfinished(s: _Search) -> Array:
+        return (s.size > goal) & (s.step < MOST_STEPS) & (s.step - s.best[2] < PATIENCE)
+
     first = _Search(zero, residual, residual / system.columns, size, (size, zero, count), count)
-    dv = lax.while_loop(unfinished, advance, first).best[1]
+    dv = control.while_loop(unfinished, advance, first).best[1]
     to_rows, image = schur(dv)
     failed = ~(size_of(residual - image) <= accepted**2 * scale)
-    return spoil(unit * (top / system.rows - to_rows), failed), spoil(unit * dv, failed)
+    shift = power * (jnp.sum(top) - jnp.sum(gauge * dv)) * (system.gauge[0] > 0)
+    return spoil(unit * (top / system.rows - to_rows + shift), failed), spoil(unit * dv, failed)

@@ -1,31 +1,32 @@
 """Transport plans as operators."""
 
 import abc
-import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxscreen.kernels.base import Gibbs, Kernel
 from jaxscreen.kernels.sketches.sparse import Sparse
-from jaxscreen.numerics.arrays import as_array
-from jaxscreen.numerics.floats import FORBIDDEN, along, pytree, safe_divide, spoil
+from jaxscreen.numerics.arrays import ArrayLike, as_array, cast, on_host, resized
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, spoil
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.programs import is_plain_call, lenient, program
+from jaxscreen.numerics.sizes import placed, size_class
+from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.numerics.trees import pytree
 
 
 @program("method", "axis")
-def _call(plan: "Plan", *vectors: Array, method: str, axis: int | None = None) -> Any:
-    """Run a method of a plan, or of each plan in a batch that `jax.vmap` returned."""
-    function: Callable[..., Any] = getattr(type(plan), method)
-    if axis is not None:
-        function = functools.partial(function, axis=axis)
+def _run(plan: "Plan", *vectors: Array, method: str, axis: int | None = None) -> Any:
+    function = getattr(type(plan), method)
+    function = function if axis is None else partial(function, axis=axis)
     for _ in plan.batch_shape:
         function = jax.vmap(function)
     return function(plan, *vectors)
@@ -34,7 +35,9 @@ def _call(plan: "Plan", *vectors: Array, method: str, axis: int | None = None) -
 class Plan(abc.ABC):
     """An n x m transport plan P. Only `dense` builds the matrix.
 
-    A plan that `jax.vmap` returned holds a batch; vectors then need the same leading axes.
+    Users call `dense`, `matvec`, `rmatvec`, `marginals` and `project`, which check their input and
+    are compiled. A plan that `jax.vmap` returned holds a batch; vectors then need the same leading
+    axes. The other methods are for solvers, and take one plan.
     """
 
     @property
@@ -44,84 +47,105 @@ class Plan(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _like(self) -> Array:
+    def like(self) -> Array:
         """A leaf with one axis per member, which shows the dtype and the batch."""
 
     @abc.abstractmethod
-    def _apply(self, vector: Array, axis: int) -> Array:
+    def product(self, vector: Array, axis: int) -> Array:
         """`P @ vector` for `axis=1`, `P.T @ vector` for `axis=0`."""
 
     @abc.abstractmethod
-    def _dense(self) -> Array: ...
+    def matrix(self) -> Array:
+        """P."""
 
     @abc.abstractmethod
-    def _spoiled(self, condition: Array) -> "Plan":
+    def spoiled(self, condition: Array) -> Self:
         """This plan, or NaN if `condition` holds."""
 
-    def _rescaled(self, rows: Array, columns: Array) -> "Plan":
+    @abc.abstractmethod
+    def cost_on(self, kernel: Kernel) -> Array:
+        """`<C, P>`, where `kernel` holds the cost that this plan was solved for."""
+
+    def rescaled(self, rows: Array, columns: Array) -> Self:
         """`diag(rows) P diag(columns)`."""
         raise NotImplementedError
 
-    def _cost_on(self, kernel: Any) -> Array:
-        """`<C, P>`, where `kernel` holds the cost that this plan was solved for."""
-        raise NotImplementedError
+    def resized(self, n: int, m: int) -> Self | None:
+        """This plan cut or padded on the host, if it is of a kind that size classes serve."""
+        return None
 
-    def _marginals(self) -> tuple[Array, Array]:
-        n, m = self.shape
-        dtype = self._like.dtype
-        return self._apply(jnp.ones(m, dtype), 1), self._apply(jnp.ones(n, dtype), 0)
+    def sums(self) -> Pair:
+        """The marginals."""
+        (n, m), dtype = self.shape, self.like.dtype
+        return self.product(jnp.ones(m, dtype), 1), self.product(jnp.ones(n, dtype), 0)
 
-    def _conditional(self, vector: Array) -> Array:
+    def conditional(self, vector: Array) -> Array:
         """`P @ vector`, up to a factor per row."""
-        return self._apply(vector, 1)
+        return self.product(vector, 1)
 
-    def _project(self, y: Array) -> Array:
+    def projection(self, y: Array) -> Array:
+        """The mean of `y` under each row."""
         columns = y.reshape(y.shape[0], -1)
-        sums = self._conditional(jnp.concatenate([columns, jnp.ones_like(columns[:, :1])], axis=1))
+        sums = self.conditional(jnp.concatenate([columns, jnp.ones_like(columns[:, :1])], axis=1))
         return safe_divide(sums[:, :-1], sums[:, -1:]).reshape(-1, *y.shape[1:])
 
-    def _checked(self, vector: Any, name: str, axis: int) -> Array:
-        array, lead = as_array(vector, name), (*self.batch_shape, self.shape[axis])
+    @lenient
+    def _call(self, method: str, axis: int | None = None, **given: ArrayLike) -> Any:
+        """Run a method on a vector along `axis`, or on none, in the program of a size class."""
+        vectors = [self._checked(value, name, axis) for name, value in given.items()]
+        option, shape = axis if method == "product" else None, self.shape
+        larger = size_class(*shape) if is_plain_call() and not self.batch_shape else None
+        padded = self.resized(*larger) if larger and all(map(on_host, vectors)) else None
+        if larger is None or padded is None:
+            return _run(self, *vectors, method=method, axis=option)
+        vectors = [resized(x, larger[axis or 0], fill=0) for x in vectors]
+        result = _run(padded, *vectors, method=method, axis=option)
+        if method == "sums":
+            return placed(tuple(map(resized, result, shape)), result[0])
+        return placed(resized(result, *(shape if axis is None else [shape[1 - axis]])), result)
+
+    def _checked(self, vector: ArrayLike, name: str, axis: int | None) -> Array:
+        array, lead = as_array(vector, name), (*self.batch_shape, self.shape[axis or 0])
         if array.shape[: len(lead)] != lead or array.ndim > len(lead) + 1:
             raise ValueError(
                 f"`{name}` must have shape {lead}, with at most one more axis, for a plan of "
                 f"shape {self.shape}; got {array.shape}"
             )
-        return array.astype(self._like.dtype)
+        return cast(array, self.like.dtype)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """Leading axes added by `jax.vmap`; () for a single plan."""
-        return self._like.shape[:-1]
+        return self.like.shape[:-1]
 
     def dense(self) -> Array:
         """P as an (n, m) array, if that is within `memory_limit`."""
         shape = *self.batch_shape, *self.shape
         require(
-            math.prod(shape) * self._like.dtype.itemsize,
+            math.prod(shape) * self.like.dtype.itemsize,
             f"a dense plan of shape {shape}",
             "Use `matvec`, `rmatvec`, `marginals` or `project`",
         )
-        return _call(self, method="_dense")
+        return self._call("matrix")
 
-    def matvec(self, v: Any) -> Array:
+    def matvec(self, v: ArrayLike) -> Array:
         """`P @ v` for `v` of shape (m,) or (m, k)."""
-        return _call(self, self._checked(v, "v", 1), method="_apply", axis=1)
+        return self._call("product", 1, v=v)
 
-    def rmatvec(self, u: Any) -> Array:
+    def rmatvec(self, u: ArrayLike) -> Array:
         """`P.T @ u` for `u` of shape (n,) or (n, k)."""
-        return _call(self, self._checked(u, "u", 0), method="_apply", axis=0)
+        return self._call("product", 0, u=u)
 
-    def marginals(self) -> tuple[Array, Array]:
+    def marginals(self) -> Pair:
         """The row sums and the column sums."""
-        return _call(self, method="_marginals")
+        return self._call("sums")
 
-    def project(self, y: Any) -> Array:
-        """The barycentric map: the mean of `y` under each row of P.
+    def project(self, y: ArrayLike) -> Array:
+        """The barycentric map: the mean of `y` under each row of P, however light the row is.
 
         A row with no allowed pair maps to 0. `marginals()[0]` shows which rows carry mass.
         """
-        return _call(self, self._checked(y, "y", 1), method="_project")
+        return self._call("projection", 1, y=y)
 
 
 @pytree
@@ -133,51 +157,76 @@ class ScaledPlan(Plan):
     u: Array
     v: Array
     mass: Array
-    sums: tuple[Array, Array] | None = None  # the marginals, if they are known
+    known_sums: Pair | None = None
+    offsets: Pair | None = None  # of the cost over the kernel's
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.u.shape[-1], self.v.shape[-1]
 
     @property
-    def _like(self) -> Array:
+    def like(self) -> Array:
         return self.u
 
     def scaled(self) -> Gibbs:
         """`at` with the scalings and the mass in its weights."""
         return self.at._replace(
-            a=self.mass * self.at.a * jnp.exp(self.u), b=self.at.b * jnp.exp(self.v)
+            a=self.mass * (self.at.a * jnp.exp(self.u)), b=self.at.b * jnp.exp(self.v)
         )
 
-    def _apply(self, vector: Array, axis: int) -> Array:
+    def product(self, vector: Array, axis: int) -> Array:
         at = self.scaled()
         return at.weigh(self.kernel.apply(at, vector, axis), 1 - axis)
 
-    def _marginals(self) -> tuple[Array, Array]:
-        return super()._marginals() if self.sums is None else self.sums
+    def sums(self) -> Pair:
+        return self.known_sums or super().sums()
 
-    def _conditional(self, vector: Array) -> Array:
-        sums = self.kernel.apply(self.scaled(), vector, 1)
-        return along(jnp.exp(self.u), sums) * sums
+    def conditional(self, vector: Array) -> Array:
+        """A row whose sum leaves the range of the kernel gets a potential of its own."""
+        at, bounds = self.scaled(), limits(self.u)
+        faint = safe_log(jnp.where(at.b < bounds.negligible, lax.stop_gradient(at.b), 0), 0.0)
+        at = at._replace(g=at.g + at.epsilon * faint, b=at.b * jnp.exp(-faint))
+        ratio = safe_log(self.sums()[0]) - safe_log(self.mass * self.at.a, 0.0) - self.u
+        kernel, fixed, weak = lax.stop_gradient((self.kernel, at, ~(jnp.abs(ratio) < bounds.drift)))
 
-    def _dense(self) -> Array:
+        def lifted(f: Array) -> Array:
+            own = kernel.softmin(fixed.g + fixed.epsilon * safe_log(fixed.b), fixed.epsilon, 1)
+            return jnp.where(weak & (own < FORBIDDEN / 2), own, f)
+
+        f = when(jnp.any(weak), lifted, fixed.f)
+        return self.kernel.apply(at._replace(f=f), vector, 1)
+
+    def matrix(self) -> Array:
         return self.kernel.dense(self.scaled())
 
-    def _rescaled(self, rows: Array, columns: Array) -> "ScaledPlan":
-        at = self.at._replace(a=self.at.a * rows, b=self.at.b * columns)
-        return dataclasses.replace(self, at=at, sums=None)
-
-    def _cost_on(self, kernel: Any) -> Array:
-        return self._cost()
-
-    def _spoiled(self, condition: Array) -> "ScaledPlan":
-        u, sums = jax.tree.map(lambda x: spoil(x, condition), (self.u, self.sums))
-        return dataclasses.replace(self, u=u, sums=sums)
-
-    def _cost(self) -> Array:
-        """`<C, P>`."""
+    def cost_on(self, kernel: Kernel) -> Array:
         at = self.scaled()
-        return jnp.sum(at.a * self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True))
+        cost = weighted_sum(self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True), at.a)
+        if self.offsets:
+            cost += sum(total(p * x) for p, x in zip(self.sums(), self.offsets, strict=True))
+        return cost
+
+    def rescaled(self, rows: Array, columns: Array) -> Self:
+        at = self.at._replace(a=self.at.a * rows, b=self.at.b * columns)
+        return replace(self, at=at, known_sums=None)
+
+    def spoiled(self, condition: Array) -> Self:
+        mass, sums = jax.tree.map(lambda x: spoil(x, condition), (self.mass, self.known_sums))
+        return replace(self, mass=mass, known_sums=sums, v=spoil(self.v, condition))
+
+    def resized(self, n: int, m: int) -> Self | None:
+        if not on_host(self.u) or (kernel := self.kernel.resized(n, m)) is None:
+            return None
+
+        def both(pair: Any, fill: float | None = None) -> Any:
+            return pair and tuple(
+                resized(x, k, fill=fill) for x, k in zip(pair, (n, m), strict=True)
+            )
+
+        (f, g), (a, b) = both(self.at[:2]), both(self.at[3:], 0)
+        at = Gibbs(f, g, self.at.epsilon, a, b)
+        (u, v), sums = both((self.u, self.v)), both(self.known_sums)
+        return type(self)(kernel, at, u, v, self.mass, sums, both(self.offsets))
 
 
 @pytree
@@ -186,18 +235,16 @@ class SparsePlan(ScaledPlan):
 
     kernel: Sparse
 
-    def _bcoo(self) -> BCOO:
+    def stored(self) -> BCOO:
         at, pattern = self.scaled(), self.kernel.pattern
         values = pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
         return pattern.bcoo(values, ~(self.kernel.cost >= FORBIDDEN))
 
     def bcoo(self) -> BCOO:
         """P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""
-        return _call(self, method="_bcoo")
+        return self._call("stored")
 
 
 def scaled_plan(kernel: Kernel, at: Gibbs, u: Array, v: Array, mass: Array) -> ScaledPlan:
     """The plan of the class that suits `kernel`."""
-    if isinstance(kernel, Sparse):
-        return SparsePlan(kernel, at, u, v, mass)
-    return ScaledPlan(kernel, at, u, v, mass)
+    return (SparsePlan if kernel.has_gaps else ScaledPlan)(kernel, at, u, v, mass)  # type: ignore[arg-type]

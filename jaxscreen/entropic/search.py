@@ -1,137 +1,171 @@
 """Run the loop on a `Transport`, alone or in a batch. Nothing here has a derivative."""
 
-import dataclasses
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.entropic.plan import ScaledPlan, scaled_plan
+from jaxscreen.entropic.rescue import rescue_for
 from jaxscreen.entropic.sweep import Sinkhorn
-from jaxscreen.entropic.transport import Anchor, Pair, Transport
+from jaxscreen.entropic.transport import Anchor, Side, Transport
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.fixed_point.loop import NEVER
+from jaxscreen.fixed_point.status import Status, final_status
 from jaxscreen.kernels.base import Kernel
-from jaxscreen.kernels.clouds.streamed import Streamed
-from jaxscreen.kernels.clouds.tiled import Tiled
-from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.shared import SharedDense
-from jaxscreen.kernels.sketches.sparse import Sparse
-from jaxscreen.numerics.batching import group_size, map_over
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log
+from jaxscreen.kernels.scales import scale_of
+from jaxscreen.numerics.batching import (
+    Flags,
+    any_batched,
+    group_size,
+    map_over,
+    redo,
+    with_batch_rule,
+)
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 
-_SHARED_PATIENCE = 100
 _COARSE_TOL = 3e-4
 
 
-class Request(NamedTuple):
-    """Everything that a solve needs besides its kernel."""
+class Method(NamedTuple):
+    """How to run the loop. This belongs to the compiled program."""
 
-    problem: Transport  # with None for the kernel
+    scheme: type[Sinkhorn] = Sinkhorn
+    patience: int = NEVER
+    staged: bool = True  # lower epsilon in stages, and drop a warm start that is poor
+    newton_columns: int = 1024  # the most for Newton's step, which holds a few m x m arrays
+    rare_paths: bool = True  # without them, a problem that needs one ends `UNFINISHED`
+
+
+# A plain call first runs a program without the rare paths, and so can afford larger ones.
+QUICK, THOROUGH = (Method(newton_columns=4096, rare_paths=rare) for rare in (False, True))
+# For a solve that only gives another its start, and so never asks for help.
+ROUGH = Method(patience=100, newton_columns=0, rare_paths=False)
+
+
+class Request(NamedTuple):
+    """What a solve needs besides its problem."""
+
     tol: Array
     max_iter: Array
-    init: Pair | None = None
-    symmetric: Array | None = None
+    init: Pair | None = None  # potentials of the normal form
 
 
 class Answer(NamedTuple):
-    """What the loop found, without derivatives."""
+    """What the loop found: a plan of mass 1."""
 
     anchor: Anchor
     scalings: Pair
     marginals: Pair
-    skipped: Array  # a bound on the mass that `marginals` leave out
-    transport_cost: Array
+    error: Array
+    cost: Array  # on the kernel, without offsets
     n_iter: Array
     status: Array
 
-
-def plan_of(problem: Transport, anchor: Anchor, scalings: Pair) -> ScaledPlan:
-    return scaled_plan(problem.kernel, problem.gibbs(anchor), *scalings, problem.mass)
-
-
-def answer_of(problem: Transport, outcome: loop.Outcome) -> Answer:
-    found = outcome.sweep.extra
-    scalings = found.u, found.v
-    marginals = problem.mass * found.rows, problem.mass * found.columns
-    plan = plan_of(problem, outcome.anchor, scalings)
-    if problem.kernel.truncates:
-        plan = dataclasses.replace(plan, at=plan.at.on_support())
-    skipped, cost = problem.mass * found.skipped, plan._cost()
-    return Answer(
-        outcome.anchor, scalings, marginals, skipped, cost, outcome.n_iter, outcome.status
-    )
+    def potentials(self, epsilon: Array) -> Pair:
+        """Those of the normal form."""
+        return self.anchor.f + epsilon * self.scalings[0], self.anchor.g + epsilon * self.scalings[
+            1
+        ]
 
 
-def find(
-    kernel: Kernel,
-    request: Request,
-    patience: int,
-    method: type[Sinkhorn] = Sinkhorn,
-    staged: bool = True,
-) -> Answer:
-    """Run the loop on one problem.
+def plan_of(problem: Transport, anchor: Anchor, scalings: Pair, mass: Array) -> ScaledPlan:
+    return scaled_plan(problem.kernel, problem.gibbs(anchor), *scalings, mass)
 
-    Without `staged` it runs at the final epsilon alone, and never drops a warm start.
-    """
-    if isinstance(kernel, Tiled):
-        kernel = kernel.within(request.tol)
-    problem = dataclasses.replace(request.problem, kernel=kernel)
-    probe = kernel.probe()
-    least, coarse = loop.scale_of(probe)
+
+def find(problem: Transport, request: Request, method: Method) -> Answer:
+    """Run the loop on one problem, whose kernel is frozen."""
+    kernel, tol = problem.kernel.within(request.tol), request.tol
+    problem = replace(problem, kernel=kernel)
+    probe = kernel.probe(*problem.weights)
+    least, coarse = scale_of(probe)
+    coarse *= kernel.schedule_share(problem.relaxed) if method.staged else 0
     # Only forbidden pairs make a problem infeasible, and a proof of it costs a pass.
-    first_proof = jnp.where(jnp.any(probe >= FORBIDDEN) | isinstance(kernel, Sparse), 4, 128)
-    if request.symmetric is not None:
-        least, coarse = (jnp.where(request.symmetric, 0, x) for x in (least, coarse))
-    relaxed = problem.rho is not None and ~jnp.all(jnp.isinf(problem.rho))
-    coarse *= kernel.schedule_share(relaxed) if staged else 0
-    if isinstance(kernel, SharedDense):
-        first_proof = jnp.asarray(patience + 1)
-    scheme = method(problem, least, request.tol, request.symmetric, patience, first_proof)
-    warm = None if request.init is None else problem.warm_anchor(*request.init)
-    if warm is None and isinstance(kernel, Tiled):
-        warm = _coarse_start(kernel, problem, request)
-    outcome = loop.run(scheme, problem.epsilon, request.tol, request.max_iter, coarse, warm)
-    return answer_of(problem, outcome)
+    early = (jnp.any(probe >= FORBIDDEN) | kernel.has_gaps) & ~problem.relaxed
+    symmetric = kernel.looks_symmetric(probe)
+    if symmetric is not None:
+        rows, columns = ((side.shares, side.softness, side.offset) for side in problem.sides)
+        for same in jax.tree.leaves(jax.tree.map(jnp.equal, rows, columns)):
+            symmetric &= jnp.all(same)
+        coarse, early = jnp.where(symmetric, 0, coarse), early | symmetric
 
-
-def _coarse_start(kernel: Tiled, problem: Transport, request: Request) -> Anchor:
-    """Solve between clusters of the points, and extend the potentials to every point."""
-    (alpha, beta, log_masses), epsilon = problem.reference(), problem.epsilon
-    (x, a), (y, b) = kernel.clusters(alpha, beta)
-    small = Dense(Streamed(x, y, kernel.cost).matrix())
-    masses = jnp.exp(log_masses)
-    coarse = Transport(small, masses[0] * a, masses[1] * b, epsilon, problem.rho)
-    tol, sweeps = jnp.maximum(request.tol, _COARSE_TOL), jnp.where(request.max_iter > 0, 1000, 0)
-    answer = find(small, Request(coarse, tol, sweeps, None, request.symmetric), Sinkhorn.patience)
-    f, g = (
-        p + epsilon * (scaling + safe_log(w))
-        for p, scaling, w in zip(answer.anchor, answer.scalings, (a, b), strict=False)
+    warm = problem.anchor(*request.init) if request.init else _coarse_start(problem, request)
+    rescue = rescue_for(problem, jnp.where(early, 6, 128), method.newton_columns, method.rare_paths)
+    out = loop.run(
+        method.scheme(problem, least, tol, symmetric, method.patience),
+        problem.epsilon,
+        tol,
+        request.max_iter,
+        coarse,
+        warm and warm._replace(symmetric=symmetric),
+        rescue if method.rare_paths or method.newton_columns else None,
     )
-    return problem.anchor(
-        Streamed(kernel.x, y, kernel.cost).softmin(g, epsilon, 1),
-        Streamed(kernel.y, x, kernel.cost).softmin(f, epsilon, 1),
+    plan = plan_of(problem, out.anchor, out.sweep.extra.scalings, jnp.ones_like(tol))
+    if kernel.truncates:
+        plan = replace(plan, at=plan.at.on_support())
+    stranded = problem.stranded(out.anchor)
+    error = out.sweep.error + jnp.where(stranded < 0.8 * tol, 0, stranded)
+    status = final_status(out.status, error <= tol, Status.INFEASIBLE)
+    anchor = out.anchor._replace(symmetric=None)
+    return Answer(anchor, *out.sweep.extra, error, plan.cost_on(kernel), out.n_iter, status)
+
+
+def _coarse_start(problem: Transport, request: Request) -> Anchor | None:
+    """Solve on the kernel's coarse version, if it has one, and extend that to every point."""
+    coarse, epsilon = (
+        problem.kernel.coarse(problem.rows.shares, problem.columns.shares),
+        problem.epsilon,
     )
-
-
-def find_together(batched: Request, kernel: Kernel, request: Request) -> Answer | None:
-    """Solve a batch on one dense kernel. A member that does not fit its range is solved alone."""
-    if not isinstance(kernel, Dense) or batched.problem.epsilon:
+    if coarse is None:
         return None
-    shared = SharedDense.of(kernel.cost, request.problem.epsilon)
+    rows, columns = (
+        Side(w, w, 0.0, 0.0, side.mass, side.softness, 0.0)
+        for w, side in zip(coarse.weights, problem.sides, strict=True)
+    )
+    rough = Request(jnp.maximum(request.tol, _COARSE_TOL), jnp.where(request.max_iter > 0, 1000, 0))
+    small = Transport(coarse.kernel, rows, columns, epsilon, False)
+    potentials = find(small, rough, ROUGH).potentials(epsilon)
+    f, g = (p + epsilon * safe_log(w) for p, w in zip(potentials, coarse.weights, strict=True))
+    return problem.anchor(*coarse.extend(f, g, epsilon))
 
-    def attempt(request: Request) -> Answer:
+
+def _find_together(
+    method: Method, batched: Flags, kernel: Kernel, problem: Transport, request: Request
+) -> Answer:
+    """Solve a batch. Members that share a kernel and an epsilon also share its exponential."""
+
+    def alone(kernel: Kernel, problem: Transport, request: Request) -> Answer:
+        return find(replace(problem, kernel=kernel), request, method)
+
+    group = group_size(kernel.footprint)
+    separate = any_batched(batched[0]) or batched[1].epsilon or method.scheme is not Sinkhorn
+    shared = None if separate else kernel.shared(problem.epsilon)
+    if shared is None:
+        return map_over(alone, batched, kernel, problem, request, group=group)
+
+    def attempt(problem: Transport, request: Request) -> tuple[Answer, Array]:
         # The returned plan rounds its entries differently from the shared kernel.
-        margin = jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
-        return find(
-            shared, request._replace(tol=request.tol - margin), _SHARED_PATIENCE, staged=False
-        )
+        tol = request.tol - jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
+        plain = ROUGH._replace(staged=False)
+        answer = find(replace(problem, kernel=shared), request._replace(tol=tol), plain)
+        whole = jnp.all(answer.anchor.rows.live) & jnp.all(answer.anchor.columns.live)
+        return answer, ~(whole & (answer.status == Status.CONVERGED))
 
-    def check(request: Request, answer: Answer) -> Answer:
-        whole = jnp.all(answer.anchor.live_rows) & jnp.all(answer.anchor.live_columns)
-        fits = whole & (answer.status == Status.CONVERGED)
-        return lax.cond(fits, lambda: answer, lambda: find(kernel, request, Sinkhorn.patience))
+    answers, unfit = map_over(
+        attempt, batched[1:], problem, request, group=group_size(sum(kernel.shape), 32)
+    )
+    return redo(
+        alone, batched, kernel, problem, request, results=answers, wanted=unfit, group=group
+    )
 
-    answers = map_over(attempt, [batched], request, group=max(32, group_size(sum(kernel.shape))))
-    return map_over(check, [batched, jax.tree.map(lambda _: True, answers)], request, answers)
+
+def find_batchable(problem: Transport, request: Request, method: Method) -> Answer:
+    """`find`, under a rule for `vmap` that never copies a cost which the members share."""
+    batchable = with_batch_rule(
+        lambda kernel, problem, request: find(replace(problem, kernel=kernel), request, method),
+        partial(_find_together, method),
+    )
+    return batchable(problem.kernel, replace(problem, kernel=None), request)  # type: ignore[arg-type]

@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.entropic.plan import Plan
-from jaxscreen.entropic.transport import Pair, Transport
-from jaxscreen.fixed_point.status import Status
-from jaxscreen.numerics.floats import limits, pytree, safe_divide, safe_log
+from jaxscreen.fixed_point.status import has_converged
+from jaxscreen.geometry.supports import Cost
+from jaxscreen.numerics.trees import pytree
 
 
 class Screening(NamedTuple):
@@ -41,10 +41,11 @@ class Screening(NamedTuple):
 class Source(NamedTuple):
     """The problem that a Solution answers, which `certify` needs."""
 
-    cost: Any
+    cost: Cost
     a: Array
     b: Array
     rho: Array | None
+    displacement: Array  # how far narrowing the type moved the points
 
 
 @pytree
@@ -63,6 +64,8 @@ class Solution:
         n_iter: sweeps used.
         epsilon: the epsilon used.
         screening: a `Screening` from `screenkhorn`, otherwise None.
+        excess, source: for the library's own use. `excess` is the objective without the term
+            `epsilon * sum(a) * sum(b)` of the `"kl"` regulariser.
     """
 
     transport_cost: Array
@@ -75,56 +78,13 @@ class Solution:
     n_iter: Array
     epsilon: Array
     screening: Screening | None = None
-    _source: Source | None = dataclasses.field(default=None, repr=False)
+    excess: Array | None = dataclasses.field(default=None, repr=False)
+    source: Source | None = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> Array:
         """Whether the solver's test is met, `marginal_error <= tol` and all outputs are finite."""
-        return self.status == Status.CONVERGED
+        return has_converged(self.status)
 
 
 Solver = Callable[..., Solution]
-
-
-def marginal_error(
-    marginals: Pair, targets: Pair, scale: Array, unseen: Array | float = 0.0
-) -> Array:
-    """The L1 distance of marginals to their targets, plus `unseen`, over the targets' mass."""
-    (rows, columns), (a, b) = marginals, targets
-    mass = jnp.maximum((a.sum() + b.sum()) / 2, limits(a).negligible * scale)
-    return lax.stop_gradient((jnp.abs(rows - a).sum() + jnp.abs(columns - b).sum() + unseen) / mass)
-
-
-def kl(p: Array, q: Array) -> Array:
-    """The generalised KL divergence, accurate when p is close to q."""
-    excess = safe_divide(p - q, q)
-    close = jnp.abs(excess) < 0.5
-    log_ratio = jnp.where(
-        close, jnp.log1p(jnp.where(close, excess, 0)), safe_log(p, 0.0) - safe_log(q, 0.0)
-    )
-    return jnp.sum(p * log_ratio - (p - q))
-
-
-def penalty(rho: Array, marginals: Pair, weights: Pair) -> Array:
-    """`rho * KL` summed over the relaxed marginals."""
-    divergences = jnp.stack([kl(p, q) for p, q in zip(marginals, weights, strict=True)])
-    return jnp.sum(jnp.where(jnp.isinf(rho), 0, rho) * divergences)
-
-
-def primal_value(problem: Transport, potentials: Pair, marginals: Pair) -> Array:
-    """The objective of the plan with these potentials, which needs only its marginals."""
-    (f, g), (rows, columns), a, b = potentials, marginals, problem.a, problem.b
-    if problem.entropy:
-        rest = jnp.sum(rows * safe_log(a, 0.0)) + jnp.sum(columns * safe_log(b, 0.0)) - rows.sum()
-    else:
-        rest = a.sum() * b.sum() - rows.sum()
-    # Rounding in the two masses must not be multiplied by a common shift of the potentials.
-    t = lax.stop_gradient(safe_divide(jnp.sum(columns * g) - jnp.sum(rows * f), 2 * rows.sum()))
-    value = jnp.sum(rows * (f + t)) + jnp.sum(columns * (g - t)) + problem.epsilon * rest
-    return value if problem.rho is None else value + penalty(problem.rho, marginals, (a, b))
-
-
-def final_status(status: Array, error: Array, tol: Array, shortfall: Array | Status) -> Array:
-    """A loop's status, or `shortfall` if it converged to a plan that misses `tol`."""
-    missed = (status == Status.CONVERGED) & ~(error <= tol)
-    return jnp.where(missed, shortfall, status).astype(jnp.int32)

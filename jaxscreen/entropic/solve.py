@@ -1,132 +1,131 @@
 """Solve a `Transport` with the loop, and make its Solution differentiable."""
 
-import dataclasses
-import functools
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.entropic.linear import solve_scalings
-from jaxscreen.entropic.plan import ScaledPlan
-from jaxscreen.entropic.search import Answer, Request, find, find_together, plan_of
-from jaxscreen.entropic.solution import Solution, final_status, marginal_error, primal_value
-from jaxscreen.entropic.sweep import Sinkhorn, best_rows, in_range
-from jaxscreen.entropic.transport import Anchor, Pair, Transport
+from jaxscreen.entropic.search import Answer, Method, Request, find_batchable, plan_of
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.sweep import log_domain_sweep
+from jaxscreen.entropic.transport import Anchor, Transport
+from jaxscreen.entropic.values import dual_value, duality_gap, regulariser_constant
 from jaxscreen.fixed_point.derivative import fixed_point, with_derivative
-from jaxscreen.fixed_point.status import Status
-from jaxscreen.kernels.base import Lazy
-from jaxscreen.numerics.batching import one_at_a_time
-from jaxscreen.numerics.floats import safe_log, when
+from jaxscreen.fixed_point.status import Status, final_status, first_of
+from jaxscreen.kernels.base import Gibbs, Lazy
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import Pair, below_overflow, in_range
+from jaxscreen.numerics.sums import total
+
+# Above this ratio of a cost's rounding error to epsilon, a plan is about 1% off or more.
+_UNRESOLVED = 0.03
+
+
+def is_resolved(cost_error: Array, epsilon: Array) -> Array:
+    """Whether costs that are rounded by this much still determine the plan."""
+    return ~(cost_error > _UNRESOLVED * epsilon)
 
 
 def _with_weightless_points(problem: Transport, answer: Answer) -> Anchor:
     """The anchor completed by one log-domain sweep, which a compiler drops if it goes unused."""
-    anchor, (u, v), epsilon = answer.anchor, answer.scalings, problem.epsilon
-    rows, columns = problem.a > 0, problem.b > 0
+    rows, columns = (w > 0 for w in problem.weights)
 
     def complete(anchor: Anchor) -> Anchor:
-        scheme = Sinkhorn(problem, epsilon, epsilon)
-        swept = scheme.repair(
-            anchor._replace(f=anchor.f + epsilon * u, g=anchor.g + epsilon * v), epsilon
+        g = answer.potentials(problem.epsilon)[1]
+        swept = log_domain_sweep(problem, anchor._replace(g=g), problem.epsilon)
+        return Anchor(
+            jnp.where(rows, anchor.f, swept.f),
+            jnp.where(columns, anchor.g, swept.g),
+            anchor.rows._replace(live=jnp.where(rows, anchor.rows.live, swept.rows.live)),
+            anchor.columns._replace(
+                live=jnp.where(columns, anchor.columns.live, swept.columns.live)
+            ),
         )
-        return Anchor(*map(jnp.where, (rows, columns, rows, columns), anchor, swept))
 
-    return when(~(rows.all() & columns.all()), complete, anchor)
+    return when(~(rows.all() & columns.all()), complete, answer.anchor)
 
 
 def _update(data: tuple[Transport, Anchor], scalings: Pair) -> Pair:
     """Each side's best log-scalings given the other's; the solution is its fixed point."""
-    (problem, anchor), (u, v) = data, scalings
-    operator = Lazy(problem.kernel, problem.gibbs(anchor))
-    row_sums, rows_ok = in_range(operator.log_apply(v, 1))
-    column_sums, columns_ok = in_range(operator.log_apply(u, 0))
-    u, columns, _ = best_rows(problem, *problem.sides(anchor), row_sums, rows_ok, v)
-    return u, jnp.where(columns_ok, columns.update(column_sums), 0)
+    problem, anchor = data
+    at, steps = problem.gibbs(anchor), []
+    for k, side in enumerate(problem.conditions(anchor, problem.epsilon)):
+        # The sums of a relaxed point that gets almost no mass are lifted into range.
+        lift = 0.0 if side.tau is None else lax.stop_gradient(side.exponent(scalings[k]))
+        lifted = at._replace(**{"fg"[k]: at[k] - at.epsilon * lift})
+        sums, trusted = in_range(Lazy(problem.kernel, lifted).log_apply(scalings[1 - k], 1 - k))
+        steps.append(jnp.where(trusted, side.step(scalings[k], sums + lift), 0))
+    return steps[0], steps[1]
 
 
 def _linear_solve(data: tuple[Transport, Anchor], scalings: Pair, push: Pair) -> Pair:
-    return solve_scalings(plan_of(*data, scalings), push, data[0].tau())
+    problem, anchor = data
+    tau = [
+        0.0 if side.softness is None else problem.epsilon * side.softness for side in problem.sides
+    ]
+    plan = plan_of(problem, anchor, scalings, jnp.ones_like(problem.epsilon))
+    return solve_scalings(plan, push, tau)
 
 
-def _dual_value(problem: Transport, held: tuple[Anchor, Pair]) -> Array:
-    """The dual objective, which equals the primal one at the solution and is stationary."""
-    a, b, epsilon = problem.a, problem.b, problem.epsilon
-    plan = plan_of(problem, *held)
-    value = -epsilon * jnp.sum(plan._apply(jnp.ones_like(b), 1))
-    potentials = problem.potentials(*held)
-    if problem.entropy:
-        potentials = tuple(  # type: ignore[assignment]
-            p + epsilon * safe_log(w, 0.0) for p, w in zip(potentials, (a, b), strict=True)
-        )
-    else:
-        value += epsilon * a.sum() * b.sum()
-    for side, (weights, potential) in enumerate(zip((a, b), potentials, strict=True)):
-        if problem.rho is not None:
-            pinned = jnp.isinf(problem.rho[side])
-            rho = jnp.where(pinned, 1, problem.rho[side])
-            relaxed = -rho * jnp.expm1(jnp.minimum(-jnp.where(pinned, 0, potential) / rho, 80))
-            potential = jnp.where(pinned, potential, relaxed)
-        value += jnp.sum(weights * potential)
-    return value
-
-
-def _transport_cost(plan: ScaledPlan, _: Any) -> Array:
-    return plan._cost()
-
-
-def _marginals(plan: ScaledPlan, _: Any) -> Pair:
-    return plan._marginals()
+def _dual_at(problem: Transport, held: tuple[Anchor, Pair, Pair]) -> Array:
+    """The dual value, which is stationary in the potentials, with the plan's mass summed anew."""
+    (anchor, potentials, remainders), epsilon = held, problem.epsilon
+    a, b = (
+        w * jnp.exp(below_overflow(rest / epsilon))
+        for w, rest in zip(problem.weights, remainders, strict=True)
+    )
+    rows = problem.kernel.apply(Gibbs(anchor.f, anchor.g, epsilon, a, b), jnp.ones_like(b), 1)
+    return dual_value(problem, potentials, jnp.sum(a * rows))
 
 
 def solve(
-    problem: Transport,
-    tol: Array,
-    max_iter: Array,
-    *,
-    init: Pair | None = None,
-    symmetric: Array | None = None,
-    patience: int = Sinkhorn.patience,
-    method: type[Sinkhorn] = Sinkhorn,
+    problem: Transport, request: Request, method: Method, cost_error: Callable[[Array], Array]
 ) -> Solution:
-    """The Solution of `problem`, with derivatives in all of its fields."""
-    request = Request(dataclasses.replace(problem, kernel=None), tol, max_iter, init, symmetric)  # type: ignore[arg-type]
-    finder = one_at_a_time(
-        functools.partial(find, patience=patience, method=method),
-        find_together if method is Sinkhorn else None,
-    )
-    return _differentiable(
-        problem, finder(problem.kernel.frozen(), lax.stop_gradient(request)), tol
-    )
+    """The Solution of `problem`, with derivatives in all of its fields.
 
-
-def _differentiable(problem: Transport, answer: Answer, tol: Array) -> Solution:
-    """The Solution for an answer that meets the optimality conditions of `problem`."""
-    anchor, marginals = answer.anchor, answer.marginals
-    frozen = jax.tree.map(lax.stop_gradient, problem)
-    objective = primal_value(frozen, frozen.plan_potentials(anchor, answer.scalings), marginals)
-    targets = frozen.targets(anchor, answer.scalings)
-    error = marginal_error(marginals, targets, frozen.unit, answer.skipped)
-    stranded = jnp.sum(frozen.a * ~anchor.live_rows) + jnp.sum(frozen.b * ~anchor.live_columns)
-    shortfall = jnp.where(stranded > 0, Status.INFEASIBLE, Status.STALLED)
-    status = final_status(answer.status, error, tol, shortfall)
-
-    if problem.kernel.truncates:
-        anchor = _with_weightless_points(
-            dataclasses.replace(frozen, kernel=problem.kernel.frozen()), answer
-        )
+    `cost_error(size)` is the rounding error of a cost of that size.
+    """
+    frozen, epsilon = problem.frozen(), problem.epsilon
+    answer = find_batchable(frozen, lax.stop_gradient(request), method)
+    anchor = _with_weightless_points(frozen, answer) if problem.kernel.truncates else answer.anchor
+    anchor = problem.following(anchor)
     scalings = fixed_point(_update, _linear_solve, answer.scalings, (problem, anchor))
-    plan = plan_of(problem, anchor, scalings)
-    f, g = problem.potentials(anchor, scalings)
+    optimum = problem.optimum(anchor, scalings)
+    mass, (f, g) = optimum.mass, optimum.potentials
+
+    unit = plan_of(problem, anchor, scalings, jnp.ones_like(mass))
+    cost = with_derivative(lambda plan, _: plan.cost_on(plan.kernel), answer.cost, unit, None)
+    sums = with_derivative(lambda plan, _: plan.sums(), answer.marginals, unit, None)
+    offsets = problem.rows.offset, problem.columns.offset
+    # The marginals equal their targets, whose derivatives are exact enough for a large offset.
+    conditions = problem.conditions(anchor, epsilon)
+    rows, columns = (side.target(x) for side, x in zip(conditions, scalings, strict=True))
+    if jnp.ndim(offsets[0]):
+        for target, found, offset in zip((rows, columns), answer.marginals, offsets, strict=True):
+            cost += total(offset * (target + lax.stop_gradient(found - target)))
+
+    held = anchor, (f, g), (epsilon * optimum.lifts[0], epsilon * optimum.lifts[1])
+    dual = with_derivative(_dual_at, dual_value(problem, (f, g), mass), problem, held)
+    marginals, targets = (mass * sums[0], mass * sums[1]), (mass * rows, mass * columns)
+    gap = duality_gap(problem, (f, g), marginals, targets, answer.status == Status.CONVERGED)
+    resolved = is_resolved(cost_error(jnp.abs(answer.cost)), epsilon)
+    status = final_status(answer.status, resolved, Status.APPROXIMATE)
     return Solution(
-        transport_cost=with_derivative(_transport_cost, answer.transport_cost, plan, None),
-        objective=with_derivative(_dual_value, objective, problem, (anchor, scalings)),
-        f=f,
-        g=g,
-        plan=dataclasses.replace(plan, sums=with_derivative(_marginals, marginals, plan, None)),
-        marginal_error=error,
-        status=jnp.where(jnp.isnan(answer.transport_cost), Status.INVALID_INPUT, status),
+        transport_cost=mass * cost,
+        objective=dual + lax.stop_gradient(gap) + regulariser_constant(problem),
+        f=f + offsets[0],
+        g=g + offsets[1],
+        plan=replace(
+            unit,
+            mass=mass,
+            known_sums=marginals,
+            offsets=(jnp.broadcast_to(offsets[0], f.shape), jnp.broadcast_to(offsets[1], g.shape)),
+        ),
+        marginal_error=answer.error,
+        status=first_of((jnp.isnan(answer.cost), Status.INVALID_INPUT), otherwise=status),
         n_iter=answer.n_iter,
-        epsilon=problem.epsilon,
+        epsilon=epsilon,
+        excess=dual,
     )

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.numerics.floats import dot, limits
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import limits
+from jaxscreen.numerics.sums import dot
 
 MEMORY = 8
 
@@ -14,7 +16,8 @@ class History(NamedTuple):
     """The latest differences between iterates, in a ring, and their Gram matrix.
 
     Only the `filled` latest rows count. `pushes` is the same for all members of a batch, so
-    that one row is written in place under `vmap` too.
+    that one row is written in place under `vmap` too; its shape (1,) keeps it apart from the
+    loop's scalars, which differ between members.
     """
 
     steps: Array
@@ -27,12 +30,12 @@ class History(NamedTuple):
 def empty(x: Array) -> History:
     """No history, for iterates shaped like `x`."""
     zeros, count = jnp.zeros((MEMORY, x.size), x.dtype), jnp.zeros((), jnp.int32)
-    return History(zeros, zeros, jnp.zeros((MEMORY, MEMORY), x.dtype), count, count)
+    return History(zeros, zeros, jnp.zeros((MEMORY, MEMORY), x.dtype), count, count[None])
 
 
 def push(history: History, step: Array, residual: Array, keep: Array) -> History:
     """Add one pair of differences if `keep` holds; otherwise forget everything."""
-    slot = lax.rem(history.pushes, jnp.int32(MEMORY))
+    slot = lax.rem(history.pushes[0], jnp.int32(MEMORY))
     step, residual = (jnp.where(keep, x.ravel(), 0) for x in (step, residual))
     steps, residuals = (
         lax.dynamic_update_index_in_dim(ring, row, slot, 0, allow_negative_indices=False)
@@ -52,11 +55,11 @@ def correction(history: History, residual: Array) -> Array:
     ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
     gram = jnp.where(identity, history.gram * (1 + ridge) + limits(residual).tiny, history.gram)
     gram = jnp.where(used & used[:, None], gram, identity)
-    mix = solve_positive(gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0))
+    mix = _eliminate(gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0))
     return dot(mix, history.steps).reshape(residual.shape)
 
 
-def solve_positive(matrix: Array, right: Array) -> Array:
+def _eliminate(matrix: Array, right: Array) -> Array:
     """Solve a small positive definite system by Gauss-Jordan elimination.
 
     Plain array operations batch well under `vmap`, where LAPACK is called once per member.
@@ -69,4 +72,4 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         column = lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
         return jnp.where((jnp.arange(size) == k)[:, None], row, system - column * row)
 
-    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, right]))[:, -1]
+    return control.fori_loop(0, size, eliminate, jnp.column_stack([matrix, right]))[:, -1]

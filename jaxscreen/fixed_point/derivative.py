@@ -4,35 +4,37 @@ Both rules are JVP rules made of differentiable operations, so forward mode, rev
 and higher orders all follow from them.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import gmres
 
-from jaxscreen.numerics.floats import safe_divide, spoil, with_leaves
+from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.trees import with_leaves
 
 T = TypeVar("T")
+Data = TypeVar("Data")
+Held = TypeVar("Held")
 
 
-def _tangent(function: Callable[[Any], T], primal: Any, tangent: Any) -> T:
+def _tangent(function: Callable[[Data], T], primal: Data, tangent: Data) -> T:
     """A JVP in the perturbed leaves alone, so that a constant cost gets no n x m tangent."""
     leaves = jax.tree.leaves(primal)
     dots = jax.tree.leaves(tangent)
     moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
 
-    def of_moving(*values: Any) -> T:
+    def of_moving(*values: Array) -> T:
         return function(with_leaves(primal, moving, values))
 
     return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivative(function: Callable[[Any, Any], T], value: T, moving: Any, held: Any) -> T:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative(function: Callable[[Data, Held], T], value: T, moving: Data, held: Held) -> T:
     """`value`, which is already known, with the derivative of `function(moving, held)`.
 
     `held` is held fixed at first order. That is the envelope theorem when `function` is
@@ -41,7 +43,12 @@ def with_derivative(function: Callable[[Any, Any], T], value: T, moving: Any, he
     return value
 
 
-def _with_derivative_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+@lenient
+def _with_derivative_jvp(
+    function: Callable[[Data, Held], T],
+    primals: tuple[T, Data, Held],
+    tangents: tuple[T, Data, Held],
+) -> tuple[T, T]:
     _, moving, held = primals
     dot = _tangent(lambda x: function(x, held), moving, tangents[1])
     return with_derivative(function, *primals), dot
@@ -50,9 +57,9 @@ def _with_derivative_jvp(function: Callable[..., Any], primals: Any, tangents: A
 with_derivative.defjvp(_with_derivative_jvp, symbolic_zeros=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def fixed_point(
-    update: Callable[[Any, T], T], solve: Callable[[Any, T, T], T], point: T, data: Any
+    update: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
 ) -> T:
     """`point`, a known solution of `point = update(data, point)`, as a function of `data`.
 
@@ -63,7 +70,13 @@ def fixed_point(
     return point
 
 
-def _fixed_point_jvp(update: Any, solve: Any, primals: Any, tangents: Any) -> Any:
+@lenient
+def _fixed_point_jvp(
+    update: Callable[[Data, T], T],
+    solve: Callable[[Data, T, T], T],
+    primals: tuple[T, Data],
+    tangents: tuple[T, Data],
+) -> tuple[T, T]:
     data = primals[1]
     point = fixed_point(update, solve, *primals)
     push = _tangent(lambda x: update(x, point), data, tangents[1])
@@ -72,23 +85,3 @@ def _fixed_point_jvp(update: Any, solve: Any, primals: Any, tangents: Any) -> An
 
 
 fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
-
-
-def by_gmres(update: Callable[[Any, Array], Array]) -> Callable[[Any, Array, Array], Array]:
-    """A `solve` for `fixed_point` that needs no structure in `update`. NaN if it fails."""
-
-    def checked(multiply: Callable[[Array], Array], right: Array) -> Array:
-        wanted, accepted = (1e-5, 2e-3) if right.dtype == jnp.float32 else (1e-10, 1e-6)
-        size = jnp.linalg.norm(right)
-        unit = safe_divide(right, size)
-        found, _ = gmres(
-            multiply, unit, tol=wanted, restart=40, maxiter=25, solve_method="incremental"
-        )
-        failed = ~(jnp.linalg.norm(multiply(found) - unit) <= accepted)
-        return jnp.where(size == 0, 0, spoil(size * found, failed))
-
-    def solve(data: Any, point: Array, push: Array) -> Array:
-        _, jacobian = jax.linearize(lambda x: update(data, x), point)
-        return lax.custom_linear_solve(lambda x: x - jacobian(x), push, checked, checked)
-
-    return solve

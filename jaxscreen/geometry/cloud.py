@@ -1,12 +1,13 @@
 """Point clouds."""
 
 import numbers
-from typing import Any
+from typing import Any, Self
 
 import jax
+from jax import Array
 
 from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
-from jaxscreen.numerics.arrays import as_array
+from jaxscreen.numerics.arrays import ArrayLike, as_array
 
 
 @jax.tree_util.register_pytree_node_class
@@ -16,7 +17,7 @@ class PointCloud:
     Args:
         x: (n, d) points, or (n,) points on a line.
         y: (m, d) points. By default, `x`.
-        cost: a JAX function of two points that returns a scalar.
+        cost: a JAX function of two points that returns a scalar, or a Flax module that is one.
         chunk: rows per block. Setting it streams the cost, so that no n x m array is held.
             By default, costs of more than 2**27 entries are streamed.
 
@@ -26,7 +27,11 @@ class PointCloud:
     """
 
     def __init__(
-        self, x: Any, y: Any = None, cost: CostFunction = sqeuclidean, chunk: int | None = None
+        self,
+        x: ArrayLike,
+        y: ArrayLike | None = None,
+        cost: CostFunction = sqeuclidean,
+        chunk: int | None = None,
     ) -> None:
         self.x = as_points(x, "x")
         self.y = None if y is None else as_points(y, "y")
@@ -41,7 +46,7 @@ class PointCloud:
             )
 
     @property
-    def targets(self) -> Any:
+    def targets(self) -> Array:
         """`y`, or `x` when there is one support."""
         return self.x if self.y is None else self.y
 
@@ -50,6 +55,10 @@ class PointCloud:
         """The shape (n, m) of the cost."""
         return self.x.shape[-2], self.targets.shape[-2]
 
+    def between(self, x: Array, y: Array | None, cost: CostFunction | None = None) -> Self:
+        """This kind of cost between other points, which are not checked."""
+        return self.tree_unflatten(self.chunk, (x, y, self.cost if cost is None else cost))
+
     def __repr__(self) -> str:
         return f"PointCloud(x={self.x!r}, y={self.y!r}, cost={self.cost!r}, chunk={self.chunk})"
 
@@ -57,18 +66,18 @@ class PointCloud:
         return (self.x, self.y, self.cost), self.chunk
 
     @classmethod
-    def tree_unflatten(cls, chunk: int | None, leaves: tuple[Any, ...]) -> "PointCloud":
+    def tree_unflatten(cls, chunk: int | None, leaves: tuple[Any, ...]) -> Self:
         cloud = object.__new__(cls)
         cloud.x, cloud.y, cloud.cost = leaves
         cloud.chunk = chunk
         return cloud
 
 
-def as_points(points: Any, name: str) -> Any:
+def as_points(points: ArrayLike, name: str) -> Array:
     """An array with one point per row. Leading batch axes are kept for `jax.vmap`."""
     array = as_array(points, name)
     if array.ndim == 0 or array.size == 0:
         raise ValueError(
             f"`{name}` is empty or a scalar (shape {array.shape}); give at least one point"
         )
-    return array[:, None] if array.ndim == 1 else array
+    return array[:, None] if array.ndim == 1 else array  # type: ignore[return-value]

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.numerics.arrays import as_array, is_traced
-from jaxscreen.numerics.floats import dot, pytree, safe_divide, safe_sqrt
+from jaxscreen.numerics.arrays import Scalar, as_array
+from jaxscreen.numerics.floats import Pair, safe_divide, safe_sqrt
+from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import is_traced, pytree
 
 CostFunction = Callable[[Array, Array], Array]
 
@@ -29,11 +31,13 @@ def _direction(x: Array) -> Array:
     return safe_divide(x, safe_sqrt(jnp.sum(x * x, axis=-1, keepdims=True)))
 
 
+@lenient
 def sqeuclidean(x: Array, y: Array) -> Array:
     """`|x - y|^2`."""
     return _total(lambda p, q: (p - q) ** 2, x, y)
 
 
+@lenient
 def euclidean(x: Array, y: Array) -> Array:
     """`|x - y|`, with gradient 0 where the points coincide."""
     return safe_sqrt(sqeuclidean(x, y))
@@ -44,6 +48,7 @@ def manhattan(x: Array, y: Array) -> Array:
     return _total(lambda p, q: (p - q) * jnp.sign(p - q), x, y)
 
 
+@lenient
 def cosine(x: Array, y: Array) -> Array:
     """`1 - <x, y> / (|x| |y|)`. The origin is at distance 1 from every point."""
     return 1 - _total(jnp.multiply, _direction(jnp.atleast_1d(x)), _direction(jnp.atleast_1d(y)))
@@ -57,14 +62,8 @@ def inner(x: Array, y: Array) -> Array:
 _SYMMETRIC = sqeuclidean, euclidean, manhattan, cosine
 
 
-def exact_factors(cost: CostFunction, x: Array, y: Array) -> tuple[Array, Array] | None:
-    """`left` and `right` with `C = left @ right.T`, if the cost has such a form."""
-    if is_builtin(cost, inner):
-        return x, y
-    if not is_builtin(cost, sqeuclidean):
-        return None
-    centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
-    x, y = x - centre, y - centre
+def squared_factors(x: Array, y: Array) -> Pair:
+    """`left` and `right` with `left @ right.T` equal to the squared distances."""
     norms = [jnp.sum(z * z, axis=1, keepdims=True) for z in (x, y)]
     return (
         jnp.hstack([norms[0], jnp.ones_like(norms[0]), -2 * x]),
@@ -81,26 +80,7 @@ def as_pytree(cost: CostFunction) -> CostFunction:
     return jax.tree_util.Partial(cost) if jax.tree_util.all_leaves([cost]) else cost
 
 
-def with_closure(cost: CostFunction, point: jax.ShapeDtypeStruct) -> CostFunction:
-    """`cost` with the traced values that it closes over as leaves.
-
-    Derivative and batching rules see only their arguments, and would miss those values.
-    """
-    if (
-        not isinstance(cost, jax.tree_util.Partial)
-        or cost.func in (*_SYMMETRIC, inner)
-        or is_traced(cost)
-    ):
-        return cost
-    traced, shape = jax.make_jaxpr(cost, return_shape=True)(point, point)
-    if not is_traced(traced.consts) or getattr(shape, "shape", None) != ():
-        return cost
-    return jax.tree_util.Partial(
-        lambda consts, x, y: jax.core.eval_jaxpr(traced.jaxpr, consts, x, y)[0], list(traced.consts)
-    )
-
-
-def is_builtin(cost: CostFunction, builtin: CostFunction) -> bool:
+def is_builtin(cost: CostFunction | None, builtin: CostFunction) -> bool:
     """Whether `cost` is `builtin`, wrapped by `as_pytree`."""
     return getattr(cost, "func", None) is builtin and not jax.tree.leaves(cost)
 
@@ -122,21 +102,23 @@ def costs_to(cost: CostFunction, y: Array) -> Callable[[Array], Array]:
     if is_builtin(cost, cosine):
         directions = _direction(y)
         return lambda x: 1 - dot(_direction(x), directions.T)
-    # Centring keeps the expansion accurate for clouds far from the origin.
-    centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
-    centred = y - centre
-    norms = jnp.sum(centred * centred, axis=1)
-
-    def expanded(x: Array) -> Array:
-        x = x - centre
-        return jnp.sum(x * x, axis=1)[:, None] + norms - dot(2 * x, centred.T)
-
-    return expanded
+    norms = jnp.sum(y * y, axis=1)
+    return lambda x: jnp.sum(x * x, axis=1)[:, None] + norms - dot(2 * x, y.T)
 
 
 def is_convex(cost: CostFunction) -> bool:
     """Whether the cost is known to be a finite, even, convex function of `x - y`."""
     return any(is_builtin(cost, f) for f in (sqeuclidean, euclidean, manhattan))
+
+
+def ignores_origin(cost: CostFunction) -> bool:
+    """Whether the cost is known to depend on `x - y` alone."""
+    return is_convex(cost) or isinstance(cost, Wfr)
+
+
+def is_known(cost: CostFunction) -> bool:
+    """Whether the cost is one of this module's."""
+    return is_symmetric(cost) or is_builtin(cost, inner)
 
 
 def is_symmetric(cost: CostFunction) -> bool:
@@ -160,7 +142,7 @@ class Wfr:
         )
 
 
-def wfr(eta: Any, scale: Any = 1.0) -> CostFunction:
+def wfr(eta: Scalar, scale: Scalar = 1.0) -> CostFunction:
     """The Wasserstein-Fisher-Rao cost `-scale * log cos^2(|x - y| / (2 eta))`.
 
     Pairs at distance `pi * eta` or more are forbidden. A `scale` of one over the largest finite

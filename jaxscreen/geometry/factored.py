@@ -1,12 +1,11 @@
 """Costs given as a product of two thin matrices."""
 
-from typing import Any
-
 import jax
+from jax import Array
 
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import inner
-from jaxscreen.numerics.arrays import as_array
+from jaxscreen.numerics.arrays import ArrayLike, as_array
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,7 +19,7 @@ class Factored(PointCloud):
     (2, 3)
     """
 
-    def __init__(self, left: Any, right: Any) -> None:
+    def __init__(self, left: ArrayLike, right: ArrayLike) -> None:
         left, right = as_array(left, "left"), as_array(right, "right")
         if (
             min(left.ndim, right.ndim) < 2
@@ -34,12 +33,12 @@ class Factored(PointCloud):
         super().__init__(left, right, inner)
 
     @property
-    def left(self) -> Any:
+    def left(self) -> Array:
         return self.x
 
     @property
-    def right(self) -> Any:
-        return self.y
+    def right(self) -> Array:
+        return self.targets
 
     def __repr__(self) -> str:
         return f"Factored(left={self.left!r}, right={self.right!r})"

@@ -2,15 +2,16 @@
 
 import math
 import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
-from jaxscreen.numerics.arrays import as_array
+from jaxscreen.numerics.arrays import ArrayLike, as_array
+from jaxscreen.numerics.programs import lenient
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,8 +33,10 @@ class Grid:
     ((2, 3), [0.5, 1.0])
     """
 
-    def __init__(self, shape: Any, spacing: Any = 1.0, cost: CostFunction = sqeuclidean) -> None:
-        sizes = tuple(shape) if np.iterable(shape) else (shape,)
+    def __init__(
+        self, shape: int | Sequence[int], spacing: ArrayLike = 1.0, cost: CostFunction = sqeuclidean
+    ) -> None:
+        sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
         if not sizes or not all(isinstance(k, numbers.Integral) and int(k) >= 1 for k in sizes):
             raise ValueError(f"`shape` must hold a positive integer per axis; got {shape!r}")
         self.shape = tuple(int(k) for k in sizes)
@@ -50,6 +53,7 @@ class Grid:
         return math.prod(self.shape)
 
     @property
+    @lenient
     def points(self) -> Array:
         """The (size, dimension) coordinates of the bins, starting at the origin."""
         indices = jnp.indices(self.shape).reshape(len(self.shape), -1).T

@@ -8,13 +8,13 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxscreen.kernels.exponential import exp_ratio, underflow
-from jaxscreen.numerics.floats import FORBIDDEN, along, limits, pytree, safe_log
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
+from jaxscreen.numerics.sums import along
+from jaxscreen.numerics.trees import pytree
 
 
 class Gibbs(NamedTuple):
@@ -36,23 +36,9 @@ class Gibbs(NamedTuple):
         return along(self.b if axis else self.a, vector) * vector
 
 
-@jax.jit
-def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
-    """`exp((f + g - cost) / epsilon)`, capped, with zero derivatives at forbidden pairs.
-
-    Every kernel entry goes through this one expression, so a plan has the same rounding as
-    the matrix that the loop scaled. Adding `f + g` first cancels their common shift exactly.
-    """
-    unit, gain = lax.stop_gradient(epsilon), (f + g) - cost
-    least, most = underflow(gain) * unit, limits(gain).cap * unit
-    # On a CPU each of these is one instruction, where `minimum` and `maximum` take several.
-    gain = jnp.where(gain < least, least, gain)
-    return exp_ratio(jnp.where(gain > most, most, gain), epsilon)
-
-
-def allowed(cost: Array) -> Array:
-    """`cost` with 0 at forbidden pairs, to multiply a plan by."""
-    return jnp.where(cost >= FORBIDDEN, 0, cost)
+def allowed(cost: Array, ceiling: Array | float = FORBIDDEN) -> Array:
+    """`cost` with 0 at forbidden pairs, or from `ceiling` up, to multiply a plan by."""
+    return jnp.where(cost >= ceiling, 0, cost)
 
 
 def support_only(cost: Array) -> Array:
@@ -79,19 +65,32 @@ class Operator(abc.ABC):
         rows = self.apply(vector, 1)
         return rows, self.apply(scale * rows, 0)
 
-    def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
-        """`log_apply(v, 1)`, and a function that finishes the sweep from the rows' answer u.
+    def sweep(self, v: Array, base: Array, tau: Array | float) -> tuple[Array, Onward]:
+        """`apply(exp(v), 1)`, and a function that finishes the sweep from the rows' answer u.
 
-        That function gives `log_apply(u, 0)` and a bound on the mass that both products left out.
-        u is `(base - log_sums) / (1 + tau)` plus a constant, so an operator can work ahead.
+        That function gives `apply(exp(u), 0)` and a bound on the mass that both products left out.
+        u is `(base - log(sums)) / (1 + tau)` plus a constant, so an operator can work ahead.
         """
-        return self.log_apply(v, 1), lambda u: (self.log_apply(u, 0), 0.0)
+        return self.apply(jnp.exp(v), 1), lambda u: (self.apply(jnp.exp(u), 0), 0.0)
+
+
+class Coarse(NamedTuple):
+    """A smaller problem that resembles a kernel's."""
+
+    kernel: "Kernel"
+    weights: Pair
+    extend: Callable[[Array, Array, Array], Pair]  # its potentials and epsilon, to the full ones
 
 
 class Kernel(abc.ABC):
-    """A cost as solvers see it."""
+    """A cost as solvers see it. A new kernel needs the abstract methods; the rest is for speed."""
 
     truncates: ClassVar[bool] = False  # the loop leaves points without weight to be solved later
+    has_gaps: ClassVar[bool] = False  # it stores a list of pairs, and forbids the others
+    may_be_held: ClassVar[bool] = True  # `dense` may be called if the kernel is small
+    is_exact: ClassVar[bool] = True  # its entries are those of a cost, and so never negative
+    rough_stages: ClassVar[bool] = False  # `rough` is cheap to set up for each of many epsilons
+    prices_light_points = True  # the potentials of points without mass mean something
 
     @property
     @abc.abstractmethod
@@ -121,12 +120,62 @@ class Kernel(abc.ABC):
         """The n x m cost that the kernel exponentiates."""
 
     @abc.abstractmethod
-    def probe(self) -> Array:
-        """A few entries from all over the cost, to judge its scale without a pass."""
+    def probe(self, a: Array, b: Array) -> Array:
+        """A few entries from all over the cost, to judge its scale without a pass.
 
-    @abc.abstractmethod
-    def spread(self, rows: Array, columns: Array) -> Array:
-        """The standard deviation of the allowed costs between the masked points."""
+        Points whose weight is 0 may hold any value, so they are left out.
+        """
+
+    def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
+        """The standard deviation of the costs between the masked points that are below `ceiling`."""
+        raise NotImplementedError
+
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
+        """For the plan `outer(u, v)`: its cost on allowed pairs, and its mass on forbidden ones.
+
+        With a `ceiling`, the cost is `|C|`, and a pair at or above it counts as forbidden.
+        """
+        raise NotImplementedError
+
+    def octaves(self, rows: Array, columns: Array, unit: Array) -> Array:
+        """`octaves_of` the costs between the masked points; 0 if none can be a penalty."""
+        return jnp.int32(0)
+
+    def has_nan(self) -> Array:
+        """Whether an entry is NaN or -inf: any entry of a stored cost, a probed one otherwise."""
+        return jnp.any(~(self.probe(*map(jnp.ones, self.shape)) > -jnp.inf))
+
+    def dense(self, at: Gibbs) -> Array:
+        """The n x m kernel at `at`, times the weights of both sides."""
+        return at.a[:, None] * (gibbs(at.f[:, None], at.g, self.matrix(), at.epsilon) * at.b)
+
+    def absorb(self, at: Gibbs) -> Operator:
+        """The kernel at `at`, stored if that makes products faster."""
+        return Lazy(self, at)
+
+    def frozen(self) -> Self:
+        """This kernel for work that is not differentiated."""
+        return lax.stop_gradient(self)
+
+    def within(self, tol: Array) -> Self:
+        """The frozen kernel, allowed to leave out what a marginal error of `tol` has room for."""
+        return self
+
+    def coarse(self, a: Array, b: Array) -> Coarse | None:
+        """A smaller problem to start from."""
+        return None
+
+    def shared(self, epsilon: Array) -> "Kernel | None":
+        """A kernel for this epsilon alone, whose products a whole batch can make together."""
+        return None
+
+    def rough(self, epsilon: Array) -> Callable[[Array, int], Array] | None:
+        """`log(exp(-C / epsilon) @ exp(x))` along an axis by plain products, which may lose terms."""
+        return None
+
+    def resized(self, n: int, m: int) -> Self | None:
+        """This kernel cut or padded on the host, if it is of a kind that size classes serve."""
+        return None
 
     @property
     def footprint(self) -> int:
@@ -137,36 +186,16 @@ class Kernel(abc.ABC):
         """The share of the usual first epsilon at which a cold start should begin."""
         return 1.0
 
-    def dense(self, at: Gibbs) -> Array:
-        """The n x m kernel at `at`, times the weights of both sides."""
-        return at.a[:, None] * (gibbs(at.f[:, None], at.g, self.matrix(), at.epsilon) * at.b)
+    def looks_symmetric(self, probe: Array) -> Array | None:
+        """Whether the cost seems to equal its transpose, given its probe between equal weights.
 
-    def frozen(self) -> Self:
-        """This kernel for work that is not differentiated."""
-        return lax.stop_gradient(self)
-
-    def has_nan(self) -> Array:
-        """Whether an entry is NaN or -inf: any entry of a stored cost, a probed one otherwise."""
-        return jnp.any(~(self.probe() > -jnp.inf))
-
-    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
-        """For the plan `outer(u, v)`: its cost on allowed pairs, and its mass on forbidden ones.
-
-        With `magnitude`, the cost is `|C|`.
+        Only speed may depend on the answer.
         """
-        raise NotImplementedError
+        return None
 
-    def looks_symmetric(self) -> Array:
-        """Whether the cost seems to equal its transpose. Only speed may depend on the answer."""
-        return jnp.zeros((), bool)
-
-    def reachable(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """Rows and columns that may have an allowed pair, if that is cheap to know."""
-        return jnp.ones(a.shape, bool), jnp.ones(b.shape, bool)
-
-    def absorb(self, at: Gibbs) -> Operator:
-        """The kernel at `at`, stored if that makes products faster."""
-        return Lazy(self, at)
+    def reachable(self, a: Array, b: Array) -> Pair | None:
+        """Rows and columns that may have an allowed pair, if it is cheap to rule some out."""
+        return None
 
 
 @pytree
@@ -178,13 +207,3 @@ class Lazy(Operator):
 
     def apply(self, vector: Array, axis: int) -> Array:
         return self.kernel.apply(self.at, vector, axis)
-
-
-def scattered(*sizes: int) -> list[np.ndarray]:
-    """Fixed, well-mixed indices into an array of the given shape, one array per axis."""
-    count = min(512, max(64, int(np.prod(sizes, dtype=float)) // 64))
-    steps = np.sqrt([2.0, 3.0])
-    return [
-        (np.arange(count) * step % 1 * size).astype(np.int32)
-        for step, size in zip(steps, sizes, strict=False)
-    ]

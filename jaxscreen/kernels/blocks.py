@@ -2,14 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs, scattered, support_only
-from jaxscreen.kernels.rows import Step, block_rows, scan_shards
-from jaxscreen.numerics.floats import FORBIDDEN, along, dot, safe_divide, safe_sqrt, sum_along
+from jaxscreen.kernels.base import Gibbs, Kernel, allowed, support_only
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.rows import Carry, PerRow, block_rows, scan_shards
+from jaxscreen.kernels.scales import octaves_of, some_points
+from jaxscreen.numerics.control import PerPlatform
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
+from jaxscreen.numerics.sums import along, dot, moments, norm, sum_along, total, weighted_sum
 
 
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
@@ -43,10 +47,17 @@ class Blocks(Kernel):
         """The kernel between the chosen points."""
 
     @property
-    def rows_per_block(self) -> int:
+    def rows_per_block(self) -> PerPlatform:
         return block_rows(*self.shape)
 
-    def scan(self, step: Step, start: Any, *per_row: Array, rows: int = 0, **merge: Any) -> Any:
+    def scan(
+        self,
+        step: Callable[..., tuple[Carry, PerRow]],
+        start: Carry,
+        *per_row: Array,
+        rows: PerPlatform | None = None,
+        merge: Callable[[Array], Array] = partial(jnp.sum, axis=0),  # noqa: B008
+    ) -> tuple[Carry, PerRow]:
         """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_shards` does."""
         block = self.blocks()
         return scan_shards(
@@ -55,10 +66,10 @@ class Blocks(Kernel):
             (self.source, *per_row),
             rows or self.rows_per_block,
             self.in_place,
-            **merge,
+            merge,
         )
 
-    def map(self, function: Callable[..., Any], *per_row: Array) -> Any:
+    def map(self, function: Callable[..., PerRow], *per_row: Array) -> PerRow:
         """`function(cost, *per_row)` for a function that treats rows independently."""
         return self.scan(lambda _, real, *blocks: (None, function(*blocks)), None, *per_row)[1]
 
@@ -76,13 +87,13 @@ class Blocks(Kernel):
         start = jnp.zeros((self.shape[1], *vector.shape[1:]), vector.dtype)
         return self.scan(add, start, at.f, vector)[0]
 
-    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
-        def sums(cost: Array) -> tuple[Array, Array]:
-            price = jnp.abs(allowed(cost)) if magnitude else allowed(cost)
-            return dot(price, v), dot((cost >= FORBIDDEN).astype(v.dtype), v)
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
+        def sums(cost: Array) -> Pair:
+            cost, limit = (cost, FORBIDDEN) if ceiling is None else (jnp.abs(cost), ceiling)
+            return dot(allowed(cost, limit), v), dot((cost >= limit).astype(v.dtype), v)
 
         costs, forbidden = self.map(sums)
-        return jnp.sum(u * costs), jnp.sum(u * forbidden)
+        return weighted_sum(costs, u), weighted_sum(forbidden, u)
 
     def factors(self) -> tuple[Array, Array] | None:
         """Exact thin factors of the cost, if it has them."""
@@ -104,20 +115,23 @@ class Blocks(Kernel):
     def survey(self, at: Gibbs) -> tuple[Array, Array, Array]:
         """`apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
 
-        def add(columns: Array, real: Array, cost: Array, f: Array, a: Array) -> Any:
+        def add(columns: Array, real: Array, cost: Array, f: Array, a: Array) -> tuple[Array, Pair]:
             kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
             by_row = dot(kernel, at.b), dot(kernel * allowed(cost), at.b)
             return columns + dot(real * a, kernel), by_row
 
         # Larger blocks than usual, since only they are split between a CPU's cores.
-        size = max(self.rows_per_block, min(4 * self.rows_per_block, 2**20 // self.shape[1]))
-        columns, (rows, costs) = self.scan(add, jnp.zeros_like(at.b), at.f, at.a, rows=size)
+        usual = self.rows_per_block
+        size = usual._replace(cpu=max(usual.cpu, min(4 * usual.cpu, 2**20 // self.shape[1])))
+        found: tuple[Array, Pair] = self.scan(add, jnp.zeros_like(at.b), at.f, at.a, rows=size)
+        columns, (rows, costs) = found
         return rows, columns, costs
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         def add(total: Array, real: Array, cost: Array, f: Array) -> tuple[Array, None]:
             part = log_sum(jnp.where(real, f, -jnp.inf)[:, None] - cost, epsilon, 0)
-            return log_sum(jnp.stack([total, part]), epsilon, 0), None
+            gap = jnp.abs(total - part) / epsilon
+            return jnp.maximum(total, part) + epsilon * jnp.log1p(jnp.exp(-gap)), None
 
         if axis:
             return -self.map(lambda cost: log_sum(potential - cost, epsilon, 1))
@@ -139,38 +153,27 @@ class Blocks(Kernel):
     def matrix(self) -> Array:
         return self.map(lambda cost: cost)
 
-    def probe(self) -> Array:
-        rows, columns = scattered(*self.shape)
-        return self.entries(jnp.asarray(rows), jnp.asarray(columns)[:, None])[:, 0]
+    def probe(self, a: Array, b: Array) -> Array:
+        return self.entries(some_points(a, 16), jnp.tile(some_points(b, 32), (16, 1)))
 
-    def looks_symmetric(self) -> Array:
-        i, j = (jnp.asarray(x) for x in scattered(*self.shape))
-        there, back = self.entries(i, j[:, None]), self.entries(j, i[:, None])
-        return jnp.all(jnp.isclose(there, back, rtol=1e-4, atol=0))
+    def looks_symmetric(self, probe: Array) -> Array | None:
+        square = probe[:, :16]
+        if self.shape[0] != self.shape[1]:
+            return None
+        return jnp.all((square == square.T) | (jnp.abs(square - square.T) < 1e-4 * jnp.abs(square)))
 
-    def spread(self, rows: Array, columns: Array) -> Array:
+    def octaves(self, rows: Array, columns: Array, unit: Array) -> Array:
+        return self.map(lambda cost: octaves_of(cost, columns, unit)) * rows
+
+    def spread(
+        self, rows: Array, columns: Array, ceiling: Array | float, offsets: Pair | None = None
+    ) -> Array:
+        """As for any kernel, of the cost plus `offsets`."""
+        by_row, by_column = offsets or (0, 0)
         count, mean, deviation = self.map(
-            lambda cost: moments(cost, (cost < FORBIDDEN) & columns, 1)
+            lambda cost: moments(cost + by_column, (jnp.abs(cost) < ceiling) & columns, 1)
         )
         count = count * rows
-        _, _, between = moments(mean, count, 0)
-        _, within_mean, within = moments(deviation, count, 0)
-        return _norm(jnp.stack([between, within_mean, within]), jnp.ones(()), 0)
-
-
-def _norm(values: Array, weights: Array, axis: int) -> Array:
-    """`sqrt(sum(weights * values**2))`, without overflow in the squares."""
-    unit = lax.stop_gradient(jnp.max(jnp.abs(values), axis=axis, keepdims=True))
-    unit = jnp.where(unit > 0, unit, 1)
-    squares = weights.astype(values.dtype) * (values * (1 / unit)) ** 2
-    return unit.squeeze(axis) * safe_sqrt(jnp.sum(squares, axis=axis))
-
-
-def moments(values: Array, weights: Array, axis: int) -> tuple[Array, Array, Array]:
-    """Total weight, mean and standard deviation along an axis."""
-    weights = weights.astype(values.dtype)
-    total = jnp.sum(weights, axis=axis, keepdims=True)
-    share = weights * safe_divide(jnp.ones_like(total), total)
-    values = jnp.where(weights > 0, values, 0)
-    mean = jnp.sum(share * values, axis=axis, keepdims=True)
-    return total.squeeze(axis), mean.squeeze(axis), _norm(values - mean, share, axis)
+        _, _, between = moments(mean + by_row, count, 0)
+        within = norm(deviation * (count > 0), safe_divide(count, total(count)), 0)
+        return norm(jnp.stack([between, within]), jnp.ones(()), 0)

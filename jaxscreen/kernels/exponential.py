@@ -5,23 +5,23 @@ entries never leave, so float32 gets a shorter one. Accelerators have an instruc
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.programs import lenient
 
 # A least-squares fit of 2**r - 1 on [-1/2, 1/2], from r**5 down to r. Its error is 1e-7.
 _COEFFICIENTS = 0.00132187, 0.0096717, 0.05550893, 0.24022238, 0.69314686
 
 
-def underflow(like: Array) -> float:
-    """The least exponent that `exp_ratio` takes. It gives exactly 0."""
-    return -88.0 if like.dtype == jnp.float32 else -800.0
-
-
-@jax.custom_jvp
-def _exp2(z: Array) -> Array:
-    """`2**z` for float32 z that rounds to between -127 and 127."""
+def _short_exp(gain: Array, epsilon: Array) -> Array:
+    """`exp(gain / epsilon)` in float32, for a ratio between -88 and 88."""
+    z = gain * (math.log2(math.e) / epsilon)
     whole = lax.round(z, lax.RoundingMethod.TO_NEAREST_EVEN)
     rest, series = z - whole, jnp.float32(_COEFFICIENTS[0])
     for coefficient in (*_COEFFICIENTS[1:], 1.0):
@@ -31,11 +31,38 @@ def _exp2(z: Array) -> Array:
     return series * lax.bitcast_convert_type(bits, jnp.float32)
 
 
-_exp2.defjvps(lambda dot, value, _: value * (math.log(2) * dot))
+def device_exp(gain: Array, epsilon: Array) -> Array:
+    """The device's exponential, without the subnormal numbers that a GPU would keep."""
+    value = jnp.exp(gain * (1 / epsilon))
+    return jnp.where(value < limits(value).tiny, 0, value)
 
 
-def exp_ratio(gain: Array, epsilon: Array) -> Array:
-    """`exp(gain / epsilon)`, for a ratio between `underflow` and the logarithm of a float."""
-    if jnp.result_type(gain, epsilon) == jnp.float32 and jax.default_backend() == "cpu":
-        return _exp2(gain * (math.log2(math.e) / epsilon))
-    return jnp.exp(gain * (1 / epsilon))
+@jax.custom_jvp
+def _exp_ratio(gain: Array, epsilon: Array) -> Array:
+    if jnp.result_type(gain, epsilon) != jnp.float32:
+        return device_exp(gain, epsilon)
+    return lax.platform_dependent(gain, epsilon, cpu=_short_exp, default=device_exp)
+
+
+@partial(_exp_ratio.defjvp, symbolic_zeros=True)
+@lenient
+def _exp_ratio_jvp(primals: Pair, tangents: Pair) -> Pair:
+    (gain, epsilon), (by_gain, by_epsilon), value = primals, tangents, _exp_ratio(*primals)
+    change = 0 if isinstance(by_gain, SymbolicZero) else by_gain
+    if not isinstance(by_epsilon, SymbolicZero):
+        change = change - gain * (by_epsilon * (1 / epsilon))
+    return value, value * (change * (1 / epsilon))
+
+
+@jax.jit
+def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
+    """`exp((f + g - cost) / epsilon)`, capped, with zero derivatives at forbidden pairs.
+
+    Every kernel entry goes through this one expression, so a plan has the same rounding as
+    the matrix that the loop scaled. Adding `f + g` first cancels their common shift exactly.
+    """
+    unit, gain = lax.stop_gradient(epsilon), (f + g) - cost
+    least, most = (-88 if gain.dtype == jnp.float32 else -800) * unit, limits(gain).cap * unit
+    # On a CPU each of these is one instruction, where `minimum` and `maximum` take several.
+    gain = jnp.where(gain < least, least, gain)
+    return _exp_ratio(jnp.where(gain > most, most, gain), epsilon)

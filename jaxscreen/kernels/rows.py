@@ -1,47 +1,69 @@
 """Loops over blocks of rows, on one device or several."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform, by_platform
 from jaxscreen.numerics.programs import row_shards
 
-Step = Callable[..., tuple[Any, Any]]
+Carry = TypeVar("Carry")
+PerRow = TypeVar("PerRow")
 
 
-def block_rows(n: int, m: int) -> int:
+def block_rows(n: int, m: int) -> PerPlatform:
     """Rows per block: what fits a CPU's cache, or enough to fill an accelerator.
 
     Under `vmap` each member holds a block, so a CPU's is also a small share of the rows.
     """
-    if jax.default_backend() != "cpu":
-        most = max(8, 2**25 // m)
-    else:
-        most = max(1, min(64, 2**20 // m, max(8, n // 48, 2**14 // m) if n * m > 2**13 else n))
-    if n <= most:
-        return n
-    # A divisor of n needs no padded copy.
-    return next((rows for rows in range(most, most // 2, -1) if n % rows == 0), most)
+
+    def fitted(most: int) -> int:
+        """A divisor of n needs no padded copy."""
+        divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
+        return n if n <= most else next(divisors, most)
+
+    cpu = n if n * m <= 2**16 else max(1, min(64, 2**20 // m, max(8, n // 48, 2**14 // m)))
+    return PerPlatform(fitted(cpu), fitted(max(8, 2**25 // m)))
+
+
+def rows_holding(numbers: int) -> PerPlatform:
+    """Rows per block, for rows that each work on this many numbers."""
+    return PerPlatform(max(1, 2**18 // numbers), max(1, 2**25 // numbers))
 
 
 def scan_rows(
-    step: Step,
-    start: Any,
+    step: Callable[..., tuple[Carry, PerRow]],
+    start: Carry,
     arrays: tuple[Array, ...],
-    rows: int,
+    rows: PerPlatform,
     in_place: bool = False,
-) -> tuple[Any, Any]:
+) -> tuple[Carry, PerRow]:
     """Run `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
 
     The last block overlaps the one before it, and `real` is false on the repeated rows. The
     backward pass recomputes each block, so it holds one block at a time too. `in_place` reads
     blocks without first copying the arrays, but makes their gradients slow.
     """
-    n = arrays[0].shape[0]
-    if rows >= n:
+    rows = PerPlatform(*(min(k, len(arrays[0])) for k in rows))
+    return by_platform(partial(_scan_rows, step, start, arrays, in_place), rows)
+
+
+def _scan_rows(
+    step: Callable[..., tuple[Carry, PerRow]],
+    start: Carry,
+    arrays: tuple[Array, ...],
+    in_place: bool,
+    rows: int,
+) -> tuple[Carry, PerRow]:
+    n = len(arrays[0])
+    if rows == n:
         return step(start, jnp.ones(n, bool), *arrays)
     repeated = -n % rows
     whole = n + repeated - rows
@@ -54,7 +76,7 @@ def scan_rows(
         x = x.reshape(-1, *x.shape[2:])
         return jnp.concatenate([x[:whole], x[whole + repeated :]]) if repeated else x
 
-    def body(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
+    def body(carry: Carry, item: tuple[Array, list[Array] | None]) -> tuple[Carry, PerRow]:
         first, blocks = item
         at = jnp.minimum(first, n - rows)
         if blocks is None:
@@ -64,23 +86,25 @@ def scan_rows(
         return step(carry, at + jnp.arange(rows) >= first, *blocks)
 
     items = jnp.arange(0, n, rows), None if in_place and repeated else [split(x) for x in arrays]
-    carry, out = lax.scan(jax.checkpoint(body, prevent_cse=False), start, items)
+    carry, out = control.scan(jax.checkpoint(body, prevent_cse=False), start, items)
     return carry, jax.tree.map(join, out)
 
 
-def map_rows(function: Callable[..., Any], arrays: tuple[Array, ...], rows: int) -> Any:
+def map_rows(
+    function: Callable[..., PerRow], arrays: tuple[Array, ...], rows: PerPlatform
+) -> PerRow:
     """`function(*arrays)` for a function that treats rows independently, a block at a time."""
-    return scan_rows(lambda _, real, *blocks: (None, function(*blocks)), None, arrays, rows)[1]
+    return scan_shards(lambda _, real, *blocks: (None, function(*blocks)), None, arrays, rows)[1]
 
 
 def scan_shards(
-    step: Step,
-    start: Any,
+    step: Callable[..., tuple[Carry, PerRow]],
+    start: Carry,
     arrays: tuple[Array, ...],
-    rows: int,
-    in_place: bool,
+    rows: PerPlatform,
+    in_place: bool = False,
     merge: Callable[[Array], Array] = lambda parts: jnp.sum(parts, axis=0),
-) -> tuple[Any, Any]:
+) -> tuple[Carry, PerRow]:
     """`scan_rows` for rows that may be sharded, which a single loop would gather.
 
     Each device runs over its own rows from `start`, and `merge` reduces the stacked carries.
@@ -91,3 +115,38 @@ def scan_shards(
     parts = tuple(x.reshape(shards, -1, *x.shape[1:]) for x in arrays)
     carry, out = jax.vmap(lambda local: scan_rows(step, start, local, rows, in_place))(parts)
     return jax.tree.map(merge, carry), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), out)
+
+
+def scan_on_devices(
+    step: Callable[..., tuple[Array, PerRow]],
+    start: Array,
+    arrays: tuple[Array, ...],
+    rows: PerPlatform,
+    like: Array,
+) -> tuple[Array, PerRow]:
+    """`scan_rows` with a carry that adds up, and with the rows dealt out over the mesh of `like`.
+
+    Unlike in `scan_shards`, the devices do not run in step, so each may loop as long as it needs.
+    """
+    mesh, n = jax.typeof(like).sharding.mesh, len(arrays[0])
+    devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+    if devices == 1:
+        return scan_rows(step, start, arrays, rows)
+    # Neighbouring rows take about as long, so they go to different devices.
+    dealt = np.arange(n + -n % devices).reshape(-1, devices).T.ravel()
+
+    def local(wanted: Array, *parts: Array) -> tuple[Array, PerRow]:
+        counted = lambda carry, real, wanted, *blocks: step(carry, real & wanted, *blocks)  # noqa: E731
+        carry, out = scan_rows(counted, start, (wanted, *parts), rows)
+        return lax.psum(carry, mesh.auto_axes), out
+
+    split = jax.P(mesh.auto_axes)
+    carry, out = jax.shard_map(
+        local,
+        mesh=mesh,
+        axis_names=set(mesh.auto_axes),
+        in_specs=split,
+        out_specs=(jax.P(), split),
+        check_vma=False,
+    )(jnp.asarray(dealt < n), *(x[np.minimum(dealt, n - 1)] for x in arrays))
+    return carry, jax.tree.map(lambda x: x[np.argsort(dealt)[:n]], out)

@@ -1,22 +1,26 @@
 """Scalar losses built on a solver."""
 
-import functools
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.configured import Configured
-from jaxscreen.calls.problem import Problem, pose, weights_of
-from jaxscreen.entropic.solution import Solver, penalty
+from jaxscreen.calls.problem import Problem, Rho, pose, weights_of
+from jaxscreen.entropic.solution import Solution, Solver
+from jaxscreen.entropic.values import kl, marginal_error
 from jaxscreen.fixed_point.status import Status
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.kernels.choose import as_cost, shape_of
-from jaxscreen.numerics.arrays import as_array, is_traced
-from jaxscreen.numerics.floats import safe_sqrt, spoil
-from jaxscreen.numerics.programs import program
-from jaxscreen.solvers.sinkhorn import sinkhorn, sinkhorn_with_itself
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.floats import Pair, below_overflow, safe_log, safe_sqrt, spoil
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import is_traced
+from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -24,17 +28,18 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+@lenient
 def divergence(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    rho: Any = None,
+    epsilon: Scalar | None = None,
+    rho: Rho = None,
     solver: Solver = sinkhorn,
-    tol: Any = None,
+    tol: Scalar | None = None,
     return_solutions: bool = False,
-) -> Any:
+) -> Any:  # an Array, or with `return_solutions` a pair
     """The debiased Sinkhorn divergence (Feydy et al., 2019; unbalanced: Sejourne et al., 2019).
 
     `OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2 + epsilon * (sum(a) - sum(b))^2 / 2`, where OT is the
@@ -55,6 +60,7 @@ def divergence(
     4.0
     """
     cost = as_cost(cost)
+    own: list[Cost]
     if type(cost) is PointCloud:
         own = [PointCloud(points, None, cost.cost, cost.chunk) for points in (cost.x, cost.targets)]
     elif shape_of(cost)[0] == shape_of(cost)[1]:
@@ -66,16 +72,17 @@ def divergence(
         )
     bound = getattr(solver, "keywords", {})
     rho = bound.get("rho") if rho is None else rho
-    if rho is not None and (isinstance(rho, (tuple, list)) or as_array(rho, "rho").ndim):
+    if rho is not None and (len(rho) if isinstance(rho, (tuple, list)) else np.size(rho)) != 1:
         raise ValueError("`rho` must be one number, since a divergence treats both sides alike")
     if rho is not None and bound.get("regularizer", "kl") != "kl":
         raise ValueError('`solver` must use regularizer="kl" in an unbalanced divergence')
-    with_itself = solver
-    if getattr(solver, "func", solver) is sinkhorn:
-        with_itself = functools.partial(sinkhorn_with_itself, **given(**{**bound, "init": None}))
+    # A start is for the solve across; `sinkhorn` sees for itself that the other two are symmetric.
+    with_itself = (
+        partial(solver, init=None) if getattr(solver, "func", solver) is sinkhorn else solver
+    )
 
     options = given(epsilon=epsilon, rho=rho, tol=tol)
-    with checks.muted():
+    with checks.one_warning("divergence"):
         across = solver(cost, a, b, **options)
         options.setdefault("epsilon", across.epsilon)
         solutions = (
@@ -83,32 +90,27 @@ def divergence(
             with_itself(own[0], a, a, **options),
             with_itself(own[1], b, b, **options),
         )
-    weights = [1.0 if w is None or rho is None else as_array(w, "a") for w in (a, b)]
-    value, status = _combine([(s.objective, s.status) for s in solutions], across.epsilon, weights)
-    value = checks.deliver("divergence", value, 0, status)
+    value = _combine([(s.objective if s.excess is None else s.excess, s.status) for s in solutions])
     return (value, solutions) if return_solutions else value
 
 
 @program()
-def _combine(
-    terms: list[tuple[Array, Array]], epsilon: Array, weights: list[Array]
-) -> tuple[Array, Array]:
+def _combine(terms: list[Pair]) -> Array:
+    """The terms in the masses cancel exactly, so each objective comes without its own."""
     (across, first, second), statuses = zip(*terms, strict=True)
-    a, b = (jnp.sum(jnp.asarray(w, across.dtype)) for w in weights)
-    status = jnp.max(jnp.stack(statuses))
-    value = across - (first + second) / 2 + epsilon * (a - b) ** 2 / 2
-    return spoil(value, status > Status.APPROXIMATE), status
+    return spoil(across - (first + second) / 2, jnp.max(jnp.stack(statuses)) > Status.APPROXIMATE)
 
 
+@lenient
 def wfr_distance(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    rho: Any = 1.0,
+    epsilon: Scalar | None = None,
+    rho: Rho = 1.0,
     solver: Solver = sinkhorn,
-    tol: Any = None,
+    tol: Scalar | None = None,
 ) -> Array:
     """The Wasserstein-Fisher-Rao distance between two measures of any mass.
 
@@ -133,14 +135,32 @@ def wfr_distance(
     value, status = _wfr(problem, solve)
     if not is_traced(status) and status == Status.INVALID_INPUT:
         solve(cost, a, b, rho=rho)  # raises the error that names the argument
-    return checks.deliver("wfr_distance", value, 0, status)
+    checks.deliver("wfr_distance", status, 0, checks.UNRESOLVED)
+    return value
 
 
 @program()
-def _wfr(problem: Problem, solve: Configured) -> tuple[Array, Array]:
+def _wfr(problem: Problem, solve: Configured) -> Pair:
     assert problem.rho is not None
     solution = solve(problem.cost, problem.a, problem.b, rho=problem.rho)
-    squared = solution.transport_cost + penalty(
-        problem.rho, solution.plan.marginals(), weights_of(problem)
-    )
+    squared, potentials = solution.transport_cost, (solution.f, solution.g)
+    for rho, p, w, potential in zip(
+        problem.rho, solution.plan.sums(), weights_of(problem), potentials, strict=True
+    ):
+        rho = jnp.where(pinned := jnp.isinf(rho), 1, rho)
+        squared += jnp.where(pinned, 0, rho * _kl_at_optimum(p, w, potential, rho, solution))
     return spoil(safe_sqrt(squared), solution.status > Status.APPROXIMATE), solution.status
+
+
+def _kl_at_optimum(
+    p: Array, weights: Array, potential: Array | None, rho: Array, solution: Solution
+) -> Array:
+    """`KL(p | weights)`, without the square of the marginal error, which a large rho magnifies."""
+    if potential is None:
+        return kl(p, weights)
+    log_ratio = -(potential + solution.epsilon * safe_log(weights, 0.0)) / rho
+    growth = weights * jnp.expm1(below_overflow(log_ratio))
+    close = (
+        marginal_error((p, p), (weights + growth,) * 2) < 1e-2
+    )  # else the plan is of another kind
+    return jnp.where(close, total(p * log_ratio - growth), kl(p, weights))

@@ -1,6 +1,7 @@
 """Many problems at once."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +11,30 @@ from jax import Array
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.configured import Configured
-from jaxscreen.calls.problem import histograms
+from jaxscreen.calls.problem import narrow
+from jaxscreen.calls.weights import as_weights, cast_weights, histograms
 from jaxscreen.entropic.solution import Solver
 from jaxscreen.fixed_point.status import Status
+from jaxscreen.geometry.centring import warn_if_rounded
 from jaxscreen.geometry.cloud import as_points
-from jaxscreen.kernels.choose import as_cost, known_symmetric, shape_of
-from jaxscreen.numerics.arrays import as_array, float_dtype, is_traced
-from jaxscreen.numerics.programs import program
+from jaxscreen.geometry.supports import (
+    Cost,
+    CostLike,
+    as_cost,
+    known_symmetric,
+    numbers_in,
+    shape_of,
+)
+from jaxscreen.numerics.arrays import ArrayLike, as_array, cast, float_dtype, on_host
+from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.progress import collect
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
-def pad(clouds: Sequence[Any], weights: Sequence[Any] | None = None) -> tuple[Array, Array]:
+@lenient
+def pad(clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None = None) -> Pair:
     """Stack clouds of different sizes for `jax.vmap`.
 
     Returns (k, n, d) points and (k, n) weights. The padding repeats each cloud's last point,
@@ -36,34 +49,53 @@ def pad(clouds: Sequence[Any], weights: Sequence[Any] | None = None) -> tuple[Ar
 
 
 def stack_clouds(
-    clouds: Sequence[Any], weights: Sequence[Any] | None, name: str
-) -> tuple[Array, Array]:
+    clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None, name: str
+) -> Pair:
     """`pad`, for a caller whose weights go by `name`."""
+    if getattr(clouds, "ndim", 0) == 3 and np.size(clouds) and not on_host(clouds):  # type: ignore[arg-type]
+        return _stacked_already(clouds, weights, name)  # type: ignore[arg-type]
     points = [as_points(cloud, "clouds") for cloud in clouds]
     if not points or any(x.ndim != 2 or x.shape[1] != points[0].shape[1] for x in points):
         raise ValueError(
             "`clouds` must hold at least one (points, coordinates) array, all with the same "
             f"number of coordinates; got shapes {[x.shape for x in points]}"
         )
-    masses = [
-        None if w is None else as_array(w, name)
-        for w in ([None] * len(points) if weights is None else weights)
-    ]
+    given = [None] * len(points) if weights is None else weights
+    masses = [None if w is None else as_weights(w, name) for w in given]
     if len(masses) != len(points) or any(
         w is not None and w.shape != x.shape[:1] for x, w in zip(points, masses, strict=True)
     ):
         raise ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
-    dtype = float_dtype(*points, *(w for w in masses if w is not None))
-    size = max(len(x) for x in points)
-    module: Any = jnp if is_traced((points, masses)) else np
-    padded = [module.pad(x.astype(dtype), ((0, size - len(x)), (0, 0)), "edge") for x in points]
+    dtype, size = float_dtype(*points, *(w for w in masses if w is not None)), max(map(len, points))
     filled = [
-        module.pad(
-            (np.full(len(x), 1 / len(x)) if w is None else w).astype(dtype), (0, size - len(x))
-        )
+        cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
         for x, w in zip(points, masses, strict=True)
     ]
-    return jnp.asarray(module.stack(padded)), jnp.asarray(module.stack(filled))
+
+    def stacked(arrays: list[Array], mode: str) -> Array:
+        module: Any = np if all(map(on_host, arrays)) else jnp
+        edges = [[(0, size - len(x))] + [(0, 0)] * (x.ndim - 1) for x in arrays]
+        return module.stack([module.pad(x, e, mode) for x, e in zip(arrays, edges, strict=True)])
+
+    for x, w in zip(points, filled, strict=True):
+        if on_host(x) and x.dtype != dtype:
+            warn_if_rounded(x, w, dtype)
+    return jnp.asarray(stacked([cast(x, dtype) for x in points], "edge")), jnp.asarray(
+        stacked(filled, "constant")
+    )
+
+
+def _stacked_already(clouds: Array, weights: ArrayLike | None, name: str) -> Pair:
+    """Clouds that may be sharded, which taking them apart would undo."""
+    shape = clouds.shape[:2]
+    masses = (
+        np.full(shape, 1 / shape[1], np.float32) if weights is None else as_array(weights, name, 0)
+    )
+    if masses.shape != shape:
+        raise ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
+    dtype = float_dtype(clouds, masses)
+    masses = np.full(shape, 1 / shape[1]) if weights is None else masses
+    return cast(clouds, dtype), jnp.asarray(cast_weights(masses, name, dtype))
 
 
 class Pairwise(NamedTuple):
@@ -74,10 +106,11 @@ class Pairwise(NamedTuple):
     status: Array
 
 
+@lenient
 def pairwise(
-    cost: Any,
-    measures: Any,
-    others: Any = None,
+    cost: CostLike,
+    measures: ArrayLike,
+    others: ArrayLike | None = None,
     *,
     solver: Solver = sinkhorn,
     batch_size: int | None = None,
@@ -106,14 +139,18 @@ def pairwise(
     second = histograms(
         measures if others is None else others, "measures" if others is None else "others", cost, 1
     )
-    return over_pairs(cost, first, second, others is None, solve, batch_size, progress)
+    dtype = float_dtype(*numbers_in(cost), first, second)
+    rows, columns = cast_weights(first, "measures", dtype), cast_weights(second, "others", dtype)
+    mirrored = others is None and known_symmetric(cost)
+    cost, _ = narrow(cost, None, None, dtype)
+    return _over_pairs(cost, rows, columns, mirrored, solve, batch_size, progress)
 
 
-def over_pairs(
-    cost: Any,
-    first: Any,
-    second: Any,
-    same: bool,
+def _over_pairs(
+    cost: Cost,
+    first: Array,
+    second: Array,
+    symmetric: bool,
     solve: Configured,
     batch_size: int | None,
     progress: bool,
@@ -123,7 +160,7 @@ def over_pairs(
         isinstance(value, (tuple, list)) or getattr(value, "ndim", 0)
         for value in map(solve.keywords.get, ("rho", "budget"))
     )
-    mirrored = same and not sided and known_symmetric(cost)
+    mirrored = symmetric and not sided
     wanted = np.ones((len(first), len(second)), bool)
     pairs = np.argwhere(np.triu(wanted) if mirrored else wanted)
     place = np.zeros(wanted.shape, int)
@@ -135,8 +172,10 @@ def over_pairs(
         batch_size = max(1, min(256, 2**19 // max(shape_of(cost))))
     rounds = -(-len(pairs) // checks.count(batch_size, "batch_size"))
     batches = np.resize(pairs, (rounds, -(-len(pairs) // rounds), 2))
-    arguments = cost, jnp.asarray(first), jnp.asarray(second), solve
-    found = collect(lambda batch: _batch(*arguments, batch), batches, "pairwise", progress)
+    cost, first, second = jax.tree.map(jnp.asarray, (cost, first, second))
+    found, errors = collect(
+        partial(_batch, cost, first, second, solve), batches, "pairwise", progress
+    )
     result = Pairwise(*(x.ravel()[place] for x in found))
     if is_traced(result):
         return result
@@ -147,13 +186,19 @@ def over_pairs(
             raise ValueError(
                 f"with `measures[{i}]` as `a` and histogram {j} as `b`: {error}"
             ) from None
-    return checks.deliver("pairwise", result, 0)
+    checks.deliver(
+        "pairwise", result.status, 0, checks.caution_for(errors, solve.keywords.get("tol", 1e-4))
+    )
+    return result
 
 
 @program()
-def _batch(cost: Any, first: Array, second: Array, solve: Configured, pairs: Array) -> Pairwise:
-    def one(a: Array, b: Array) -> Pairwise:
+def _batch(
+    cost: Cost, first: Array, second: Array, solve: Configured, pairs: Array
+) -> tuple[Pairwise, Array]:
+    def one(a: Array, b: Array) -> tuple[Pairwise, Array]:
         solution = solve(cost, a, b)
-        return Pairwise(solution.objective, solution.transport_cost, solution.status)
+        values = Pairwise(solution.objective, solution.transport_cost, solution.status)
+        return values, solution.marginal_error
 
     return jax.vmap(one)(first[pairs[:, 0]], second[pairs[:, 1]])

@@ -1,44 +1,90 @@
 """Turning what users pass into floating-point arrays."""
 
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.trees import is_traced
+
+ArrayLike: TypeAlias = Array | npt.ArrayLike
+Scalar: TypeAlias = float | np.number | np.ndarray | Array
+AnyArray: TypeAlias = Array | np.ndarray  # host data stays on the host until it is used
 
 
-def as_array(value: Any, name: str) -> Any:
-    """A JAX or NumPy array of real numbers. Host data stays on the host until it is used."""
+def _from_host(value: Any, name: str, masked: float | None) -> np.ndarray:
+    if densify := getattr(value, "toarray", None) or getattr(value, "todense", None):
+        require(8 * math.prod(value.shape), f"a dense copy of `{name}`", "Pass fewer columns")
+        value = densify()
+    rows = value if isinstance(value, (list, tuple)) else [value]
     try:
-        if isinstance(value, jax.Array):
-            array = value
-        elif isinstance(value, (list, tuple)) and is_traced(value):
-            array = jnp.asarray(value)
-        else:
-            array = np.asarray(value)  # type: ignore[assignment]
-            if array.dtype == object and value is not None:
-                array = array.astype(float)
+        has_mask = any(isinstance(row, np.ma.MaskedArray) for row in rows)
+        array = np.ma.array(value) if has_mask else np.asarray(value)
+        array = array.astype(float) if array.dtype == object and value is not None else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of real numbers") from error
-    if not any(jnp.issubdtype(array.dtype, k) for k in (jnp.floating, jnp.integer, jnp.bool_)):
+    if not has_mask or not np.ma.is_masked(array):
+        return np.asarray(array)
+    if masked is None:
+        raise ValueError(
+            f"`{name}` has masked entries; fill them, or drop those points or give them weight 0"
+        )
+    return np.where(np.ma.getmaskarray(array), masked, np.asarray(array))
+
+
+def as_array(value: object, name: str, masked: float | None = None) -> AnyArray:
+    """An array of real numbers. Masked entries become `masked`, or are refused without it."""
+    array: AnyArray
+    if isinstance(value, Array) or (isinstance(value, (list, tuple)) and is_traced(value)):
+        array = value if isinstance(value, Array) else jnp.asarray(value)
+    else:
+        array = _from_host(value, name, masked)
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"`{name}` must hold real numbers, not {array.dtype}")
     return array
 
 
-def float_dtype(*arrays: Any) -> np.dtype:
+def float_dtype(*arrays: AnyArray) -> np.dtype:
     """The widest float among `arrays`, at least float32; JAX's default if none is a float."""
-    sizes = [x.dtype.itemsize for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)]
+    sizes = [x.dtype.itemsize for x in arrays if x.dtype.kind not in "iub"]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
 
 
-def cast(array: Any, dtype: np.dtype) -> Any:
-    """`array` in `dtype`, never weakly typed, so that `1` and `1.0` share a compilation."""
+def cast(array: AnyArray, dtype: DTypeLike) -> Array:
+    """`array` in `dtype`, never weakly typed, so that `1` and `1.0` share a compilation.
+
+    A host array stays one, to be moved by the program that takes it.
+    """
     if array.dtype == dtype and not getattr(array, "weak_type", False):
-        return array
+        return array  # type: ignore[return-value]
     with np.errstate(over="ignore"):
-        return array.astype(dtype)
+        return array.astype(dtype)  # type: ignore[return-value]
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being traced by `jit`, `vmap`, `grad` or the like."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def on_host(array: AnyArray) -> bool:
+    """Whether `array` can be read at no great cost: it is concrete, and not sharded."""
+    if isinstance(array, (np.ndarray, np.generic)):
+        return True
+    return not is_traced(array) and isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+
+
+def resized(array: Array, *sizes: int, fill: float | None = None) -> Array:
+    """A host array with its leading axes cut or extended to `sizes`.
+
+    New entries hold `fill`, or by default repeat the last ones.
+    """
+    kept = np.asarray(array)[tuple(map(slice, sizes))]
+    if kept.shape[: len(sizes)] == sizes:
+        return kept  # type: ignore[return-value]
+    result = np.empty(sizes + kept.shape[len(sizes) :], kept.dtype)
+    result[tuple(map(slice, kept.shape))] = kept
+    for axis, size in enumerate(kept.shape[: len(sizes)]):
+        view = result.swapaxes(0, axis)
+        view[size:] = view[size - 1] if fill is None else fill
+    return result  # type: ignore[return-value]

@@ -1,97 +1,156 @@
-"""Batching rules for members that share one cost.
+"""Rules for `vmap` that bound its memory, and keep what the members share in one copy.
 
-Plain `vmap` would give each member its own absorbed n x m kernel.
+Functions that get such a rule must take no derivatives through their arguments.
 """
 
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxscreen.numerics.floats import with_leaves
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform, by_platform
+from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.trees import with_leaves
 
-# Up to this many pairs, a kernel per member is no larger than the loop's own state.
-_SMALL = 1024
+Function = TypeVar("Function", bound=Callable[..., object])
+Output = TypeVar("Output")
+Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with a batch axis
 
 
-def _axes(batched: Any) -> Any:
-    return jax.tree.map(lambda flag: 0 if flag else None, batched)
-
-
-def any_batched(batched: Any) -> bool:
+def any_batched(flags: object) -> bool:
     """Whether a pytree of flags marks any leaf as batched."""
-    return any(jax.tree.leaves(batched))
+    return any(jax.tree.leaves(flags))
 
 
-def vmap_over(function: Callable[..., Any], batched: Any, *arguments: Any) -> Any:
-    """`function` on each member at once; `batched` marks the leaves with a batch axis."""
-    return jax.vmap(function, _axes(tuple(batched)))(*arguments)
+def all_batched(tree: object) -> object:
+    """The flags of a pytree whose leaves all have a batch axis."""
+    return jax.tree.map(lambda _: True, tree)
 
 
-def map_over(function: Callable[..., Any], batched: Any, *arguments: Any, group: int = 1) -> Any:
-    """`vmap_over`, but on about `group` members at a time."""
-    leaves = jax.tree.leaves(arguments)
-    chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
-    size = leaves[chosen[0]].shape[0]
-
-    def member(values: list[Any]) -> Any:
-        return function(*with_leaves(arguments, chosen, values))
-
-    if group <= 1:
-        return lax.map(member, [leaves[k] for k in chosen])
-    rounds = -(-size // group)
-    if rounds == 1:
-        return vmap_over(function, batched, *arguments)
-    # The last group is filled with repeats, so that the function is compiled once.
-    members = np.resize(np.arange(size), (rounds, -(-size // rounds)))
-    results = lax.map(lambda some: jax.vmap(member)([leaves[k][some] for k in chosen]), members)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
-
-
-def group_size(numbers: int) -> int:
+def group_size(numbers: int, least: int = 1) -> PerPlatform:
     """How many members to run at once when each works on this many numbers.
 
     On one CPU, a group that fits the cache is faster than a whole batch, and waits less for its
-    slowest member. Accelerators and sharded batches want all members at once.
+    slowest member. Accelerators and sharded batches take as many members as 1 GiB holds.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return sys.maxsize
-    return 2**16 // numbers
+    many = max(least, 2**28 // numbers)
+    sharded = jax.device_count() > 1
+    return PerPlatform(many if sharded else max(least, 2**16 // numbers), many)
 
 
-def one_at_a_time(
-    function: Callable[[Any, Any], Any], together: Callable[..., Any] | None = None
-) -> Callable[[Any, Any], Any]:
-    """Make `function(kernel, rest)` hold one kernel when `vmap` leaves the cost unbatched.
+def map_over(
+    function: Callable[..., Output], batched: Flags, *arguments: object, group: PerPlatform
+) -> Output:
+    """`vmap` of `function` over the marked leaves, on about `group` members at a time."""
+    leaves = jax.tree.leaves(arguments)
+    chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
+    arrays = [leaves[k] for k in chosen]
+    size = len(arrays[0])
 
-    The members then run in turn, unless `together(batched_rest, kernel, rest)` has a faster
-    way and returns its result. The arguments must carry no derivatives.
+    @jax.jit  # so that it is traced once for both platforms
+    def member(values: list[Array]) -> Output:
+        return function(*with_leaves(arguments, chosen, values))
+
+    def in_rounds(rounds: int) -> Output:
+        if rounds == size > 0:
+            return lax.map(member, arrays)
+        if rounds <= 1:
+            return jax.vmap(member)(arrays)
+
+        # Each round takes members from all over the batch, so a sharded one stays in place.
+        # Repeats fill the last places, so that the function is compiled once.
+        def split(x: Array) -> Array:
+            x = jnp.concatenate([x, x[: -size % rounds]])
+            return jnp.swapaxes(x.reshape(-1, rounds, *x.shape[1:]), 0, 1)
+
+        results = lax.map(jax.vmap(member), [split(x) for x in arrays])
+        return jax.tree.map(
+            lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results
+        )
+
+    return by_platform(in_rounds, PerPlatform(*(-(-size // k) for k in group)))
+
+
+def redo(
+    function: Callable[..., Output],
+    batched: Flags,
+    *arguments: object,
+    results: Output,
+    wanted: Array,
+    group: PerPlatform,
+) -> Output:
+    """`results`, with the `wanted` members replaced by what `function` gives for them."""
+
+    def in_rounds(count: int) -> Output:
+        def advance(state: tuple[Output, Array]) -> tuple[Output, Array]:
+            results, wanted = state
+            members = jnp.flatnonzero(wanted, size=count, fill_value=jnp.argmax(wanted))
+            some = jax.tree.map(
+                lambda x, flag: x[members] if flag else x, list(arguments), list(batched)
+            )
+            found = map_over(function, batched, *some, group=PerPlatform(count, count))
+            results = jax.tree.map(lambda x, new: x.at[members].set(new), results, found)
+            return results, wanted.at[members].set(False)
+
+        return control.while_loop(lambda state: state[1].any(), advance, (results, wanted))[0]
+
+    if not wanted.size:
+        return results
+    # Few members need this, so a round takes few of them.
+    return by_platform(in_rounds, PerPlatform(1, min(group.accelerator, -(-wanted.size // 4))))
+
+
+def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function:
+    """`function`, with `rule(batched, *arguments)` in place of its `vmap`.
+
+    Nested `vmap`s reach the rule as one, unless that would copy the first argument.
     """
-    batchable = jax.custom_batching.custom_vmap(function)
+    single = jax.custom_batching.custom_vmap(function)
 
-    @batchable.def_vmap
-    def rule(size: int, batched: list[Any], kernel: Any, rest: Any) -> tuple[Any, Any]:
-        if any_batched(batched[0]) or kernel.footprint <= _SMALL:
-            result = map_over(function, batched, kernel, rest, group=group_size(kernel.footprint))
-        else:
-            result = together(batched[1], kernel, rest) if together else None
-            if result is None:
-                result = map_over(function, batched, kernel, rest)
-        return result, jax.tree.map(lambda _: True, result)
+    def batch(size: int, batched: Flags, *arguments: object) -> tuple[object, object]:
+        together = lenient(partial(rule, batched))
+        inner = jax.custom_batching.custom_vmap(together)
 
-    return batchable
+        @inner.def_vmap
+        def nested(count: int, outer: Flags, *arguments: object) -> tuple[object, object]:
+            if any_batched(outer[0]) and not any_batched(batched[0]):
+                numbers = sum(x.size for x in jax.tree.leaves(arguments)) // max(count, 1)
+                result = map_over(inner, outer, *arguments, group=group_size(numbers))
+                return result, all_batched(result)
+
+            def merge(x: Array, first: bool, second: bool) -> Array:
+                if not (first or second):
+                    return x
+                x = jnp.expand_dims(x, [k for k, flag in enumerate((first, second)) if not flag])
+                x = jnp.broadcast_to(x, (count, size, *x.shape[2:]))
+                return x.reshape(count * size, *x.shape[2:])
+
+            flags = jax.tree.map(lambda first, second: first or second, list(outer), list(batched))
+            merged = jax.tree.map(merge, list(arguments), list(outer), list(batched))
+            result, every = batch(count * size, flags, *merged)
+            return jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:]), result), every
+
+        result = inner(*arguments)
+        return result, all_batched(result)
+
+    single.def_vmap(batch)
+    return single  # type: ignore[return-value]
 
 
-def in_groups(function: Callable[..., Any], numbers: int) -> Callable[..., Any]:
+def in_groups(function: Function, numbers: int) -> Function:
     """Make `vmap` run `function` in groups, for members that work on this many numbers each."""
-    batchable = jax.custom_batching.custom_vmap(function)
+    return with_batch_rule(function, partial(map_over, function, group=group_size(numbers)))
 
-    @batchable.def_vmap
-    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        result = map_over(function, batched, *arguments, group=group_size(numbers))
-        return result, jax.tree.map(lambda _: True, result)
 
-    return batchable
+def unbatched_on_cpu(function: Function) -> Function:
+    """Make `vmap` run a LAPACK routine on one member at a time.
+
+    A batched call waits for XLA's CPU threads while it holds one of them, so as many such calls
+    at once as there are cores never return.
+    """
+    return with_batch_rule(function, partial(map_over, function, group=PerPlatform(1, sys.maxsize)))

@@ -1,18 +1,58 @@
-"""Running on a mesh of devices.
-
-The solvers are written for one device, and the compiler partitions them.
-"""
+"""Compiled entry points. The solvers are written for one device; the compiler partitions them."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
-from jax import Array
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-Function = Callable[..., Any]
+from jaxscreen.numerics.control import vary, varying_axes
+
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+
+Options = tuple[tuple[str, bool | int | str], ...]
+
+# Each of these two sets about halves the time that XLA takes to compile for a CPU. The second makes
+# a sum one kernel where it would be a tree of three, which only long sums need for their accuracy.
+_QUICK: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_backend_optimization_level", 2),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+)
+_SHORT_SUMS: Options = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
+_LONGEST_AXIS = 2**14
+
+with jax.core.eval_context():
+    _NO_TRANSFORM = get_opaque_trace_state()
+
+
+def is_plain_call() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transform."""
+    return get_opaque_trace_state() == _NO_TRANSFORM
+
+
+def lenient(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """`function` under JAX's default promotion and transfer rules, whatever the caller's are.
+
+    Entry points need this, and so do derivative and batching rules, which JAX traces later.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.transfer_guard("allow"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def row_shards(array: Array) -> int:
@@ -25,39 +65,97 @@ def row_shards(array: Array) -> int:
     return math.gcd(len(array), math.prod(k for k, kind in sizes if kind != AxisType.Manual))
 
 
-def program(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit` with these static arguments, for arrays on a mesh of any kind.
+def _map_arrays(function: Callable[[Array], Array], tree: Output) -> Output:
+    return jax.tree.map(lambda x: function(x) if isinstance(x, Array) else x, tree)
 
-    Explicit mesh axes would ask for the layout of every sum over rows, so they are automatic
-    inside. An output is then sharded like the first sharded input with as many rows.
+
+def _moved(tree: Output, mesh: AbstractMesh, axes: Mapping[int, str]) -> Output:
+    """`tree` on `mesh`, with arrays sharded over the axis that goes with their number of rows."""
+
+    def one(x: Array) -> Array:
+        spec = PartitionSpec(*(axes.get(rows) for rows in x.shape[:1]))
+        return jax.sharding.reshard(x, NamedSharding(mesh, spec))
+
+    return _map_arrays(one, tree)
+
+
+def _on_any_mesh(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Explicit mesh axes would ask for the layout of every sum, so they are automatic inside.
+
+    An output is then sharded like the first sharded input with as many rows.
     """
 
-    def decorate(function: Function) -> Function:
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        arrays = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, Array)]
+        axes = varying_axes(arrays)
+        # The barrier keeps XLA from spending minutes on folding an array that was closed over.
+        args, kwargs = _map_arrays(
+            lambda x: vary(lax.optimization_barrier(x) if x.ndim else x, axes), (args, kwargs)
+        )
+        meshes = [jax.typeof(x).sharding.mesh for x in arrays]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*args, **kwargs)
+        specs = [(len(x), jax.typeof(x).sharding.spec[0]) for x in arrays if x.ndim]
+        automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        with jax.sharding.use_abstract_mesh(automatic):
+            args, kwargs = _moved((args, kwargs), automatic, {})
+            result = function(*args, **kwargs)
+        return _moved(result, mesh, {rows: axis for rows, axis in reversed(specs) if axis})
+
+    return wrapped
+
+
+@functools.cache
+def _known(options: Options) -> bool:
+    """Whether this version of XLA has these options. Later ones drop some."""
+    try:
+        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _is_small(arguments: Sequence[object]) -> bool:
+    """Whether a program has only short sums, judging by its counts, arrays and grids."""
+    leaves, structure = jax.tree.flatten(arguments)
+    sizes = [k for k in arguments if type(k) is int] + [
+        k for x in leaves for k in getattr(x, "shape", ())
+    ]
+    return max(sizes, default=0) <= _LONGEST_AXIS and _static_sizes_are_small(structure)
+
+
+@functools.lru_cache(1024)
+def _static_sizes_are_small(structure: jax.tree_util.PyTreeDef) -> bool:
+    _, static = structure.node_data() or (None, None)
+    counts = [k for k in jax.tree.leaves(static) if isinstance(k, int)]
+    return math.prod(counts) <= _LONGEST_AXIS and all(
+        map(_static_sizes_are_small, structure.children())
+    )
+
+
+def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
+    """`jax.jit` with these static arguments, for arrays on a mesh of any kind."""
+
+    def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+        body = lenient(_on_any_mesh(function))
+
+        @functools.cache
+        def jitted(options: Options) -> Callable[..., Output]:
+            options = tuple(x for x in options if x[0] not in os.environ.get("XLA_FLAGS", ""))
+            known = options if _known(options) else [x for x in options if _known((x,))]
+            return jax.jit(body, static_argnames=static, compiler_options=dict(known) or None)
+
+        nested = jax.jit(body, static_argnames=static)  # only the outermost jit takes options
+
         @functools.wraps(function)
-        def on_any_mesh(*args: Any, **kwargs: Any) -> Any:
-            arrays = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, Array)]
-            meshes = [jax.typeof(x).sharding.mesh for x in arrays]
-            mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-            if mesh is None:
-                return function(*args, **kwargs)
-            specs = [(len(x), jax.typeof(x).sharding.spec[0]) for x in arrays if x.ndim]
-            axes = {rows: axis for rows, axis in reversed(specs) if axis is not None}
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+            if not is_plain_call() or jax.default_backend() != "cpu":
+                return nested(*args, **kwargs)
+            short = _is_small((*args, *kwargs.values()))
+            return jitted(_QUICK + _SHORT_SUMS * short)(*args, **kwargs)
 
-            def moved(tree: Any, mesh: Any, axes: dict[int, Any]) -> Any:
-                def one(x: Any) -> Any:
-                    if not isinstance(x, Array):
-                        return x
-                    spec = PartitionSpec(*(axes.get(rows) for rows in x.shape[:1]))
-                    return jax.sharding.reshard(x, NamedSharding(mesh, spec))
-
-                return jax.tree.map(one, tree)
-
-            automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
-            with jax.sharding.use_abstract_mesh(automatic):
-                args, kwargs = moved((args, kwargs), automatic, {})
-                result = function(*args, **kwargs)
-            return moved(result, mesh, axes)
-
-        return jax.jit(on_any_mesh, static_argnames=static)
+        return call
 
     return decorate

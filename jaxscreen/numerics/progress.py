@@ -3,14 +3,15 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.numerics.arrays import is_traced
+from jaxscreen.numerics import control
+from jaxscreen.numerics.programs import is_plain_call
 
 T = TypeVar("T")
 _WIDTH = 24
@@ -36,20 +37,11 @@ def track(items: Sequence[T], label: str, show: bool) -> Iterator[T]:
             print(file=sys.stderr)
 
 
-def _under_jit() -> bool:
-    """Under `jit` even a new constant is traced."""
-    return is_traced(jnp.zeros(()))
-
-
-def collect(function: Callable[[Any], T], items: np.ndarray, label: str, show: bool) -> T:
+def collect(function: Callable[[Array], T], items: np.ndarray, label: str, show: bool) -> T:
     """`lax.map(function, items)`."""
-    if _under_jit() or not len(items):
+    if not is_plain_call() or not len(items):
         return lax.map(function, items)
-    results = []
-    for item in track(list(items), label, show):
-        results.append(jax.block_until_ready(function(item)))
-        if is_traced(results[0]):
-            return lax.map(function, items)
+    results = [jax.block_until_ready(function(item)) for item in track(list(items), label, show)]
     return jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *results)
 
 
@@ -62,14 +54,14 @@ def repeat(
     until: Callable[[T], Array] | None = None,
 ) -> T:
     """Apply `step` `count` times, or `until` the state is final."""
-    if not (_under_jit() or is_traced(state)):
+    if is_plain_call():
         for _ in track(range(count), label, show):
             if until is not None and until(state):
                 break
             state = jax.block_until_ready(step(state))
         return state
     if until is None:
-        return lax.fori_loop(0, count, lambda _, state: step(state), state)
-    return lax.while_loop(
+        return control.fori_loop(0, count, lambda _, state: step(state), state)
+    return control.while_loop(
         lambda s: (s[0] < count) & ~until(s[1]), lambda s: (s[0] + 1, step(s[1])), (0, state)
     )[1]

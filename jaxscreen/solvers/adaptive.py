@@ -6,20 +6,21 @@ distances cheaply. The full sweep removes its sampling noise and finds the pairs
 missed; without it, each sketch inherits the gaps of the one before.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.search import Request, find
-from jaxscreen.entropic.sweep import Sinkhorn
-from jaxscreen.entropic.transport import Anchor, Pair, Transport
-from jaxscreen.fixed_point.loop import scale_of
-from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.entropic.search import ROUGH, Request, find
+from jaxscreen.entropic.sweep import log_domain_sweep
+from jaxscreen.entropic.transport import Transport, blocks_of
+from jaxscreen.kernels.scales import scale_of
 from jaxscreen.kernels.sketches.draw import mixed_sketch, with_staircase
 from jaxscreen.kernels.sketches.sparse import Sparse
-from jaxscreen.numerics.floats import FORBIDDEN, safe_log, safe_sqrt
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log, safe_sqrt
+from jaxscreen.numerics.sums import weighted_sum
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10  # in between, each about halves epsilon
 _ROUND_TOL, _ROUND_SWEEPS = 1e-2, 30
@@ -37,49 +38,41 @@ def _draw(
     key: Array, problem: Transport, potentials: Pair, temperature: Array, samples: int
 ) -> Sparse:
     """A sketch of `problem`, sampled from the plan with these potentials at `temperature`."""
-    assert isinstance(problem.kernel, Blocks)
     f, g = (
         jnp.where(w > 0, p + _WEIGHT_POWER * temperature * safe_log(w, 0.0), -FORBIDDEN)
-        for p, w in zip(potentials, lax.stop_gradient((problem.a, problem.b)), strict=True)
+        for p, w in zip(potentials, lax.stop_gradient(problem.weights), strict=True)
     )
-    scores = safe_sqrt(problem.a), safe_sqrt(problem.b)
+    scores = safe_sqrt(problem.rows.weights), safe_sqrt(problem.columns.weights)
     return mixed_sketch(
-        key, problem.kernel, f, g, temperature, scores, _PAPER_SHARE, samples, problem.epsilon
+        key, blocks_of(problem), f, g, temperature, scores, _PAPER_SHARE, samples, problem.epsilon
     )
 
 
 def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Sparse, Pair]:
     """The sketch of `problem`, and potentials to start from. Its rates have no derivative."""
-    frozen = dataclasses.replace(lax.stop_gradient(problem), kernel=problem.kernel.frozen())
-    span = jnp.maximum(2 * scale_of(frozen.kernel.probe())[1] / frozen.epsilon, 1)
+    frozen = problem.frozen()
+    span = jnp.maximum(2 * scale_of(frozen.kernel.probe(*frozen.weights))[1] / frozen.epsilon, 1)
     rounds = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(span))) + 1, _FEWEST_ROUNDS, _MOST_ROUNDS)
     ratio, keys = span ** (1 / rounds), jax.random.split(key, _MOST_ROUNDS + 1)
 
-    def at(level: Array) -> Transport:
-        return dataclasses.replace(frozen, epsilon=frozen.epsilon * ratio**level)
-
-    def swept(stage: Transport, anchor: Anchor) -> Pair:
-        anchor = Sinkhorn(stage, stage.epsilon, stage.epsilon).repair(anchor, stage.epsilon)
-        return stage.plan_potentials(anchor, (0 * stage.a, 0 * stage.b))
+    def swept(g: Array, epsilon: Array) -> Pair:
+        return log_domain_sweep(frozen, frozen.anchor(jnp.zeros_like(epsilon), g), epsilon)[:2]
 
     def one_round(k: Array, potentials: Pair) -> Pair:
-        stage = at(rounds - 1 - k)
+        stage = replace(frozen, epsilon=frozen.epsilon * ratio ** (rounds - 1 - k))
         temperature = stage.epsilon * ratio
-        request = Request(
-            stage, jnp.full_like(ratio, _ROUND_TOL), jnp.int32(_ROUND_SWEEPS), potentials
-        )
-        sparse = _draw(keys[k], stage, potentials, temperature, samples)
-        answer = find(sparse.frozen(), request, _ROUND_SWEEPS, staged=False)
-        change = stage.plan_potentials(answer.anchor, answer.scalings)[1] - potentials[1]
-        change -= jnp.sum(change * stage.b) / stage.b.sum()
-        g = potentials[1] + jnp.clip(change, -_TRUST * temperature, _TRUST * temperature)
-        return swept(stage, stage.warm_anchor(potentials[0], g))
+        sparse = _draw(keys[k], stage, potentials, temperature, samples).frozen()
+        request = Request(jnp.full_like(ratio, _ROUND_TOL), jnp.int32(_ROUND_SWEEPS), potentials)
+        answer = find(replace(stage, kernel=sparse), request, ROUGH._replace(staged=False))
+        change = answer.potentials(stage.epsilon)[1] - potentials[1]
+        change -= weighted_sum(change, stage.columns.shares)
+        reach = _TRUST * temperature
+        return swept(potentials[1] + jnp.clip(change, -reach, reach), stage.epsilon)
 
-    first = swept(at(rounds), frozen.anchor(0 * frozen.a, 0 * frozen.b))
-    potentials = lax.fori_loop(0, rounds.astype(jnp.int32), one_round, first)
-    full, (n, m) = problem.kernel, problem.kernel.shape
-    assert isinstance(full, Blocks)
+    first = swept(jnp.zeros_like(span), frozen.epsilon * span)
+    potentials = control.fori_loop(0, rounds.astype(jnp.int32), one_round, first)
+    n, m = problem.kernel.shape
     if samples >= n * m:
         return _draw(keys[-1], problem, potentials, frozen.epsilon, samples), potentials
     sparse = _draw(keys[-1], problem, potentials, frozen.epsilon, max(samples - n - m, 1))
-    return with_staircase(sparse, full, problem.a, problem.b), potentials
+    return with_staircase(sparse, blocks_of(problem), *problem.weights), potentials

@@ -1,32 +1,39 @@
 """Greenkhorn (Altschuler, Weed and Rigollet, 2017): always rescale the worst row or column."""
 
-import dataclasses
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
+from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
+from jaxscreen.calls.results import Sealed, hand_over, seal_solution
+from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.sweep import Marginals, Sinkhorn, audit, in_range
-from jaxscreen.entropic.transport import Anchor, Transport
-from jaxscreen.fixed_point.loop import Sweep
-from jaxscreen.kernels.base import gibbs
-from jaxscreen.kernels.choose import as_blocks
-from jaxscreen.numerics.floats import limits, safe_divide, total
-from jaxscreen.numerics.programs import program
-from jaxscreen.solvers.screenkhorn.dual import Stage
+from jaxscreen.entropic.sweep import Found, Sinkhorn, Stage, audit
+from jaxscreen.entropic.transport import Anchor
+from jaxscreen.fixed_point.loop import Sweep, blank_sweep
+from jaxscreen.geometry.supports import CostLike
+from jaxscreen.kernels.choose import as_held_blocks
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.floats import accurate_log, in_range, limits, safe_divide
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total, totals
 
 
+@lenient
 def greenkhorn(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
+    epsilon: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
 ) -> Solution:
     """Balanced `sinkhorn` by greedy updates of one row or column, each in O(n + m).
 
@@ -38,7 +45,7 @@ def greenkhorn(
     4.0
     """
     problem = pose(cost, a, b, epsilon, tol, max_iter)
-    return hand_over("greenkhorn", problem, *_solve(problem))
+    return hand_over("greenkhorn", problem, _solve(problem))
 
 
 def _violation(target: Array, actual: Array) -> Array:
@@ -47,23 +54,25 @@ def _violation(target: Array, actual: Array) -> Array:
     return target * jnp.where(jnp.abs(excess) < 0.02, excess**2 / 2, excess - jnp.log1p(excess))
 
 
-@dataclasses.dataclass
+@dataclass
 class Greedy(Sinkhorn):
     """The iterate holds both log-scalings. Each sweep starts from freshly summed marginals."""
 
     accelerated = False
 
-    def start(self) -> tuple[Anchor, Array]:
-        anchor, _ = super().start()
-        return anchor, jnp.concatenate([0 * anchor.f, 0 * anchor.g])
+    def start(self) -> tuple[Anchor, Sweep[Found]]:
+        anchor, blank = super().start()
+        return anchor, blank_sweep(jnp.concatenate(blank.extra.scalings), blank.extra)
 
-    def sweep(self, stage: Stage, x: Array) -> Sweep:
+    def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:
         bounds, at, n = limits(x), stage.at, stage.at.a.size
-        sums = stage.operator.log_apply(x[n:], 1), stage.operator.log_apply(x[:n], 0)
-        log_sums, trusted = in_range(jnp.concatenate(sums))
+        apply, before = stage.operator.apply, jnp.exp(x)
+        sums = jnp.concatenate([apply(before[n:], 1), apply(before[:n], 0)])
+        log_sums, trusted = in_range(accurate_log(sums))
         weights = jnp.concatenate([stage.rows.weights, stage.columns.weights])
-        targets = jnp.concatenate([stage.rows.target(0.0), stage.columns.target(0.0)])
-        actual = weights * jnp.exp(x + log_sums)
+        targets = jnp.concatenate([stage.rows.target(x[:n]), stage.columns.target(x[n:])])
+        before *= weights
+        actual = before * sums
         kernel: Any = self.problem.kernel
         rows, columns = jnp.arange(n), jnp.arange(at.b.size)
 
@@ -81,36 +90,29 @@ class Greedy(Sinkhorn):
         def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             scalings, actual = state
             k = jnp.argmax(_violation(targets, actual))
-            line = lax.cond(k < n, row, column, k) * scalings
+            line = control.cond(k < n, partial(row, k), partial(column, k)) * scalings
             new = jnp.minimum(safe_divide(targets[k], total(line)), jnp.exp(bounds.high))
             here = jnp.arange(x.size) == k
             return jnp.where(here, new, scalings), jnp.where(
                 here, targets, actual + (new - scalings[k]) * line
             )
 
-        before = weights * jnp.exp(x)
-        after, _ = lax.fori_loop(0, x.size, update, (before, actual))
+        after, _ = control.fori_loop(0, x.size, update, (before, actual))
         ratio = safe_divide(after, before)
         # A point without weight is never the worst, so it takes the plain Sinkhorn step.
-        step = jnp.where(ratio > 0, x + jnp.log(ratio), jnp.where(trusted, -log_sums, x))
-        live = jnp.concatenate(stage.live)
-        error = total(jnp.abs(actual - targets)) + 2 * bounds.rounding + stage.dropped
-        trouble, _ = audit(
-            self.tol, stage.faint, (x, trusted | ~live, jnp.maximum(targets, actual))
+        step = jnp.where(ratio > 0, x + accurate_log(ratio), jnp.where(trusted, -log_sums, x))
+        live = jnp.concatenate([stage.anchor.rows.live, stage.anchor.columns.live])
+        error = total(jnp.abs(actual - targets)) + 2 * bounds.rounding + stage.stranded
+        trouble = self.trouble(
+            *totals(*audit(x, weights, trusted | ~live, jnp.maximum(targets, actual)))
         )
         settled = jnp.where((weights > 0) | ~trusted, x, step)
-        found = Marginals(settled[:n], settled[n:], actual[:n], actual[n:], jnp.zeros_like(error))
+        found = Found((settled[:n], settled[n:]), (actual[:n], actual[n:]))
         return Sweep(x, step, targets, -error, error, error, trouble, found)
-
-    def infeasible(self, stage: Stage, sweep: Sweep, tol: Array) -> Array:
-        n = stage.at.a.size
-        columns = sweep._replace(x=sweep.x[n:], step=sweep.step[n:], weight=sweep.weight[n:])
-        return super().infeasible(stage, columns, tol)
 
 
 @program()
-def _solve(problem: Problem) -> tuple[Solution, Array]:
-    kernel = as_blocks(problem.cost, hold=True)
-    a, b, epsilon, max_iter, fault = settle(problem, kernel)
-    solution = solve(Transport(kernel, a, b, epsilon), problem.tol, max_iter, method=Greedy)
-    return seal(problem, solution, fault)
+def _solve(problem: Problem) -> Sealed[Solution]:
+    prepared, method = prepare(problem, as_held_blocks), Method(Greedy, newton_columns=0)
+    solution = solve(prepared.transport, prepared.request, method, prepared.cost_error)
+    return seal_solution(problem, prepared, solution)

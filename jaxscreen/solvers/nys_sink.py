@@ -1,38 +1,42 @@
 """Nys-Sink (Altschuler, Bach, Rudi and Niles-Weed, 2019) and Robust-NysSink (Le et al., 2021)."""
 
-import dataclasses
-from typing import Any
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
+from jaxscreen.calls.results import Sealed, hand_over, seal_solution
 from jaxscreen.entropic.plan import ScaledPlan
-from jaxscreen.entropic.search import Request, find
-from jaxscreen.entropic.solution import Solution, final_status, marginal_error, primal_value
+from jaxscreen.entropic.search import ROUGH, Method, Request, find
+from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.transport import Transport
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.entropic.transport import Transport, blocks_of
+from jaxscreen.entropic.values import marginal_error, primal_value, regulariser_constant
+from jaxscreen.fixed_point.status import Status, first_of
+from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.choose import as_blocks, held
 from jaxscreen.kernels.sketches.nystrom import nystrom
-from jaxscreen.numerics.floats import limits
-from jaxscreen.numerics.programs import program
-from jaxscreen.solvers.spar_sink import PATIENCE
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.floats import safe_divide
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.solvers.spar_sink import SKETCH_PATIENCE
 
 
+@lenient
 def nys_sink(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
     key: Array,
     rank: int,
-    epsilon: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
-    rho: Any = None,
+    epsilon: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
+    rho: Rho = None,
     regularizer: str = "kl",
     robust: bool = False,
 ) -> Solution:
@@ -61,57 +65,58 @@ def nys_sink(
         raise ValueError("`robust` relaxes the marginals, so it needs `rho`")
     rank = min(checks.rank(rank, problem.shape, problem.dtype), *problem.shape)
     return hand_over(
-        "nys_sink", problem, *_solve(problem, checks.random_key(key), rank, bool(robust))
+        "nys_sink", problem, _solve(problem, checks.random_key(key), rank, bool(robust))
     )
 
 
 def _with_unit_mass(solution: Solution, transport: Transport) -> Solution:
     """A constraint on the mass adds a constant to the cost, which only rescales the plan."""
-    plan: Any = solution.plan
-    assert solution.f is not None and solution.g is not None and transport.rho is not None
-    mass = plan.sums[0].sum()
-    sums = plan.sums[0] / mass, plan.sums[1] / mass
+    plan, (rows, columns) = solution.plan, transport.sides
+    assert solution.f is not None and solution.g is not None and isinstance(plan, ScaledPlan)
+    mass = plan.sums()[0].sum()
+    sums = plan.sums()[0] / mass, plan.sums()[1] / mass
     f, g = (x - transport.epsilon * jnp.log(mass) / 2 for x in (solution.f, solution.g))
-    return dataclasses.replace(
+    excess = primal_value(transport, (f - rows.offset, g - columns.offset), sums)
+    return replace(
         solution,
         transport_cost=solution.transport_cost / mass,
-        objective=primal_value(transport, (f, g), sums),
+        objective=excess + regulariser_constant(transport),
+        excess=excess,
         f=f,
         g=g,
-        plan=dataclasses.replace(plan, mass=plan.mass / mass, sums=sums),
+        plan=replace(plan, mass=plan.mass / mass, known_sums=sums),
     )
 
 
 @program("rank", "robust")
-def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> tuple[Solution, Array]:
-    full = as_blocks(problem.cost)
-    a, b, epsilon, max_iter, fault = settle_lazily(problem, full)
+def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Sealed[Solution]:
+    prepared = prepare(problem, as_blocks, lazily=True)
+    transport, (tol, max_iter, _) = prepared.transport, prepared.request
+    full, epsilon = blocks_of(transport), transport.epsilon
 
     def presolve(small: Blocks, a: Array, b: Array) -> Array:
-        part = lax.stop_gradient(
-            Transport(held(small), a, b, epsilon, problem.rho, problem.entropy)
-        )
-        request = Request(part, jnp.full_like(part.epsilon, 1e-2), jnp.int32(PATIENCE))
-        answer = find(part.kernel, request, PATIENCE)
-        return part.plan_potentials(answer.anchor, answer.scalings)[1]
+        part = Transport.of(held(small), a, b, epsilon, problem.rho, problem.entropy).frozen()
+        request = Request(jnp.full_like(part.epsilon, 1e-2), jnp.int32(SKETCH_PATIENCE))
+        return find(part, request, ROUGH).potentials(part.epsilon)[1]
 
-    kernel = nystrom(key, full, a, b, epsilon, rank, presolve)
-    transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
+    kernel = nystrom(key, full, *transport.weights, epsilon, rank, presolve)
+    transport = replace(transport, kernel=kernel)
+    method = Method(patience=SKETCH_PATIENCE, newton_columns=0)
     solution = solve(
-        transport, 0.5 * problem.tol, max_iter, init=(kernel.f, kernel.g), patience=PATIENCE
+        transport, Request(tol / 2, max_iter, (kernel.f, kernel.g)), method, prepared.cost_error
     )
 
     # The loop reads a negative sum as an empty one, so the plan is checked as it stands.
-    plan = lax.stop_gradient(solution.plan)
-    assert isinstance(plan, ScaledPlan) and plan.sums is not None
-    mass = jnp.maximum(plan.sums[0].sum(), limits(a).tiny)
-    fixed, at = lax.stop_gradient(kernel), plan.scaled()
-    unseen = marginal_error(fixed.dense_marginals(at), plan.sums, mass)
-    misplaced = fixed.misplaced_mass(at) / mass
-    error = solution.marginal_error + unseen + 2 * misplaced
-    status = final_status(solution.status, error, problem.tol, Status.STALLED)
+    fixed, plan = lax.stop_gradient((kernel, solution.plan))
+    assert isinstance(plan, ScaledPlan)
+    at, mass = plan.scaled(), plan.sums()[0].sum()
+    error = solution.marginal_error + marginal_error(fixed.dense_marginals(at), plan.sums())
+    error += 2 * safe_divide(fixed.misplaced_mass(at), mass)
     # The inputs have been checked, so NaN can only come from the approximation.
-    status = jnp.where(status == Status.INVALID_INPUT, Status.STALLED, status)
-    fault = checks.first_fault(fault, cost=jnp.isnan(kernel.f).any())
-    solution = dataclasses.replace(solution, marginal_error=error, status=status)
-    return seal(problem, _with_unit_mass(solution, transport) if robust else solution, fault)
+    failed = (solution.status == Status.INVALID_INPUT) | (
+        (solution.status <= Status.APPROXIMATE) & ~(error <= tol)
+    )
+    status = first_of((failed, Status.STALLED), otherwise=solution.status)
+    solution = replace(solution, marginal_error=error, status=status)
+    solution = _with_unit_mass(solution, transport) if robust else solution
+    return seal_solution(problem, prepared.with_faults(cost=jnp.isnan(kernel.f).any()), solution)

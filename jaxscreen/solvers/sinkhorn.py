@@ -1,31 +1,37 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.calls.checks import first_fault
-from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
+from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, may_be_distant, pose, prepare
+from jaxscreen.calls.results import Sealed, hand_over, padded, run_quickly, seal_solution
+from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.transport import Pair, Transport
-from jaxscreen.kernels.choose import as_kernel
-from jaxscreen.numerics.arrays import as_array, cast
-from jaxscreen.numerics.programs import program
+from jaxscreen.fixed_point.status import UNFINISHED, first_of
+from jaxscreen.geometry.supports import CostLike
+from jaxscreen.kernels.scales import scale_of
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, resized
+from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total
 
 
+@lenient
 def sinkhorn(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
-    rho: Any = None,
+    epsilon: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
+    rho: Rho = None,
     regularizer: str = "kl",
-    init: Solution | tuple[Any, Any] | None = None,
+    init: Solution | tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Solution:
     """Minimise `<C, P> + epsilon * R(P)` over plans with marginals `a` and `b`.
 
@@ -49,10 +55,33 @@ def sinkhorn(
     (4.0, True)
     """
     problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
-    return hand_over("sinkhorn", problem, *solve_exactly(problem, _potentials(init, problem)))
+    larger, start = padded(problem), _potentials(init, problem)
+    if start and larger.counts is not None:
+        start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
+    return hand_over("sinkhorn", problem, run_quickly(partial(_solve, larger, start)), larger)
 
 
-def _potentials(init: Any, problem: Problem) -> Pair | None:
+@program("method")
+def _solve(problem: Problem, init: Pair | None, method: Method) -> Sealed[Solution]:
+    prepared = prepare(problem, offsets=method.rare_paths)
+    transport, request = prepared.transport, prepared.request
+    if init is not None:
+        prepared = prepared.with_faults(init=jnp.isnan(total(0 * init[0]) + total(0 * init[1])))
+        request = prepared.request._replace(init=transport.normal_potentials(*init))
+    distant: Array | bool = False
+    if not method.rare_paths and may_be_distant(problem.cost):
+        # Bringing clouds together is a rare path too. It pays where the costs differ little.
+        least, coarse = scale_of(transport.kernel.probe(*transport.weights))
+        distant = (least > 16 * coarse) & (least > 1e3 * transport.epsilon)
+        request = request._replace(max_iter=request.max_iter * ~distant)
+    solution = solve(transport, request, method, prepared.cost_error)
+    solution = replace(solution, status=first_of((distant, UNFINISHED), otherwise=solution.status))
+    return seal_solution(problem, prepared, solution)
+
+
+def _potentials(
+    init: Solution | tuple[ArrayLike, ArrayLike] | None, problem: Problem
+) -> Pair | None:
     if init is None:
         return None
     pair = (init.f, init.g) if isinstance(init, Solution) else init
@@ -63,34 +92,3 @@ def _potentials(init: Any, problem: Problem) -> Pair | None:
     if (f.shape, g.shape) != ((n,), (m,)):
         raise ValueError(f"`init` must have shapes ({n},) and ({m},); got {f.shape} and {g.shape}")
     return f, g
-
-
-def sinkhorn_with_itself(
-    cost: Any,
-    a: Any,
-    b: Any,
-    *,
-    epsilon: Any,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
-    rho: Any = None,
-    regularizer: str = "kl",
-) -> Solution:
-    """`sinkhorn` between a measure and itself, by the symmetric iteration where the cost allows."""
-    problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
-    return hand_over("sinkhorn", problem, *solve_exactly(problem, same_sides=True))
-
-
-@program("same_sides")
-def solve_exactly(
-    problem: Problem, init: Pair | None = None, same_sides: bool = False
-) -> tuple[Solution, Array]:
-    """The compiled solver: a Solution and its fault."""
-    kernel = as_kernel(problem.cost)
-    a, b, epsilon, max_iter, fault = settle(problem, kernel)
-    if init is not None:
-        fault = first_fault(fault, init=~jnp.isfinite(jnp.concatenate(init)).all())
-    transport = Transport(kernel, a, b, epsilon, problem.rho, problem.entropy)
-    symmetric = kernel.looks_symmetric() if same_sides else None
-    solution = solve(transport, problem.tol, max_iter, init=init, symmetric=symmetric)
-    return seal(problem, solution, fault)

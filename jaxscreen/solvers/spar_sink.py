@@ -1,45 +1,48 @@
 """Spar-Sink (Li, Yu, Li and Meng, 2023): Sinkhorn on an importance-sampled sketch."""
 
-import functools
 import math
-from typing import Any
+from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle_lazily
+from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
+from jaxscreen.calls.results import Sealed, hand_over, seal_solution
+from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.sweep import OnSketch
-from jaxscreen.entropic.transport import Transport
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks
+from jaxscreen.entropic.transport import Transport, blocks_of
+from jaxscreen.geometry.supports import CostLike
+from jaxscreen.kernels.choose import as_blocks, as_held_blocks
 from jaxscreen.kernels.sketches.draw import gibbs_sketch, product_sketch
 from jaxscreen.kernels.sketches.sparse import Sparse
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.floats import FORBIDDEN, safe_log, safe_sqrt
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.solvers.adaptive import adaptive_sketch
 
 SAMPLINGS = ("importance", "uniform", "adaptive")
-PATIENCE = 200  # a sketch that is only just feasible converges too slowly to wait for
+SKETCH_PATIENCE = 200  # a sketch that is only just feasible converges too slowly to wait for
 _MOST_SAMPLES = 2**30
 _NUMBERS_PER_SAMPLE = 16  # measured at the peak of a solve
 
 
+@lenient
 def spar_sink(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
     key: Array,
-    epsilon: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
+    epsilon: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
     samples: int | None = None,
     sampling: str = "importance",
-    rho: Any = None,
+    rho: Rho = None,
     regularizer: str = "kl",
 ) -> Solution:
     """Approximate `sinkhorn` by keeping about `samples` random entries of the kernel.
@@ -78,14 +81,14 @@ def spar_sink(
         sample_count(samples, *problem.shape, problem.dtype),
         checks.choice(sampling, "sampling", SAMPLINGS),
     )
-    return hand_over("spar_sink", problem, *result)
+    return hand_over("spar_sink", problem, result)
 
 
-def sample_count(samples: Any, n: int, m: int, dtype: Any, sketches: int = 1) -> int:
+def sample_count(samples: int | None, n: int, m: int, dtype: np.dtype, sketches: int = 1) -> int:
     """The checked or default budget of each of some sketches."""
     if samples is None:
         longer = max(n, m)
-        samples = max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m))
+        samples = int(max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m)))
     samples = min(checks.count(samples, "samples"), n * m)
     size = sketches * samples * _NUMBERS_PER_SAMPLE * dtype.itemsize
     require(size, f"sketching {sketches * samples:,} pairs", "Lower `samples`")
@@ -96,31 +99,37 @@ def sample_count(samples: Any, n: int, m: int, dtype: Any, sketches: int = 1) ->
 
 def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: str) -> Sparse:
     """`even` says that the columns are known to have equal weights."""
-    full, a, b, epsilon, rho = problem.kernel, problem.a, problem.b, problem.epsilon, problem.rho
-    assert isinstance(full, Blocks)
-    if sampling == "uniform" or rho is None:
+    full, (a, b), (rows, columns), epsilon = (
+        blocks_of(problem),
+        problem.weights,
+        problem.sides,
+        problem.epsilon,
+    )
+    if sampling == "uniform" or rows.softness is None or columns.softness is None:
         score = jnp.sign if sampling == "uniform" else safe_sqrt
         return product_sketch(key, full, score(a), None if even else score(b), samples, epsilon)
     # Equation 11. A rho this far above epsilon gives Equation 9 to within rounding.
-    rho = jnp.minimum(jnp.min(rho), 1e12 * lax.stop_gradient(epsilon))
-    f, g = (jnp.where(w > 0, rho * safe_log(w, 0.0), -FORBIDDEN) for w in (a, b))
+    rho = 1 / jnp.maximum(
+        jnp.maximum(rows.softness, columns.softness), 1e-12 / lax.stop_gradient(epsilon)
+    )
+    f, g = (
+        jnp.where(side.weights > 0, rho * safe_log(side.weights, 0.0) - side.offset, -FORBIDDEN)
+        for side in problem.sides
+    )
     return gibbs_sketch(key, full, f, g, 2 * rho + epsilon, samples, epsilon)
 
 
 @program("samples", "sampling")
-def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> tuple[Solution, Array]:
-    full = as_blocks(problem.cost, hold=sampling == "adaptive")
-    a, b, epsilon, max_iter, fault = settle_lazily(problem, full)
-    problem_on = functools.partial(
-        Transport, a=a, b=b, epsilon=epsilon, rho=problem.rho, entropy=problem.entropy
-    )
-    if sampling == "adaptive":
-        # It is known to be feasible, so slow progress is worth waiting for.
-        (kernel, init), patience = adaptive_sketch(key, problem_on(full), samples), 5 * PATIENCE
+def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> Sealed[Solution]:
+    adaptive = sampling == "adaptive"
+    prepared = prepare(problem, as_held_blocks if adaptive else as_blocks, lazily=True)
+    transport, request = prepared.transport, prepared.request
+    if adaptive:
+        kernel, start = adaptive_sketch(key, transport, samples)
+        request = request._replace(init=start)
     else:
-        kernel = _sketch(key, problem_on(full), problem.b is None, samples, sampling)
-        init, patience = None, PATIENCE
-    solution = solve(
-        problem_on(kernel), problem.tol, max_iter, init=init, patience=patience, method=OnSketch
-    )
-    return seal(problem, solution, fault)
+        kernel = _sketch(key, transport, problem.b is None, samples, sampling)
+    # An adaptive sketch is known to be feasible, so slow progress is worth waiting for.
+    method = Method(patience=SKETCH_PATIENCE * (5 if adaptive else 1), newton_columns=0)
+    solution = solve(replace(transport, kernel=kernel), request, method, prepared.cost_error)
+    return seal_solution(problem, prepared, solution)

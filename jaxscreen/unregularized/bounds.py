@@ -1,23 +1,29 @@
 """Bounds on the unregularised optimum."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.entropic.plan import Plan, ScaledPlan, scaled_plan
-from jaxscreen.entropic.rounding import RoundedPlan, round_plan
-from jaxscreen.entropic.solution import Solution, marginal_error
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.entropic.rounding import RoundedPlan, round_plan, with_detour
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.values import marginal_error
+from jaxscreen.fixed_point.status import Status, has_converged
+from jaxscreen.geometry.centring import cost_error, without_padding
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.costs import Wfr
+from jaxscreen.geometry.supports import Cost, function_of, may_hold_penalties
 from jaxscreen.kernels.base import Gibbs, Kernel
 from jaxscreen.kernels.choose import as_blocks, as_kernel
-from jaxscreen.kernels.sketches.nystrom import Nystrom
-from jaxscreen.numerics.arrays import is_traced
-from jaxscreen.numerics.floats import FORBIDDEN, limits, pytree, safe_log, spoil
-from jaxscreen.numerics.programs import program
+from jaxscreen.kernels.scales import penalty_ceiling
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log, spoil
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total, totals, weighted_sum
+from jaxscreen.numerics.trees import is_traced, pytree
 
 # Rounding errors in a bound, in units of the machine epsilon times the size of its terms.
 SLACK = 16
@@ -28,11 +34,11 @@ class Certificate:
     """`lower <= min <C, P> <= upper`, over plans with the exact marginals.
 
     Attributes:
-        lower, upper: the bounds, widened to allow for rounding. `upper` is inf if `plan` needs
-            forbidden pairs; `plan.forbidden_mass` then says how much.
+        lower, upper: the bounds, widened to allow for rounding. `upper` is inf if rounding found
+            no way around forbidden pairs; `plan.forbidden_mass` then says how much it put there.
         plan: the feasible plan behind `upper`.
         status: from `wasserstein`, a `Status`: `CONVERGED` if the gap is within `rtol`, or
-            `APPROXIMATE` if the optimum is 0 up to rounding. From `certify`, the Solution's.
+            `APPROXIMATE` if rounding is as large as the optimum. From `certify`, the Solution's.
         n_iter, epsilon: the sweeps behind the plan, and its epsilon.
     """
 
@@ -45,41 +51,78 @@ class Certificate:
 
     @property
     def converged(self) -> Array:
-        return self.status == Status.CONVERGED
+        return has_converged(self.status)
 
 
-def lower_bound(kernel: Kernel, a: Array, b: Array, g: Array, size: Array) -> tuple[Array, Pair]:
-    """The dual value after two c-transforms, which make any potential feasible."""
+class Bracket(NamedTuple):
+    """A balanced problem, with what bounding its optimum needs to know of its cost."""
 
-    def transform(potential: Array, weights: Array, axis: int) -> Array:
-        least = kernel.minimum(jnp.where(weights > 0, potential, -jnp.inf), axis)
-        return jnp.where(least < FORBIDDEN / 2, least, 0)
+    kernel: Kernel
+    a: Array
+    b: Array
+    size: Array  # `<|C|, a x b>`: what an error in the marginals is multiplied by
+    ordinary_size: Array  # the same without penalised pairs
+    blocked: Array | None  # some pairs are penalised or forbidden; None if none can be
 
-    g = jnp.nan_to_num(g, posinf=0, neginf=0)
-    f = transform(g - jnp.max(jnp.where(b > 0, g, -jnp.inf)), b, 1)
-    g = transform(f, a, 0)
-    terms = jnp.concatenate([a * f, b * g])
-    slack = SLACK * limits(a).rounding * lax.stop_gradient(jnp.abs(terms).sum() + size)
-    return terms.sum() - slack, (f, g)
+    @classmethod
+    def of(cls, kernel: Kernel, cost: Cost, a: Array, b: Array) -> "Bracket":
+        fixed, rows, columns = kernel.frozen(), *lax.stop_gradient((a, b / total(b)))
+        size = ordinary = fixed.outer_cost(rows, columns, jnp.full((), FORBIDDEN, a.dtype))[0]
+        blocked = None
+        if may_hold_penalties(cost) or isinstance(function_of(cost), Wfr):
+            ordinary, mass = fixed.outer_cost(rows, columns, penalty_ceiling(fixed, a > 0, b > 0))
+            blocked = mass > 0
+        return cls(kernel, a, b, size, ordinary, blocked)
+
+    def lower(self, g: Array) -> tuple[Array, Pair]:
+        """The dual value after two c-transforms, which make any potential feasible."""
+        kernel, a, b = self[:3]
+
+        def transform(potential: Array, weights: Array, axis: int) -> Array:
+            least = kernel.minimum(jnp.where(weights > 0, potential, -jnp.inf), axis)
+            return jnp.where(least < FORBIDDEN / 2, least, 0)
+
+        g = jnp.where(b > 0, jnp.nan_to_num(g, posinf=0, neginf=0), 0)
+        f = transform(g - weighted_sum(g, b / total(b)), b, 1)
+        g = transform(f, a, 0)
+        (rows, row_size), (columns, column_size) = (
+            totals(a * f, a * jnp.abs(f)),
+            totals(b * g, b * jnp.abs(g)),
+        )
+        sizes = lax.stop_gradient(row_size + column_size + self.ordinary_size)
+        return rows + columns - SLACK * limits(a).rounding * sizes, (f, g)
+
+    def upper(self, plan: Plan, potentials: Pair) -> tuple[Array, RoundedPlan]:
+        """The cost of the rounded plan, and that plan. `potentials` are those of `lower`."""
+        (kernel, a, b), size, rounding = self[:3], self.size, limits(self.a).rounding
+        rounded = round_plan(plan, kernel, a, b)
+        if self.blocked is not None and rounded is not plan:
+            typical = jnp.maximum(
+                self.ordinary_size / total(a), limits(a).negligible * size / total(a)
+            )
+            at = lax.stop_gradient(Gibbs(*potentials, jnp.where(typical > 0, 2 * typical, 1), a, b))
+            rounded, worked = with_detour(rounded, kernel, at, self.blocked)
+            size = jnp.where(worked, self.ordinary_size, size)
+        cost, error = rounded.cost_on(kernel), marginal_error(rounded.sums(), (a, b))
+        cost += (SLACK * rounding + error) * lax.stop_gradient(jnp.abs(cost) + size)
+        # A plan that overflowed cannot be rounded, and bounds nothing.
+        usable = (rounded.forbidden_mass == 0) & (error < 1000 * rounding)
+        return jnp.where(usable, cost, jnp.inf), rounded
 
 
-def upper_bound(
-    kernel: Kernel, a: Array, b: Array, plan: Plan, size: Array
-) -> tuple[Array, RoundedPlan]:
-    """The cost of the rounded plan, and that plan."""
-    rounded, cost = round_plan(plan, kernel, a, b)
-    error = marginal_error(rounded._marginals(), (a, b), a.sum())
-    cost += (SLACK * limits(a).rounding + error) * lax.stop_gradient(jnp.abs(cost) + size)
-    # A plan that overflowed cannot be rounded, and bounds nothing.
-    usable = (rounded.forbidden_mass == 0) & (error < 1000 * limits(a).rounding)
-    return jnp.where(usable, cost, jnp.inf), rounded
+def widened(cost: Cost, displacement: Array, mass: Array, lower: Array, upper: Array) -> Pair:
+    """Bounds that also hold for the points as they were before their type was narrowed."""
+    low, high = (
+        lax.stop_gradient(
+            mass
+            * cost_error(cost, displacement, jnp.abs(jnp.nan_to_num(x, posinf=0, neginf=0)) / mass)
+        )
+        for x in (lower, upper)
+    )
+    return lower - low, upper + high
 
 
-def typical_size(kernel: Kernel, a: Array, b: Array) -> Array:
-    """`<|C|, P>` for the independent plan: what an error in the marginals is multiplied by."""
-    return lax.stop_gradient(kernel.outer_cost(a, b / b.sum(), magnitude=True)[0])
-
-
+@lenient
 def certify(solution: Solution) -> Certificate:
     """Bound the unregularised optimum from any balanced Solution, converged or not.
 
@@ -92,12 +135,12 @@ def certify(solution: Solution) -> Certificate:
     >>> bool(bounds.lower <= 4 <= bounds.upper < 4.01)
     True
     """
-    if not isinstance(solution, Solution) or solution._source is None:
+    if not isinstance(solution, Solution) or solution.source is None:
         raise ValueError("`solution` must be the Solution that a solver returned")
-    rho = solution._source.rho
+    rho = solution.source.rho
     if rho is not None and (is_traced(rho) or not jnp.all(jnp.isinf(rho))):
         raise ValueError("`solution` is unbalanced and has no fixed marginals; solve with rho=None")
-    function = _certify
+    function: Callable[[Solution], Certificate] = _certify
     for _ in solution.plan.batch_shape:
         function = jax.vmap(function)
     return function(solution)
@@ -105,31 +148,23 @@ def certify(solution: Solution) -> Certificate:
 
 @program()
 def _certify(solution: Solution) -> Certificate:
-    assert solution._source is not None
-    cost, a, b, _ = solution._source
-    plan, mass = solution.plan, (a.sum() + b.sum()) / 2
+    assert solution.source is not None
+    cost, a, b, _, moved = solution.source
+    plan, g, epsilon, mass = solution.plan, solution.g, solution.epsilon, (a.sum() + b.sum()) / 2
     a, b = a * (mass / a.sum()), b * (mass / b.sum())
-    by_blocks = solution.g is None or isinstance(cost, PointCloud)
-    kernel = as_blocks(cost) if by_blocks else as_kernel(cost)
-    if isinstance(plan, ScaledPlan) and isinstance(plan.kernel, Nystrom):
+    if isinstance(cost, PointCloud):
+        kernel: Kernel = as_blocks(without_padding(cost, a, b), b, jnp.zeros_like(mass))
+    else:
+        kernel = as_blocks(cost) if g is None else as_kernel(cost)
+    bracket = Bracket.of(kernel, cost, a, b)
+    lower, potentials = bracket.lower(jnp.zeros_like(b) if g is None else g)
+    if isinstance(plan, ScaledPlan) and not plan.kernel.is_exact:
         # An approximate kernel can be negative, so its potential makes a plan on the true one.
-        assert solution.g is not None
-        g, epsilon = jnp.nan_to_num(solution.g, posinf=0, neginf=0), solution.epsilon
-        g = jnp.where(b > 0, g - jnp.max(jnp.where(b > 0, g, -jnp.inf)), 0)
+        g = jnp.where(b > 0, potentials[1], 0)
         f = kernel.softmin(g + epsilon * safe_log(b / mass), epsilon, 1)
         at = Gibbs(jnp.where(f < FORBIDDEN / 2, f, 0), g, epsilon, a / mass, b / mass)
         plan = scaled_plan(kernel, at, 0 * a, 0 * b, mass)
-    size = typical_size(kernel, a, b)
-    lower, _ = lower_bound(
-        kernel, a, b, jnp.zeros_like(b) if solution.g is None else solution.g, size
-    )
-    upper, plan = upper_bound(kernel, a, b, plan, size)
+    upper, plan = bracket.upper(plan, potentials)
     invalid = solution.status == Status.INVALID_INPUT
-    return Certificate(
-        spoil(lower, invalid),
-        spoil(upper, invalid),
-        plan,
-        solution.status,
-        solution.n_iter,
-        solution.epsilon,
-    )
+    lower, upper = (spoil(x, invalid) for x in widened(cost, moved, mass, lower, upper))
+    return Certificate(lower, upper, plan, solution.status, solution.n_iter, epsilon)

@@ -1,45 +1,60 @@
 """The unregularised cost, to a certified accuracy."""
 
-import dataclasses
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import Problem, pose, settle
+from jaxscreen.calls.problem import Problem, pose, prepare
+from jaxscreen.calls.results import Sealed, padded, run_quickly, with_input, without_input
 from jaxscreen.entropic.plan import Plan
 from jaxscreen.entropic.rounding import RoundedPlan
-from jaxscreen.entropic.search import Request, find, plan_of
-from jaxscreen.entropic.transport import Pair, Transport
+from jaxscreen.entropic.search import Method, Request, find, plan_of
+from jaxscreen.entropic.transport import Transport
 from jaxscreen.fixed_point.derivative import with_derivative
-from jaxscreen.fixed_point.loop import RUNNING, scale_of
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.fixed_point.status import RUNNING, UNFINISHED, Status, final_status, first_of
+from jaxscreen.geometry.costs import ignores_origin
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, numbers_in
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.choose import as_kernel
+from jaxscreen.kernels.scales import scale_of
+from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import limits, select, when, zeros_like_result
-from jaxscreen.numerics.programs import program
-from jaxscreen.unregularized.bounds import (
-    SLACK,
-    Certificate,
-    lower_bound,
-    typical_size,
-    upper_bound,
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import is_traced, select, zeros_like_result
+from jaxscreen.unregularized.bounds import SLACK, Bracket, Certificate, widened
+
+_BELOW_ROUNDING = (
+    "found the optimum to be 0 up to rounding, so no relative gap can be certified. The bounds "
+    "hold; float64 narrows them"
 )
 
 
+@lenient
 def wasserstein(
-    cost: Any, a: Any = None, b: Any = None, *, rtol: Any = 1e-2, max_iter: Any = 20_000
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    rtol: Scalar = 1e-2,
+    max_iter: Scalar = 20_000,
 ) -> Certificate:
     """Bound the unregularised cost `min <C, P>` until `upper - lower <= rtol * |upper|`.
 
-    Runs `sinkhorn` at falling epsilons, each from the last. It ends in `STALLED`, with valid
-    bounds, when the floating-point type cannot narrow them. Both bounds have the gradient of
+    Runs `sinkhorn` at falling epsilons, each from the last. If the floating-point type cannot narrow
+    the bounds enough, they still hold, and a plain call warns. Both have the gradient of
     the final plan's cost with the plan held fixed, and the potentials as gradients in the
     weights; those are the gradients of the optimum, to the accuracy reached.
 
-    Forbidden pairs leave `upper` at inf with status `INFEASIBLE`, since rounding needs them.
+    If forbidden pairs cut the points into parts, `upper` may stay inf, with status `INFEASIBLE`.
 
     Args:
         cost, a, b: as in `sinkhorn`.
@@ -52,9 +67,21 @@ def wasserstein(
     (True, 4.0)
     """
     problem = pose(cost, a, b, None, 0, max_iter)
-    return checks.deliver(
-        "wasserstein", *_wasserstein(problem, checks.scalar(rtol, "rtol", problem.dtype))
-    )
+    larger, rtol = padded(problem), checks.scalar(rtol, "rtol", problem.dtype)
+    same = _is_one_measure(as_cost(cost), a, b)
+    bounds, fault, _ = run_quickly(partial(_wasserstein, larger, rtol, same))
+    checks.deliver("wasserstein", bounds.status, fault, _BELOW_ROUNDING)
+    plan = with_input(bounds.plan, larger, problem.shape)
+    return replace(bounds, plan=lax.stop_gradient(plan) if is_traced(plan) else plan)
+
+
+def _is_one_measure(cost: Cost, a: ArrayLike | None, b: ArrayLike | None) -> bool:
+    """Whether the optimum is known to be exactly 0, which bounds from rounding could never show."""
+    function, points = function_of(cost), numbers_in(cost)
+    if function is None or not ignores_origin(function):
+        return False
+    pairs = [(a, b), *([points] if points else [])]
+    return all(x is y or (not is_traced((x, y)) and np.array_equal(x, y)) for x, y in pairs)  # type: ignore[arg-type]
 
 
 class _Search(NamedTuple):
@@ -69,117 +96,121 @@ class _Search(NamedTuple):
     status: Array
 
 
-def _with_kernel(plan: RoundedPlan, kernel: Any) -> RoundedPlan:
-    return dataclasses.replace(plan, scaled=dataclasses.replace(plan.scaled, kernel=kernel))  # type: ignore[type-var]
+def _on(kernel: Any, plan: RoundedPlan) -> RoundedPlan:
+    """`plan` on another kernel, or on None."""
+    scaled: Any = plan.scaled
+    detour = plan.detour and replace(plan.detour, kernel=kernel)
+    return replace(plan, scaled=replace(scaled, kernel=kernel), detour=detour)
 
 
-def _search(kernel: Kernel, a: Array, b: Array, rtol: Array, max_iter: Array) -> _Search:
-    size, rounding = typical_size(kernel, a, b), limits(a).rounding
-    least, coarse = scale_of(kernel.probe())
-    typical = jnp.where(coarse > 0, 8 * coarse, jnp.where(size > 0, size / a.sum(), 1))
-    noise = 4 * SLACK * rounding * size
+def _search(method: Method, bracket: Bracket, rtol: Array, max_iter: Array) -> _Search:
+    kernel, a, b, _, size, _ = bracket
+    (least, coarse), mass, rounding = scale_of(kernel.probe(a, b)), total(a), limits(a).rounding
+    typical = jnp.where(size > 0, jnp.minimum(8 * coarse, size / mass), 8 * coarse)
+    typical = jnp.where(typical > 0, typical, jnp.where(size > 0, size / mass, 1))
+    noise, problem = 4 * SLACK * rounding * size, Transport.of(kernel, a, b, typical)
+    method = method._replace(patience=2000, staged=False)
 
-    def bound_above(plan: Plan) -> tuple[Array, RoundedPlan]:
-        upper, rounded = upper_bound(kernel, a, b, plan, size)
-        return upper, _with_kernel(rounded, None)
+    def bound_above(plan: Plan, potentials: Pair) -> tuple[Array, RoundedPlan]:
+        upper, rounded = bracket.upper(plan, potentials)
+        return upper, _on(None, rounded)
 
     def advance(s: _Search) -> _Search:
-        problem = Transport(kernel, a, b, s.epsilon)
-        answer = find(
-            kernel, Request(problem, s.tol, max_iter - s.n_iter, s.warm), 2000, staged=False
-        )
-        f, g = problem.plan_potentials(answer.anchor, answer.scalings)
-        lower, potentials = lower_bound(kernel, a, b, g, size)
+        stage = replace(problem, epsilon=s.epsilon)
+        answer = find(stage, Request(s.tol, max_iter - s.n_iter, s.warm), method)
+        warm, cost = answer.potentials(s.epsilon), mass * answer.cost
+        lower, potentials = bracket.lower(warm[1])
         lower, potentials = select(lower > s.lower, (lower, potentials), (s.lower, s.potentials))
 
-        n_iter, wanted = s.n_iter + answer.n_iter, rtol * jnp.abs(answer.transport_cost)
-        blur = jnp.maximum(answer.transport_cost - lower, 0)
+        n_iter, wanted, blur = s.n_iter + answer.n_iter, rtol * jnp.abs(cost), jnp.abs(cost - lower)
         resolved = (wanted + blur < noise) & (s.tol <= 20 * rounding)
         finest = resolved | (s.epsilon < 30 * rounding * typical)
-        failed = answer.status != Status.CONVERGED
-        last = failed | finest | (n_iter >= max_iter)
+        last = (answer.status != Status.CONVERGED) | finest | (n_iter >= max_iter)
 
         def improve(best: tuple[Array, RoundedPlan]) -> tuple[Array, RoundedPlan]:
-            plan = dataclasses.replace(
-                plan_of(problem, answer.anchor, answer.scalings), sums=answer.marginals
-            )
-            found = bound_above(plan)
+            plan = plan_of(stage, answer.anchor, answer.scalings, mass)
+            sums = mass * answer.marginals[0], mass * answer.marginals[1]
+            found = bound_above(replace(plan, known_sums=sums), potentials)
             return select(found[0] <= best[0], found, best)
 
         # Rounding takes several passes, so it waits until the gap can be small enough.
-        upper, plan = when(last | (blur <= wanted + noise), improve, (s.upper, s.plan))
-        endings = (  # in order of precedence
-            (jnp.isnan(answer.transport_cost), Status.INVALID_INPUT),
+        upper, plan = when(last | (cost - lower <= wanted + noise), improve, (s.upper, s.plan))
+        status = first_of(
+            (jnp.isnan(cost), Status.INVALID_INPUT),
             (jnp.isfinite(upper) & (upper - lower <= rtol * jnp.abs(upper)), Status.CONVERGED),
             (jnp.maximum(jnp.abs(upper), jnp.abs(lower)) <= 2 * noise, Status.APPROXIMATE),
-            (answer.status >= Status.INFEASIBLE, answer.status),
+            ((answer.status >= Status.INFEASIBLE) | (answer.status == UNFINISHED), answer.status),
             (plan.forbidden_mass > 0, Status.INFEASIBLE),
             (n_iter >= max_iter, Status.MAX_ITER),
             (last, Status.STALLED),
+            otherwise=RUNNING,
         )
-        status = jnp.select([holds for holds, _ in endings], [end for _, end in endings], RUNNING)
 
         # The blur falls at least in proportion to epsilon. Rounding moves `tol` of the mass at
         # about the mean cost, so the marginals are only made accurate for a final stage.
+        blur = jnp.maximum(cost - lower, 0)
         factor = jnp.clip(jnp.nan_to_num(0.7 * wanted / blur, nan=0.25), 0.25, 0.8)
         final = factor * blur <= wanted + noise
+        share = 0.2 if bracket.blocked is None else jnp.where(bracket.blocked, 0.04, 0.2)
         tol = jnp.where(
-            final, jnp.minimum(0.2 * wanted / size, s.tol / 2), jnp.minimum(s.tol, blur / size)
+            final, jnp.minimum(share * wanted / size, s.tol / 2), jnp.minimum(s.tol, blur / size)
         )
         tol = jnp.clip(jnp.nan_to_num(tol), 20 * rounding, 1e-2)
         return _Search(
-            s.epsilon * factor,
-            tol,
-            (f, g),
-            lower,
-            potentials,
-            upper,
-            plan,
-            n_iter,
-            status.astype(jnp.int32),
+            s.epsilon * factor, tol, warm, lower, potentials, upper, plan, n_iter, status
         )
 
-    start, count = (0 * a + least, 0 * b), jnp.zeros((), jnp.int32)
-    problem = Transport(kernel, a, b, typical)
+    start, zero = (0 * a + least, 0 * b), jnp.zeros_like(rtol)
     plan = zeros_like_result(
-        lambda: bound_above(plan_of(problem, problem.anchor(*start), start))[1]
+        lambda: bound_above(plan_of(problem, problem.anchor(*start), start, mass), start)[1]
     )
-    infinity = jnp.full_like(rtol, jnp.inf)
+    count = jnp.int32(0)
     first = _Search(
         typical / 16,
-        jnp.full_like(rtol, 1e-2),
+        zero + 1e-2,
         start,
-        -infinity,
+        zero - jnp.inf,
         start,
-        infinity,
+        zero + jnp.inf,
         plan,
         count,
         count + RUNNING,
     )
-    return lax.while_loop(lambda s: s.status == RUNNING, advance, first)
+    return control.while_loop(lambda s: s.status == RUNNING, advance, first)
 
 
 def _linearised(moving: tuple[Kernel, Array, Array], held: tuple[RoundedPlan, Pair]) -> Pair:
-    """A function with the gradient of both bounds. The plan's mass has `-P / epsilon` in C."""
+    """A function with the gradient of both bounds. A scaled plan's mass has `-P / epsilon` in C."""
     (kernel, a, b), (plan, (f, g)) = moving, held
-    scaled: Any = _with_kernel(plan, kernel).scaled
-    value = -scaled.at.epsilon * scaled._apply(jnp.ones_like(b), 1).sum()
-    value += kernel.outer_cost(plan.rows, plan.columns)[0] + jnp.sum(a * f) + jnp.sum(b * g)
+    value = kernel.outer_cost(plan.rows, plan.columns)[0] + jnp.sum(a * f) + jnp.sum(b * g)
+    parts: Any = _on(kernel, plan).parts
+    value -= sum(part.at.epsilon * part.product(jnp.ones_like(b), 1).sum() for part in parts)
     return value, value
 
 
-@program()
-def _wasserstein(problem: Problem, rtol: Array) -> tuple[Certificate, Array]:
-    kernel = as_kernel(problem.cost)
-    a, b, _, max_iter, fault = settle(problem, kernel, jnp.ones_like(rtol))
-    fault = checks.first_fault(fault, rtol=~(rtol > 0))
-    settings = lax.stop_gradient((a, b, rtol, jnp.where(fault > 0, 0, max_iter)))
-    found = in_groups(_search, kernel.footprint)(kernel.frozen(), *settings)
-    bounds = with_derivative(
-        _linearised, (found.lower, found.upper), (kernel, a, b), (found.plan, found.potentials)
+@program("method")
+def _wasserstein(problem: Problem, rtol: Array, same: bool, method: Method) -> Sealed[Certificate]:
+    def exactly(cost: Cost, b: Array, _: Array | None) -> Kernel:
+        return as_kernel(cost, b, jnp.zeros_like(rtol))
+
+    prepared = prepare(replace(problem, epsilon=jnp.ones_like(rtol)), exactly, offsets=False)
+    prepared = prepared.with_faults(rtol=~(rtol > 0))
+    kernel, (a, b) = prepared.transport.kernel, prepared.transport.weights
+    bracket = Bracket.of(kernel.frozen(), problem.cost, *lax.stop_gradient((a, b)))
+    search = in_groups(partial(_search, method), kernel.footprint)
+    found = search(bracket, lax.stop_gradient(0.99 * rtol), prepared.request.max_iter)
+
+    lower, upper = widened(
+        problem.cost, problem.displacement, total(bracket.a), found.lower, found.upper
     )
-    plan: Any = _with_kernel(found.plan, lax.stop_gradient(kernel))
-    result = Certificate(
-        bounds[0], bounds[1], plan, found.status, found.n_iter, plan.scaled.at.epsilon
+    status = final_status(found.status, upper - lower <= rtol * jnp.abs(upper), Status.STALLED)
+    zero = same & (status == Status.APPROXIMATE)
+    lower, upper = jnp.where(zero, 0, lower), jnp.where(zero, 0, upper)
+    status = first_of((zero, Status.CONVERGED), otherwise=status)
+    lower, upper = with_derivative(
+        _linearised, (lower, upper), (kernel, a, b), (found.plan, found.potentials)
     )
-    return checks.seal(result, fault, ("lower", "upper"))
+    scaled: Any = found.plan.scaled
+    plan = without_input(_on(kernel, found.plan), problem)
+    result = Certificate(lower, upper, plan, status, found.n_iter, scaled.at.epsilon)
+    return Sealed(*checks.seal(result, prepared.fault, ("lower", "upper")))

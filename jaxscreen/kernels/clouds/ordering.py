@@ -5,7 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.numerics.floats import pytree, safe_divide, static
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import safe_divide
+from jaxscreen.numerics.trees import pytree, static
 
 
 @pytree
@@ -34,7 +36,7 @@ class Tiles:
             key = jnp.take_along_axis(points, jnp.argmax(sides, axis=1)[cells, None], axis=1)
             return lax.sort((cells, key[:, 0], order), num_keys=2, is_stable=False)[2]
 
-        order = lax.fori_loop(0, levels + 1, halve, slots).reshape(tiles, size)
+        order = control.fori_loop(0, levels + 1, halve, slots).reshape(tiles, size)
         indices = jnp.minimum(order, count - 1)
         return cls(indices, order < count, jnp.swapaxes(cloud[indices], 1, 2), count)
 
@@ -62,6 +64,7 @@ class Tiles:
         masses = jnp.pad(self.split(weights, 0).ravel(), (0, spare)).reshape(-1, run, 1)
         points = jnp.swapaxes(self.points, 1, 2).reshape(self.order.size, -1)
         points = jnp.pad(points, ((0, spare), (0, 0)), "edge").reshape(len(masses), run, -1)
-        totals, first = jnp.sum(masses, axis=1), points[:, 0]
+        first = jnp.take_along_axis(points, jnp.argmax(masses, axis=1)[..., None], axis=1)[:, 0]
+        totals = jnp.sum(masses, axis=1)
         offsets = jnp.sum(masses * (points - first[:, None]), axis=1)
         return first + safe_divide(offsets, totals), totals[:, 0]

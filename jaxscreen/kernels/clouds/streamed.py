@@ -1,28 +1,45 @@
 """A cost computed from points, a block at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxscreen.geometry.costs import CostFunction, costs_to, exact_factors, uses_product
-from jaxscreen.kernels.base import Gibbs, Lazy, Onward, Operator, gibbs
+from jaxscreen.fixed_point.derivative import with_derivative
+from jaxscreen.geometry.costs import (
+    CostFunction,
+    as_pytree,
+    costs_to,
+    inner,
+    is_builtin,
+    sqeuclidean,
+    squared_factors,
+    uses_product,
+)
+from jaxscreen.kernels.base import Gibbs, Lazy, Onward, Operator
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.rows import block_rows, map_rows
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.rows import block_rows, map_rows, rows_holding
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform, any_member, when
 from jaxscreen.numerics.floats import (
+    Pair,
+    accurate_log,
     below_overflow,
-    dot,
     limits,
-    pytree,
     safe_divide,
     safe_log,
-    static,
 )
+from jaxscreen.numerics.sums import dot, totals
+from jaxscreen.numerics.trees import pytree, static
 
-# Most coordinates gathered at once when the cost is evaluated on chosen pairs.
-_GATHER_LIMIT = 2**18
+# Expanding |x - y|^2 loses as many digits as the squared norms exceed it by. This many may go.
+_MOST_LOSS = 2000
+
+
+def _expansion(points: Pair, _: None) -> Array:
+    return costs_to(as_pytree(sqeuclidean), points[1])(points[0])
 
 
 @pytree
@@ -33,6 +50,10 @@ class Streamed(Blocks):
     y: Array
     cost: CostFunction
     chunk: int | None = static(default=None)
+    centre: Array | None = None  # of the points of `y` that have weight
+    resolution: Array | None = None  # if given, costs must be accurate against this and themselves
+
+    may_be_held = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,28 +64,65 @@ class Streamed(Blocks):
         return self.x
 
     @property
-    def rows_per_block(self) -> int:
-        return self.chunk or block_rows(*self.shape)
+    def rows_per_block(self) -> PerPlatform:
+        return PerPlatform(self.chunk, self.chunk) if self.chunk else block_rows(*self.shape)
+
+    @property
+    def footprint(self) -> int:
+        return self.rows_per_block.accelerator * self.shape[1]
+
+    def _centred(self, points: Array) -> Array:
+        centre = jnp.mean(self.y, axis=0) if self.centre is None else self.centre
+        return points - lax.stop_gradient(centre)
 
     def blocks(self) -> Callable[[Array], Array]:
-        return costs_to(self.cost, self.y)
+        if not (uses_product(self.cost, self.x.shape[1]) and is_builtin(self.cost, sqeuclidean)):
+            return costs_to(self.cost, self.y)
+        # Centring keeps the expansion accurate for clouds far from the origin.
+        y, frozen = self._centred(self.y), lax.stop_gradient(self)
+        expanded = costs_to(self.cost, y)
+        if self.resolution is None:
+            return lambda x: expanded(self._centred(x))
+
+        def block(x: Array) -> Array:
+            moving = self._centred(x), y
+            value = frozen._refined(*lax.stop_gradient((x, expanded(moving[0]))))
+            return with_derivative(_expansion, value, moving, None)
+
+        return block
+
+    def _refined(self, x: Array, costs: Array) -> Array:
+        """Expanded costs, redone from differences for close points that are far from the centre."""
+        resolution = 0.0 if self.resolution is None else self.resolution
+        row_norms, column_norms = (jnp.sum(self._centred(z) ** 2, axis=1) for z in (x, self.y))
+
+        def refine(costs: Array, x: Array, norms: Array) -> Array:
+            lost = jnp.any(norms[:, None] + column_norms > _MOST_LOSS * (costs + resolution))
+            return when(lost, lambda _: sqeuclidean(x[:, None], self.y), costs)
+
+        def refine_all(_: Array, costs: Array) -> Array:
+            return map_rows(refine, (costs, x, row_norms), rows_holding(self.y.size // 8))
+
+        # A loop of at most one turn, unlike a branch, does not copy the costs.
+        at_risk = 2 * jnp.minimum(row_norms.max(), column_norms.max()) > _MOST_LOSS * resolution
+        return control.fori_loop(0, any_member(at_risk).astype(jnp.int32), refine_all, costs)
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        pairs = jax.vmap(jax.vmap(self.cost, (None, 0)))
-        batch = max(
-            1,
-            _GATHER_LIMIT
-            * (1 if jax.default_backend() == "cpu" else 128)
-            // (columns.shape[1] * self.x.shape[1]),
+        pairs, size = jax.vmap(jax.vmap(self.cost, (None, 0))), columns.shape[1] * self.x.shape[1]
+        values = map_rows(
+            lambda i, j: pairs(self.x[i], self.y[j]), (rows, columns), rows_holding(size)
         )
-        values = map_rows(lambda i, j: pairs(self.x[i], self.y[j]), (rows, columns), batch)
         return values.astype(self.x.dtype)
 
     def take(self, rows: Array, columns: Array) -> "Streamed":
-        return Streamed(self.x[rows], self.y[columns], self.cost, self.chunk)
+        return Streamed(
+            self.x[rows], self.y[columns], self.cost, self.chunk, self.centre, self.resolution
+        )
 
-    def factors(self) -> tuple[Array, Array] | None:
-        return exact_factors(self.cost, self.x, self.y)
+    def factors(self) -> Pair | None:
+        if is_builtin(self.cost, sqeuclidean):
+            return squared_factors(self._centred(self.x), self._centred(self.y))
+        return (self.x, self.y) if is_builtin(self.cost, inner) else None
 
     def matrix(self) -> Array:
         if uses_product(self.cost, self.x.shape[1]):
@@ -75,7 +133,7 @@ class Streamed(Blocks):
         return OnePass(self, at)
 
 
-Answer = Callable[..., Array]
+Reply = Callable[..., Array]
 
 
 @pytree
@@ -85,7 +143,7 @@ class OnePass(Lazy):
     kernel: Streamed
 
     def both_ways(
-        self, values: Array, sizes: Array, answer: Answer, *per_row: Array
+        self, values: Array, sizes: Array, answer: Reply, *per_row: Array
     ) -> tuple[Array, Array, Array | float]:
         """`rows = apply(values, 1)`, `apply(answer(rows, *per_row), 0)`, and what `rows` skipped.
 
@@ -93,7 +151,7 @@ class OnePass(Lazy):
         """
         at, vector = self.at, self.at.b * values
 
-        def add(total: Array, real: Array, cost: Array, f: Array, a: Array, *rest: Array) -> Any:
+        def add(total: Array, real: Array, cost: Array, f: Array, a: Array, *rest: Array) -> Pair:
             block = gibbs(f[:, None], at.g, cost, at.epsilon)
             rows = dot(block, vector)
             return total + dot(real * a * answer(rows, *rest), block), rows
@@ -104,19 +162,20 @@ class OnePass(Lazy):
     def round_trip(self, vector: Array, scale: Array) -> tuple[Array, Array]:
         return self.both_ways(vector, jnp.ones_like(vector), jnp.multiply, scale)[:2]
 
-    def sweep(self, v: Array, base: Array, tau: Array) -> tuple[Array, Onward]:
+    def sweep(self, v: Array, base: Array, tau: Array | float) -> tuple[Array, Onward]:
         def guess(rows: Array, base: Array) -> Array:
-            log_sums = safe_log(rows)
-            return jnp.where(
-                log_sums > limits(v).low, below_overflow((base - log_sums) / (1 + tau)), 0
-            )
+            log_sums = accurate_log(rows)
+            u = below_overflow((base - log_sums) / (1 + tau))
+            return jnp.where(log_sums > limits(v).low, u, 0)
 
-        values = jnp.exp(v)
+        values, base = jnp.exp(v), jnp.broadcast_to(base, self.at.a.shape)
         rows, columns, skipped = self.both_ways(values, values, lambda *x: jnp.exp(guess(*x)), base)
 
-        def onward(u: Array) -> tuple[Array, Array]:
+        def onward(u: Array) -> Pair:
             weights = self.at.a * (safe_log(rows) > limits(v).low)
-            shift = safe_divide(jnp.sum(weights * (u - guess(rows, base))), jnp.sum(weights))
-            return safe_log(columns) + shift, 2 * jnp.sum(weights * jnp.exp(u) * skipped)
+            sums = totals(
+                weights * (u - guess(rows, base)), weights, weights * jnp.exp(u) * skipped
+            )
+            return columns * jnp.exp(below_overflow(safe_divide(*sums[:2]))), 2 * sums[2]
 
-        return safe_log(rows), onward
+        return rows, onward

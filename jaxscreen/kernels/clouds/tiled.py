@@ -5,15 +5,15 @@ two tiles, and the tangent is a sum of a term in x and a term in y. The largest 
 between the tiles is therefore bounded by two maxima, one over each tile. The bound allows for
 the slopes of the potentials, which at small epsilon outweigh everything else.
 
-Each product screens anew, so no mask can go stale. A target's few likeliest tiles give a floor
+Each product bounds the tiles anew, so no mask can go stale. A target's few likeliest tiles give a floor
 under its sum, and the skipped tiles together hold at most a set share of that floor.
 """
 
-import dataclasses
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.geometry.costs import CostFunction, is_convex
-from jaxscreen.kernels.base import Gibbs, Operator, gibbs
+from jaxscreen.kernels.base import Coarse, Gibbs, Operator
 from jaxscreen.kernels.blocks import log_sum
 from jaxscreen.kernels.clouds.ordering import Tiles
-from jaxscreen.kernels.clouds.streamed import Answer, OnePass, Streamed
-from jaxscreen.kernels.rows import scan_rows
+from jaxscreen.kernels.clouds.streamed import OnePass, Reply, Streamed
+from jaxscreen.kernels.dense import Dense
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.rows import rows_holding, scan_on_devices
 from jaxscreen.kernels.sketches.sparse import gather
-from jaxscreen.numerics.floats import FORBIDDEN, dot, limits, pytree, safe_log, zeros_like_result
-from jaxscreen.numerics.programs import row_shards
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform, by_platform
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import pytree
 
 TILE = 64
 _MOST_DIMENSIONS = 4
@@ -66,7 +71,7 @@ def _highest(values: Array, offsets: Array, slopes: Array) -> Array:
     return jnp.max(sum(tilts, values), axis=-1)
 
 
-def _screen(
+def _keep(
     cost: CostFunction,
     sources: Tiles,
     scores: Array,
@@ -76,7 +81,10 @@ def _screen(
     targets: Array,
     centre: Array,
 ) -> _Kept:
-    """Screen one tile's sums of `exp((scores - C) / epsilon)`; sources count at `raised` scores."""
+    """The tiles that matter to one tile's sums of `exp((scores - C) / epsilon)`.
+
+    Sources count at their `raised` scores.
+    """
     floor, middles = _floor(cost, targets, centre, sources, scores, epsilon), sources.centres
     level, slopes = jax.vmap(jax.value_and_grad(cost), (None, 0))(centre, middles)
     supply = _highest(raised, sources.points - middles[..., None], slopes)
@@ -95,9 +103,46 @@ def _screen(
     return _Kept(tiles, jnp.sum(keep), floor + epsilon * safe_log(left_out[first]))
 
 
+def _by_width(
+    on_tile: Callable[..., tuple[Array | None, Array]],
+    widths: list[int],
+    kept: _Kept,
+    real: Array,
+    arrays: tuple[Array, ...],
+    state: Pair,
+) -> Pair:
+    """Run `on_tile` on each target tile, and gather what it adds to the sources and its results.
+
+    There is a loop per width, since XLA runs the branches of a switch on one CPU thread.
+    """
+    kinds = jnp.sum(kept.number[:, None] > np.array(widths), axis=1)
+    order, starts = jnp.argsort(kinds), jnp.sum(kinds < np.arange(len(widths) + 1)[:, None], axis=1)
+
+    def run(k: int, state: Pair, together: int) -> Pair:
+        def advance(turn: Array, state: Pair) -> Pair:
+            (total, results), places = state, starts[k] + turn * together + jnp.arange(together)
+            i = order[jnp.minimum(places, starts[k + 1] - 1)]
+            given = kept.tiles[i, : widths[k]], *(x[i] for x in arrays)
+            # A batch of one would hide from XLA that the products are with a vector.
+            alone = lambda *x: jax.tree.map(lambda y: y[None], on_tile(*(y[0] for y in x)))  # noqa: E731
+            added, result = (jax.vmap(on_tile) if together > 1 else alone)(*given)
+            if added is not None:
+                counted = real[i] & (places < starts[k + 1])
+                sources = jnp.where(counted[:, None], given[0], len(total))
+                total = total.at[sources].add(added.reshape(*sources.shape, -1), mode="drop")
+            return total, results.at[i].set(result)
+
+        return control.fori_loop(0, -((starts[k] - starts[k + 1]) // together), advance, state)
+
+    for k, width in enumerate(widths):
+        most = min(rows_holding(width * TILE**2).accelerator, len(real))
+        state = by_platform(partial(run, k, state), PerPlatform(1, most))
+    return state
+
+
 @pytree
 class Tiled(Streamed):
-    """Only the frozen kernel screens. Plans and their derivatives stream every block."""
+    """Only the frozen kernel skips tiles. Plans and their derivatives stream every block."""
 
     tiles: tuple[Tiles, Tiles] | None = None
     budget: Array | None = None  # the share of each sum that may be skipped
@@ -106,93 +151,90 @@ class Tiled(Streamed):
     def suits(kernel: Streamed) -> bool:
         return (
             is_convex(kernel.cost)
+            and not kernel.chunk
             and kernel.x.shape[1] <= _MOST_DIMENSIONS
             and min(kernel.shape) >= 8 * TILE
-            and row_shards(kernel.x) == 1
         )
 
-    def frozen(self) -> "Tiled":
+    @property
+    def footprint(self) -> int:
+        return math.prod(self.shape)  # members of a batch would wait for each other's tiles
+
+    def frozen(self) -> Self:
         kernel = lax.stop_gradient(self)
         if self.tiles is not None:
             return kernel
-        size = TILE if jax.default_backend() == "cpu" else 8 * TILE
-        tiles = Tiles.of(kernel.x, size), Tiles.of(kernel.y, size)
+        tiles = Tiles.of(kernel.x, TILE), Tiles.of(kernel.y, TILE)
         budget = jnp.full((), limits(self.x).rounding, self.x.dtype)
-        return dataclasses.replace(kernel, tiles=tiles, budget=budget)
+        return replace(kernel, tiles=tiles, budget=budget)
 
-    def within(self, tol: Array) -> "Tiled":
-        """The frozen kernel, allowed to skip up to half of a marginal error of `tol`."""
-        return dataclasses.replace(self.frozen(), budget=jnp.minimum(tol / 4, 1e-4))
+    def within(self, tol: Array) -> Self:
+        return replace(self.frozen(), budget=jnp.minimum(tol / 4, 1e-4))
 
-    def clusters(self, a: Array, b: Array) -> list[tuple[Array, Array]]:
-        """The points and weights of a coarse version of each side."""
+    def coarse(self, a: Array, b: Array) -> Coarse:
+        """The problem between clusters of neighbouring points."""
         assert self.tiles is not None
-        return [t.clusters(w, _MOST_CLUSTERS) for t, w in zip(self.tiles, (a, b), strict=True)]
+        (x, a), (y, b) = (
+            t.clusters(w, _MOST_CLUSTERS) for t, w in zip(self.tiles, (a, b), strict=True)
+        )
+
+        def extend(f: Array, g: Array, epsilon: Array) -> Pair:
+            rows, columns = Streamed(self.x, y, self.cost), Streamed(self.y, x, self.cost)
+            return rows.softmin(g, epsilon, 1), columns.softmin(f, epsilon, 1)
+
+        return Coarse(Dense(Streamed(x, y, self.cost).matrix()).frozen(), (a, b), extend)
 
     def visit(
         self,
-        step: Callable[..., tuple[Array | None, Any]],
-        scores: tuple[Array, Array],
+        step: Callable[..., tuple[Array | None, Array]],
+        scores: Pair,
         epsilon: Array,
         axis: int,
         per_source: tuple[tuple[Array, float], ...],
         per_target: tuple[Array, ...] = (),
         growth: float = 4.0,
-    ) -> tuple[Array, Any, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Run `step(costs, *per_source, *per_target)` on each target tile and its kept sources.
 
         `per_source` pairs each array with a value that adds nothing, and `scores` are the two of
-        `_screen`. A step returns what to add to each source, or None, and arrays per target.
-        The results are those totals and arrays, and `_Kept.skipped`. Shapes are static, so the
+        `_keep`. A step returns what to add to each source, or None, and a value per target.
+        The results are those totals and values, and `_Kept.skipped`. Shapes are static, so the
         kept tiles are padded to one of a few widths, each `growth` times the one before.
         """
         assert self.tiles is not None and self.budget is not None
         targets, sources = self.tiles[1 - axis], self.tiles[axis]
         count, dimension, size = sources.points.shape
         plain, raised = (sources.split(jnp.maximum(x, -FORBIDDEN), -FORBIDDEN) for x in scores)
-        screen = functools.partial(_screen, self.cost, sources, plain, raised, epsilon, self.budget)
+        keep = partial(_keep, self.cost, sources, plain, raised, epsilon, self.budget)
         points = [jnp.pad(sources.points[:, k], ((0, 1), (0, 0)), "edge") for k in range(dimension)]
         values = [
             jnp.pad(sources.split(x, spare), ((0, 1), (0, 0)), constant_values=spare)
             for x, spare in per_source
         ]
         steps = np.arange(math.log(max(1, min(24, count / 4)), growth) + 1e-9)
-        widths = np.unique(np.ceil(count / growth**steps)).astype(int)
+        widths = np.unique(np.ceil(count / growth**steps)).astype(int).tolist()
 
-        def on_tile(width: int, tiles: Array, own: Array, *rest: Array) -> Any:
+        def on_tile(tiles: Array, own: Array, *rest: Array) -> tuple[Array | None, Array]:
             # One gather per coordinate keeps each contiguous in the block's inner loop.
-            near = jnp.stack([gather(x, tiles[:width]).ravel() for x in points])
-            given = (gather(x, tiles[:width]).ravel() for x in values)
-            return step(_between(self.cost, own, near), *given, *rest)
+            near = jnp.stack([gather(x, tiles).ravel() for x in points])
+            return step(
+                _between(self.cost, own, near), *(gather(x, tiles).ravel() for x in values), *rest
+            )
 
-        def some(total: Array, real: Array, own: Array, centres: Array, *rest: Array) -> Any:
-            kept = jax.vmap(screen)(own, centres)
-            kinds = jnp.sum(kept.number[:, None] > widths, axis=1)
-            order, arrays = jnp.argsort(kinds), (kept.tiles, own, *rest)
-
-            def one_tile(width: int, k: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-                (total, results), i = state, order[k]
-                added, result = on_tile(width, *(x[i] for x in arrays))
-                if added is not None:
-                    places = jnp.where(real[i], kept.tiles[i, :width], count)
-                    total = total.at[places].add(added.reshape(width, size), mode="drop")
-                return total, jax.tree.map(lambda x, row: x.at[i].set(row), results, result)
-
-            # A loop per width: XLA runs the branches of a switch on one CPU thread.
-            blank = zeros_like_result(lambda: jax.vmap(functools.partial(on_tile, 1))(*arrays))
-            state = total, blank[1]
-            starts = jnp.sum(kinds < np.arange(len(widths) + 1)[:, None], axis=1)
-            for k, width in enumerate(widths):
-                body = functools.partial(one_tile, width)
-                state = lax.fori_loop(starts[k], starts[k + 1], body, state)
-            return state[0], (state[1], kept.skipped)
+        def some(
+            total: Array, real: Array, own: Array, centres: Array, *rest: Array
+        ) -> tuple[Array, Pair]:
+            kept = jax.vmap(keep)(own, centres)
+            state = total, jnp.zeros_like(kept.skipped)
+            total, results = _by_width(on_tile, widths, kept, real, (own, *rest), state)
+            return total, (results, kept.skipped)
 
         arrays = targets.points, targets.centres, *(targets.split(x, 0) for x in per_target)
-        total, by_target = scan_rows(
-            some, jnp.zeros((count, size), self.x.dtype), arrays, max(1, 2**16 // count)
+        start = jnp.zeros((count, size), self.x.dtype)
+        total, (results, skipped) = scan_on_devices(
+            some, start, arrays, rows_holding(4 * count), self.x
         )
-        results, skipped = jax.tree.map(targets.join, by_target)
-        return sources.join(total), results, skipped
+        return sources.join(total), targets.join(results), targets.join(skipped)
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         if self.tiles is None or vector.ndim > 1:
@@ -218,24 +260,24 @@ class Tiled(Streamed):
         return self.visit(step, scores, epsilon, axis, given)[1]
 
     def absorb(self, at: Gibbs) -> Operator:
-        return super().absorb(at) if self.tiles is None else _Screening(self, at)
+        return super().absorb(at) if self.tiles is None else _Skipping(self, at)
 
 
 @pytree
-class _Screening(OnePass):
+class _Skipping(OnePass):
     kernel: Tiled
 
     def both_ways(
-        self, values: Array, sizes: Array, answer: Answer, *per_row: Array
+        self, values: Array, sizes: Array, answer: Reply, *per_row: Array
     ) -> tuple[Array, Array, Array]:
         at = self.at
 
-        def step(costs: Array, g: Array, vector: Array, f: Array, a: Array, *rest: Array) -> Any:
+        def step(costs: Array, g: Array, vector: Array, f: Array, a: Array, *rest: Array) -> Pair:
             block = gibbs(f[:, None], g, costs, at.epsilon)
             rows = dot(block, vector)
             return dot(a * answer(rows, *rest), block), rows
 
-        # Light columns are screened as if they had average weight, so that they get their sums.
+        # Light columns are judged as if they had average weight, so that they get their sums.
         plain, raised = (
             at.g + at.epsilon * (safe_log(sizes) + safe_log(w))
             for w in (at.b, jnp.maximum(at.b, jnp.mean(at.b)))

@@ -1,7 +1,7 @@
 """What the two grid kernels share."""
 
 import abc
-import functools
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxscreen.kernels.base import Gibbs, Kernel
+from jaxscreen.numerics.programs import lenient
 
 
 class OnGrid(Kernel):
@@ -36,11 +37,11 @@ class OnGrid(Kernel):
         )
         return (result + rest).reshape(vector.shape)
 
-    def looks_symmetric(self) -> Array:
+    def looks_symmetric(self, probe: Array) -> Array:
         return jnp.ones((), bool)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _only_tangent(
     axis: int,
     times_cost: bool,
@@ -57,6 +58,7 @@ def _only_tangent(
     )
 
 
+@lenient
 def _only_tangent_jvp(
     axis: int, times_cost: bool, primals: Any, tangents: Any
 ) -> tuple[Array, Any]:

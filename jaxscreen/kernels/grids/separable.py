@@ -6,20 +6,22 @@ underflows, whatever epsilon is and however much of the grid is empty.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.base import Gibbs, Operator, gibbs, scattered
-from jaxscreen.kernels.blocks import moments
+from jaxscreen.kernels.base import Gibbs, Operator
+from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.grids.base import OnGrid
-from jaxscreen.kernels.rows import map_rows
-from jaxscreen.numerics.floats import FORBIDDEN, along, dot, limits, pytree, safe_log, safe_sqrt
+from jaxscreen.kernels.rows import map_rows, rows_holding
+from jaxscreen.kernels.scales import scattered
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log, safe_sqrt
+from jaxscreen.numerics.sums import along, dot, moments
+from jaxscreen.numerics.trees import pytree
 
-_BLOCK = 2**18  # (line, target, source) triples evaluated at once
-_STORE_LIMIT = 2**25  # and the most of them that an absorbed kernel stores
+_STORE_LIMIT = 2**25  # (line, target, source) triples that an absorbed kernel may store
 
 
 def _rotate(lines: Array, size: int) -> Array:
@@ -46,6 +48,8 @@ class Separable(OnGrid):
 
     axes: tuple[Array, ...]
 
+    rough_stages = True
+
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(cost.shape[-1] for cost in self.axes)
@@ -58,13 +62,18 @@ class Separable(OnGrid):
     def footprint(self) -> int:
         return 2 * self.shape[0] * sum(self.sizes)
 
-    def across(self, step: Callable[..., Any], *flat: Array, blocked: bool = True) -> list[Array]:
+    def across(
+        self, step: Callable[..., Sequence[Array]], *flat: Array, blocked: bool = True
+    ) -> list[Array]:
         """Apply `step(cost, *lines) -> lines` along each axis in turn, last axis first."""
         sizes = self.sizes
         arrays = [x.reshape(-1, sizes[-1], *x.shape[1:]) for x in flat]
         for k in reversed(range(len(sizes))):
-            lines = max(1, _BLOCK // sizes[k] ** 2) if blocked else self.shape[0]
-            results = map_rows(functools.partial(step, self.axes[k]), tuple(arrays), lines)
+            along_axis = partial(step, self.axes[k])
+            if blocked:
+                results = map_rows(along_axis, tuple(arrays), rows_holding(sizes[k] ** 2))
+            else:
+                results = along_axis(*arrays)
             arrays = [_rotate(x, sizes[k - 1]) for x in results]
         return [x.reshape(-1, *x.shape[2:]) for x in arrays]
 
@@ -114,14 +123,14 @@ class Separable(OnGrid):
             return jnp.full_like(potential, -jnp.max(potential))
         return -self.across(lambda cost, h: (jnp.max(h[:, None, :] - cost, axis=2),), potential)[0]
 
-    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> tuple[Array, Array]:
         def marginal(weights: Array, k: int) -> Array:
             return jnp.moveaxis(weights.reshape(self.sizes), k, 0).reshape(self.sizes[k], -1).sum(1)
 
         costs = (dot(marginal(u, k), dot(cost, marginal(v, k))) for k, cost in enumerate(self.axes))
         return functools.reduce(jnp.add, costs), jnp.zeros((), u.dtype)
 
-    def _between(self, rows: Any, columns: Any) -> Array:
+    def _between(self, rows: Array, columns: Array) -> Array:
         pairs = zip(
             self.axes,
             jnp.unravel_index(rows, self.sizes),
@@ -134,16 +143,19 @@ class Separable(OnGrid):
         bins = jnp.arange(self.shape[0])
         return self._between(bins[:, None], bins[None, :])
 
-    def probe(self) -> Array:
+    def probe(self, a: Array, b: Array) -> Array:
         return jnp.append(
             self._between(*map(jnp.asarray, scattered(*self.shape))), self.axes[0][0, 0]
         )
 
-    def spread(self, rows: Array, columns: Array) -> Array:
+    def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
         deviations = (moments(cost.ravel(), jnp.ones(cost.size), 0)[2] for cost in self.axes)
         return safe_sqrt(functools.reduce(jnp.add, (x**2 for x in deviations)))
 
-    def rough_log_sums(self, log_vector: Array, epsilon: Array) -> Array:
+    def rough(self, epsilon: Array) -> Callable[[Array, int], Array]:
+        return lambda log_vector, axis: self._rough_log_sums(log_vector, epsilon)
+
+    def _rough_log_sums(self, log_vector: Array, epsilon: Array) -> Array:
         """`log(exp(-C / epsilon) @ exp(log_vector))` by one matrix product per axis.
 
         Whatever part of `log_vector` is a sum over the axes is absorbed exactly, which covers

@@ -7,26 +7,37 @@ are skipped when the *absorbed* kernel is negligible on them. Truncating the bar
 wrong, since scalings can outweigh it by dozens of orders of magnitude.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import replace
+from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.kernels.base import Gibbs, Lazy, Operator, allowed, gibbs, scattered, support_only
-from jaxscreen.kernels.blocks import moments
+from jaxscreen.kernels.base import Gibbs, Lazy, Operator, allowed, support_only
+from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.grids.base import OnGrid
 from jaxscreen.kernels.grids.tiling import Tiling
-from jaxscreen.numerics.floats import FORBIDDEN, any_member, dot, limits, pytree, safe_log, static
+from jaxscreen.kernels.rows import Carry, rows_holding
+from jaxscreen.kernels.scales import scattered
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform, any_member, by_platform
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
+from jaxscreen.numerics.sums import dot, moments
+from jaxscreen.numerics.trees import pytree, static
 
 
 def _with_spare(tiles: Array, fill: float) -> Array:
     """One more tile, which stands for everything outside the grid."""
     return jnp.concatenate([tiles, jnp.full_like(tiles[:1], fill)])
+
+
+def _sum_lanes(carries: Carry) -> Carry:
+    return jax.tree.map(partial(jnp.sum, axis=0), carries)
 
 
 def _effects(block: Array) -> tuple[Array, Array]:
@@ -73,35 +84,71 @@ class Stencil(OnGrid):
     def tiling(self) -> Tiling:
         return Tiling(self.sizes)
 
+    @property
+    def footprint(self) -> int:
+        return self.shape[0] * int(self.tiling.tile.prod())
+
     def frozen(self) -> Self:
-        return dataclasses.replace(super().frozen(), in_loop=True)
+        return replace(super().frozen(), in_loop=True)
 
     def schedule_share(self, relaxed: Array | bool) -> Array:
         """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
         return jnp.where(relaxed, 1 / 16, 1.0)
 
     def _over_offsets(
-        self, active: Array, step: Callable[[Any, Array, Array], Any], start: Any
-    ) -> Any:
-        """Fold `step(carry, cost block, source tile per target tile)` over the active offsets."""
+        self,
+        active: Array,
+        step: Callable[[Carry, Array, Array], Carry],
+        start: Carry,
+        merge: Callable[[Carry], Carry],
+    ) -> Carry:
+        """Fold `step(carry, cost block, source tile per target tile)` over the active offsets.
+
+        An accelerator takes many offsets at once, each in a lane with a carry of its own. `merge`
+        reduces the stacked carries.
+        """
         tiling, count = self.tiling, active.size
         inside = tiling.lattice(tiling.tile)
         within = (self.table.size // 2 + tiling.flat(inside - inside[:, None])).astype(np.int32)
         offsets, active = jnp.asarray(tiling.offsets, jnp.int32), any_member(active)
+        order, number = jnp.flatnonzero(active, size=count), jnp.sum(active)
 
-        def visit(carry: Any, k: Array) -> Any:
-            block = self.table[tiling.flat(offsets[k] * tiling.tile.astype(np.int32)) + within]
-            return step(carry, block, tiling.neighbours(offsets[k]))
+        def visit(carry: Carry, place: Array) -> Carry:
+            offset = offsets[order[place]]
+            block = self.table[tiling.flat(offset * tiling.tile.astype(np.int32)) + within]
+            return step(
+                carry,
+                block,
+                jnp.where(place < number, tiling.neighbours(offset), tiling.counts.prod()),
+            )
 
-        if self.in_loop:
-            order = jnp.flatnonzero(active, size=count)
-            return lax.fori_loop(0, jnp.sum(active), lambda k, carry: visit(carry, order[k]), start)
+        def fold(advance: Callable[[Array, Carry], Carry], start: Carry, lanes: int) -> Carry:
+            if self.in_loop:
+                return control.fori_loop(0, -(-number // lanes), advance, start)
 
-        @jax.checkpoint
-        def maybe(carry: Any, k: Array) -> tuple[Any, None]:
-            return lax.cond(active[k], visit, lambda carry, _: carry, carry, k), None
+            @jax.checkpoint
+            def maybe(carry: Carry, k: Array) -> tuple[Carry, None]:
+                return control.cond(
+                    k * lanes < number, lambda: advance(k, carry), lambda: carry
+                ), None
 
-        return lax.scan(maybe, start, jnp.arange(count))[0]
+            return control.scan(maybe, start, jnp.arange(-(-count // lanes)))[0]
+
+        def in_lanes(lanes: int) -> Carry:
+            if lanes == 1:
+                return fold(lambda k, carry: visit(carry, k), start, 1)
+            starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), start)
+            return merge(
+                fold(
+                    lambda k, carry: jax.vmap(visit)(carry, k * lanes + jnp.arange(lanes)),
+                    starts,
+                    lanes,
+                )
+            )
+
+        return by_platform(
+            in_lanes, PerPlatform(1, min(count, rows_holding(self.footprint).accelerator))
+        )
 
     @staticmethod
     def _partial_sums(
@@ -123,7 +170,7 @@ class Stencil(OnGrid):
             top = lax.stop_gradient(jnp.max(gain, axis=2))
             return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * price, values)
 
-        return lax.cond(any_member(wide), by_entry, as_product)
+        return control.cond(any_member(wide), by_entry, as_product)
 
     def sum_inside(
         self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
@@ -158,9 +205,9 @@ class Stencil(OnGrid):
             # A closer bound, which allows for the slopes of the potentials within the tiles.
             by_target, by_source = _effects(block)
             bound = jnp.max(demand - by_target, axis=1) + jnp.max(supply - by_source, axis=1)[tiles]
-            return lax.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
+            return control.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
 
-        return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:])))
+        return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:]), _sum_lanes))
 
     def absorb(self, at: Gibbs) -> Operator:
         return Lazy(self, at.on_support())
@@ -183,8 +230,12 @@ class Stencil(OnGrid):
             kept, new = (gibbs(x, -highest, zero, epsilon) for x in (carry[0], top))
             return highest, kept * carry[1] + new * sums[..., 0]
 
+        def merge(lanes: Pair) -> Pair:
+            highest = jnp.max(lanes[0], axis=0)
+            return highest, _sum_lanes(gibbs(lanes[0], -highest, zero, epsilon) * lanes[1])
+
         start = jnp.full_like(sources[1:], -FORBIDDEN), jnp.ones_like(sources[1:])
-        top, sums = self._over_offsets(~(self.least >= FORBIDDEN), add, start)
+        top, sums = self._over_offsets(~(self.least >= FORBIDDEN), add, start, merge)
         return -self.tiling.join(top + epsilon * jnp.log(sums))
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
@@ -195,9 +246,11 @@ class Stencil(OnGrid):
             return jnp.minimum(least, jnp.min(cost - sources[tiles][:, None, :], axis=2))
 
         start = jnp.full_like(sources[1:], jnp.inf)
-        return self.tiling.join(self._over_offsets(~(self.least >= FORBIDDEN), lower, start))
+        return self.tiling.join(
+            self._over_offsets(~(self.least >= FORBIDDEN), lower, start, partial(jnp.min, axis=0))
+        )
 
-    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> tuple[Array, Array]:
         targets, sources = self.tiling.split(u, 0), _with_spare(self.tiling.split(v, 0), 0)
 
         def add(sums: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
@@ -207,7 +260,7 @@ class Stencil(OnGrid):
             )
 
         zero = jnp.zeros((), u.dtype)
-        return self._over_offsets(jnp.ones(self.least.shape, bool), add, (zero, zero))
+        return self._over_offsets(jnp.ones(self.least.shape, bool), add, (zero, zero), _sum_lanes)
 
     def _position(self, bins: Array) -> Array:
         return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))
@@ -216,11 +269,11 @@ class Stencil(OnGrid):
         position = self._position(jnp.arange(self.shape[0]))
         return self.table[self.table.size // 2 + position - position[:, None]]
 
-    def probe(self) -> Array:
+    def probe(self, a: Array, b: Array) -> Array:
         rows, columns = (self._position(jnp.asarray(x)) for x in scattered(*self.shape))
         return self.table[self.table.size // 2 + jnp.append(columns - rows, 0)]
 
-    def spread(self, rows: Array, columns: Array) -> Array:
+    def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
         reach = self.tiling.reach
         steps = jnp.indices(tuple(2 * reach + 1)).reshape(len(reach), -1).T - reach
         pairs = jnp.prod(

@@ -7,16 +7,20 @@ for distant supports and is approximated best where the mass goes.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.base import Gibbs, Kernel, allowed, gibbs
+from jaxscreen.kernels.base import Gibbs, Kernel, allowed
 from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import map_rows
-from jaxscreen.numerics.floats import FORBIDDEN, along, dot, limits, pytree, safe_divide, safe_log
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import along, dot
+from jaxscreen.numerics.trees import pytree
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
 _CHECKED_ENTRIES = 2**24
@@ -34,6 +38,8 @@ class Nystrom(Kernel):
     f: Array
     g: Array
     epsilon: Array
+
+    is_exact = may_be_held = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,11 +107,8 @@ class Nystrom(Kernel):
         left, right = self._scaled(at)
         return jnp.maximum(dot(left, right.T), 0) * (self.full.matrix() < FORBIDDEN)
 
-    def probe(self) -> Array:
+    def probe(self, a: Array, b: Array) -> Array:
         return jnp.zeros(1, self.f.dtype)  # no scale, so no schedule of epsilons
-
-    def spread(self, rows: Array, columns: Array) -> Array:
-        return self.full.spread(rows, columns)
 
     def misplaced_mass(self, at: Gibbs) -> Array:
         """The mass of a plan that is negative or on forbidden pairs.
@@ -157,7 +160,9 @@ def _scale(
 def _strip(full: Blocks, at: Gibbs, rows: Array, columns: Array) -> Array:
     """Entries of the scaled kernel; 0 between two points without weight, where they can be huge."""
     costs = map_rows(
-        lambda i: full.entries(i, jnp.broadcast_to(columns, (i.size, columns.size))), (rows,), 4096
+        lambda i: full.entries(i, jnp.broadcast_to(columns, (i.size, columns.size))),
+        (rows,),
+        PerPlatform(4096, rows.size),
     )
     wanted = (at.a[rows, None] > 0) | (at.b[columns] > 0)
     return wanted * gibbs(at.f[rows, None], at.g[columns], costs, at.epsilon)
@@ -173,7 +178,7 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array
         jnp.sqrt(at.b),
     )
 
-    def step(k: Array, state: Any) -> Any:
+    def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         left, right, rows, columns, used, residual, row_scores = state
         i = jnp.argmax(row_scores * jnp.max(jnp.abs(residual) * root_b[sample], axis=1))
         entries = _strip(full, at, i[None], every_column)[0]
@@ -192,7 +197,7 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array
     factors = (jnp.zeros((rank, size), at.f.dtype) for size in (n, m))
     pivots = jnp.zeros(rank, every_row.dtype)
     first = *factors, pivots, pivots, pivots > 0, _strip(full, at, every_row, sample), root_a
-    left, right, rows, columns, used, *_ = lax.fori_loop(0, rank, step, first)
+    left, right, rows, columns, used, *_ = control.fori_loop(0, rank, step, first)
     return left.T, right.T, rows, columns, used
 
 
@@ -207,7 +212,7 @@ def _inverse(lower: Array) -> Array:
         unit = jnp.arange(len(lower)) == k
         return inverse.at[k].set((unit - dot(lower[k], inverse)) / lower[k, k])
 
-    return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
+    return control.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
 
 
 def nystrom(

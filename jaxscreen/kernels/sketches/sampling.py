@@ -7,19 +7,22 @@ independent coin flips, this needs no pass over all pairs and gives each row its
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.base import gibbs
 from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.sketches.sparse import WIDTH, Pattern, gather
-from jaxscreen.numerics.floats import FORBIDDEN
+from jaxscreen.numerics import control
+from jaxscreen.numerics.control import PerPlatform, by_platform
+from jaxscreen.numerics.floats import FORBIDDEN, Pair
 
 _CELLS = 16  # lookup cells per average column; rounding up wastes at most 1 slot in this many
-_SLICES_AT_ONCE = 128
+_SLICES_AT_ONCE = PerPlatform(128, 2**17)
 
 
 class Sample(NamedTuple):
@@ -166,7 +169,7 @@ def sample_gibbs(
     n, m = kernel.shape
     seed, slots = _seed(key), Slots.share(totals, samples)
     size = slots.rows.size
-    batch = min(_SLICES_AT_ONCE, size)
+    batches = PerPlatform(*(min(k, size) for k in _SLICES_AT_ONCE))
     last = slots.first + -(-slots.points // WIDTH)
 
     def one_block(found: Array, _: Array, cost: Array, f: Array, rows: Array) -> tuple[Array, None]:
@@ -176,7 +179,7 @@ def sample_gibbs(
         ends, jitter = jnp.cumsum(rates, axis=1).ravel(), _jitter(jnp.max(rates, axis=1))
         rates = rates.ravel()
 
-        def one_batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one_batch(batch: int, state: Pair) -> Pair:
             start, found = state
             start = jnp.minimum(start, size - batch)
             slices = start + jnp.arange(batch, dtype=jnp.int32)
@@ -189,7 +192,7 @@ def sample_gibbs(
                 further = jnp.minimum(column + (1 << (m.bit_length() - 1 - bit)), m)
                 return jnp.where(gather(ends, local * m + further - 1) <= point, further, column)
 
-            column = lax.fori_loop(0, m.bit_length(), halve, jnp.zeros_like(whole))
+            column = control.fori_loop(0, m.bit_length(), halve, jnp.zeros_like(whole))
             at = local * m + jnp.minimum(column, m - 1)
             depth = point - jnp.where(column > 0, gather(ends, jnp.maximum(at - 1, 0)), 0)
             kept = exists & (column < m) & (depth < 1) & (gather(rates, at) > 0)
@@ -198,10 +201,11 @@ def sample_gibbs(
             new = jnp.where(ours, jnp.where(kept, column, -1), old).astype(jnp.int32)
             return start + batch, lax.dynamic_update_slice_in_dim(found, new, start, 0)
 
-        state = slots.first[rows[0]], found
-        return lax.while_loop(lambda s: s[0] < jnp.minimum(last[rows[-1]], size), one_batch, state)[
-            1
-        ], None
+        def all_batches(batch: int) -> Array:
+            end, start = jnp.minimum(last[rows[-1]], size), (slots.first[rows[0]], found)
+            return control.while_loop(lambda s: s[0] < end, partial(one_batch, batch), start)[1]
+
+        return by_platform(all_batches, batches), None
 
     nothing = jnp.full((size, WIDTH), -1, jnp.int32)
     found, _ = kernel.scan(

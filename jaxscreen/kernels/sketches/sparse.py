@@ -5,6 +5,7 @@ slices, so uneven rows need no padding to the longest. Unused slots cost inf.
 """
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,18 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.sparse import BCOO, bcoo_multiply_dense
 
-from jaxscreen.kernels.base import (
-    Gibbs,
-    Kernel,
-    Lazy,
-    Operator,
-    allowed,
-    gibbs,
-    scattered,
-    support_only,
-)
-from jaxscreen.kernels.blocks import moments
-from jaxscreen.numerics.floats import FORBIDDEN, along, limits, pytree, static, sum_along
+from jaxscreen.kernels.base import Gibbs, Kernel, Lazy, Operator, allowed, support_only
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.scales import octaves_of, scattered
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.sums import along, moments, sum_along
+from jaxscreen.numerics.trees import pytree, static
 
 WIDTH = 8  # pairs per slice of a sketch
 
@@ -123,6 +118,9 @@ class Sparse(Kernel):
     cost: Array
     price: Array
     lanes: tuple[Lane, ...] | None = None  # a copy that `frozen` makes for the loop
+    prices_light_points: bool = static(default=False)  # a sketch has too few of their pairs
+
+    has_gaps = True
 
     @classmethod
     def from_bcoo(cls, matrix: BCOO) -> "Sparse":
@@ -135,7 +133,7 @@ class Sparse(Kernel):
         rows, columns = matrix.indices.astype(jnp.int32).T
         present = (rows < n) & (columns < m)
         cost = jnp.where(present, matrix.data, jnp.inf)[:, None]
-        return cls(Pattern(rows % n, columns[:, None] % m, (n, m)), cost, cost)
+        return cls(Pattern(rows % n, columns[:, None] % m, (n, m)), cost, cost, None, True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,11 +158,9 @@ class Sparse(Kernel):
         return self.pattern.product(values, at.weigh(vector, axis), axis)
 
     def frozen(self) -> "Sparse":
-        pattern, cost, price = lax.stop_gradient((self.pattern, self.cost, self.price))
-        if cost.shape[-1] > WIDTH:
-            return Sparse(pattern, cost, price)
-        lanes = (Lane(*(x[..., k] for x in (pattern.columns, cost))) for k in range(cost.shape[-1]))
-        return Sparse(pattern, cost, price, tuple(lanes))
+        kernel, width = lax.stop_gradient(self), self.cost.shape[-1]
+        lanes = (Lane(kernel.pattern.columns[..., k], kernel.cost[..., k]) for k in range(width))
+        return kernel if width > WIDTH else replace(kernel, lanes=tuple(lanes))
 
     def _stored(self, at: Gibbs, lanes: tuple[Lane, ...]) -> StoredLanes:
         f = gather(at.f, self.pattern.rows)
@@ -195,8 +191,9 @@ class Sparse(Kernel):
     def has_nan(self) -> Array:
         return jnp.any(~(self.cost > -jnp.inf))
 
-    def outer_cost(self, u: Array, v: Array, magnitude: bool = False) -> tuple[Array, Array]:
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
         expand, price = self.pattern.expand, allowed(self.price)
+        price = price if ceiling is None else allowed(jnp.abs(price), ceiling)
         mass = expand(u, 0) * expand(v, 1) * (self.price < FORBIDDEN)
         # A difference of sums is noisy, so counts decide whether any pair is missing.
         wanted = jnp.sum(u > 0).astype(u.dtype) * jnp.sum(v > 0)
@@ -204,7 +201,7 @@ class Sparse(Kernel):
         missing = jnp.maximum(u.sum() * v.sum() - mass.sum(), limits(u).tiny) * (
             jnp.sum(mass > 0) < wanted
         )
-        return jnp.sum(mass * (jnp.abs(price) if magnitude else price)), missing
+        return jnp.sum(mass * price), missing
 
     def matrix(self) -> Array:
         start = jnp.full(self.shape, jnp.inf, self.cost.dtype)
@@ -212,9 +209,18 @@ class Sparse(Kernel):
         rows = jnp.where(present | jnp.isnan(self.cost), self.pattern.rows[:, None], self.shape[0])
         return start.at[rows, self.pattern.columns].set(self.cost, mode="drop")
 
-    def probe(self) -> Array:
-        return self.price[tuple(scattered(*self.price.shape))]
+    def _between(self, rows: Array, columns: Array) -> Array:
+        """Which stored pairs join two points with weight."""
+        return self.pattern.expand(rows > 0, 0) & self.pattern.expand(columns > 0, 1)
 
-    def spread(self, rows: Array, columns: Array) -> Array:
-        inside = self.pattern.expand(rows, 0) & self.pattern.expand(columns, 1)
-        return moments(self.price.ravel(), (inside & (self.price < FORBIDDEN)).ravel(), 0)[2]
+    def probe(self, a: Array, b: Array) -> Array:
+        slices, lanes = scattered(*self.price.shape)
+        ends = a[self.pattern.rows[slices]], b[self.pattern.columns[slices, lanes]]
+        return jnp.where((ends[0] > 0) & (ends[1] > 0), self.price[slices, lanes], jnp.inf)
+
+    def octaves(self, rows: Array, columns: Array, unit: Array) -> Array:
+        return octaves_of(self.price.reshape(1, -1), self._between(rows, columns).ravel(), unit)
+
+    def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
+        counted = self._between(rows, columns) & (jnp.abs(self.price) < ceiling)
+        return moments(self.price.ravel(), counted.ravel(), 0)[2]

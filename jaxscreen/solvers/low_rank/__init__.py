@@ -1,20 +1,27 @@
 """Low-rank Sinkhorn (Scetbon, Cuturi and Peyre, 2021)."""
 
-from typing import Any
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import Problem, hand_over, pose, seal, settle
-from jaxscreen.entropic.solution import Solution, final_status, marginal_error
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.calls.problem import Problem, pose, prepare
+from jaxscreen.calls.results import Sealed, hand_over, seal_solution
+from jaxscreen.calls.weights import as_weights
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.transport import blocks_of
+from jaxscreen.entropic.values import marginal_error
+from jaxscreen.fixed_point.status import Status, final_status
 from jaxscreen.geometry.factored import Factored
+from jaxscreen.geometry.supports import Cost, CostLike
+from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.choose import as_blocks, held
-from jaxscreen.numerics.arrays import as_array, cast
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, cast
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import FORBIDDEN, limits
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total
 from jaxscreen.solvers.low_rank.descent import Descent, Model, descend
 from jaxscreen.solvers.low_rank.projection import Constraints
 from jaxscreen.solvers.low_rank.result import LowRankPlan, differentiable
@@ -23,18 +30,19 @@ from jaxscreen.solvers.low_rank.start import STARTS, merged, start
 _SPARE, _SPARE_STEPS = 10, 30
 
 
+@lenient
 def low_rank(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
     key: Array,
     rank: int,
-    epsilon: Any = 0.0,
-    tol: Any = 1e-4,
-    max_iter: Any = 2000,
-    inner: Any = None,
-    min_inner: Any = 1e-10,
+    epsilon: Scalar = 0.0,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = 2000,
+    inner: ArrayLike | None = None,
+    min_inner: Scalar = 1e-10,
     init: str = "clusters",
 ) -> Solution:
     """Minimise `<C, P> - epsilon * H(Q, R, g)` over plans `P = Q diag(1 / g) R^T`.
@@ -66,7 +74,7 @@ def low_rank(
     problem = pose(cost, a, b, None, tol, max_iter)
     rank = checks.rank(rank, problem.shape, problem.dtype)
     if inner is not None:
-        inner = cast(as_array(inner, "inner"), problem.dtype)
+        inner = cast(as_weights(inner, "inner"), problem.dtype)
         if inner.shape != (rank,):
             raise ValueError(
                 f"`inner` must have shape ({rank},), one per component; got {inner.shape}"
@@ -80,7 +88,11 @@ def low_rank(
         rank,
         checks.choice(init, "init", STARTS),
     )
-    return hand_over("low_rank", problem, *result)
+    return hand_over("low_rank", problem, result)
+
+
+def _blocks(cost: Cost, b: Array, _: Array | None) -> Blocks:
+    return as_blocks(cost, b)
 
 
 @program("rank", "init")
@@ -92,16 +104,16 @@ def _solve(
     least: Array,
     rank: int,
     init: str,
-) -> tuple[Solution, Array]:
-    kernel = as_blocks(problem.cost)
+) -> Sealed[Solution]:
+    # The factors have an epsilon of their own, which may be 0.
+    prepared = prepare(replace(problem, epsilon=jnp.ones_like(epsilon)), _blocks, drop_padding=True)
+    kernel, (a, b) = blocks_of(prepared.transport), prepared.transport.weights
     points = None if isinstance(problem.cost, Factored) else getattr(kernel, "x", None)
     finite = jnp.ones((), bool)
     if kernel.factors() is None:
         kernel = held(kernel)
         finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1)).all()
-    a, b, _, max_iter, fault = settle(problem, kernel, epsilon)
-    fault = checks.first_fault(
-        fault,
+    prepared = prepared.with_faults(
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         inner=inner is not None and ~jnp.all((inner > 0) & jnp.isfinite(inner)),
         min_inner=~((least >= 0) & (least * rank <= 1 + 1e-6)),
@@ -135,20 +147,21 @@ def _solve(
         lax.stop_gradient(points),
         key,
         lax.stop_gradient(problem.tol),
-        jnp.where(fault > 0, 0, max_iter),
+        prepared.request.max_iter,
     )
     plan, transport_cost, objective = differentiable(model, found)
     plan = LowRankPlan(mass * plan.q, mass * plan.r, mass * plan.g)
-    error = marginal_error(plan._marginals(), (a, b), mass) + 2 * limits(a).rounding
+    error = marginal_error(plan.sums(), (a, b)) + 2 * limits(a).rounding
+    offset = sum(total(side.weights * side.offset) for side in prepared.transport.sides)
     solution = Solution(
-        transport_cost=mass * transport_cost,
-        objective=mass * objective,
+        transport_cost=mass * transport_cost + offset,
+        objective=mass * objective + offset,
         f=None,
         g=None,
         plan=plan,
         marginal_error=error,
-        status=final_status(found.status, error, problem.tol, Status.STALLED),
+        status=final_status(found.status, error <= problem.tol, Status.STALLED),
         n_iter=found.n_iter,
         epsilon=epsilon,
     )
-    return seal(problem, solution, fault)
+    return seal_solution(problem, prepared, solution)

@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxscreen.entropic.transport import Pair
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.fixed_point.status import RUNNING, Status
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import dot, limits, safe_divide, safe_log, select, weighted_sum
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot, weighted_sum
+from jaxscreen.numerics.trees import select
 from jaxscreen.solvers.low_rank.projection import Constraints, Factors, Projection
 
 # A step is measured by how far it can move a point's log-odds between two components.
@@ -124,7 +126,7 @@ def descend(model: Model, first: Factors, tol: Array, max_iter: Array) -> Descen
             small & projected & ~starting, state.quiet + 1, jnp.where(accepted, 0, state.quiet)
         )
         step = jnp.where(accepted, jnp.minimum(1.5 * state.step, _LARGEST_STEP), state.step / 3)
-        status = jnp.where(step < 1e-4, Status.STALLED, loop.RUNNING)
+        status = jnp.where(step < 1e-4, Status.STALLED, RUNNING)
         status = jnp.where(quiet >= _QUIET_STEPS, Status.CONVERGED, status)
         status = jnp.where(jnp.isfinite(old.objective), status, Status.INVALID_INPUT)
         point, duals = select(accepted, (new, safe_divide(scalings, gamma)), (old, state.duals))
@@ -137,11 +139,9 @@ def descend(model: Model, first: Factors, tol: Array, max_iter: Array) -> Descen
         jnp.full_like(tol, _FIRST_STEP),
         count,
         count,
-        count + loop.RUNNING,
+        count + RUNNING,
     )
-    state = lax.while_loop(
-        lambda s: (s.status == loop.RUNNING) & (s.n_iter < max_iter), advance, state
+    state = control.while_loop(
+        lambda s: (s.status == RUNNING) & (s.n_iter < max_iter), advance, state
     )
-    return state._replace(
-        status=jnp.where(state.status == loop.RUNNING, Status.MAX_ITER, state.status)
-    )
+    return state._replace(status=jnp.where(state.status == RUNNING, Status.MAX_ITER, state.status))

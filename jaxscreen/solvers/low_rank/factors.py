@@ -7,16 +7,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import bad_geometry
+from jaxscreen.calls.problem import narrow
+from jaxscreen.fixed_point.status import Status
 from jaxscreen.geometry.factored import Factored
-from jaxscreen.kernels.choose import as_blocks, as_cost, cast_cost, numbers_in, shape_of
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, numbers_in, shape_of
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.numerics.arrays import float_dtype
-from jaxscreen.numerics.floats import FORBIDDEN, dot, limits, spoil
-from jaxscreen.numerics.programs import program
+from jaxscreen.numerics.factorisations import left_singular_vectors, orthonormal, pseudo_inverse
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, spoil
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import dot
 
 
+@lenient
 def factorize(
-    cost: Any, *, rank: int | None = None, key: Array | None = None, samples: int | None = None
+    cost: CostLike, *, rank: int | None = None, key: Array | None = None, samples: int | None = None
 ) -> Factored:
     """Factors with `C ~ left @ right.T`.
 
@@ -37,7 +43,7 @@ def factorize(
     [[9.0], [4.0]]
     """
     cost = as_cost(cost)
-    cost = cast_cost(cost, float_dtype(*numbers_in(cost)))
+    cost, _ = narrow(cost, None, None, float_dtype(*numbers_in(cost)))
     if jax.eval_shape(lambda cost: as_blocks(cost).factors(), cost) is None:
         rank = min(checks.count(rank, "rank"), *shape_of(cost))
         key = checks.random_key(key)
@@ -47,19 +53,20 @@ def factorize(
     else:
         rank = key = samples = None
     (left, right), fault = _factorize(cost, key, rank, samples)
-    return checks.deliver("factorize", Factored(left, right), fault, 0 * fault)
+    checks.deliver("factorize", jnp.int32(Status.CONVERGED), fault)
+    return Factored(left, right)
 
 
 @program("rank", "samples")
-def _factorize(cost: Any, key: Array, rank: int, samples: int) -> tuple[tuple[Array, Array], Array]:
+def _factorize(cost: Cost, key: Any, rank: Any, samples: Any) -> tuple[Pair, Array]:
     kernel = as_blocks(cost)
     left, right = kernel.factors() or _lr_distance(kernel, key, rank, samples)
     finite = (jnp.abs(left) < FORBIDDEN).all() & jnp.isfinite(right).all()
-    fault = checks.first_fault(**bad_geometry(cost), finite_cost=~finite)
+    fault = checks.first_fault(**checks.bad_geometry(cost), finite_cost=~finite)
     return (spoil(left, fault > 0), right), fault
 
 
-def _lr_distance(kernel: Any, key: Array, rank: int, t: int) -> tuple[Array, Array]:
+def _lr_distance(kernel: Blocks, key: Array, rank: int, t: int) -> tuple[Array, Array]:
     n, m = kernel.shape
     keys = jax.random.split(key, 5)
 
@@ -84,9 +91,7 @@ def _lr_distance(kernel: Any, key: Array, rank: int, t: int) -> tuple[Array, Arr
     strip = rows_of(rows) / unit * scale[:, None]
     columns, scale = draw(keys[3], jnp.sum(strip**2, axis=0))
     # The directions that mix the sampled rows are held fixed under differentiation.
-    directions = jnp.linalg.svd(lax.stop_gradient(strip[:, columns] * scale), full_matrices=False)[
-        0
-    ]
-    right = jnp.linalg.qr(dot(strip.T, directions[:, :rank]))[0]
+    directions = left_singular_vectors(lax.stop_gradient(strip[:, columns] * scale))
+    right = orthonormal(dot(strip.T, directions[:, :rank]))
     columns = jax.random.choice(keys[4], m, (min(t, m),), replace=False)
-    return dot(columns_of(columns), jnp.linalg.pinv(right[columns]).T), right
+    return dot(columns_of(columns), pseudo_inverse(right[columns]).T), right

@@ -6,16 +6,16 @@ and the iteration is IBP (Algorithm 6). With g given, the two sides are separate
 problems (Algorithm 5).
 """
 
-import dataclasses
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.fixed_point.loop import DRIFTED, FINE, Scheme, Sweep
-from jaxscreen.numerics.floats import dot, limits, safe_log, total, weighted_sum
+from jaxscreen.fixed_point.loop import DRIFTED, FINE, Scheme, Sweep, blank_sweep
+from jaxscreen.numerics.floats import Pair, limits, safe_log
+from jaxscreen.numerics.sums import dot, total, weighted_sum
 
 
 class Factors(NamedTuple):
@@ -36,17 +36,17 @@ def conditional(logits: Array) -> Array:
     return jnp.maximum(jax.nn.log_softmax(logits, axis=0), limits(logits).low / 2)
 
 
-@dataclasses.dataclass
-class Projection(Scheme):
+@dataclass
+class Projection(Scheme[Array, tuple[Array, Pair], None]):
     """The iterate and the anchor are (2, rank) arrays of `log v1` and `log v2`."""
 
     target: Factors
     constraints: Constraints
     patience: int = 100
 
-    def start(self) -> tuple[Array, Array]:
+    def start(self) -> tuple[Array, Sweep[None]]:
         zeros = jnp.zeros((2, self.target.log_g.size), self.target.log_g.dtype)
-        return zeros, zeros
+        return zeros, blank_sweep(zeros, None)
 
     def log_rows(self, scalings: Array) -> Pair:
         q, r = (
@@ -61,7 +61,7 @@ class Projection(Scheme):
         )
         return self.target.log_g - anchor.sum(0), (q, r)
 
-    def sweep(self, stage: tuple[Array, Pair], x: Array) -> Sweep:
+    def sweep(self, stage: tuple[Array, Pair], x: Array) -> Sweep[None]:
         (log_xi, kernels), (weights, least, inner), bounds = stage, self.constraints, limits(x)
         sums, gain = [], jnp.zeros((), x.dtype)
         for kernel, w, v in zip(kernels, weights, jnp.exp(x), strict=True):
@@ -81,6 +81,7 @@ class Projection(Scheme):
             gain += total(g * x)
         return Sweep(
             x=x,
+            # A component that underflows takes the largest step, and is then absorbed.
             step=x + jnp.clip(log_g - log_columns, -bounds.drift, bounds.drift),
             weight=jnp.broadcast_to(jnp.exp(log_g), x.shape),
             merit=gain,
@@ -90,8 +91,5 @@ class Projection(Scheme):
             extra=None,
         )
 
-    def fold(self, anchor: Array, sweep: Sweep, epsilon: Array) -> Array:
+    def fold(self, anchor: Array, sweep: Sweep[None], epsilon: Array) -> Array:
         return anchor + sweep.x
-
-    def repair(self, anchor: Array, epsilon: Array) -> Array:
-        return anchor  # a component that underflows takes the largest step, and is then absorbed

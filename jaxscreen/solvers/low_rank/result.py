@@ -1,16 +1,20 @@
 """Low-rank plans and their derivatives."""
 
-import dataclasses
-from typing import Any
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxscreen.entropic.plan import Plan
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.fixed_point.derivative import by_gmres, fixed_point, with_derivative
-from jaxscreen.numerics.floats import along, dot, pytree, safe_divide, safe_log, spoil
+from jaxscreen.fixed_point.derivative import with_derivative
+from jaxscreen.fixed_point.gmres import smooth_fixed_point
+from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.numerics.floats import Pair, safe_divide, safe_log, spoil
+from jaxscreen.numerics.sums import along, dot
+from jaxscreen.numerics.trees import pytree
 from jaxscreen.solvers.low_rank.descent import (
     Descent,
     Model,
@@ -35,25 +39,26 @@ class LowRankPlan(Plan):
         return self.q.shape[-2], self.r.shape[-2]
 
     @property
-    def _like(self) -> Array:
+    def like(self) -> Array:
         return self.g
 
-    def _apply(self, vector: Array, axis: int) -> Array:
+    def product(self, vector: Array, axis: int) -> Array:
         outer, inner = (self.q, self.r) if axis else (self.r, self.q)
         sums = dot(inner.T, vector)
         return dot(outer, safe_divide(sums, along(self.g, sums)))
 
-    def _dense(self) -> Array:
+    def matrix(self) -> Array:
         return dot(self.q, safe_divide(self.r, self.g).T)
 
-    def _rescaled(self, rows: Array, columns: Array) -> "LowRankPlan":
-        return LowRankPlan(rows[:, None] * self.q, columns[:, None] * self.r, self.g)
+    def rescaled(self, rows: Array, columns: Array) -> Self:
+        return replace(self, q=rows[:, None] * self.q, r=columns[:, None] * self.r)
 
-    def _cost_on(self, kernel: Any) -> Array:
+    def cost_on(self, kernel: Kernel) -> Array:
+        assert isinstance(kernel, Blocks)
         return jnp.sum(self.q * kernel.times(safe_divide(self.r, self.g), 1))
 
-    def _spoiled(self, condition: Array) -> "LowRankPlan":
-        return dataclasses.replace(self, g=spoil(self.g, condition))
+    def spoiled(self, condition: Array) -> Self:
+        return replace(self, g=spoil(self.g, condition))
 
 
 _Unknowns = tuple[Pair, Array]  # `Factors.log_rows`, and the multipliers over epsilon
@@ -98,14 +103,12 @@ def differentiable(model: Model, found: Descent) -> tuple[LowRankPlan, Array, Ar
         safe = model._replace(epsilon=jnp.where(positive, model.epsilon, 1))
         return jnp.where(positive, ravel_pytree(_stationary(safe, unravel(flat)))[0], 0)
 
-    log_rows, scalings = unravel(
-        jnp.where(smooth, fixed_point(update, by_gmres(update), flat, model), flat)
-    )
+    log_rows, scalings = unravel(jnp.where(smooth, smooth_fixed_point(update, flat, model), flat))
     point = evaluate(model, log_rows)
     g = jnp.exp(point.factors.log_g)
     (q, r), sums = component_masses(model, log_rows)
     multipliers = jnp.where(smooth, model.epsilon, 1) * scalings + point.mean
-    held: Any = log_rows, point.factors.log_g, multipliers
+    held = log_rows, point.factors.log_g, multipliers
     objective = with_derivative(_lagrangian, found.point.objective, model, held)
     cost = dot(sums[0] * safe_divide(sums[1], g), point.mean)
     at_zero = lax.stop_gradient(cost - objective) + objective

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.transport import Pair
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import dot, limits, safe_divide, safe_log
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot
 from jaxscreen.solvers.low_rank.projection import Factors, conditional
 
 STARTS = ("clusters", "rank2", "random")
@@ -44,10 +45,10 @@ def _k_means(key: Array, points: Array, weights: Array, rank: int) -> Array:
 
     points = points - dot(weights, points)
     points = safe_divide(points, jnp.max(jnp.abs(points) * (weights > 0)[:, None]))
-    _, centres = lax.scan(
+    _, centres = control.scan(
         seed, jnp.full_like(weights, 4 * points.shape[1]), jax.random.split(key, rank)
     )
-    return _distances(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centres), points)
+    return _distances(control.fori_loop(0, _LLOYD_STEPS, lloyd, centres), points)
 
 
 def _clusters(
@@ -118,7 +119,7 @@ def merged(kernel: Blocks, weights: Pair, factors: Factors, rank: int) -> Factor
         first, second = jnp.divmod(jnp.argmin(loss), size)
         return groups.at[first].add(groups[second]).at[second].set(0)
 
-    groups = lax.fori_loop(0, size - rank, join, identity)
+    groups = control.fori_loop(0, size - rank, join, identity)
     groups = groups[lax.top_k(groups.sum(1), rank)[1]]
     log_q, log_r = (conditional(safe_log(dot(groups, x))) for x in rows)
     return Factors((log_q, log_r), safe_log(dot(groups, g)))

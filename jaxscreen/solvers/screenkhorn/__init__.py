@@ -1,7 +1,7 @@
 """Screenkhorn (Alaya, Berar, Gasso and Rakotomamonjy, 2019): Sinkhorn on a screened dual."""
 
-import dataclasses
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,23 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, hand_over, pose, seal, settle
-from jaxscreen.entropic.solution import (
-    Screening,
-    Solution,
-    final_status,
-    marginal_error,
-    primal_value,
-)
-from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.transport import Transport
+from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
+from jaxscreen.calls.results import Sealed, hand_over, seal_solution
+from jaxscreen.entropic.search import Method
+from jaxscreen.entropic.solution import Screening, Solution
+from jaxscreen.entropic.solve import is_resolved, solve
+from jaxscreen.entropic.transport import blocks_of
+from jaxscreen.entropic.values import marginal_error, primal_value, regulariser_constant
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.fixed_point.status import Status, final_status
+from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks, held
-from jaxscreen.numerics.arrays import is_traced
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log
-from jaxscreen.numerics.programs import program
+from jaxscreen.kernels.choose import as_held_blocks, held
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.screenkhorn import lbfgsb
 from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
 from jaxscreen.solvers.screenkhorn.result import (
@@ -40,14 +40,15 @@ METHODS = ("lbfgsb", "scaling")
 REPAIRS = ("mass", "none", "round")
 
 
+@lenient
 def screenkhorn(
-    cost: Any,
-    a: Any = None,
-    b: Any = None,
+    cost: CostLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    tol: Any = 1e-4,
-    max_iter: Any = MAX_ITER,
+    epsilon: Scalar | None = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
     budget: float | tuple[float, float] = 0.5,
     method: str = "lbfgsb",
     repair: str = "mass",
@@ -56,8 +57,9 @@ def screenkhorn(
 
     The scalings get lower bounds, chosen so that all but `budget` of them provably sit at
     theirs. The plan misses its marginals, badly when epsilon is small against the cost, so
-    the usual status is `APPROXIMATE`: read `marginal_error`. `Solution.screening` holds the
-    active sets, the threshold and kappa. The full budget is Sinkhorn.
+    the usual status is `APPROXIMATE`: read `marginal_error`. A plain call warns if that is above
+    0.5. `Solution.screening` holds the active sets, the threshold and kappa. The full budget is
+    Sinkhorn.
 
     Args:
         cost, a, b, epsilon, max_iter: as in `sinkhorn`.
@@ -83,10 +85,10 @@ def screenkhorn(
     method = checks.choice(method, "method", METHODS)
     repair = checks.choice(repair, "repair", REPAIRS)
     pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
-    budgets = tuple(_budget(x, size) for x, size in zip(pair, problem.shape, strict=True))
+    budgets = _budget(pair[0], problem.shape[0]), _budget(pair[1], problem.shape[1])
     if tuple(x.size for x in budgets) == problem.shape:
-        return hand_over("screenkhorn", problem, *_solve_unscreened(problem, repair))
-    return hand_over("screenkhorn", problem, *_solve(problem, budgets, method, repair))
+        return hand_over("screenkhorn", problem, _solve_unscreened(problem, repair))
+    return hand_over("screenkhorn", problem, _solve(problem, budgets, method, repair))
 
 
 def _budget(value: Any, points: int) -> Budget:
@@ -100,15 +102,16 @@ def _budget(value: Any, points: int) -> Budget:
 
 
 @program("repair")
-def _solve_unscreened(problem: Problem, repair: str) -> tuple[Solution, Array]:
+def _solve_unscreened(problem: Problem, repair: str) -> Sealed[Solution]:
     """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
-    kernel = as_blocks(problem.cost, hold=True)
-    a, b, epsilon, max_iter, fault = settle(problem, kernel)
-    solution = solve(Transport(kernel, a, b, epsilon), problem.tol, max_iter)
+    prepared = prepare(problem, as_held_blocks, offsets=repair != "round")
+    transport = prepared.transport
+    (a, b), epsilon = transport.weights, transport.epsilon
+    solution = solve(transport, prepared.request, Method(), prepared.cost_error)
     if repair == "round":
-        solution = with_exact_marginals(solution, kernel, a, b, problem.tol)
+        solution = with_exact_marginals(solution, transport, problem.tol)
     screening = Screening(a > 0, b > 0, jnp.full_like(epsilon, -jnp.inf), jnp.zeros_like(epsilon))
-    return seal(problem, dataclasses.replace(solution, screening=screening), fault)
+    return seal_solution(problem, prepared, replace(solution, screening=screening))
 
 
 def _optimise(
@@ -170,15 +173,17 @@ def _optimise(
 @program("budgets", "method", "repair")
 def _solve(
     problem: Problem, budgets: tuple[Budget, Budget], method: str, repair: str
-) -> tuple[Solution, Array]:
-    kernel = as_blocks(problem.cost, hold=True)
-    a, b, epsilon, max_iter, fault = settle(problem, kernel)
-    mass = a.sum()
+) -> Sealed[Solution]:
+    # The screening test is not blind to offsets in the cost, as Sinkhorn's plan is.
+    prepared = prepare(problem, as_held_blocks, offsets=False)
+    transport = prepared.transport
+    kernel, (a, b), epsilon = blocks_of(transport), transport.weights, transport.epsilon
+    mass = transport.rows.mass
     moving: dict[str, Any] = {"kernel": kernel, "epsilon": epsilon, "a": a / mass, "b": b / mass}
     optimum, screening, n_iter, status = _optimise(
         **lax.stop_gradient(moving),
-        tol=problem.tol,
-        max_iter=max_iter,
+        tol=lax.stop_gradient(problem.tol),
+        max_iter=prepared.request.max_iter,
         budgets=budgets,
         method=method,
     )
@@ -194,14 +199,19 @@ def _solve(
     marginals = scale * rows, scale * columns
     f = at.f + epsilon * (plan.u + log_scale / 2 - safe_log(a, 0.0))
     g = at.g + epsilon * (plan.v + log_scale / 2 - safe_log(b, 0.0))
-    error = marginal_error(marginals, (a, b), mass) + 2 * limits(a).rounding
-    status = final_status(status, error, problem.tol, Status.APPROXIMATE)
+    error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
+    resolved = is_resolved(
+        prepared.cost_error(jnp.abs(safe_divide(transport_cost, total(rows)))), epsilon
+    )
+    status = final_status(status, (error <= problem.tol) & resolved, Status.APPROXIMATE)
+    excess = primal_value(transport, (f, g), marginals)
     solution = Solution(
         transport_cost=scale * transport_cost,
-        objective=primal_value(Transport(kernel, a, b, epsilon), (f, g), marginals),
+        objective=excess + regulariser_constant(transport),
+        excess=excess,
         f=f,
         g=g,
-        plan=dataclasses.replace(plan, mass=scale, sums=marginals),
+        plan=replace(plan, mass=scale, known_sums=marginals),
         marginal_error=error,
         status=jnp.where(jnp.isfinite(transport_cost), status, Status.INVALID_INPUT),
         n_iter=n_iter,
@@ -209,5 +219,5 @@ def _solve(
         screening=screening,
     )
     if repair == "round":
-        solution = with_exact_marginals(solution, kernel, a, b, problem.tol)
-    return seal(problem, solution, fault)
+        solution = with_exact_marginals(solution, transport, problem.tol)
+    return seal_solution(problem, prepared, solution)

@@ -16,17 +16,17 @@ The two sides' targets differ by `kappa ** 2`, which can exceed the range of flo
 direction has its own absorbed kernel. Only that of the rows is stored.
 """
 
-import dataclasses
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.fixed_point.loop import FINE, LOST, Scheme, Sweep
+from jaxscreen.fixed_point.loop import FINE, LOST, Scheme, Sweep, blank_sweep
 from jaxscreen.kernels.base import Gibbs, Lazy, Operator
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log, when
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.solvers.screenkhorn.screening import Active
 
 
@@ -37,12 +37,16 @@ class Point(NamedTuple):
     bracket: Array
 
 
-class Stage(NamedTuple):
-    points: tuple[Point, Point]
+Points = tuple[Point, Point]
+Moves = tuple[Array, Array, Array]  # of the rows' variables, and of both brackets
+
+
+class Absorbed(NamedTuple):
+    points: Points
     operators: tuple[Operator, Operator]
 
 
-@dataclasses.dataclass
+@dataclass
 class _ToColumns(Operator):
     """The rows' kernel scaled by `exp(before)` and `exp(after)`, or `exact` if that loses terms."""
 
@@ -57,8 +61,8 @@ class _ToColumns(Operator):
         return when(unsafe, lambda _: self.exact.apply(vector, axis), sums)
 
 
-@dataclasses.dataclass
-class ScreenedDual(Scheme):
+@dataclass
+class ScreenedDual(Scheme[Points, Absorbed, Moves]):
     """Exact block descent: the bounds are separable, so each side's best is a clamped update.
 
     Side 0 is the rows and side 1 the columns. The iterate is the change in `x`.
@@ -68,11 +72,13 @@ class ScreenedDual(Scheme):
     sides: tuple[Active, Active]
     patience: int = 500
 
-    def start(self) -> tuple[tuple[Point, Point], Array]:
+    def start(self) -> tuple[Points, Sweep[Moves]]:
         rows, columns = (jnp.zeros_like(side.weights) for side in self.sides)
-        return (Point(rows, rows), Point(columns, columns)), columns
+        return (Point(rows, rows), Point(columns, columns)), blank_sweep(
+            columns, (rows, rows, columns)
+        )
 
-    def absorb(self, anchor: tuple[Point, Point], epsilon: Array) -> Stage:
+    def absorb(self, anchor: Points, epsilon: Array) -> Absorbed:
         rows, columns = anchor
         a, b = (side.valid.astype(epsilon.dtype) for side in self.sides)
         f, g = (s.cheapest - epsilon * p.bracket for s, p in zip(self.sides, anchor, strict=True))
@@ -80,24 +86,26 @@ class ScreenedDual(Scheme):
         exact = Lazy(self.block, Gibbs(epsilon * rows.level, g, epsilon, a, b))
         before = jnp.where(a > 0, rows.level - f / epsilon, -FORBIDDEN)
         after = jnp.where(b > 0, g / epsilon - columns.level + jnp.max(before), 0)
-        return Stage(anchor, (to_rows, _ToColumns(to_rows, before - jnp.max(before), after, exact)))
+        return Absorbed(
+            anchor, (to_rows, _ToColumns(to_rows, before - jnp.max(before), after, exact))
+        )
 
-    def bracket(self, stage: Stage, side: int, other: Array) -> Array:
+    def bracket(self, stage: Absorbed, side: int, other: Array) -> Array:
         """The change in the log-bracket of `side` when the other side moves by `other`."""
         own, opposite = stage.points[side], stage.points[1 - side]
         excess = jnp.exp(other) - jnp.exp(-opposite.level)
         total = jnp.exp(-own.bracket) + stage.operators[side].apply(excess, 1 - side)
         return jnp.log(jnp.maximum(total, limits(total).tiny)) * self.sides[side].valid
 
-    def unclamped(self, stage: Stage, side: int, bracket: Array) -> Array:
+    def unclamped(self, stage: Absorbed, side: int, bracket: Array) -> Array:
         """The change that brings `side` to its target."""
         own = stage.points[side]
         return (self.sides[side].headroom - own.level - own.bracket) - bracket
 
-    def clamp(self, stage: Stage, side: int, change: Array) -> Array:
+    def clamp(self, stage: Absorbed, side: int, change: Array) -> Array:
         return jnp.maximum(change, -stage.points[side].level)
 
-    def sweep(self, stage: Stage, x: Array) -> Sweep:
+    def sweep(self, stage: Absorbed, x: Array) -> Sweep[Moves]:
         bounds, x = limits(x), self.clamp(stage, 1, x)
         row_bracket = self.bracket(stage, 0, x)
         y = self.clamp(stage, 0, self.unclamped(stage, 0, row_bracket))
@@ -118,9 +126,7 @@ class ScreenedDual(Scheme):
             extra=(y, row_bracket, column_bracket),
         )
 
-    def fold(
-        self, anchor: tuple[Point, Point], sweep: Sweep, epsilon: Array
-    ) -> tuple[Point, Point]:
+    def fold(self, anchor: Points, sweep: Sweep[Moves], epsilon: Array) -> Points:
         (rows, columns), (y, row_bracket, column_bracket) = anchor, sweep.extra
         return (
             Point(rows.level + y, rows.bracket + row_bracket),
@@ -135,13 +141,13 @@ class ScreenedDual(Scheme):
         bracket = jnp.logaddexp(0, (active.cheapest - cheapest) / epsilon) * active.valid
         return Point(jnp.maximum(active.headroom - bracket, 0), bracket)
 
-    def repair(self, anchor: tuple[Point, Point], epsilon: Array) -> tuple[Point, Point]:
+    def repair(self, anchor: Points, epsilon: Array) -> Points:
         rows = self._exact(0, anchor[1].level, epsilon)
         columns = self._exact(1, rows.level, epsilon)
         moved = self._exact(0, columns.level, epsilon)
         return moved, columns._replace(bracket=self._exact(1, moved.level, epsilon).bracket)
 
-    def box(self, stage: Stage, reach: float) -> tuple[Pair, Pair]:
+    def box(self, stage: Absorbed, reach: float) -> tuple[Pair, Pair]:
         """Lower and upper bounds on the changes, within `reach` of the absorbed point."""
         upper = [s.headroom - p.level for s, p in zip(self.sides, stage.points, strict=True)]
         lower = []

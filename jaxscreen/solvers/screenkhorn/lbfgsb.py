@@ -4,21 +4,24 @@ This is the only file that uses jaxopt, which is unmaintained and warns when imp
 """
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.numerics.floats import limits, when
-from jaxscreen.solvers.screenkhorn.dual import Point, ScreenedDual, Stage
+from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.numerics import control
+from jaxscreen.numerics.batching import unbatched_on_cpu
+from jaxscreen.numerics.control import when, without_variance_checks
+from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.solvers.screenkhorn.dual import Absorbed, Point, Points, ScreenedDual
+from jaxscreen.solvers.screenkhorn.screening import Active
 
 _WARM_SWEEPS = 3
 _MOST_STEPS = 100
 
 
-def _restricted_sinkhorn(dual: ScreenedDual, stage: Stage) -> Pair:
+def _restricted_sinkhorn(dual: ScreenedDual, stage: Absorbed) -> Pair:
     """Algorithm 2: unclamped sweeps on the active variables."""
     reach = limits(stage.points[0].level).drift
 
@@ -32,13 +35,27 @@ def _restricted_sinkhorn(dual: ScreenedDual, stage: Stage) -> Pair:
         return best(0, x), x
 
     rows, columns = (jnp.zeros_like(point.level) for point in stage.points)
-    return lax.fori_loop(0, _WARM_SWEEPS, sweep, (rows, columns))
+    return control.fori_loop(0, _WARM_SWEEPS, sweep, (rows, columns))
 
 
 def minimise(
     dual: ScreenedDual, log_kappa: Array, epsilon: Array, tol: Array, max_steps: Array
-) -> tuple[tuple[Point, Point], Array]:
+) -> tuple[Points, Array]:
     """An anchor near the optimum of the screened dual, and the L-BFGS-B steps it took."""
+    # jaxopt calls LAPACK, and its loops start from constants.
+    run = unbatched_on_cpu(without_variance_checks(_minimise))
+    return run(dual.block, dual.sides, log_kappa, epsilon, tol, max_steps)
+
+
+def _minimise(
+    block: Blocks,
+    sides: tuple[Active, Active],
+    log_kappa: Array,
+    epsilon: Array,
+    tol: Array,
+    max_steps: Array,
+) -> tuple[Points, Array]:
+    dual = ScreenedDual(block, sides)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         import jaxopt
@@ -81,7 +98,7 @@ def minimise(
     # A line search cannot see a gradient below the square root of the value's rounding.
     goal = jnp.maximum(tol, 10 * bounds.rounding**0.5)
 
-    def unfinished(step: Any) -> Array:
+    def unfinished(step: jaxopt.OptStep) -> Array:
         state = step.state
         return (
             (state.error > goal)
@@ -91,7 +108,7 @@ def minimise(
 
     with jax.default_matmul_precision("highest"):
         first = jaxopt.OptStep(start / unit, solver.init_state(start / unit, box))
-        z, state = lax.while_loop(unfinished, lambda step: solver.update(*step, box), first)
+        z, state = control.while_loop(unfinished, lambda step: solver.update(*step, box), first)
     change = jnp.clip(jnp.where(jnp.isfinite(z).all(), z * unit, start), lower, upper)
     row_point, column_point = (
         Point(point.level + moved, point.bracket + bracket)

@@ -1,6 +1,6 @@
 """From the screened dual's optimum to a differentiable plan on all points."""
 
-import dataclasses
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,14 +9,16 @@ from jax import Array
 from jaxscreen.entropic.linear import solve_scalings
 from jaxscreen.entropic.plan import ScaledPlan
 from jaxscreen.entropic.rounding import round_plan
-from jaxscreen.entropic.solution import Solution, final_status, marginal_error
-from jaxscreen.entropic.sweep import in_range
-from jaxscreen.entropic.transport import Pair
+from jaxscreen.entropic.solution import Solution
+from jaxscreen.entropic.transport import Transport, blocks_of
+from jaxscreen.entropic.values import marginal_error, regulariser_constant
 from jaxscreen.fixed_point.derivative import fixed_point
-from jaxscreen.fixed_point.status import Status
-from jaxscreen.kernels.base import Gibbs, Lazy, gibbs
+from jaxscreen.fixed_point.status import Status, final_status
+from jaxscreen.kernels.base import Gibbs, Lazy
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import limits, safe_log
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.numerics.floats import Pair, in_range, limits, safe_log
+from jaxscreen.numerics.sums import total
 from jaxscreen.solvers.screenkhorn.screening import present
 
 
@@ -81,7 +83,7 @@ def _update(dual: Bounded, scalings: Pair) -> Pair:
 
 
 def _linear_solve(dual: Bounded, scalings: Pair, push: Pair) -> Pair:
-    return solve_scalings(dual.plan(scalings), push, jnp.zeros(2, dual.a.dtype), dual.free, False)
+    return solve_scalings(dual.plan(scalings), push, (0.0, 0.0), dual.free)
 
 
 def differentiable_plan(dual: Bounded) -> ScaledPlan:
@@ -91,11 +93,11 @@ def differentiable_plan(dual: Bounded) -> ScaledPlan:
     return dual.plan(fixed_point(_update, _linear_solve, zeros, dual))
 
 
-def with_exact_marginals(
-    solution: Solution, kernel: Blocks, a: Array, b: Array, tol: Array
-) -> Solution:
+def with_exact_marginals(solution: Solution, problem: Transport, tol: Array) -> Solution:
     """`solution` with its plan rounded. Mass on a forbidden pair gives `INFEASIBLE`."""
-    plan, transport_cost = round_plan(solution.plan, kernel, a, b)
+    kernel, (a, b) = blocks_of(problem), problem.weights
+    plan = round_plan(solution.plan, kernel, a, b)
+    transport_cost = plan.cost_on(kernel)
     assert isinstance(plan.scaled, ScaledPlan)
     at, epsilon = plan.scaled.scaled(), solution.epsilon
 
@@ -107,16 +109,16 @@ def with_exact_marginals(
             block * (safe_log(block, 0.0) - safe_log(a, 0.0)[:, None] - safe_log(b, 0.0)), axis=1
         )
 
-    regulariser = (
-        jnp.sum(kernel.map(divergence, at.f, at.a, plan.rows, a)) - a.sum() + a.sum() * b.sum()
-    )
-    error = marginal_error(plan._marginals(), (a, b), a.sum()) + 2 * limits(a).rounding
+    entropy = total(kernel.map(divergence, at.f, at.a, plan.rows, a)) - problem.rows.mass
+    excess = transport_cost + epsilon * entropy
+    error = marginal_error(plan.sums(), (a, b)) + 2 * limits(a).rounding
     status = jnp.where(solution.status == Status.APPROXIMATE, Status.CONVERGED, solution.status)
-    status = final_status(status, error, tol, Status.APPROXIMATE)
-    return dataclasses.replace(
+    status = final_status(status, error <= tol, Status.APPROXIMATE)
+    return replace(
         solution,
         transport_cost=transport_cost,
-        objective=transport_cost + epsilon * regulariser,
+        objective=excess + regulariser_constant(problem),
+        excess=excess,
         plan=plan,
         marginal_error=error,
         status=jnp.where(plan.forbidden_mass > 0, jnp.maximum(status, Status.INFEASIBLE), status),

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.sweep import in_range
-from jaxscreen.entropic.transport import Pair
-from jaxscreen.fixed_point.loop import scale_of
 from jaxscreen.kernels.base import Gibbs
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import FORBIDDEN, safe_log, when
+from jaxscreen.kernels.scales import scale_of
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, in_range, safe_log
 
 
 class Budget(NamedTuple):
@@ -48,7 +47,7 @@ def present(weights: Array) -> Array:
 
 def softmins(kernel: Blocks, a: Array, b: Array, epsilon: Array) -> Pair:
     """`-epsilon * log` of the kernel's row and column sums; one pass if they are in range."""
-    least, _ = scale_of(kernel.probe())
+    least, _ = scale_of(kernel.probe(a, b))
     at = Gibbs(jnp.full_like(a, least), jnp.zeros_like(b), epsilon, jnp.sign(a), jnp.sign(b))
     (rows, rows_ok), (columns, columns_ok) = (in_range(safe_log(x)) for x in kernel.survey(at)[:2])
     return when(

@@ -1,5 +1,6 @@
 """Costs that are never held: streamed, screened, and refused when they would have to be."""
 
+import dataclasses
 import functools
 
 import jax
@@ -14,8 +15,9 @@ from scipy.special import logsumexp
 import jaxscreen as js
 from jaxscreen.geometry.costs import as_pytree
 from jaxscreen.kernels import choose
-from jaxscreen.kernels.base import Gibbs, gibbs
+from jaxscreen.kernels.base import Gibbs
 from jaxscreen.kernels.clouds.tiled import Tiled
+from jaxscreen.kernels.exponential import gibbs
 from tests import helpers as h
 
 
@@ -113,10 +115,10 @@ def test_the_skipped_mass_is_real_bounded_and_within_its_budget(metric):
     @jax.jit
     def sweep(budget):
         kernel = Tiled(x, y, as_pytree(function)).frozen()
-        kernel = Tiled(kernel.x, kernel.y, kernel.cost, None, kernel.tiles, budget)
+        kernel = dataclasses.replace(kernel, budget=budget)
         at = jax.tree.map(jnp.asarray, Gibbs(f, g, epsilon, a, b))
-        log_sums, onward = kernel.absorb(at).sweep(0 * at.b, 0 * at.a, 0.0)
-        return jnp.exp(log_sums), onward(-log_sums)[1] / 2, kernel.softmin(at.g, epsilon, 1)
+        sums, onward = kernel.absorb(at).sweep(0 * at.b, 0 * at.a, 0.0)
+        return sums, onward(-jnp.log(sums))[1] / 2, kernel.softmin(at.g, epsilon, 1)
 
     sums, bound, softmin = sweep(np.float32(0.05))
     missing = a @ (1 - np.asarray(sums, float))

@@ -7,7 +7,7 @@ import pytest
 
 import jaxscreen as js
 from tests import helpers as h
-from tests import problems
+from tests.sweep import plans as problems
 
 CASES = [(name, (h.N, h.M), None) for name in h.SOLVERS] + [
     ("sinkhorn", (1, 9), None),

@@ -1,10 +1,4 @@
-"""Random hard problems, and a float64 check of an answer that shares no code with the library.
-
-`python -m tests.problems 5000` runs a long sweep and counts the outcomes.
-"""
-
-import collections
-import sys
+"""Hard matrices for every solver, and a check of a plan that needs no reference solution."""
 
 import numpy as np
 from scipy.optimize import linprog
@@ -102,24 +96,3 @@ def trial(seed, name, shape, relaxed=None):
     except ValueError:
         return "INVALID_INPUT", "valid input was refused"
     return js.Status(int(sol.status)).name, fault(name, sol, cost, a, b, options)
-
-
-def sweep(count, first=0, part=0, parts=1):
-    """Run `count` seeds from `first` on, or one of `parts` shares of them."""
-    variants = [(name, None) for name in h.SOLVERS]
-    variants += [(name, kind) for name in RELAXING for kind in ("kl", "entropy")]
-    cases, outcomes = [(*v, shape) for v in variants for shape in SHAPES], collections.Counter()
-    for k, (name, relaxed, shape) in enumerate(cases):
-        if k % parts != part:
-            continue
-        for seed in range(first + k, first + count, len(cases)):
-            status, problem = trial(seed, name, shape, relaxed)
-            outcomes[name, "relaxed" if relaxed else "balanced", problem or status] += 1
-            if problem:
-                print(f"trial({seed}, {name!r}, {shape}, {relaxed!r}): {problem}", flush=True)
-    for key, number in sorted(outcomes.items()):
-        print(*key, number)
-
-
-if __name__ == "__main__":
-    sweep(*map(int, sys.argv[1:]))

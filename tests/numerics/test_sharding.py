@@ -14,7 +14,7 @@ def run(*commands):
     processes = [
         subprocess.Popen(
             [sys.executable, "-m", "tests.on_a_mesh", *command.split()],
-            cwd=Path(__file__).parent.parent,
+            cwd=Path(__file__).parents[2],
             env=environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

@@ -74,7 +74,7 @@ def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
 
         def after(steps):
             anchor, _ = lbfgsb.minimise(scheme, log_kappa, epsilon, 1e-9, steps)
-            return scheme.sweep(scheme.absorb(anchor, epsilon), scheme.start()[1]).error
+            return scheme.sweep(scheme.absorb(anchor, epsilon), scheme.start()[1].x).error
 
         return jax.lax.map(after, np.array([0, 100]))
 

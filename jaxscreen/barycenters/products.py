@@ -1,0 +1,82 @@
+"""The two ways in which a barycenter's sweep multiplies by the kernel."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.barycenters.inputs import Inputs
+from jaxscreen.kernels.base import Gibbs, Kernel, Lazy, Operator
+from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, safe_log
+
+# Absorbed kernels with more entries than this in all are evaluated anew in each product.
+_STORE_LIMIT = 2**26
+
+
+class Product(NamedTuple):
+    """`log(K @ (weights * exp(level + x)))` for each input, as `at_anchor + change(x)`."""
+
+    at_anchor: Array
+    change: Callable[[Array], Array]
+    reached: Array  # the sums that have an allowed pair
+
+
+# From the inputs, potentials, weights, epsilon and an axis.
+Multiplier = Callable[[Inputs, Array, Array, Array, int], Product]
+
+
+def absorbed(
+    inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int, lazy: bool = False
+) -> Product:
+    """A kernel per input with sums of 1, so that no product can underflow.
+
+    A `lazy` one is not stored, and is differentiable.
+    """
+    fixed, scores, unit = lax.stop_gradient(
+        (inputs, potentials + epsilon * safe_log(weights), epsilon)
+    )
+    cheapest = fixed.each(lambda kernel, h: kernel.softmin(h, unit, axis), scores)
+    reached = ~(cheapest >= FORBIDDEN / 2)
+    cheapest, ones = jnp.where(reached, cheapest, 0), jnp.ones_like(cheapest)
+    f, g, a, b = (
+        (cheapest, potentials, ones, weights) if axis else (potentials, cheapest, weights, ones)
+    )
+
+    def operator(kernel: Kernel, f: Array, g: Array, a: Array, b: Array) -> Operator:
+        at = Gibbs(f, g, epsilon, a, b)
+        return Lazy(kernel, at) if lazy else kernel.absorb(at)
+
+    def logs(operator: Operator, x: Array) -> Array:
+        """The limits bind only in bins without mass, where an overflow would spread NaN."""
+        return jnp.clip(accurate_log(operator.apply(jnp.exp(jnp.minimum(x, 70)), axis)), -80, 80)
+
+    change: Callable[..., Array]
+    if lazy := lazy or 2 * len(f) * inputs.kernel.footprint > _STORE_LIMIT:
+        change = partial(
+            inputs.each, lambda *given: logs(operator(*given[:-1]), given[-1]), f, g, a, b
+        )
+    else:
+        change = partial(jax.vmap(logs), inputs.each(operator, f, g, a, b))
+    return Product(-cheapest / epsilon, change, reached)
+
+
+def rough(inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int) -> Product:
+    """Plain matrix products that all inputs share. They may lose terms."""
+    product, level = (
+        inputs.kernel.rough(epsilon),
+        potentials / epsilon + safe_log(weights, -FORBIDDEN),
+    )
+    assert product is not None
+    zeros = jnp.zeros((len(level), inputs.kernel.shape[1 - axis]), level.dtype)
+    return Product(zeros, lambda x: jax.vmap(product, (0, None))(level + x, axis), zeros == 0)
+
+
+def at_anchor(
+    inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int
+) -> Product:
+    """`absorbed` for a single sweep at the anchor itself, which needs no kernel."""
+    product = absorbed(inputs, potentials, weights, epsilon, axis, lazy=True)
+    return product._replace(change=lambda _: jnp.zeros_like(product.at_anchor))

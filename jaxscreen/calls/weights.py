@@ -1,0 +1,84 @@
+"""Weights, from what users pass to what solvers take."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.supports import Cost, shape_of
+from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, cast
+from jaxscreen.numerics.floats import limits
+
+MASS_SLACK = 1e-4  # relative difference between two masses that counts as rounding
+
+
+def _flat(array: AnyArray, cost: Cost) -> AnyArray:
+    """Weights with any trailing axes in the shape of a grid made into one."""
+    if isinstance(cost, Grid) and array.shape[-len(cost.shape) :] == cost.shape:
+        return array.reshape(*array.shape[: -len(cost.shape)], cost.size)
+    return array
+
+
+def _expected(cost: Cost, axis: int, lead: str) -> str:
+    shapes = [(shape_of(cost)[axis],), *([cost.shape] if isinstance(cost, Grid) else [])]
+    return " or ".join(f"({lead}{', '.join(map(str, shape))})" for shape in shapes)
+
+
+def as_weights(value: ArrayLike, name: str) -> AnyArray:
+    """Weights that should be a vector, which a single row or column is too. Masked ones are 0."""
+    array = as_array(value, name, masked=0)
+    return array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array
+
+
+def histogram(weights: ArrayLike | None, name: str, cost: Cost, axis: int) -> AnyArray | None:
+    """The weights of one side of a checked cost, as a vector; None stays None."""
+    if weights is None:
+        return None
+    given = as_weights(weights, name)
+    array = _flat(given, cost)
+    if array.shape != (shape_of(cost)[axis],):
+        raise ValueError(
+            f"`{name}` must have shape {_expected(cost, axis, '')} to match the cost; got "
+            f"{given.shape}. Use jax.vmap for a batch"
+        )
+    return array
+
+
+def histograms(measures: ArrayLike, name: str, cost: Cost, axis: int) -> AnyArray:
+    """A (k, bins) array of histograms on one side of a checked cost."""
+    given = as_array(measures, name, masked=0)
+    array = _flat(given, cost)
+    array = array[..., 0] if array.shape[2:] == (1,) else array
+    if array.ndim != 2 or array.shape[1] != shape_of(cost)[axis] or not len(array):
+        raise ValueError(
+            f"`{name}` must have shape {_expected(cost, axis, 'k, ')}, one histogram per row; "
+            f"got {given.shape}"
+        )
+    return array
+
+
+def cast_weights(weights: AnyArray, name: str, dtype: np.dtype) -> Array:
+    """Weights in `dtype`. A positive one stays positive, however small it is."""
+    if isinstance(weights, np.ndarray) and weights.dtype.kind == "f":
+        info, largest = np.finfo(dtype), float(weights.max())
+        if 0 < largest < 1e5 * float(info.tiny) or float(info.max) < largest < math.inf:
+            raise ValueError(
+                f"`{name}` is beyond the range of {dtype} (its largest weight is {largest:.2g}); "
+                "divide it by its sum"
+            )
+        weights = np.where(weights > 0, np.maximum(weights, 2 * info.tiny), weights)
+    return cast(weights, dtype)
+
+
+def kept_positive(weights: Array, mass: Array) -> Array:
+    """`weights`, with the positive ones raised to where their share of `mass` cannot underflow."""
+    least = 1e5 * limits(weights).tiny * mass
+    return weights + lax.stop_gradient(jnp.where((weights > 0) & (weights < least), least, 0))
+
+
+def mass_slack(*weights: AnyArray) -> float:
+    """The relative difference between masses that counts as rounding."""
+    narrow = [w for w in weights if w.dtype.itemsize < 4 and w.dtype.kind not in "iub"]
+    return max([MASS_SLACK, *(float(jnp.finfo(w.dtype).eps) for w in narrow)])

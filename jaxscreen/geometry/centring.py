@@ -1,0 +1,130 @@
+"""Moving clouds to where floating-point numbers can hold their costs.
+
+Only points with weight decide on a move, since the others may hold any value.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.fixed_point.status import warn
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.costs import (
+    ignores_origin,
+    is_builtin,
+    is_convex,
+    is_known,
+    manhattan,
+    sqeuclidean,
+)
+from jaxscreen.geometry.supports import Cost
+from jaxscreen.numerics.arrays import AnyArray, on_host
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_sqrt
+from jaxscreen.numerics.sums import dot, total, weighted_sum
+
+_FAR = 1e15  # a point without weight is brought this near, so that its costs do not overflow
+
+
+def centre_of(points: Array, weights: Array) -> Array:
+    """The mean of the points that have weight."""
+    shares = (weights > 0).astype(points.dtype)
+    return lax.stop_gradient(weighted_sum(points.T, safe_divide(shares, total(shares))))
+
+
+def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
+    """`cloud` with huge coordinates of points without weight brought into range."""
+
+    def near(points: Array, counts: Array) -> Array:
+        return jnp.where(
+            counts[:, None] | ~(jnp.abs(points) > _FAR), points, jnp.sign(points) * _FAR
+        )
+
+    if cloud.y is None:
+        return cloud.between(near(cloud.x, (a > 0) | (b > 0)), None)
+    return cloud.between(near(cloud.x, a > 0), near(cloud.y, b > 0))
+
+
+def without_padding(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
+    """`cloud` with each point without weight replaced by its side's heaviest."""
+    x, y = (
+        jnp.where(w[:, None] > 0, points, lax.stop_gradient(points[jnp.argmax(w)]))
+        for points, w in ((cloud.x, a), (cloud.targets, b))
+    )
+    return cloud.between(x, y)
+
+
+def brought_together(cloud: PointCloud, a: Array, b: Array) -> tuple[PointCloud, Pair]:
+    """Squared distances as those between centred clouds, plus an offset for each point.
+
+    The offsets do not change a balanced plan, yet between distant clouds they would take all the
+    digits of the cost. Clouds that are not distant stay where they are, with offsets of 0.
+    """
+    sides = (cloud.x, a), (cloud.targets, b)
+    centres = [centre_of(*side) for side in sides]
+    radius = sum(
+        centre_of(sqeuclidean(points, centre)[:, None], w)[0]
+        for (points, w), centre in zip(sides, centres, strict=True)
+    )
+    distant = sqeuclidean(*centres) > 16 * radius
+    first, second = (jnp.where(distant, centre, 0) for centre in centres)
+    x, y, step = cloud.x - first, cloud.targets - second, second - first
+    half = sqeuclidean(first, second) / 2
+    return cloud.between(x, y), (half - 2 * dot(x, step), half + 2 * dot(y, step))
+
+
+def _middle(points: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A centre that outliers do not move, the cloud's radius, and the centre's size."""
+    some = points[:: -(-len(points) // 64)].astype(float)
+    with np.errstate(all="ignore"):
+        centre = np.sort(some, axis=0)[len(some) // 2]
+        radius = np.sort(np.abs(some - centre).max(axis=1))[3 * len(some) // 4]
+    return centre, radius, np.abs(centre).max()
+
+
+def warn_if_rounded(points: AnyArray, weights: AnyArray | None, dtype: np.dtype) -> None:
+    """Warn if `dtype` cannot tell the points apart to three digits."""
+    _, radius, offset = _middle(_with_weight(points, weights))
+    if np.finfo(dtype).eps * offset > 1e-3 * radius > 0:
+        warn(
+            f"the points lie {offset:.2g} from the origin and spread over {radius:.2g}, so {dtype} "
+            "loses their digits. Centre them first, or use float64"
+        )
+
+
+def _with_weight(points: AnyArray, weights: AnyArray | None) -> np.ndarray:
+    counted = np.asarray(weights) > 0 if weights is not None and on_host(weights) else None
+    return np.asarray(points)[counted if counted is not None and counted.any() else slice(None)]
+
+
+def before_narrowing(cloud: PointCloud, a: AnyArray | None, dtype: np.dtype) -> PointCloud:
+    """Centre host points that `dtype` will round, or warn if their cost does not allow that."""
+    if not ignores_origin(cloud.cost):
+        if not is_known(cloud.cost):
+            warn_if_rounded(cloud.x, a, dtype)
+        return cloud
+    centre, radius, offset = _middle(_with_weight(cloud.x, a))
+    if not 8 * radius < offset < np.inf:
+        return cloud
+    return cloud.between(*jax.tree.map(lambda x: np.asarray(x) - centre, (cloud.x, cloud.y)))
+
+
+def displacement(
+    cloud: PointCloud, a: AnyArray | None, b: AnyArray | None, dtype: np.dtype
+) -> float:
+    """The most by which rounding to `dtype` can have moved two points with weight, together."""
+    sides = _with_weight(cloud.x, a), _with_weight(cloud.targets, b)
+    largest = sum(max(-float(x.min()), float(x.max())) for x in sides)
+    return float(np.finfo(dtype).eps) / 2 * math.sqrt(cloud.x.shape[1]) * largest
+
+
+def cost_error(cost: Cost, moved: Array, size: Array) -> Array:
+    """How wrong a cost of this size can be, from rounding it and from having `moved` its points."""
+    error = limits(size).rounding * size
+    if not isinstance(cost, PointCloud) or not is_convex(cost.cost):
+        return error
+    if is_builtin(cost.cost, sqeuclidean):
+        return error + moved * (2 * safe_sqrt(size) + moved)
+    return error + moved * (math.sqrt(cost.x.shape[1]) if is_builtin(cost.cost, manhattan) else 1)

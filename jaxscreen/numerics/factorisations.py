@@ -1,0 +1,71 @@
+"""Matrix factorisations that are safe under `vmap`, and whose derivatives keep full precision.
+
+JAX's own derivative rules multiply at the default precision, and would batch their LAPACK calls.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.numerics.batching import unbatched_on_cpu
+from jaxscreen.numerics.floats import Pair, safe_divide
+from jaxscreen.numerics.sums import dot
+
+
+@unbatched_on_cpu
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """Solve a positive definite system by Cholesky's method. It has no derivative."""
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    return solve(solve(right[:, None]), transpose_a=True)[:, 0]
+
+
+@unbatched_on_cpu
+def left_singular_vectors(matrix: Array) -> Array:
+    """The leading ones first. They have no derivative."""
+    return jnp.linalg.svd(matrix, full_matrices=False)[0]
+
+
+@jax.custom_jvp
+def pseudo_inverse(matrix: Array) -> Array:
+    """That of a matrix with independent columns."""
+    with jax.default_matmul_precision("highest"):
+        return unbatched_on_cpu(lambda x: jnp.linalg.pinv(x))(matrix)
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    (matrix,), (change,), inverse = primals, tangents, pseudo_inverse(*primals)
+    outside = change.T - dot(dot(change.T, matrix), inverse)
+    return inverse, dot(dot(inverse, inverse.T), outside) - dot(dot(inverse, change), inverse)
+
+
+@jax.custom_jvp
+def orthonormal(matrix: Array) -> Array:
+    """The Q of a thin QR factorisation."""
+    return unbatched_on_cpu(lambda x: jnp.linalg.qr(x)[0])(matrix)
+
+
+@orthonormal.defjvp
+def _orthonormal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    q = orthonormal(*primals)
+    change = dot(tangents[0], pseudo_inverse(dot(q.T, *primals)))
+    within = dot(q.T, change)
+    turn = jnp.tril(within, -1)
+    return q, change + dot(q, turn - turn.T - within)
+
+
+@jax.custom_jvp
+def eigenpairs(matrix: Array) -> Pair:
+    """The rising eigenvalues of a symmetric matrix, and its eigenvectors."""
+    return unbatched_on_cpu(lambda x: tuple(jnp.linalg.eigh(x)))(matrix)
+
+
+@eigenpairs.defjvp
+def _eigenpairs_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    values, vectors = eigenpairs(*primals)
+    change = dot(vectors.T, dot((tangents[0] + tangents[0].T) / 2, vectors))
+    turn = safe_divide(change, values[None] - values[:, None])
+    return (values, vectors), (jnp.diagonal(change), dot(vectors, turn))

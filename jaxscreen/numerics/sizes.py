@@ -1,0 +1,32 @@
+"""Size classes. Plain calls are padded to them on the host, so that they share programs.
+
+Padding or cutting a device array would itself compile a program for every shape.
+"""
+
+from typing import TypeVar
+
+import jax
+from jax import Array
+
+T = TypeVar("T")
+
+_SMALL = 64, 256, 640
+_THIN = 16
+_MOST_PAIRS = 2**22
+
+
+def size_class(n: int, m: int, cheap: bool = False) -> tuple[int, int] | None:
+    """The shape to pad an n x m problem to, or None to leave it.
+
+    Small problems get a few square classes, since they take far longer to compile than to solve.
+    Larger ones grow by at most an eighth a side, and only if padding them is `cheap`.
+    """
+    if side := next((k for k in _SMALL if k >= max(n, m)), None):
+        return tuple(_THIN if k <= _THIN and side == _SMALL[-1] else side for k in (n, m))  # type: ignore[return-value]
+    steps = [2 ** max(k.bit_length() - 4, 4) for k in (n, m)]
+    return (n + -n % steps[0], m + -m % steps[1]) if cheap and n * m <= _MOST_PAIRS else None
+
+
+def placed(tree: T, like: Array) -> T:
+    """Host arrays as JAX arrays, on the device of `like` if that is committed to one."""
+    return jax.device_put(tree, like.sharding if like.committed else None)

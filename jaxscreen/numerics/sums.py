@@ -1,0 +1,106 @@
+"""Sums, products and means that are accurate, and that compile to few kernels."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.numerics.floats import (
+    FORBIDDEN,
+    below_overflow,
+    limits,
+    safe_divide,
+    safe_log,
+    safe_sqrt,
+)
+
+
+def dot(x: Array, y: Array) -> Array:
+    """`x @ y` at full precision; accelerators otherwise round the inputs to TF32 or bfloat16."""
+    return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
+
+
+def weighted_sum(values: Array, weights: Array) -> Array:
+    """`values @ weights` for a vector of weights, accurate at any length.
+
+    On a CPU a product is one library call where `sum` is three kernels, but it adds its terms in
+    order, which costs digits in a long sum.
+    """
+    return dot(values, weights) if weights.size <= 2**14 else jnp.sum(values * weights, axis=-1)
+
+
+def totals(*arrays: Array) -> list[Array]:
+    """The sums of several arrays of one size, in one product."""
+    rows = jnp.stack([x.ravel() for x in arrays])
+    return list(weighted_sum(rows, jnp.ones(rows.shape[1], rows.dtype)))
+
+
+def total(array: Array) -> Array:
+    """The sum of all entries."""
+    return weighted_sum(array.ravel(), jnp.ones(array.size, array.dtype))
+
+
+def sum_along(array: Array, axis: int) -> Array:
+    """`sum` over axis 0 or 1 of a matrix of kernel entries.
+
+    On a CPU, XLA would split the exponential between several passes to fuse its end into `sum`.
+    """
+    ones = jnp.ones(array.shape[axis], array.dtype)
+    return dot(array, ones) if axis else dot(ones, array)
+
+
+def along(weights: Array, like: Array) -> Array:
+    """Add trailing axes to `weights` so that it scales the rows of `like`."""
+    return weights.reshape(weights.shape + (1,) * (like.ndim - weights.ndim))
+
+
+def log_mean_exp(x: Array, weights: Array) -> Array:
+    """`log sum(weights * exp(x))` over axis 0, whatever `x` holds under a zero weight.
+
+    It is 0 if all weights are zero.
+    """
+    top = lax.stop_gradient(jnp.max(jnp.where(weights > 0, x, -FORBIDDEN), axis=0))
+    top = jnp.where(top <= -FORBIDDEN, 0, top)
+    terms = weights * jnp.exp(jnp.minimum(x - top, limits(x).cap))
+    return top + safe_log(jnp.sum(terms, axis=0), 0.0)
+
+
+def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | float = 0.0) -> Array:
+    """`log sum(shares * exp(power * x)) / power` over axis 0, for shares that sum to 1.
+
+    The shares are `weights * exp(tilt)`. A small power keeps its digits, and a power of 0 or None
+    gives the limit, `sum(shares * x)`.
+    """
+    shares = weights * jnp.exp(below_overflow(tilt + 0 * weights))
+    if power is None:
+        return jnp.sum(shares * x, axis=0)
+    scaled = power * x
+    small = jnp.abs(scaled) < 1
+    growth = jnp.where(
+        small,
+        shares * jnp.expm1(jnp.where(small, scaled, 0)),
+        weights * jnp.exp(below_overflow(tilt + scaled)) - shares,
+    )
+    excess, mean = jnp.sum(jnp.stack([growth, shares * x]), axis=1)
+    far = log_mean_exp(tilt + scaled, weights)
+    near = jnp.abs(far) < 0.5
+    log_mean = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
+    # Below this power the mean is exact to rounding, and the derivative of a quotient is not.
+    linear = power < limits(x).negligible * 1e-6
+    return jnp.where(linear, mean, log_mean / jnp.where(linear, 1, power))
+
+
+def norm(values: Array, weights: Array, axis: int) -> Array:
+    """`sqrt(sum(weights * values**2))`, without overflow or underflow in the squares."""
+    unit = lax.stop_gradient(jnp.max(jnp.abs(values), axis=axis, keepdims=True))
+    unit = jnp.where(unit > 0, unit, 1)
+    squares = weights.astype(values.dtype) * (values * (1 / unit)) ** 2
+    return unit.squeeze(axis) * safe_sqrt(jnp.sum(squares, axis=axis))
+
+
+def moments(values: Array, weights: Array, axis: int) -> tuple[Array, Array, Array]:
+    """Total weight, mean and standard deviation along an axis."""
+    weights = weights.astype(values.dtype)
+    count = jnp.sum(weights, axis=axis, keepdims=True)
+    share = weights * safe_divide(jnp.ones_like(count), count)
+    values = jnp.where(weights > 0, values, 0)
+    mean = jnp.sum(share * values, axis=axis, keepdims=True)
+    return count.squeeze(axis), mean.squeeze(axis), norm(values - mean, share, axis)

@@ -1,0 +1,108 @@
+"""Without an accelerator, the program that is exported for one is what can be checked."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxscreen as js
+from tests import helpers as h
+from tests.test_transforms import LOSSES, X, solving
+
+ACCELERATORS = "cuda", "tpu"
+
+
+def exported(function, platforms, *arguments):
+    return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
+
+
+def tiled(x):
+    large = jnp.tile(x, (1200, 1))
+    return js.sinkhorn(js.PointCloud(large, large + 1), epsilon=0.1).objective
+
+
+MORE = {
+    "adaptive": solving(h.SOLVERS["spar_sink"], sampling="adaptive", samples=90),
+    "tiled": tiled,
+}
+
+
+@pytest.mark.parametrize("name", [name for name in LOSSES | MORE if name != "screenkhorn"])
+def test_value_and_gradient_lower_for_cuda_and_tpu(name):
+    program = exported(jax.value_and_grad((LOSSES | MORE)[name]), ACCELERATORS, X)
+    assert not re.search(r"xf64>|<f64>|custom_call @\S*callback", program)
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "8.38873" not in program and "0x4B00007F" not in program, "the CPU's own exponential"
+
+
+def counted_loops(program):
+    """The lengths of the loops that run a fixed number of times."""
+    pattern = r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)> : tensor<i32>[^\n]*\s+%\S+ = stablehlo.compare\s+LT"
+    return {int(length) for length in re.findall(pattern, program)}
+
+
+def between(cost, a, b, **options):
+    return js.sinkhorn(cost, a, b, **{"epsilon": 0.1} | options).transport_cost
+
+
+def images(count, side, **grid):
+    return (
+        jax.vmap(functools.partial(between, js.Grid((side, side), **grid))),
+        (count, side, side),
+        (count, side, side),
+    )
+
+
+WORKLOADS = {
+    "cloud": (lambda x, y: between(js.PointCloud(x, y), None, None), (2000, 3), (2000, 3)),
+    "batch of clouds": (
+        jax.vmap(lambda x, y: js.divergence(js.PointCloud(x, y))),
+        (256, 64, 2),
+        (256, 64, 2),
+    ),
+    "shared cost": (
+        lambda c, a: jax.vmap(functools.partial(between, c))(a, a[::-1]),
+        (784, 784),
+        (256, 784),
+    ),
+    "over epsilon": (
+        lambda c, e: jax.vmap(lambda e: between(c, None, None, epsilon=e))(e),
+        (999, 999),
+        (12,),
+    ),
+    "batch of images": images(12, 128),
+    "batch on a stencil": images(12, 40, cost=js.costs.euclidean),
+    "barycenters": (
+        jax.vmap(lambda m, w: js.barycenter(js.Grid((64, 64)), m, w, epsilon=2.0).histogram[0, 0]),
+        (10, 15, 64, 64),
+        (10, 15),
+    ),
+    "sketch": (
+        lambda x, y: js.spar_sink(js.PointCloud(x, y), key=h.KEY, rho=1.0).objective,
+        (4000, 5),
+        (4000, 5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_an_accelerator_loops_over_no_rows_lines_or_members(name):
+    function, *shapes = WORKLOADS[name]
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    gradient = jax.grad(lambda *given: function(*given).sum())
+    # Anderson's 8 x 8 system, and the bits of a binary search among 4,000 columns.
+    allowed = {1, 8} | ({12} if name == "sketch" else set())
+    assert counted_loops(exported(gradient, ACCELERATORS, *arguments)) <= allowed
+    assert counted_loops(exported(gradient, ["cpu"], *arguments)) - allowed
+
+
+@pytest.mark.parametrize("name", ["lbfgsb", "factorize", "barycenter", "low_rank", "sinkhorn"])
+def test_a_cpu_gets_no_batched_lapack_call(name):
+    program = exported(jax.vmap(jax.grad(LOSSES[name])), ["cpu"], np.stack([X] * 7))
+    assert not [
+        line for line in re.findall(r"custom_call @lapack.*", program) if "tensor<7x" in line
+    ]

@@ -1,0 +1,45 @@
+"""A seeded slice of the sweep, and proof that its checks can fail."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxscreen as js
+from tests import helpers as h
+from tests.sweep import draw, reference, trials
+
+# These compile slowly, and the other kinds or `test_plans` cover their code.
+SLOW = "harsh", "lbfgsb", "unbalanced: st", "_barycenter: "
+KINDS = [kind for kind in trials.KINDS if not any(part in kind for part in SLOW)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_output_is_wrong(kind):
+    outcomes = [trials.run(kind, seed) for seed in range(8)]
+    assert not [outcome for outcome in outcomes if outcome.startswith("WRONG")]
+    assert outcomes.count("CONVERGED") + outcomes.count("APPROXIMATE") >= 4
+
+
+def test_the_references_agree_with_textbook_iterations():
+    cost, a, b = h.problem()
+    exact = reference.transport(cost, a, 2 * b, 0.02, (0.5, 3.0), "entropy")
+    plan = h.reference_plan(cost, a, 2 * b, 0.02, (0.5, 3.0), "entropy")
+    assert h.l1(exact.plan, plan) < 1e-7
+    assert (
+        abs(exact.objective - h.objective(plan, cost, a, 2 * b, 0.02, (0.5, 3.0), "entropy")) < 1e-7
+    )
+
+
+@pytest.mark.parametrize("field", ["transport_cost", "objective", "f", "g"])
+def test_a_spoiled_output_is_caught(field):
+    x, y, a, b = h.clouds()
+    drawn = draw.Drawn(
+        js.PointCloud(x, y), h.distances(x, y), a, b, np.ptp(h.distances(x, y)), x, y
+    )
+    sol = js.sinkhorn(drawn.given, a, b, epsilon=0.05)
+    trials.check_solution(sol, drawn, 0.05)
+    with pytest.raises(trials.Wrong):
+        trials.check_solution(
+            dataclasses.replace(sol, **{field: 1.02 * getattr(sol, field)}), drawn, 0.05
+        )
