@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.ready
+NEWEST_PYTHON ?= python3.13
 
-.PHONY: test lint demo notebooks benchmark
+.PHONY: test test-optimised test-newest lint demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -12,6 +13,14 @@ $(READY): pyproject.toml
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The suite turns the compiler's optimisation off for speed, which can hide a fault.
+test-optimised: $(READY)
+	XLA_FLAGS= $(BIN)/python -m pytest -q -n 2 tests/test_contract.py tests/calls/test_hard_inputs.py
+
+# The newest JAX needs a newer Python than the oldest one that is supported.
+test-newest:
+	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
 
 lint: $(READY)
 	$(BIN)/ruff check .

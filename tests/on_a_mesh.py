@@ -58,10 +58,10 @@ def one_problem(cases):
         assert_allclose(value, wanted, rtol=1e-4)
         assert_matches(found, gradient)
 
-        # Nothing but reductions crosses devices: of m-vectors, a few numbers and 512 probes.
+        # Nothing but reductions crosses devices: of m-vectors, a few numbers and 16 x 32 probes.
         transfers = collectives(program.as_text())
         assert {name for name, *_ in transfers} == {"all-reduce"}
-        assert {k for _, sizes, _ in transfers for k in sizes if k > 16} <= {M, 512}
+        assert {k for _, sizes, _ in transfers for k in sizes if k > 16} <= {M, 32}
         assert sum(sizes.count(M) for _, sizes, place in transfers if is_sweep(place)) == 1
 
     cost = sharded(h.distances(x, y).astype(np.float32), cases[0][0])
@@ -96,7 +96,58 @@ def batches():
         program = function.lower(given).compile()
         assert_matches(program(given), np.asarray(function(batch)))
         # Members exchange only the flags that say whether any of them is still running.
-        assert all(not sizes for _, sizes, _ in collectives(program.as_text()))
+        assert not [place for _, sizes, place in collectives(program.as_text()) if sizes]
+
+
+def training():
+    """The documented example gives the same losses on four devices as on one."""
+    from tests.test_examples import ROOT, examples
+
+    (code,) = (x for x in examples(ROOT / "docs/gradients.md") if "def train" in x)
+    exec(code, names := {})
+    assert_allclose(names["losses"], names["train"](jax.devices()[:1]), rtol=2e-3)
+
+
+def replicated_parameters():
+    """Under `shard_map`, the gradient in what all devices share is the sum over the devices."""
+    import jaxscreen as js
+
+    rng, mesh = np.random.default_rng(0), jax.make_mesh((4,), ("rows",), (AxisType.Auto,))
+    clouds, given = rng.random((4, 9, 2), np.float32), rng.random((2, 2, 2), np.float32)
+
+    def losses(given, clouds):
+        def cost(p, q):
+            return (jax.nn.relu(given[0] * (p - q)) ** 2).sum()
+
+        def one(x):
+            return js.sinkhorn(js.PointCloud(x, given[1], cost), epsilon=0.05).transport_cost
+
+        return jax.vmap(one)(clouds)
+
+    spread = jax.shard_map(
+        losses, mesh=mesh, in_specs=(jax.P(), jax.P("rows")), out_specs=jax.P("rows")
+    )
+    found, expected = (
+        jax.jit(jax.grad(lambda given, f=f: f(given, clouds).sum()))(given)
+        for f in (spread, losses)
+    )
+    assert_allclose(found, expected, rtol=1e-3)
+
+
+def tiles_and_free_support():
+    import jaxscreen as js
+    from jaxscreen.kernels import choose
+
+    choose.DENSE_LIMIT, rng = 0, np.random.default_rng(0)
+    x, y = rng.random((2, 1024, 2), np.float32)
+    solve = jax.jit(lambda x: js.sinkhorn(js.PointCloud(x, y), epsilon=3e-3))
+    given = sharded(x, AxisType.Auto)
+    assert "top_k" in solve.lower(given).as_text(), "only the bounds on tiles use it"
+    assert_allclose(solve(given).f, solve(x).f, atol=1e-4)
+
+    clouds = rng.random((4, 20, 2), np.float32)
+    points = jax.jit(lambda clouds: js.free_barycenter(clouds, init=y[:3], epsilon=0.01).points)
+    assert_allclose(points(sharded(clouds, AxisType.Explicit)), points(clouds), atol=1e-3)
 
 
 def join(port, index):
@@ -116,6 +167,9 @@ if __name__ == "__main__":
     if mode == "devices":
         one_problem([(AxisType.Explicit, None), (AxisType.Auto, 32)])
         batches()
+        training()
+        replicated_parameters()
+        tiles_and_free_support()
     else:
         join(*arguments)
         one_problem([(AxisType.Explicit, 32)])

@@ -89,6 +89,7 @@ def test_all_transforms_at_once_agree_with_a_plain_forward_derivative(name):
     with strictly():
         values, gradients = jax.jit(sharded)(batch)
 
+    values, gradients = jax.device_get((values, gradients))
     forward = jax.jit(lambda x: jax.jvp(loss, (x,), (towards,)))
     for x, value, gradient in zip(
         members, np.ravel(values), np.reshape(gradients, members.shape), strict=True

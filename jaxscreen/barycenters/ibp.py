@@ -1,7 +1,7 @@
 """Iterative Bregman projections (Benamou et al., 2015) as a scheme for the loop.
 
 The iterate is the x of `inputs`. Given it, the barycenter and the v_k follow. Debiasing (Janati,
-Cuturi and Gramfort, 2020) multiplies that blurred barycenter G by the d >= 0 with `K d = G` wherever
+Cuturi and Gramfort, 2020) multiplies that blurred barycenter G by the d >= 0 with `K d = G` where
 d is positive, and `K d >= G` elsewhere. The logarithm of d is then one more row of the iterate.
 """
 
@@ -192,7 +192,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         drifted, tau = sweep.trouble == DRIFTED, self.inputs.tau(epsilon)
         if tau is None:
             return anchor._replace(f=anchor.f + epsilon * jnp.where(drifted, sweep.step, sweep.x))
-        # Bring the plans to mass 1, and rescale each measure so that its target has its plan's mass.
+        # Bring the plans to mass 1, and scale each measure until its target has its plan's mass.
         plans, targets = sweep.extra.log_masses
         common = jnp.mean(plans)
         shape = sweep.step + ((plans - targets) / (1 + tau))[:, None]

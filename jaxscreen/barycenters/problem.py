@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.barycenters.solve import solve_barycenter
+from jaxscreen.barycenters.solve import SETTLED, solve_barycenter
 from jaxscreen.calls import checks
 from jaxscreen.calls.problem import narrow
 from jaxscreen.calls.results import Sealed

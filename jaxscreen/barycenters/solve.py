@@ -20,7 +20,6 @@ from jaxscreen.fixed_point.loop import Sweep
 from jaxscreen.fixed_point.status import UNFINISHED, Status, final_status, first_of
 from jaxscreen.kernels.base import Gibbs
 from jaxscreen.kernels.scales import scale_of
-from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import limits, safe_divide
@@ -88,7 +87,7 @@ def _hidden_detail(inputs: Inputs) -> Array:
     at = Gibbs(zeros, inputs.kernel.minimum(zeros, 0), inputs.epsilon, ones, ones)
     blur = jax.vmap(partial(inputs.kernel.absorb(at).apply, axis=0))
     blurred = blur(inputs.measures)
-    found = control.fori_loop(
+    found = lax.fori_loop(
         0, 100, lambda _, p: p * safe_divide(blurred, blur(p)), blurred * (inputs.measures > 0)
     )
     return dot(jnp.sum(jnp.abs(found - inputs.measures), axis=1), inputs.weights)
@@ -113,7 +112,7 @@ def _find(rare_paths: bool, inputs: Inputs, tol: Array, max_iter: Array) -> tupl
 
     anchor, blank = Projections(inputs, absorbed).start()
     start = _solved(anchor, blank, inputs.epsilon, jnp.int32(0), jnp.int32(0))
-    _, both = control.scan(phase, start, jnp.stack([closer / _CLOSER, jnp.minimum(tol, closer)]))
+    _, both = lax.scan(phase, start, jnp.stack([closer / _CLOSER, jnp.minimum(tol, closer)]))
     first, second = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
     best = select(first.error < second.error, first, second)
     moved = total(jnp.abs(first.histogram - second.histogram)) * jnp.where(

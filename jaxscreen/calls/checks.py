@@ -254,7 +254,7 @@ def caution_for(marginal_error: Array, tol: Scalar = 0.0) -> str | None:
     error = float(np.asarray(marginal_error).max(initial=0))
     if error > 0.5:
         return (
-            f"misplaces much of the mass (marginal error {error:.2g}). Use `sinkhorn`, which is exact, "
-            "or raise `budget` or `epsilon`"
+            f"misplaces much of the mass (marginal error {error:.2g}). Use `sinkhorn`, which is "
+            "exact, or raise `budget` or `epsilon`"
         )
     return UNRESOLVED if error <= float(tol) else None

@@ -12,7 +12,7 @@ from jax import Array
 from jaxscreen.calls import checks
 from jaxscreen.calls.problem import Prepared, Problem, has_padding, weights_of
 from jaxscreen.entropic.plan import Plan
-from jaxscreen.entropic.search import Method
+from jaxscreen.entropic.search import QUICK, THOROUGH, Method
 from jaxscreen.entropic.solution import Solution, Source
 from jaxscreen.fixed_point.status import UNFINISHED
 from jaxscreen.geometry.cloud import PointCloud
@@ -92,7 +92,7 @@ def padded(problem: Problem) -> Problem:
 
 
 def on_device(problem: Problem) -> Problem:
-    """`problem` with its cost as JAX arrays, which a result can keep whatever the caller does next."""
+    """`problem` with its cost as JAX arrays, which a result can keep whatever the caller does."""
     return replace(problem, cost=jax.tree.map(jnp.asarray, problem.cost))
 
 

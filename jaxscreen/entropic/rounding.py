@@ -136,7 +136,7 @@ def with_detour(
     )
     u, v = (jnp.where(worked, safe_log(x, 0.0), 0) for x in (row_scalings(v), v))
     return RoundedPlan(
-        plan.scaled.rescaled(jnp.where(worked, 1 - share, 1), jnp.ones_like(b)),
+        plan.scaled.rescaled(jnp.ones_like(a) - worked * share, jnp.ones_like(b)),
         plan.rows * ~worked,
         plan.columns,
         plan.forbidden_mass * ~worked,

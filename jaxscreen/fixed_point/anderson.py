@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.numerics import control
+from jaxscreen.numerics.factorisations import eliminate
 from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.sums import dot
 
@@ -55,21 +55,5 @@ def correction(history: History, residual: Array) -> Array:
     ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
     gram = jnp.where(identity, history.gram * (1 + ridge) + limits(residual).tiny, history.gram)
     gram = jnp.where(used & used[:, None], gram, identity)
-    mix = _eliminate(gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0))
+    mix = eliminate(gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0))
     return dot(mix, history.steps).reshape(residual.shape)
-
-
-def _eliminate(matrix: Array, right: Array) -> Array:
-    """Solve a small positive definite system by Gauss-Jordan elimination.
-
-    Plain array operations batch well under `vmap`, where LAPACK is called once per member.
-    """
-    size = matrix.shape[0]
-
-    def eliminate(k: Array, system: Array) -> Array:
-        row = lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)
-        row = row / lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
-        return jnp.where((jnp.arange(size) == k)[:, None], row, system - column * row)
-
-    return control.fori_loop(0, size, eliminate, jnp.column_stack([matrix, right]))[:, -1]

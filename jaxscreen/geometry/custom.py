@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxscreen.geometry.costs import CostFunction, is_known
-from jaxscreen.numerics.control import vary, varying_axes
+from jaxscreen.numerics.manual import evaluate_unlabelled
 from jaxscreen.numerics.trees import is_traced, pytree, static
 
 
@@ -35,6 +35,8 @@ class TracedCost:
     formula: _Formula = static()
 
     def __call__(self, x: Array, y: Array) -> Array:
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            return evaluate_unlabelled(self.formula.jaxpr, [*self.arrays, x, y])[0].reshape(())
         return jax.core.eval_jaxpr(self.formula.jaxpr, self.arrays, x, y)[0].reshape(())
 
 
@@ -49,18 +51,18 @@ def _embedded(jaxpr: Jaxpr) -> Iterator[bytes]:
         yield from (np.asarray(x).tobytes() for x in values if not is_traced(x))
 
 
-def traced(cost: CostFunction, points: object, dimension: int, dtype: np.dtype) -> CostFunction:
-    """`cost` as it is now, for points of this kind. Under `shard_map` they vary as `points` do."""
+def traced(cost: CostFunction, dimension: int, dtype: np.dtype) -> CostFunction:
+    """`cost` as it is now, for points of this kind."""
     if is_known(cost) or isinstance(cost, TracedCost):
         return cost
-    point = vary(np.zeros(dimension, dtype), varying_axes(points))
+    point = jax.ShapeDtypeStruct((dimension,), dtype)
     try:
         # JAX remembers what it traced for a function, so it gets a new one.
         found, value = jax.make_jaxpr(lambda x, y: cost(x, y), return_shape=True)(point, point)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
-            "`cost` must be a JAX function of two points: write it with jax.numpy and jnp.where, in "
-            "place of NumPy, SciPy and `if`. Or compute the (n, m) matrix and pass that instead"
+            "`cost` must be a JAX function of two points: write it with jax.numpy and jnp.where, "
+            "in place of NumPy, SciPy and `if`. Or compute the (n, m) matrix and pass that instead"
         ) from error
     if getattr(value, "shape", None) not in ((), (1,)):
         raise ValueError("`cost` must return one number for two points; sum over the coordinates")

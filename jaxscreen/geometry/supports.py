@@ -72,10 +72,10 @@ def cast_cost(cost: Cost, dtype: np.dtype) -> Cost:
     match cost:
         case PointCloud():
             x, y = cast(cost.x, dtype), None if cost.y is None else cast(cost.y, dtype)
-            return cost.between(x, y, traced(cost.cost, (x, cost.targets), x.shape[1], dtype))
+            return cost.between(x, y, traced(cost.cost, x.shape[1], dtype))
         case Grid():
             spacing = cast(cost.spacing, dtype)
-            return Grid(cost.shape, spacing, traced(cost.cost, spacing, len(cost.shape), dtype))
+            return Grid(cost.shape, spacing, traced(cost.cost, len(cost.shape), dtype))
         case BCOO():
             data = cast(cost.data, dtype)
             return BCOO((data, cost.indices), shape=cost.shape, unique_indices=cost.unique_indices)

@@ -127,7 +127,7 @@ class Kernel(abc.ABC):
         """
 
     def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
-        """The standard deviation of the costs between the masked points that are below `ceiling`."""
+        """The standard deviation of the costs below `ceiling` between the masked points."""
         raise NotImplementedError
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
@@ -170,7 +170,7 @@ class Kernel(abc.ABC):
         return None
 
     def rough(self, epsilon: Array) -> Callable[[Array, int], Array] | None:
-        """`log(exp(-C / epsilon) @ exp(x))` along an axis by plain products, which may lose terms."""
+        """`log(exp(-C / epsilon) @ exp(x))` along an axis by products that may lose terms."""
         return None
 
     def resized(self, n: int, m: int) -> Self | None:

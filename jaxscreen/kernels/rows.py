@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.numerics import control
 from jaxscreen.numerics.control import PerPlatform, by_platform
 from jaxscreen.numerics.programs import row_shards
 
@@ -86,7 +85,7 @@ def _scan_rows(
         return step(carry, at + jnp.arange(rows) >= first, *blocks)
 
     items = jnp.arange(0, n, rows), None if in_place and repeated else [split(x) for x in arrays]
-    carry, out = control.scan(jax.checkpoint(body, prevent_cse=False), start, items)
+    carry, out = lax.scan(jax.checkpoint(body, prevent_cse=False), start, items)
     return carry, jax.tree.map(join, out)
 
 

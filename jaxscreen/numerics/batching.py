@@ -120,7 +120,7 @@ def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function
         def nested(count: int, outer: Flags, *arguments: object) -> tuple[object, object]:
             if any_batched(outer[0]) and not any_batched(batched[0]):
                 numbers = sum(x.size for x in jax.tree.leaves(arguments)) // max(count, 1)
-                result = map_over(inner, outer, *arguments, group=group_size(numbers))
+                result = map_over(together, outer, *arguments, group=group_size(numbers))
                 return result, all_batched(result)
 
             def merge(x: Array, first: bool, second: bool) -> Array:

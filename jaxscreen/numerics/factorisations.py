@@ -14,12 +14,34 @@ from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.sums import dot
 
 
-@unbatched_on_cpu
-def solve_positive(matrix: Array, right: Array) -> Array:
-    """Solve a positive definite system by Cholesky's method. It has no derivative."""
+def eliminate(matrix: Array, right: Array) -> Array:
+    """Solve a small positive definite system by Gauss-Jordan elimination.
+
+    Plain array operations batch and shard well, where LAPACK is called once per member.
+    """
+    size = matrix.shape[0]
+
+    def clear(k: Array, system: Array) -> Array:
+        row = lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)
+        row = row / lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
+        return jnp.where((jnp.arange(size) == k)[:, None], row, system - column * row)
+
+    return lax.fori_loop(0, size, clear, jnp.column_stack([matrix, right]))[:, -1]
+
+
+def _by_cholesky(matrix: Array, right: Array) -> Array:
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
     return solve(solve(right[:, None]), transpose_a=True)[:, 0]
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """Solve a positive definite system. It has no derivative."""
+    if jax.device_count() == 1:
+        return unbatched_on_cpu(_by_cholesky)(matrix, right)
+    # Taking one member at a time would gather a sharded batch.
+    return lax.platform_dependent(matrix, right, cpu=eliminate, default=_by_cholesky)
 
 
 @unbatched_on_cpu

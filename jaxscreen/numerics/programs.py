@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxscreen.numerics.control import vary, varying_axes
+from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -91,17 +91,17 @@ def _on_any_mesh(function: Callable[Arguments, Output]) -> Callable[Arguments, O
         axes = varying_axes(arrays)
         # The barrier keeps XLA from spending minutes on folding an array that was closed over.
         args, kwargs = _map_arrays(
-            lambda x: vary(lax.optimization_barrier(x) if x.ndim else x, axes), (args, kwargs)
+            lambda x: unlabelled(lax.optimization_barrier(x) if x.ndim else x, axes), (args, kwargs)
         )
         meshes = [jax.typeof(x).sharding.mesh for x in arrays]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None:
-            return function(*args, **kwargs)
+            return labelled(function(*args, **kwargs), axes)
         specs = [(len(x), jax.typeof(x).sharding.spec[0]) for x in arrays if x.ndim]
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
         with jax.sharding.use_abstract_mesh(automatic):
             args, kwargs = _moved((args, kwargs), automatic, {})
-            result = function(*args, **kwargs)
+            result = labelled(function(*args, **kwargs), axes)
         return _moved(result, mesh, {rows: axis for rows, axis in reversed(specs) if axis})
 
     return wrapped

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.numerics import control
+from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 from jaxscreen.numerics.programs import is_plain_call
 
 T = TypeVar("T")
@@ -60,8 +61,10 @@ def repeat(
                 break
             state = jax.block_until_ready(step(state))
         return state
+    axes = varying_axes(jax.eval_shape(step, state))  # under `shard_map`
+    state = jax.tree.map(lambda x: labelled(unlabelled(x, axes), axes), state)
     if until is None:
-        return control.fori_loop(0, count, lambda _, state: step(state), state)
+        return lax.fori_loop(0, count, lambda _, state: step(state), state)
     return control.while_loop(
         lambda s: (s[0] < count) & ~until(s[1]), lambda s: (s[0] + 1, step(s[1])), (0, state)
     )[1]

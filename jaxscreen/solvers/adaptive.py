@@ -18,7 +18,6 @@ from jaxscreen.entropic.transport import Transport, blocks_of
 from jaxscreen.kernels.scales import scale_of
 from jaxscreen.kernels.sketches.draw import mixed_sketch, with_staircase
 from jaxscreen.kernels.sketches.sparse import Sparse
-from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log, safe_sqrt
 from jaxscreen.numerics.sums import weighted_sum
 
@@ -70,7 +69,7 @@ def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Spars
         return swept(potentials[1] + jnp.clip(change, -reach, reach), stage.epsilon)
 
     first = swept(jnp.zeros_like(span), frozen.epsilon * span)
-    potentials = control.fori_loop(0, rounds.astype(jnp.int32), one_round, first)
+    potentials = lax.fori_loop(0, rounds.astype(jnp.int32), one_round, first)
     n, m = problem.kernel.shape
     if samples >= n * m:
         return _draw(keys[-1], problem, potentials, frozen.epsilon, samples), potentials

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
@@ -18,7 +18,6 @@ from jaxscreen.fixed_point.loop import Sweep, blank_sweep
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.choose import as_held_blocks
 from jaxscreen.kernels.exponential import gibbs
-from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.floats import accurate_log, in_range, limits, safe_divide
 from jaxscreen.numerics.programs import lenient, program
@@ -90,14 +89,14 @@ class Greedy(Sinkhorn):
         def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             scalings, actual = state
             k = jnp.argmax(_violation(targets, actual))
-            line = control.cond(k < n, partial(row, k), partial(column, k)) * scalings
+            line = lax.cond(k < n, partial(row, k), partial(column, k)) * scalings
             new = jnp.minimum(safe_divide(targets[k], total(line)), jnp.exp(bounds.high))
             here = jnp.arange(x.size) == k
             return jnp.where(here, new, scalings), jnp.where(
                 here, targets, actual + (new - scalings[k]) * line
             )
 
-        after, _ = control.fori_loop(0, x.size, update, (before, actual))
+        after, _ = lax.fori_loop(0, x.size, update, (before, actual))
         ratio = safe_divide(after, before)
         # A point without weight is never the worst, so it takes the plain Sinkhorn step.
         step = jnp.where(ratio > 0, x + accurate_log(ratio), jnp.where(trusted, -log_sums, x))

@@ -49,8 +49,8 @@ def wasserstein(
 ) -> Certificate:
     """Bound the unregularised cost `min <C, P>` until `upper - lower <= rtol * |upper|`.
 
-    Runs `sinkhorn` at falling epsilons, each from the last. If the floating-point type cannot narrow
-    the bounds enough, they still hold, and a plain call warns. Both have the gradient of
+    Runs `sinkhorn` at falling epsilons, each from the last. If the floating-point type cannot
+    narrow the bounds enough, they still hold, and a plain call warns. Both have the gradient of
     the final plan's cost with the plan held fixed, and the potentials as gradients in the
     weights; those are the gradients of the optimum, to the accuracy reached.
 

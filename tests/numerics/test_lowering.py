@@ -41,8 +41,16 @@ def test_value_and_gradient_lower_for_cuda_and_tpu(name):
 
 def counted_loops(program):
     """The lengths of the loops that run a fixed number of times."""
-    pattern = r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)> : tensor<i32>[^\n]*\s+%\S+ = stablehlo.compare\s+LT"
-    return {int(length) for length in re.findall(pattern, program)}
+    lengths = set()
+    for function in program.split("func.func"):
+        numbers = dict(
+            re.findall(r"(%\S+) = stablehlo.constant dense<(\d+)> : tensor<i32>", function)
+        )
+        bounds = re.findall(
+            r"cond \{\s+%\S+ = stablehlo.compare\s+LT, %iterArg\w*, (%\w+)", function
+        )
+        lengths |= {int(numbers[name]) for name in bounds if name in numbers}
+    return lengths
 
 
 def between(cost, a, b, **options):

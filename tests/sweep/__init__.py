@@ -1,1 +1,1 @@
-"""Drawn problems for every public function, checked in float64. `python -m tests.sweep` runs many."""
+"""Drawn problems for every public function, checked in float64: `python -m tests.sweep`."""

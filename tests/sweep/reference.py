@@ -21,7 +21,7 @@ def softmax(logits, axis):
 
 
 def newton(residual, x, tol):
-    """Find a root. `residual(x)` gives the values, their weights and a function for the Jacobian."""
+    """Find a root. `residual(x)` gives the values, their weights and the Jacobian's function."""
     (values, weights, jacobian), damping = residual(x), 0.3
     for _ in range(300):
         size = weights @ np.abs(np.expm1(np.minimum(values, 50)))

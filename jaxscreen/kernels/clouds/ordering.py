@@ -5,7 +5,6 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import safe_divide
 from jaxscreen.numerics.trees import pytree, static
 
@@ -36,7 +35,7 @@ class Tiles:
             key = jnp.take_along_axis(points, jnp.argmax(sides, axis=1)[cells, None], axis=1)
             return lax.sort((cells, key[:, 0], order), num_keys=2, is_stable=False)[2]
 
-        order = control.fori_loop(0, levels + 1, halve, slots).reshape(tiles, size)
+        order = lax.fori_loop(0, levels + 1, halve, slots).reshape(tiles, size)
         indices = jnp.minimum(order, count - 1)
         return cls(indices, order < count, jnp.swapaxes(cloud[indices], 1, 2), count)
 

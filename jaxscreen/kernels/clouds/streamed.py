@@ -1,6 +1,8 @@
 """A cost computed from points, a block at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,7 @@ from jaxscreen.kernels.base import Gibbs, Lazy, Onward, Operator
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import block_rows, map_rows, rows_holding
-from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import on_host, resized
 from jaxscreen.numerics.control import PerPlatform, any_member, when
 from jaxscreen.numerics.floats import (
     Pair,
@@ -105,7 +107,7 @@ class Streamed(Blocks):
 
         # A loop of at most one turn, unlike a branch, does not copy the costs.
         at_risk = 2 * jnp.minimum(row_norms.max(), column_norms.max()) > _MOST_LOSS * resolution
-        return control.fori_loop(0, any_member(at_risk).astype(jnp.int32), refine_all, costs)
+        return lax.fori_loop(0, any_member(at_risk).astype(jnp.int32), refine_all, costs)
 
     def entries(self, rows: Array, columns: Array) -> Array:
         pairs, size = jax.vmap(jax.vmap(self.cost, (None, 0))), columns.shape[1] * self.x.shape[1]
@@ -118,6 +120,10 @@ class Streamed(Blocks):
         return Streamed(
             self.x[rows], self.y[columns], self.cost, self.chunk, self.centre, self.resolution
         )
+
+    def resized(self, n: int, m: int) -> Self | None:
+        known = on_host(self.x) and on_host(self.y)
+        return replace(self, x=resized(self.x, n), y=resized(self.y, m)) if known else None
 
     def factors(self) -> Pair | None:
         if is_builtin(self.cost, sqeuclidean):

@@ -5,8 +5,8 @@ two tiles, and the tangent is a sum of a term in x and a term in y. The largest 
 between the tiles is therefore bounded by two maxima, one over each tile. The bound allows for
 the slopes of the potentials, which at small epsilon outweigh everything else.
 
-Each product bounds the tiles anew, so no mask can go stale. A target's few likeliest tiles give a floor
-under its sum, and the skipped tiles together hold at most a set share of that floor.
+Each product bounds the tiles anew, so no mask can go stale. A target's few likeliest tiles give
+a floor under its sum, and the skipped tiles together hold at most a set share of that floor.
 """
 
 import math
@@ -29,7 +29,6 @@ from jaxscreen.kernels.dense import Dense
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import rows_holding, scan_on_devices
 from jaxscreen.kernels.sketches.sparse import gather
-from jaxscreen.numerics import control
 from jaxscreen.numerics.control import PerPlatform, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot
@@ -132,7 +131,7 @@ def _by_width(
                 total = total.at[sources].add(added.reshape(*sources.shape, -1), mode="drop")
             return total, results.at[i].set(result)
 
-        return control.fori_loop(0, -((starts[k] - starts[k + 1]) // together), advance, state)
+        return lax.fori_loop(0, -((starts[k] - starts[k + 1]) // together), advance, state)
 
     for k, width in enumerate(widths):
         most = min(rows_holding(width * TILE**2).accelerator, len(real))

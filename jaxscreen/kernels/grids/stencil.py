@@ -24,7 +24,6 @@ from jaxscreen.kernels.grids.base import OnGrid
 from jaxscreen.kernels.grids.tiling import Tiling
 from jaxscreen.kernels.rows import Carry, rows_holding
 from jaxscreen.kernels.scales import scattered
-from jaxscreen.numerics import control
 from jaxscreen.numerics.control import PerPlatform, any_member, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot, moments
@@ -124,15 +123,13 @@ class Stencil(OnGrid):
 
         def fold(advance: Callable[[Array, Carry], Carry], start: Carry, lanes: int) -> Carry:
             if self.in_loop:
-                return control.fori_loop(0, -(-number // lanes), advance, start)
+                return lax.fori_loop(0, -(-number // lanes), advance, start)
 
             @jax.checkpoint
             def maybe(carry: Carry, k: Array) -> tuple[Carry, None]:
-                return control.cond(
-                    k * lanes < number, lambda: advance(k, carry), lambda: carry
-                ), None
+                return lax.cond(k * lanes < number, lambda: advance(k, carry), lambda: carry), None
 
-            return control.scan(maybe, start, jnp.arange(-(-count // lanes)))[0]
+            return lax.scan(maybe, start, jnp.arange(-(-count // lanes)))[0]
 
         def in_lanes(lanes: int) -> Carry:
             if lanes == 1:
@@ -170,7 +167,7 @@ class Stencil(OnGrid):
             top = lax.stop_gradient(jnp.max(gain, axis=2))
             return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * price, values)
 
-        return control.cond(any_member(wide), by_entry, as_product)
+        return lax.cond(any_member(wide), by_entry, as_product)
 
     def sum_inside(
         self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
@@ -205,7 +202,7 @@ class Stencil(OnGrid):
             # A closer bound, which allows for the slopes of the potentials within the tiles.
             by_target, by_source = _effects(block)
             bound = jnp.max(demand - by_target, axis=1) + jnp.max(supply - by_source, axis=1)[tiles]
-            return control.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
+            return lax.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
 
         return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:]), _sum_lanes))
 

@@ -16,7 +16,6 @@ from jaxscreen.kernels.base import Gibbs, Kernel, allowed
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import map_rows
-from jaxscreen.numerics import control
 from jaxscreen.numerics.control import PerPlatform
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import along, dot
@@ -197,7 +196,7 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array
     factors = (jnp.zeros((rank, size), at.f.dtype) for size in (n, m))
     pivots = jnp.zeros(rank, every_row.dtype)
     first = *factors, pivots, pivots, pivots > 0, _strip(full, at, every_row, sample), root_a
-    left, right, rows, columns, used, *_ = control.fori_loop(0, rank, step, first)
+    left, right, rows, columns, used, *_ = lax.fori_loop(0, rank, step, first)
     return left.T, right.T, rows, columns, used
 
 
@@ -212,7 +211,7 @@ def _inverse(lower: Array) -> Array:
         unit = jnp.arange(len(lower)) == k
         return inverse.at[k].set((unit - dot(lower[k], inverse)) / lower[k, k])
 
-    return control.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
+    return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
 
 
 def nystrom(

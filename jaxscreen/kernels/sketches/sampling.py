@@ -192,7 +192,7 @@ def sample_gibbs(
                 further = jnp.minimum(column + (1 << (m.bit_length() - 1 - bit)), m)
                 return jnp.where(gather(ends, local * m + further - 1) <= point, further, column)
 
-            column = control.fori_loop(0, m.bit_length(), halve, jnp.zeros_like(whole))
+            column = lax.fori_loop(0, m.bit_length(), halve, jnp.zeros_like(whole))
             at = local * m + jnp.minimum(column, m - 1)
             depth = point - jnp.where(column > 0, gather(ends, jnp.maximum(at - 1, 0)), 0)
             kept = exists & (column < m) & (depth < 1) & (gather(rates, at) > 0)

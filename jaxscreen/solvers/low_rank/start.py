@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot
 from jaxscreen.solvers.low_rank.projection import Factors, conditional
@@ -45,10 +44,10 @@ def _k_means(key: Array, points: Array, weights: Array, rank: int) -> Array:
 
     points = points - dot(weights, points)
     points = safe_divide(points, jnp.max(jnp.abs(points) * (weights > 0)[:, None]))
-    _, centres = control.scan(
+    _, centres = lax.scan(
         seed, jnp.full_like(weights, 4 * points.shape[1]), jax.random.split(key, rank)
     )
-    return _distances(control.fori_loop(0, _LLOYD_STEPS, lloyd, centres), points)
+    return _distances(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centres), points)
 
 
 def _clusters(
@@ -119,7 +118,7 @@ def merged(kernel: Blocks, weights: Pair, factors: Factors, rank: int) -> Factor
         first, second = jnp.divmod(jnp.argmin(loss), size)
         return groups.at[first].add(groups[second]).at[second].set(0)
 
-    groups = control.fori_loop(0, size - rank, join, identity)
+    groups = lax.fori_loop(0, size - rank, join, identity)
     groups = groups[lax.top_k(groups.sum(1), rank)[1]]
     log_q, log_r = (conditional(safe_log(dot(groups, x))) for x in rows)
     return Factors((log_q, log_r), safe_log(dot(groups, g)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import unbatched_on_cpu
-from jaxscreen.numerics.control import when, without_variance_checks
+from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.solvers.screenkhorn.dual import Absorbed, Point, Points, ScreenedDual
 from jaxscreen.solvers.screenkhorn.screening import Active
@@ -35,15 +35,14 @@ def _restricted_sinkhorn(dual: ScreenedDual, stage: Absorbed) -> Pair:
         return best(0, x), x
 
     rows, columns = (jnp.zeros_like(point.level) for point in stage.points)
-    return control.fori_loop(0, _WARM_SWEEPS, sweep, (rows, columns))
+    return lax.fori_loop(0, _WARM_SWEEPS, sweep, (rows, columns))
 
 
 def minimise(
     dual: ScreenedDual, log_kappa: Array, epsilon: Array, tol: Array, max_steps: Array
 ) -> tuple[Points, Array]:
     """An anchor near the optimum of the screened dual, and the L-BFGS-B steps it took."""
-    # jaxopt calls LAPACK, and its loops start from constants.
-    run = unbatched_on_cpu(without_variance_checks(_minimise))
+    run = unbatched_on_cpu(_minimise)  # jaxopt calls LAPACK
     return run(dual.block, dual.sides, log_kappa, epsilon, tol, max_steps)
 
 

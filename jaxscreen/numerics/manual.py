@@ -1,0 +1,75 @@
+"""Working inside `jax.shard_map`, whose types say over which devices an array varies.
+
+JAX wants a loop's state, and both sides of a branch, to agree in that. Solvers start their loops
+from constants, and so does jaxopt. A solver never communicates between the devices of a
+`shard_map`, so its inputs can lose that label on the way in, and its outputs get it back.
+"""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+from jax import Array, lax
+from jax.extend.core import Jaxpr, Literal, Primitive, Var
+from jax.interpreters import ad, batching, mlir
+
+T = TypeVar("T")
+Axes = frozenset[str]
+
+# The identity, with a new label. Unlike that of `lax.pcast`, its transpose sums nothing.
+_relabel = Primitive("relabel")
+_relabel.def_impl(lambda x, old, new: x)
+_relabel.def_abstract_eval(
+    lambda x, old, new: x.update(manual_axis_type=x.manual_axis_type.update(varying=new))
+)
+ad.deflinear2(_relabel, lambda x, _, old, new: [_relabel.bind(x, old=new, new=old)])
+batching.defvectorized(_relabel)
+mlir.register_lowering(_relabel, lambda _, x, old, new: [x])
+
+
+def varying_axes(tree: object) -> Axes:
+    """The axes of a `shard_map` over which any leaf varies."""
+    kinds = (
+        getattr(getattr(x, "aval", x), "manual_axis_type", None) for x in jax.tree.leaves(tree)
+    )
+    return frozenset().union(*(kind.varying for kind in kinds if kind))
+
+
+def labelled(tree: T, axes: Axes) -> T:
+    """`tree` with every leaf said to vary over exactly `axes`."""
+
+    def one(x: Array) -> Array:
+        old = varying_axes(x)
+        return x if old == axes else _relabel.bind(x, old=old, new=axes)
+
+    return jax.tree.map(one, tree)
+
+
+def unlabelled(x: Array, axes: Axes) -> Array:
+    """An input of work that varies over `axes`. If it is replicated, its gradient is their sum."""
+    missing = tuple(sorted(axes - varying_axes(x)))
+    return labelled(lax.pcast(x, missing, to="varying") if missing else x, frozenset())
+
+
+def evaluate_unlabelled(jaxpr: Jaxpr, arguments: Sequence[Array]) -> list[Array]:
+    """Run what was traced with labels on constants and arguments that have none."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+    def read(x: Var | Literal) -> Array:
+        return x.val if isinstance(x, Literal) else known[x]
+
+    for equation in jaxpr.eqns:
+        results, name = [read(x) for x in equation.invars], equation.primitive.name
+        if name == "jit":
+            inner = equation.params["jaxpr"]
+            results = evaluate_unlabelled(inner.jaxpr, [*inner.consts, *results])
+        elif name != "pvary":
+            given = map(labelled, results, map(varying_axes, equation.invars))
+            variables = [x for x in equation.invars if isinstance(x, Var)]
+            values = [x for x, v in zip(given, equation.invars, strict=True) if isinstance(v, Var)]
+            alone = jaxpr.replace(
+                constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
+            )
+            results = labelled(jax.core.eval_jaxpr(alone, [], *values), frozenset())
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(x) for x in jaxpr.outvars]
