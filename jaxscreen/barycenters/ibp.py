@@ -24,6 +24,7 @@ class Bins(NamedTuple):
     """The barycenter's side of a round, at its anchor."""
 
     product: Product
+    log_sums: Array
     log_mean: Array  # of the blurred barycenter
     log_v: Array
     shares: Array  # of each input in a change of the power mean
@@ -36,6 +37,7 @@ class Round(NamedTuple):
     bins: Bins
     rows: Product
     level: Array  # f / epsilon
+    log_rows: Array  # of the row marginals over the r_k, at the anchor
     shift: Array  # what log v exceeds its absorbed value by
     log_targets: Array  # of the row marginals that optimality asks for, over the r_k
     weights: Array
@@ -48,6 +50,17 @@ class Histogram(NamedTuple):
     values: Array
     dropped: Array  # mass that has no allowed pair
     log_masses: Array  # (2, k): of the row marginals and of their targets
+
+
+def _rescaling(log_masses: Array, error: Array) -> Array:
+    """How far each plan's mass is from its target's, beyond what a plain step corrects in all.
+
+    It is 0 while the plans are so far off in shape that their masses say nothing.
+    """
+    gaps = log_masses[0] - log_masses[1]
+    own = gaps - jnp.mean(gaps)
+    telling = error + jnp.abs(jnp.mean(gaps)) < 0.02 + 3 * jnp.mean(jnp.abs(own))
+    return jnp.clip(own, -1, 1) * (telling & (jnp.abs(jnp.mean(gaps)) < 1))
 
 
 @dataclass
@@ -67,19 +80,30 @@ class Projections(Scheme[Potentials, Round, Histogram]):
     def _bins(self, anchor: Potentials, weights: Array, epsilon: Array) -> Bins:
         inputs, k, tau = self.inputs, len(weights), self.inputs.tau(epsilon)
         product = self.multiplier(inputs, anchor.f, inputs.reference, epsilon, 0)
-        log_sums, reached, shares = product.at_anchor[:k], product.reached[:k], weights[:, None]
+        log_sums, reached, shares = (
+            -product.cheapest[:k] / epsilon,
+            product.reached[:k],
+            weights[:, None],
+        )
         live = jnp.all(reached | (shares == 0), axis=0)
         if tau is None:
             log_mean = power_mean(log_sums, shares, None)
             log_q = log_mean + anchor.f[k] / epsilon if inputs.debias else log_mean
-            return Bins(product, log_mean, log_q - log_sums, shares, live)
+            return Bins(
+                product, -product.cheapest / epsilon, log_mean, log_q - log_sums, shares, live
+            )
         # A relaxed barycenter needs only one input that can reach a bin.
         live, power = live | (jnp.any(reached & (shares > 0), axis=0) & (tau > 0)), tau / (1 + tau)
         tilt = jnp.where(reached | ~live, 0, -FORBIDDEN).astype(tau.dtype)
         log_mean = power_mean(log_sums, shares, power, tilt)
         shares = shares * jnp.exp(below_overflow(tilt + power * (log_sums - log_mean)))
         return Bins(
-            product, log_mean, (log_mean - log_sums) / (1 + tau), shares / shares.sum(0), live
+            product,
+            log_sums,
+            log_mean,
+            (log_mean - log_sums) / (1 + tau),
+            shares / shares.sum(0),
+            live,
         )
 
     def absorb(self, anchor: Potentials, epsilon: Array) -> Round:
@@ -93,14 +117,22 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         g = lax.stop_gradient(epsilon * bins.log_v)
         open_bins = (bins.live & bins.product.reached[:k]).astype(r.dtype)
         rows = self.multiplier(inputs, g, open_bins, epsilon, 1)
-        shift = bins.log_v - g / epsilon
+        # Large potentials cancel before they are divided, so that all plans meet in one barycenter.
+        wanted = bins.log_mean + (
+            level[k] if inputs.debias else 0 if tau is None else -tau * bins.log_v
+        )
+        shift = jnp.clip(wanted - (g - bins.product.cheapest[:k]) / epsilon, -1, 1)
+        moving = bins.log_v - g / epsilon
+        shift = lax.stop_gradient(shift - moving) + moving
 
         # Balanced inputs keep mass 1 when some of their bins have no pair.
         lost = jnp.sum(r * ~rows.reached, axis=1, keepdims=True) * inputs.pinned
         log_targets = anchor.scales[:, None] - safe_log(1 - lost, 0.0)
         log_targets = log_targets if tau is None else log_targets - tau * level
-        shift, dropped = shift - lax.stop_gradient(shift), 2 * jnp.mean(lost)
-        return Round(bins, rows, level, shift, log_targets, weights, log_factor, dropped, tau)
+        log_rows, dropped = (anchor.f[:k] - rows.cheapest) / epsilon, 2 * jnp.mean(lost)
+        return Round(
+            bins, rows, level, log_rows, shift, log_targets, weights, log_factor, dropped, tau
+        )
 
     def sweep(self, stage: Round, x: Array) -> Sweep[Histogram]:
         inputs, bins, tau, k, bounds = (
@@ -113,9 +145,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         damping, change = 1 if tau is None else 1 / (1 + tau), bins.product.change(x)
         mean = power_mean(change[:k], bins.shares, None if tau is None else tau * damping)
         log_v = damping * (mean + (x[k] if inputs.debias else 0) - change[:k])
-        log_rows = (stage.level[:k] + stage.rows.at_anchor) + (
-            x[:k] + stage.rows.change(stage.shift + log_v)
-        )
+        log_rows = stage.log_rows + (x[:k] + stage.rows.change(stage.shift + log_v))
         log_targets = stage.log_targets if tau is None else stage.log_targets - tau * x
         gap, r = log_rows - log_targets, inputs.reference[:k] * stage.rows.reached
         step = x[:k] - damping * gap
@@ -145,7 +175,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         matters = weight * jnp.exp(jnp.clip(gap, 0, bounds.cap)) > bounds.negligible
         drifted = jnp.any(matters & (jnp.maximum(jnp.abs(x), jnp.abs(step)) > bounds.drift))
         if tau is not None:  # masses that are off get their closed form in `fold`
-            mismatch = jnp.mean(jnp.abs(log_masses[0] - log_masses[1]))
+            mismatch = jnp.mean(jnp.abs(_rescaling(log_masses, error)))
             slow = (tau < 1e-2) & (mismatch > 0.8 * error) & (mismatch > 30 * bounds.rounding)
             drifted |= slow | (jnp.abs(log_mass) > 5)
         values = bins.live * jnp.exp(below_overflow(log_q + stage.log_factor))
@@ -172,7 +202,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
     ) -> tuple[Array, Array, Array]:
         """The step, weight and error of log d."""
         bins, log_d = stage.bins, stage.level[-1] + x
-        gap = (bins.log_mean - bins.product.at_anchor[-1]) + (mean - change)  # log(G / K d)
+        gap = (bins.log_mean - bins.log_sums[-1]) + (mean - change)  # log(G / K d)
         log_blurred = jnp.where(bins.live, bins.log_mean + mean, -FORBIDDEN)
         blurred, q = jax.nn.softmax(jnp.stack([log_blurred, log_blurred + log_d]))
         excess = jnp.expm1(jnp.minimum(gap, limits(x).drift))
@@ -181,7 +211,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         # Steps that multiply d would take for ever to revive it, so it gets at least a sum's step.
         share = blurred * -jnp.expm1(-jnp.maximum(gap, 0)) / 10
         floor = lax.stop_gradient(jax.nn.logsumexp(log_d) + safe_log(share) - stage.level[-1])
-        return jnp.maximum(x + gap / 2, floor), q, error
+        return jnp.maximum(x + gap / 2, floor), q + blurred * (gap > 0) / 10, error
 
     def restrain(self, jump: Array) -> Array:
         """Acceleration weighs a bin by its mass, so nothing else keeps it from emptying one."""
@@ -192,9 +222,10 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         drifted, tau = sweep.trouble == DRIFTED, self.inputs.tau(epsilon)
         if tau is None:
             return anchor._replace(f=anchor.f + epsilon * jnp.where(drifted, sweep.step, sweep.x))
-        # Bring the plans to mass 1, and scale each measure until its target has its plan's mass.
+        # Scale each measure until its target has its plan's mass, and all to a mass of about 1.
         plans, targets = sweep.extra.log_masses
-        common = jnp.mean(plans)
-        shape = sweep.step + ((plans - targets) / (1 + tau))[:, None]
-        scales = anchor.scales + (plans - targets) - (1 + tau) * common
-        return Potentials(anchor.f + epsilon * (shape - common), scales * ~self.inputs.pinned)
+        change = _rescaling(sweep.extra.log_masses, sweep.error)
+        change -= jnp.mean(targets + tau * plans)
+        change *= ~self.inputs.pinned
+        shape = sweep.step + change[:, None] / (1 + tau)
+        return Potentials(anchor.f + epsilon * shape, anchor.scales + change)

@@ -17,9 +17,9 @@ _STORE_LIMIT = 2**26
 
 
 class Product(NamedTuple):
-    """`log(K @ (weights * exp(level + x)))` for each input, as `at_anchor + change(x)`."""
+    """`log(K @ (weights * exp(level + x)))` for each input, as `change(x)` from the anchor's."""
 
-    at_anchor: Array
+    cheapest: Array  # -epsilon times the value at the anchor
     change: Callable[[Array], Array]
     reached: Array  # the sums that have an allowed pair
 
@@ -60,7 +60,7 @@ def absorbed(
         )
     else:
         change = partial(jax.vmap(logs), inputs.each(operator, f, g, a, b))
-    return Product(-cheapest / epsilon, change, reached)
+    return Product(cheapest, change, reached)
 
 
 def rough(inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int) -> Product:
@@ -79,4 +79,4 @@ def at_anchor(
 ) -> Product:
     """`absorbed` for a single sweep at the anchor itself, which needs no kernel."""
     product = absorbed(inputs, potentials, weights, epsilon, axis, lazy=True)
-    return product._replace(change=lambda _: jnp.zeros_like(product.at_anchor))
+    return product._replace(change=lambda _: jnp.zeros_like(product.cheapest))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxscreen.barycenters.ibp import Histogram, Projections
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import absorbed, at_anchor, rough
+from jaxscreen.barycenters.rescue import barycenter_rescue
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.entropic.solve import is_resolved
 from jaxscreen.fixed_point import loop
@@ -57,9 +58,8 @@ def _iterate(
     least, coarse = (x * (not inputs.debias) for x in (least, coarse))
 
     def exactly(warm: Potentials | None, spent: Array | int) -> _Solved:
-        out = loop.run(
-            Projections(inputs, absorbed, least), epsilon, tol, max_iter - spent, coarse, warm
-        )
+        scheme, rescue = Projections(inputs, absorbed, least), barycenter_rescue(inputs, rare_paths)
+        out = loop.run(scheme, epsilon, tol, max_iter - spent, coarse, warm, rescue)
         return _solved(out.anchor, out.sweep, epsilon, spent + out.n_iter, out.status)
 
     # Debiasing cannot see the noise of rough products, and acceleration would grow it into a comb.
@@ -158,9 +158,7 @@ def _update(data: tuple[Inputs, Potentials], x: Array) -> Array:
 def _with_empty_bins(inputs: Inputs, anchor: Potentials) -> Potentials:
     """The anchor with the potentials of the inputs' empty bins solved for."""
     k, stage = len(inputs.measures), Projections(inputs, at_anchor).absorb(anchor, inputs.epsilon)
-    gap = (stage.level[:k] + stage.rows.at_anchor - stage.log_targets) / (
-        1 if stage.tau is None else 1 + stage.tau
-    )
+    gap = (stage.log_rows - stage.log_targets) / (1 if stage.tau is None else 1 + stage.tau)
     return anchor._replace(f=anchor.f.at[:k].add(-inputs.epsilon * gap * (inputs.measures == 0)))
 
 

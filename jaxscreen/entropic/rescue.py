@@ -3,18 +3,16 @@
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.entropic.sweep import Found
 from jaxscreen.entropic.transport import Anchor, Transport
 from jaxscreen.fixed_point.loop import Rescue, Sweep
-from jaxscreen.numerics.factorisations import solve_positive
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
+from jaxscreen.fixed_point.newton import best_along, log_growth, newton_step
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide
 from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
 
 _CUTS = 16  # thresholds tried when looking for a set of columns that its rows cannot fill
-_LENGTHS = 2.0 ** -np.arange(-1, 9)  # of Newton's step, all tried in one product
 _MOST_PAIRS = 2**24
 
 
@@ -35,15 +33,14 @@ def infeasible(problem: Transport, sweep: Sweep[Found], tol: Array) -> Array:
     return ~problem.relaxed & (2 * shortfall > tol / 4)
 
 
-def newton(problem: Transport, anchor: Anchor, sweep: Sweep[Found], epsilon: Array) -> Array:
+def _newton(problem: Transport, anchor: Anchor, sweep: Sweep[Found], epsilon: Array) -> Array:
     """The column log-scalings after a damped Newton step on the dual, with the rows solved for.
 
     Sweeps crawl where the plan is nearly a permutation or nearly falls apart, since the Hessian is
     then the Laplacian of a graph with very weak links. Factorising it does not mind those.
     """
     (rows, columns), at = problem.conditions(anchor, epsilon), problem.gibbs(anchor, epsilon)
-    x, wanted, bounds = sweep.x, sweep.weight, limits(sweep.x)
-    (u, _), (row_mass, column_mass) = sweep.extra
+    x, wanted, ((u, _), (row_mass, column_mass)) = sweep.x, sweep.weight, sweep.extra
     given = problem.kernel.dense(at._replace(a=jnp.exp(u), b=at.b * jnp.exp(x)))
     given = safe_divide(given, sum_along(given, 1)[:, None])  # each row's distribution
     row_tau, column_tau = (0.0 if side.tau is None else side.tau for side in (rows, columns))
@@ -52,28 +49,15 @@ def newton(problem: Transport, anchor: Anchor, sweep: Sweep[Found], epsilon: Arr
     # The diagonal is the sum of the links, since the usual difference would cancel.
     identity, size = jnp.eye(x.size, dtype=bool), jnp.maximum(wanted, column_mass)
     links = jnp.where(identity, 0, dot(given.T * row_mass, given)) * (1 - power)
-    damping = 0.03 * jnp.minimum(sweep.error, 1) + bounds.rounding
-    diagonal = (
-        sum_along(links, 1) * (1 + 16 * bounds.rounding) + (damping + power + column_tau) * size
-    )
-    unit = lax.rsqrt(diagonal + bounds.negligible**2)
-    hessian = jnp.where(identity, 1, -unit[:, None] * links * unit)
-    step = unit * solve_positive(hessian, unit * (wanted - column_mass))
-    step = jnp.nan_to_num(step - weighted_sum(step, wanted), posinf=0, neginf=0)
-    reach = jnp.max(jnp.where(size > bounds.rounding, jnp.abs(step), 0))
-    step *= bounds.drift / jnp.maximum(reach, bounds.drift)
+    hessian = jnp.where(identity, sum_along(links, 1) + (power + column_tau) * size, -links)
+    step = newton_step(hessian, wanted - column_mass, size, sweep.error)
 
-    steps = jnp.clip(step[:, None] * _LENGTHS.astype(x.dtype), -bounds.drift, bounds.drift)
-    change = dot(given, jnp.expm1(steps))
-    growth = jnp.where(
-        change > -0.5,
-        jnp.log1p(jnp.maximum(change, -0.5)),
-        safe_log(dot(given, jnp.exp(steps)), 0.0),
-    )
-    gains = -power_mean(growth, row_mass[:, None], None if rows.tau is None else jnp.asarray(power))
-    gains -= power_mean(-steps, wanted[:, None], columns.tau)
-    gains += 4 * bounds.rounding * jnp.minimum(reach, 1) * (_LENGTHS == 1)  # a tie goes to Newton
-    return jnp.where(jnp.max(gains) > 0, x + steps[:, jnp.argmax(gains)], sweep.step)
+    def gains(steps: Array) -> Array:
+        row_power = None if rows.tau is None else jnp.asarray(power)
+        by_rows = power_mean(log_growth(given, steps.T), row_mass[:, None], row_power)
+        return -by_rows - power_mean(-steps.T, wanted[:, None], columns.tau)
+
+    return best_along(step - weighted_sum(step, wanted), gains, x, sweep.step)
 
 
 def rescue_for(
@@ -84,5 +68,5 @@ def rescue_for(
     if not (problem.kernel.may_be_held and m <= most_columns and n * m <= _MOST_PAIRS):
         return Rescue(proof_after, proof)
     # A step costs about as much as m / 10 sweeps.
-    leap = partial(newton, problem) if ready else None
+    leap = partial(_newton, problem) if ready else None
     return Rescue(proof_after, proof, 100 + m // 3, 2 + m // 64, leap)

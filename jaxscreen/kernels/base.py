@@ -41,6 +41,12 @@ def allowed(cost: Array, ceiling: Array | float = FORBIDDEN) -> Array:
     return jnp.where(cost >= ceiling, 0, cost)
 
 
+def priced(kernel: Array, cost: Array) -> Array:
+    """`kernel * cost`, kept finite at the huge costs that points without weight may have."""
+    product = kernel * allowed(cost)
+    return jnp.where(product > FORBIDDEN, FORBIDDEN, product)
+
+
 def support_only(cost: Array) -> Array:
     """0 at allowed pairs and inf at forbidden ones."""
     return jnp.where(cost >= FORBIDDEN, jnp.inf, jnp.zeros_like(cost))

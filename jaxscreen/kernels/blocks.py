@@ -7,7 +7,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.base import Gibbs, Kernel, allowed, support_only
+from jaxscreen.kernels.base import Gibbs, Kernel, allowed, priced, support_only
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import Carry, PerRow, block_rows, scan_shards
 from jaxscreen.kernels.scales import octaves_of, some_points
@@ -76,7 +76,7 @@ class Blocks(Kernel):
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         def entries(cost: Array, f: Array) -> Array:
             kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
-            return kernel * allowed(cost) if times_cost else kernel
+            return priced(kernel, cost) if times_cost else kernel
 
         def add(total: Array, real: Array, cost: Array, f: Array, u: Array) -> tuple[Array, None]:
             return total + dot((along(real, u) * u).T, entries(cost, f)).T, None
@@ -117,7 +117,7 @@ class Blocks(Kernel):
 
         def add(columns: Array, real: Array, cost: Array, f: Array, a: Array) -> tuple[Array, Pair]:
             kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
-            by_row = dot(kernel, at.b), dot(kernel * allowed(cost), at.b)
+            by_row = dot(kernel, at.b), dot(priced(kernel, cost), at.b)
             return columns + dot(real * a, kernel), by_row
 
         # Larger blocks than usual, since only they are split between a CPU's cores.

@@ -122,21 +122,25 @@ def scan_on_devices(
     arrays: tuple[Array, ...],
     rows: PerPlatform,
     like: Array,
+    shared: object,
 ) -> tuple[Array, PerRow]:
     """`scan_rows` with a carry that adds up, and with the rows dealt out over the mesh of `like`.
 
     Unlike in `scan_shards`, the devices do not run in step, so each may loop as long as it needs.
+    `step` first takes `shared`, which holds the arrays that every device needs whole.
     """
     mesh, n = jax.typeof(like).sharding.mesh, len(arrays[0])
     devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
     if devices == 1:
-        return scan_rows(step, start, arrays, rows)
+        return scan_rows(partial(step, shared), start, arrays, rows)
     # Neighbouring rows take about as long, so they go to different devices.
     dealt = np.arange(n + -n % devices).reshape(-1, devices).T.ravel()
 
-    def local(wanted: Array, *parts: Array) -> tuple[Array, PerRow]:
-        counted = lambda carry, real, wanted, *blocks: step(carry, real & wanted, *blocks)  # noqa: E731
-        carry, out = scan_rows(counted, start, (wanted, *parts), rows)
+    def local(shared: object, start: Array, parts: tuple[Array, ...]) -> tuple[Array, PerRow]:
+        def counted(carry: Array, real: Array, wanted: Array, *rest: Array) -> tuple[Array, PerRow]:
+            return step(shared, carry, real & wanted, *rest)
+
+        carry, out = scan_rows(counted, start, parts, rows)
         return lax.psum(carry, mesh.auto_axes), out
 
     split = jax.P(mesh.auto_axes)
@@ -144,8 +148,8 @@ def scan_on_devices(
         local,
         mesh=mesh,
         axis_names=set(mesh.auto_axes),
-        in_specs=split,
+        in_specs=(jax.P(), jax.P(), split),
         out_specs=(jax.P(), split),
         check_vma=False,
-    )(jnp.asarray(dealt < n), *(x[np.minimum(dealt, n - 1)] for x in arrays))
+    )(shared, start, (jnp.asarray(dealt < n), *(x[np.minimum(dealt, n - 1)] for x in arrays)))
     return carry, jax.tree.map(lambda x: x[np.argsort(dealt)[:n]], out)

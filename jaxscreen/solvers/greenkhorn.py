@@ -105,7 +105,8 @@ class Greedy(Sinkhorn):
         trouble = self.trouble(
             *totals(*audit(x, weights, trusted | ~live, jnp.maximum(targets, actual)))
         )
-        settled = jnp.where((weights > 0) | ~trusted, x, step)
+        light = jnp.maximum(targets, actual) < bounds.rounding / x.size
+        settled = jnp.where(light & trusted, -log_sums, x)
         found = Found((settled[:n], settled[n:]), (actual[:n], actual[n:]))
         return Sweep(x, step, targets, -error, error, error, trouble, found)
 

@@ -42,28 +42,35 @@ def value_slack(drawn, exact, epsilon, value):
     return 3 * TOL * moved + 20 * ROUNDING * (paid + abs(value)) + 1e-30 * (drawn.span + epsilon)
 
 
-def check_rows(sol, drawn, epsilon, rho, regularizer):
-    """`f` and `project` follow from `g` at every row, however light it is."""
+def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
+    """`f` and `project` follow from `g` at every row, however light it is.
+
+    `tol` cannot fix `f` at a row whose mass goes to columns that weigh less than the rounding.
+    """
     _, cost, a, b, _, _, y = drawn
     g, near = np.asarray(sol.g, float)[b > 0], cost[:, b > 0].min(1) < 1e29
     if regularizer == "entropy" and rho is not None:
         near &= a > 0
     sums, shares = reference.softmax((np.log(b[b > 0]) + (g - cost[near][:, b > 0]) / epsilon), 1)
     blur = 2e-3 + 4 * ROUNDING * (np.abs(sums) + shares @ np.abs(g) / epsilon)
+    columns = np.asarray(sol.plan.marginals()[1], float)
+    unseen = shares @ (columns[b > 0] <= 1e-7 * columns.sum())
+    # Greenkhorn spreads its error over the rows too.
+    loose = np.where(unseen > 1e-9, np.inf, 0) + greedy * TOL * a.sum() / (a[near] + 1e-300)
     tau = epsilon / np.broadcast_to(np.inf if rho is None else rho, 2)[0]
     tilt = tau * np.log(a[near]) if regularizer == "entropy" and rho is not None else 0
     close(
         "f",
         np.asarray(sol.f)[near] / epsilon,
         -(sums + tilt) / (1 + tau),
-        blur + 1e-6 * np.abs(tilt),
+        blur + 1e-6 * np.abs(tilt) + loose,
     )
     values = np.cos(np.arange(len(y)))
     projected = np.asarray(sol.plan.project(np.where(b > 0, values, 1e9)))[near]
     close("project", projected, shares @ values[b > 0], 2 * blur)
 
 
-def check_solution(sol, drawn, epsilon, rho=None, regularizer="kl", exact_rho=None):
+def check_solution(sol, drawn, epsilon, rho=None, regularizer="kl", exact_rho=None, greedy=False):
     exact = reference.transport(drawn.cost, drawn.a, drawn.b, epsilon, exact_rho, regularizer)
     mass, plan = exact.plan.sum(), h.dense(sol)
     # Where mass is destroyed at a price, the marginal error also changes how much is moved.
@@ -72,11 +79,18 @@ def check_solution(sol, drawn, epsilon, rho=None, regularizer="kl", exact_rho=No
         value = getattr(exact, name)
         close(name, getattr(sol, name), value, value_slack(drawn, exact, epsilon, value) + extra)
     close("plan", h.l1(plan, exact.plan), 0, 0.02 * mass + 1e-30)
+    # A cost that is streamed is rounded anew in each pass.
+    noise = bool(getattr(drawn.given, "chunk", 0)) * ROUNDING / 5 * drawn.span / epsilon
     for found, axis in zip(sol.plan.marginals(), (1, 0), strict=True):
-        close("marginals", h.l1(found, plan.sum(axis)), 0, TOL / 2 * mass + 1e-30)
+        close("marginals", h.l1(found, plan.sum(axis)), 0, (TOL / 2 + noise) * mass + 1e-30)
         if exact_rho is None:
-            close("marginal_error", h.l1(plan.sum(axis), exact.plan.sum(axis)), 0, 1.1 * TOL * mass)
-    check_rows(sol, drawn, epsilon, rho, regularizer)
+            close(
+                "marginal_error",
+                h.l1(plan.sum(axis), exact.plan.sum(axis)),
+                0,
+                (1.1 * TOL + noise) * mass,
+            )
+    check_rows(sol, drawn, epsilon, rho, regularizer, greedy)
 
 
 def sinkhorn(rng, form, d=3, unbalanced=False, solver=js.sinkhorn):
@@ -100,7 +114,15 @@ def sinkhorn(rng, form, d=3, unbalanced=False, solver=js.sinkhorn):
         options["rho"] = rho
     sol = solver(drawn.given, drawn.a, drawn.b, epsilon=epsilon, **options)
     if sol.converged:
-        check_solution(sol, drawn, epsilon, rho, options.get("regularizer", "kl"), exact_rho)
+        check_solution(
+            sol,
+            drawn,
+            epsilon,
+            rho,
+            options.get("regularizer", "kl"),
+            exact_rho,
+            solver is js.greenkhorn,
+        )
     return status_of(sol)
 
 

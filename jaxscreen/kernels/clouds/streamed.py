@@ -131,7 +131,8 @@ class Streamed(Blocks):
         return (self.x, self.y) if is_builtin(self.cost, inner) else None
 
     def matrix(self) -> Array:
-        if uses_product(self.cost, self.x.shape[1]):
+        # Blocks of another size would be rounded otherwise than those that were solved on.
+        if uses_product(self.cost, self.x.shape[1]) and not self.chunk:
             return self.blocks()(self.x)
         return super().matrix()
 

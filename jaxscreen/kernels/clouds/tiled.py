@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.geometry.costs import CostFunction, is_convex
-from jaxscreen.kernels.base import Coarse, Gibbs, Operator
+from jaxscreen.kernels.base import Coarse, Gibbs, Operator, priced
 from jaxscreen.kernels.blocks import log_sum
 from jaxscreen.kernels.clouds.ordering import Tiles
 from jaxscreen.kernels.clouds.streamed import OnePass, Reply, Streamed
@@ -193,7 +193,7 @@ class Tiled(Streamed):
         per_target: tuple[Array, ...] = (),
         growth: float = 4.0,
     ) -> tuple[Array, Array, Array]:
-        """Run `step(costs, *per_source, *per_target)` on each target tile and its kept sources.
+        """Run `step(epsilon, costs, *per_source, *per_target)` on each target tile and its sources.
 
         `per_source` pairs each array with a value that adds nothing, and `scores` are the two of
         `_keep`. A step returns what to add to each source, or None, and a value per target.
@@ -204,7 +204,6 @@ class Tiled(Streamed):
         targets, sources = self.tiles[1 - axis], self.tiles[axis]
         count, dimension, size = sources.points.shape
         plain, raised = (sources.split(jnp.maximum(x, -FORBIDDEN), -FORBIDDEN) for x in scores)
-        keep = partial(_keep, self.cost, sources, plain, raised, epsilon, self.budget)
         points = [jnp.pad(sources.points[:, k], ((0, 1), (0, 0)), "edge") for k in range(dimension)]
         values = [
             jnp.pad(sources.split(x, spare), ((0, 1), (0, 0)), constant_values=spare)
@@ -213,25 +212,38 @@ class Tiled(Streamed):
         steps = np.arange(math.log(max(1, min(24, count / 4)), growth) + 1e-9)
         widths = np.unique(np.ceil(count / growth**steps)).astype(int).tolist()
 
-        def on_tile(tiles: Array, own: Array, *rest: Array) -> tuple[Array | None, Array]:
+        def on_tile(
+            shared: Any, tiles: Array, own: Array, *rest: Array
+        ) -> tuple[Array | None, Array]:
+            points, values, (*_, epsilon, _) = shared
             # One gather per coordinate keeps each contiguous in the block's inner loop.
             near = jnp.stack([gather(x, tiles).ravel() for x in points])
             return step(
-                _between(self.cost, own, near), *(gather(x, tiles).ravel() for x in values), *rest
+                epsilon,
+                _between(self.cost, own, near),
+                *(gather(x, tiles).ravel() for x in values),
+                *rest,
             )
 
         def some(
-            total: Array, real: Array, own: Array, centres: Array, *rest: Array
+            shared: Any, total: Array, real: Array, own: Array, centres: Array, *rest: Array
         ) -> tuple[Array, Pair]:
-            kept = jax.vmap(keep)(own, centres)
+            kept = jax.vmap(partial(_keep, self.cost, *shared[2]))(own, centres)
             state = total, jnp.zeros_like(kept.skipped)
-            total, results = _by_width(on_tile, widths, kept, real, (own, *rest), state)
+            total, results = _by_width(
+                partial(on_tile, shared), widths, kept, real, (own, *rest), state
+            )
             return total, (results, kept.skipped)
 
         arrays = targets.points, targets.centres, *(targets.split(x, 0) for x in per_target)
         start = jnp.zeros((count, size), self.x.dtype)
         total, (results, skipped) = scan_on_devices(
-            some, start, arrays, rows_holding(4 * count), self.x
+            some,
+            start,
+            arrays,
+            rows_holding(4 * count),
+            self.x,
+            (points, values, (sources, plain, raised, epsilon, self.budget)),
         )
         return sources.join(total), targets.join(results), targets.join(skipped)
 
@@ -240,9 +252,11 @@ class Tiled(Streamed):
             return super().apply(at, vector, axis, times_cost)
         (target, source), vector = (at.f, at.g) if axis else (at.g, at.f), at.weigh(vector, axis)
 
-        def step(costs: Array, g: Array, vector: Array, f: Array) -> tuple[None, Array]:
-            block = gibbs(f[:, None], g, costs, at.epsilon)
-            return None, dot(block * costs if times_cost else block, vector)
+        def step(
+            epsilon: Array, costs: Array, g: Array, vector: Array, f: Array
+        ) -> tuple[None, Array]:
+            block = gibbs(f[:, None], g, costs, epsilon)
+            return None, dot(priced(block, costs) if times_cost else block, vector)
 
         scores = source + at.epsilon * safe_log(jnp.abs(vector))
         given = (source, 0.0), (vector, 0.0)
@@ -252,7 +266,7 @@ class Tiled(Streamed):
         if self.tiles is None:
             return super().softmin(potential, epsilon, axis)
 
-        def step(costs: Array, g: Array) -> tuple[None, Array]:
+        def step(epsilon: Array, costs: Array, g: Array) -> tuple[None, Array]:
             return None, -log_sum(g - costs, epsilon, 1)
 
         scores, given = (potential, potential), ((potential, -math.inf),)
@@ -271,8 +285,10 @@ class _Skipping(OnePass):
     ) -> tuple[Array, Array, Array]:
         at = self.at
 
-        def step(costs: Array, g: Array, vector: Array, f: Array, a: Array, *rest: Array) -> Pair:
-            block = gibbs(f[:, None], g, costs, at.epsilon)
+        def step(
+            epsilon: Array, costs: Array, g: Array, vector: Array, f: Array, a: Array, *rest: Array
+        ) -> Pair:
+            block = gibbs(f[:, None], g, costs, epsilon)
             rows = dot(block, vector)
             return dot(a * answer(rows, *rest), block), rows
 
