@@ -198,3 +198,43 @@ def chunk_for(x, y):
     """The rows per block that jaxscreen would choose on this device, to force streaming with."""
     rows = block_rows(len(x), len(y))
     return rows.cpu if jax.default_backend() == "cpu" else rows.accelerator
+
+
+def grey_photographs(side: int) -> np.ndarray:
+    """The two photographs as histograms."""
+    images = np.stack([resized(image.mean(2), side) for image in photographs()])
+    return images / images.sum((1, 2), keepdims=True)
+
+
+def shapes(side: int) -> np.ndarray:
+    """A ring, a cross, a heart and two discs, as histograms."""
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
+    masks = np.stack(
+        [
+            np.abs(np.hypot(x, y) - 0.6) < 0.15,
+            (np.minimum(np.abs(x), np.abs(y)) < 0.15) & (np.maximum(np.abs(x), np.abs(y)) < 0.8),
+            np.hypot(x, 1.2 * y + 0.6 * np.sqrt(np.abs(x)) - 0.35) < 0.65,
+            np.minimum(np.hypot(x - 0.5, y - 0.5), np.hypot(x + 0.5, y + 0.5)) < 0.3,
+        ]
+    )
+    return masks / masks.sum((1, 2), keepdims=True)
+
+
+def sparse_images(side: int) -> np.ndarray:
+    """Four different MNIST digits, enlarged: histograms that are mostly black."""
+    images, labels = mnist()
+    large = np.stack([resized(images[labels == k][0].reshape(28, 28), side) for k in (0, 3, 4, 7)])
+    return large / large.sum((1, 2), keepdims=True)
+
+
+def solids(side: int) -> np.ndarray:
+    """A ball, a cube and a torus, as histograms."""
+    z, y, x = points = np.mgrid[(slice(-1, 1, side * 1j),) * 3]
+    masks = np.stack(
+        [
+            np.linalg.norm(points - 0.2, axis=0) < 0.6,
+            np.abs(points + 0.2).max(0) < 0.5,
+            np.hypot(np.hypot(x, y) - 0.6, z) < 0.25,
+        ]
+    )
+    return masks / masks.sum((1, 2, 3), keepdims=True)

@@ -128,15 +128,25 @@ def shared(options):
         memory = solve.lower(*given).compile().memory_analysis().temp_size_in_bytes
         return {"scratch memory in kernels": memory / given[0].nbytes}
 
-    yield race(
+    row = race(
         f"{size} pairs of MNIST histograms on one cost, epsilon = {epsilon:g}",
         lambda: solve(*given),
         lambda out: potential_error(out, cost, a, b, epsilon, True),
         [pot("float64"), pot("float32"), ott(False, True)],
         options=options,
-        target=5,
+        target=30,
         notes=notes,
     )
+    grid = js.Grid((28, 28), 1 / (27 * 2**0.5))
+    on_grid = jax.jit(jax.vmap(lambda *p: potentials(js.sinkhorn(grid, *p, epsilon=epsilon))))
+    same = race(
+        "the same pairs on a Grid",
+        lambda: on_grid(*given[1:]),
+        lambda out: potential_error(out, cost, a, b, epsilon, True),
+        options=options,
+    )
+    yield row
+    yield same | {"met": same["seconds"] <= row["seconds"]}
 
 
 def divergence(options):

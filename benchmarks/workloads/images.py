@@ -49,7 +49,7 @@ def barycenters(options):
         options=options,
         limit=1e-3,
         peer_limit="ours",
-        target=5,
+        target=40,
         notes=lambda result: {"most sweeps": int(result.n_iter.max())},
     )
 
@@ -101,6 +101,6 @@ def wfr(options):
         [peer("float64"), peer("float32")],
         options=options,
         limit=1e-3,
-        target=20,
+        target=80,
         notes=lambda value: {"distance": float(value)},
     )

@@ -39,6 +39,7 @@ def barycenter(
     rho: Scalar | None = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
+    init: Barycenter | None = None,
 ) -> Barycenter:
     """The histogram q that minimises `sum_k weights[k] * OT(measures[k], q)`.
 
@@ -56,13 +57,14 @@ def barycenter(
             the status is `APPROXIMATE`.
         rho: relax both marginals of every plan, as in `sinkhorn`.
         tol, max_iter: the `Barycenter.error` to reach, and the most sweeps to use.
+        init: an earlier result for as many inputs and bins, to start from. A poor start is dropped.
 
     >>> import jaxscreen as js, numpy as np
     >>> spikes = np.eye(9)[[0, 8]]
     >>> int(js.barycenter(js.Grid((9,)), spikes, [0.25, 0.75], epsilon=0.5).histogram.argmax())
     6
     """
-    problem = pose_barycenter(cost, measures, weights, epsilon, debias, rho, tol, max_iter)
+    problem = pose_barycenter(cost, measures, weights, epsilon, debias, rho, tol, max_iter, init)
     return delivered("barycenter", run_quickly(lambda method: _exact(problem, method.rare_paths)))
 
 

@@ -13,10 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs, Potentials
-from jaxscreen.barycenters.products import Multiplier, Product
-from jaxscreen.fixed_point.loop import DRIFTED, FINE, Scheme, Sweep, blank_sweep
+from jaxscreen.barycenters.products import Multiplier, Product, rough
+from jaxscreen.fixed_point.scheme import DRIFTED, FINE, Scheme, Sweep, blank_sweep
 from jaxscreen.fixed_point.status import first_of
-from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide, safe_log
+from jaxscreen.numerics.floats import (
+    FORBIDDEN,
+    below_overflow,
+    limits,
+    safe_divide,
+    safe_log,
+    spoil,
+)
 from jaxscreen.numerics.sums import log_mean_exp, power_mean, total
 
 
@@ -131,21 +138,27 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         log_targets = log_targets if tau is None else log_targets - tau * level
         log_rows, dropped = (anchor.f[:k] - rows.cheapest) / epsilon, 2 * jnp.mean(lost)
         return Round(
-            bins, rows, level, log_rows, shift, log_targets, weights, log_factor, dropped, tau
+            bins,
+            rows,
+            level,
+            log_rows,
+            shift,
+            log_targets,
+            weights,
+            log_factor,
+            dropped,
+            tau,
         )
 
     def sweep(self, stage: Round, x: Array) -> Sweep[Histogram]:
-        inputs, bins, tau, k, bounds = (
-            self.inputs,
-            stage.bins,
-            stage.tau,
-            len(stage.weights),
-            limits(x),
-        )
-        damping, change = 1 if tau is None else 1 / (1 + tau), bins.product.change(x)
+        inputs, bins, tau, k = self.inputs, stage.bins, stage.tau, len(stage.weights)
+        bounds, damping = limits(x), 1 if tau is None else 1 / (1 + tau)
+        x -= jnp.where(inputs.reference > 0, 0, lax.stop_gradient(x))  # empty bins only get steps
+        change, unsure_bins = bins.product.change(x)
         mean = power_mean(change[:k], bins.shares, None if tau is None else tau * damping)
         log_v = damping * (mean + (x[k] if inputs.debias else 0) - change[:k])
-        log_rows = stage.log_rows + (x[:k] + stage.rows.change(stage.shift + log_v))
+        back, unsure_rows = stage.rows.change(stage.shift + log_v)
+        log_rows = stage.log_rows + (x[:k] + back)
         log_targets = stage.log_targets if tau is None else stage.log_targets - tau * x
         gap, r = log_rows - log_targets, inputs.reference[:k] * stage.rows.reached
         step = x[:k] - damping * gap
@@ -154,39 +167,49 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         if tau is not None:
             log_masses = jnp.stack([log_mean_exp(z.T, r.T) for z in (log_rows, log_targets)])
             log_mass = log_mean_exp(log_masses[1], stage.weights)
-        weight = r * jnp.exp(below_overflow(log_targets - (log_masses[1, :, None]))) / k
-        error = (
-            total(weight * jnp.abs(jnp.expm1(jnp.minimum(gap, bounds.high)))) + 2 * bounds.rounding
-        )
+        weight = r * (jnp.exp(below_overflow(log_targets - (log_masses[1, :, None]))) / k)
+        excess = weight * jnp.expm1(jnp.minimum(gap, bounds.high))
+        error = total(jnp.abs(excess)) + 2 * bounds.rounding
         log_q = bins.log_mean + mean + (stage.level[k] + x[k] if inputs.debias else 0)
-        q = bins.live * jnp.exp(jnp.minimum(log_q, bounds.cap))
+        q, mass = (
+            bins.live * jnp.exp(jnp.minimum(log_q, bounds.cap)),
+            jnp.exp(below_overflow(log_mass)),
+        )
         merit = self._gain(stage, r, x[:k]) - total(q)
-        noise = 30 * bounds.rounding * (jnp.exp(below_overflow(log_mass)) + jnp.abs(merit))
-        if inputs.debias:
-            own_step, own_weight, own_error = self._debiasing(stage, x[k], change[k], mean)
-            step, weight = (
-                jnp.concatenate([step, own_step[None]]),
-                jnp.concatenate([weight, own_weight[None]]),
-            )
-            error, gap = error + own_error, jnp.concatenate([gap, 0 * gap[:1]])
-            merit, noise = -error, error / 2  # a saddle point has no value that must rise
+        noise = 30 * bounds.rounding * (mass + jnp.abs(merit))
 
         # A bin that is far from its target matters even if that target is now negligible.
-        matters = weight * jnp.exp(jnp.clip(gap, 0, bounds.cap)) > bounds.negligible
-        drifted = jnp.any(matters & (jnp.maximum(jnp.abs(x), jnp.abs(step)) > bounds.drift))
+        matters, lost = weight + jnp.maximum(excess, 0) > bounds.negligible, jnp.zeros_like(error)
+        if unsure_bins is not None and unsure_rows is not None:
+            shares = 1 / k if tau is None else bins.shares
+            lost = total(shares * (q / mass) * unsure_bins[:k]) + total(weight * unsure_rows)
+        if inputs.debias:
+            own_step, own_weight, own_error = self._debiasing(stage, x[k], change[k], mean)
+            step, weight = jnp.vstack([step, own_step]), jnp.vstack([weight, own_weight])
+            error, matters = (
+                error + own_error,
+                jnp.vstack([matters, own_weight > bounds.negligible]),
+            )
+            merit, noise = -error, error / 2  # a saddle point has no value that must rise
+        moved = jnp.max(jnp.where(matters, jnp.maximum(jnp.abs(x), jnp.abs(step)), 0))
+        # Where products lose too much, absorbing may help. If not, the loop ends with NaN.
+        unsure = lost > jnp.minimum(error / 4, 0.1) + bounds.rounding
+        drifted = (moved > bounds.drift) | unsure
+        error = spoil(error + lost, unsure & ~jnp.any(x) & (self.multiplier is rough))
         if tau is not None:  # masses that are off get their closed form in `fold`
             mismatch = jnp.mean(jnp.abs(_rescaling(log_masses, error)))
             slow = (tau < 1e-2) & (mismatch > 0.8 * error) & (mismatch > 30 * bounds.rounding)
             drifted |= slow | (jnp.abs(log_mass) > 5)
         values = bins.live * jnp.exp(below_overflow(log_q + stage.log_factor))
+        trouble = first_of((drifted, DRIFTED), otherwise=FINE)
         return Sweep(
             x,
-            jnp.where(inputs.reference > 0, step, lax.stop_gradient(x - step) + step),
+            step,
             weight,
             merit,
             noise,
             error,
-            first_of((drifted, DRIFTED), otherwise=FINE),
+            trouble,
             Histogram(values, stage.dropped, log_masses),
         )
 

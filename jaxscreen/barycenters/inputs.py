@@ -62,6 +62,11 @@ class Inputs:
         r = p if tau is None else p * jnp.exp(-tau / (1 + tau) * safe_log(p, 0.0))
         return jnp.concatenate([r, jnp.ones_like(r[:1])]) if self.debias else r
 
+    def anchor(self, given: Potentials) -> Potentials:
+        """The potentials of a like problem, with a last row if and only if this one is debiased."""
+        f = jnp.vstack([given.f, 0 * given.f[0]])[: len(self.measures) + self.debias]
+        return Potentials(f, jnp.where(self.pinned, 0, given.scales))
+
     def rescaled(self, scales: Array, epsilon: Array) -> Pair:
         """The weights for measures times `exp(scales)`, and the log-factor on their barycenter."""
         if (tau := self.tau(epsilon)) is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.barycenters.inputs import Inputs
+from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.barycenters.solve import SETTLED, solve_barycenter
 from jaxscreen.calls import checks
@@ -48,6 +48,7 @@ class BarycenterProblem:
     tol: Array
     max_iter: Array
     mass_slack: Array
+    init: Potentials | None
     stacked: bool = static()  # `cost` is a (k, n, m) array
     debias: bool = static()
     shape: tuple[int, ...] = static()  # of the histogram to return
@@ -69,6 +70,18 @@ def normalised(weights: Array | None, count: int, dtype: np.dtype) -> tuple[Arra
     return weights / weights.sum(), checks.bad_weights(weights)
 
 
+def _potentials(init: Barycenter, shape: tuple[int, ...], dtype: np.dtype) -> Potentials:
+    if not isinstance(init, Barycenter) or init.potentials is None:
+        raise ValueError("`init` must be the Barycenter of an earlier call on a fixed support")
+    f, scales = init.potentials
+    if (found := (*scales.shape, f.shape[-1])) != shape:
+        raise ValueError(
+            f"`init` must be a barycenter of {shape[0]} inputs with {shape[1]} bins each; got one "
+            f"for shape {found}. Use jax.vmap for a batch"
+        )
+    return Potentials(cast(f, dtype), cast(scales, dtype))
+
+
 def pose_barycenter(
     cost: CostLike,
     measures: ArrayLike,
@@ -78,6 +91,7 @@ def pose_barycenter(
     rho: Scalar | None,
     tol: Scalar,
     max_iter: Scalar,
+    init: Barycenter | None = None,
 ) -> BarycenterProblem:
     """Check shapes and options, and convert everything to the widest float given."""
     if isinstance(cost, (list, tuple)):
@@ -100,6 +114,7 @@ def pose_barycenter(
         tol=checks.scalar(tol, "tol", dtype),
         max_iter=checks.sweeps(max_iter),
         mass_slack=checks.scalar(mass_slack(flat), "measures", dtype),
+        init=None if init is None else _potentials(init, flat.shape, dtype),
         stacked=stacked,
         debias=bool(debias),
         shape=given.shape[1:] if isinstance(cost, Grid) else (m,),
@@ -130,7 +145,7 @@ def finish(
     measures = kept_positive(measures, masses) / jnp.where(pinned, masses, 1)
     inputs = Inputs(kernel, measures, weights, epsilon, rho, stacked, problem.debias)
     result, unsettled = solve_barycenter(
-        inputs, problem.tol, jnp.where(fault > 0, 0, problem.max_iter), rare_paths
+        inputs, problem.tol, jnp.where(fault > 0, 0, problem.max_iter), problem.init, rare_paths
     )
     histogram = result.histogram * jnp.where(pinned, jnp.mean(masses), 1)
     # The cost has been checked, so a NaN in the loop comes from an overflow.

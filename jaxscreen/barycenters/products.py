@@ -10,18 +10,29 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.kernels.base import Gibbs, Kernel, Lazy, Operator
-from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, safe_log
+from jaxscreen.kernels.rough import Scaled
+from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, safe_divide, safe_log
 
 # Absorbed kernels with more entries than this in all are evaluated anew in each product.
-_STORE_LIMIT = 2**26
+_STORE_LIMIT = 2**28
 
 
 class Product(NamedTuple):
-    """`log(K @ (weights * exp(level + x)))` for each input, as `change(x)` from the anchor's."""
+    """`log(K @ (weights * exp(potentials / epsilon + x)))` for each input."""
 
-    cheapest: Array  # -epsilon times the value at the anchor
-    change: Callable[[Array], Array]
+    cheapest: Array  # -epsilon times its value at x = 0
+    # From x to an upper bound on its change, and the share of each sum that may be too much.
+    change: Callable[[Array], tuple[Array, Array | None]]
     reached: Array  # the sums that have an allowed pair
+
+
+def _logs(
+    bounded: Callable[[Array], tuple[Array, Array | None]], x: Array
+) -> tuple[Array, Array | None]:
+    """The limits bind only in bins without mass, where an overflow would spread NaN."""
+    sums, lost = bounded(jnp.exp(jnp.minimum(x, 70)))
+    sums = sums if lost is None else sums + lost
+    return jnp.clip(accurate_log(sums), -80, 80), None if lost is None else safe_divide(lost, sums)
 
 
 # From the inputs, potentials, weights, epsilon and an axis.
@@ -49,11 +60,10 @@ def absorbed(
         at = Gibbs(f, g, epsilon, a, b)
         return Lazy(kernel, at) if lazy else kernel.absorb(at)
 
-    def logs(operator: Operator, x: Array) -> Array:
-        """The limits bind only in bins without mass, where an overflow would spread NaN."""
-        return jnp.clip(accurate_log(operator.apply(jnp.exp(jnp.minimum(x, 70)), axis)), -80, 80)
+    def logs(operator: Operator, x: Array) -> tuple[Array, Array | None]:
+        return _logs(partial(operator.bounded, axis=axis), x)
 
-    change: Callable[..., Array]
+    change: Callable[..., tuple[Array, Array | None]]
     if lazy := lazy or 2 * len(f) * inputs.kernel.footprint > _STORE_LIMIT:
         change = partial(
             inputs.each, lambda *given: logs(operator(*given[:-1]), given[-1]), f, g, a, b
@@ -64,14 +74,17 @@ def absorbed(
 
 
 def rough(inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int) -> Product:
-    """Plain matrix products that all inputs share. They may lose terms."""
-    product, level = (
-        inputs.kernel.rough(epsilon),
-        potentials / epsilon + safe_log(weights, -FORBIDDEN),
-    )
-    assert product is not None
-    zeros = jnp.zeros((len(level), inputs.kernel.shape[1 - axis]), level.dtype)
-    return Product(zeros, lambda x: jax.vmap(product, (0, None))(level + x, axis), zeros == 0)
+    """Plain matrix products for all inputs at once. They may lose terms, and say how much."""
+    kernel = inputs.kernel.rough(epsilon)
+    assert kernel is not None
+    scaled = jax.vmap(partial(kernel.scale, axis=axis))(potentials, weights)
+    cheapest, _ = jax.vmap(kernel.softmin)(scaled)
+
+    def logs(scaled: Scaled, after: Array, x: Array) -> tuple[Array, Array | None]:
+        return _logs(partial(kernel.sums, scaled, after, axis=axis), x)
+
+    change = partial(jax.vmap(logs), scaled, jax.vmap(kernel.after)(scaled, cheapest))
+    return Product(cheapest, change, jnp.ones(cheapest.shape, bool))
 
 
 def at_anchor(
@@ -79,4 +92,4 @@ def at_anchor(
 ) -> Product:
     """`absorbed` for a single sweep at the anchor itself, which needs no kernel."""
     product = absorbed(inputs, potentials, weights, epsilon, axis, lazy=True)
-    return product._replace(change=lambda _: jnp.zeros_like(product.cheapest))
+    return product._replace(change=lambda _: (jnp.zeros_like(product.cheapest), None))

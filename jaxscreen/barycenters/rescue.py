@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxscreen.barycenters.ibp import Histogram
 from jaxscreen.barycenters.inputs import Inputs, Potentials
-from jaxscreen.fixed_point.loop import Rescue, Sweep
 from jaxscreen.fixed_point.newton import best_along, log_growth, newton_step
+from jaxscreen.fixed_point.scheme import Rescue, Sweep
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, below_overflow, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot, power_mean
 

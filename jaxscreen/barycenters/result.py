@@ -1,7 +1,10 @@
 """What every barycenter function returns."""
 
+import dataclasses
+
 from jax import Array
 
+from jaxscreen.barycenters.inputs import Potentials
 from jaxscreen.fixed_point.status import has_converged
 from jaxscreen.numerics.trees import pytree
 
@@ -19,6 +22,7 @@ class Barycenter:
             the last move, relative to the radius of the clouds.
         epsilon: the epsilon used.
         points: the support from `free_barycenter`, otherwise None.
+        potentials: what `init=` starts from.
     """
 
     histogram: Array
@@ -27,6 +31,7 @@ class Barycenter:
     error: Array
     epsilon: Array
     points: Array | None = None
+    potentials: Potentials | None = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> Array:

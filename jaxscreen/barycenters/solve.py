@@ -1,5 +1,9 @@
 """Solve for a barycenter on a fixed support, and make it differentiable."""
 
+import math
+
+# A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
+import os
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,17 +21,18 @@ from jaxscreen.entropic.solve import is_resolved
 from jaxscreen.fixed_point import loop
 from jaxscreen.fixed_point.derivative import with_derivative
 from jaxscreen.fixed_point.gmres import smooth_fixed_point
-from jaxscreen.fixed_point.loop import Sweep
+from jaxscreen.fixed_point.loop import Outcome
+from jaxscreen.fixed_point.scheme import Sweep
 from jaxscreen.fixed_point.status import UNFINISHED, Status, final_status, first_of
 from jaxscreen.kernels.base import Gibbs
 from jaxscreen.kernels.scales import scale_of
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.control import when
+from jaxscreen.numerics.control import at_length
 from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import select
 
-# A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
+_COARSE_TOL = float(os.environ.get("CT", 1e-3))
 _CLOSER, SETTLED = 1 / 30, 0.01
 
 
@@ -40,45 +45,72 @@ class _Solved(NamedTuple):
     status: Array
 
 
-def _solved(
-    anchor: Potentials, sweep: Sweep[Histogram], epsilon: Array, n_iter: Array, status: Array
-) -> _Solved:
-    anchor = anchor._replace(f=anchor.f + epsilon * sweep.x)
-    return _Solved(anchor, sweep.extra.values, sweep.error, sweep.extra.dropped, n_iter, status)
+def _solved(inputs: Inputs, out: Outcome[Potentials, Histogram], spent: Array | int = 0) -> _Solved:
+    """The end of a loop, with potentials for the empty bins too."""
+    x, found = jnp.where(inputs.reference > 0, out.sweep.x, out.sweep.step), out.sweep.extra
+    anchor = out.anchor._replace(f=out.anchor.f + out.epsilon * x)
+    anchor = jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), anchor)
+    return _Solved(
+        anchor, found.values, out.sweep.error, found.dropped, spent + out.n_iter, out.status
+    )
+
+
+class _Start(NamedTuple):
+    anchor: Potentials | None = None
+    epsilon: Array | float = 0.0  # at which it was found, if that is larger
+
+
+def _coarse_start(inputs: Inputs, tol: Array, max_iter: Array, rare_paths: bool) -> _Start:
+    """The potentials of the barycenter on a coarser grid, which is never debiased."""
+    if inputs.stacked or (coarser := inputs.kernel.coarser(inputs.epsilon)) is None:
+        return _Start()
+    kernel, blur, change = coarser
+    measures = jax.vmap(change.pool)(inputs.measures)
+    small = replace(inputs, kernel=kernel, measures=measures, epsilon=blur, debias=False)
+    tol, max_iter = jnp.maximum(tol, _COARSE_TOL), jnp.where(max_iter > 0, 300, 0)
+    start = _coarse_start(small, tol, max_iter, rare_paths)
+    f, scales = _iterate(small, tol, max_iter, start, rare_paths, rescue=False).anchor
+    f = jax.vmap(change.interpolate)(f) - inputs.epsilon * math.log(math.prod(change.factors))
+    return _Start(inputs.anchor(Potentials(f, scales)), blur)
 
 
 def _iterate(
-    inputs: Inputs, tol: Array, max_iter: Array, warm: Potentials | None, rare_paths: bool
+    inputs: Inputs,
+    tol: Array,
+    max_iter: Array,
+    start: _Start,
+    rare_paths: bool,
+    rescue: bool = True,
 ) -> _Solved:
-    """Try rough products first. Their answer stands if an exact sweep confirms it."""
+    """Use rough products for as long as what they lose is small against the error."""
     epsilon, kernel = inputs.epsilon, inputs.kernel
     bins = jnp.ones(kernel.shape[1], epsilon.dtype)
     least, coarse = scale_of(inputs.each(lambda kernel, p: kernel.probe(p, bins), inputs.measures))
     # Bins that debiasing empties at a larger epsilon would be slow to fill again.
-    least, coarse = (x * (not inputs.debias) for x in (least, coarse))
+    least, coarse, blur = (x * (not inputs.debias) for x in (least, coarse, start.epsilon))
 
-    def exactly(warm: Potentials | None, spent: Array | int) -> _Solved:
-        scheme, rescue = Projections(inputs, absorbed, least), barycenter_rescue(inputs, rare_paths)
-        out = loop.run(scheme, epsilon, tol, max_iter - spent, coarse, warm, rescue)
-        return _solved(out.anchor, out.sweep, epsilon, spent + out.n_iter, out.status)
+    def exactly(start: _Start, spent: Array | int) -> _Solved:
+        scheme = Projections(inputs, absorbed, least)
+        rare = barycenter_rescue(inputs, rare_paths) if rescue else None
+        out = loop.run(
+            scheme, epsilon, tol, max_iter - spent, coarse, start.anchor, rare, start.epsilon
+        )
+        return _solved(inputs, out, spent)
 
-    # Debiasing cannot see the noise of rough products, and acceleration would grow it into a comb.
+    # Debiasing would grow what rough products lose into a comb.
     if inputs.stacked or inputs.debias or kernel.rough(epsilon) is None:
-        return exactly(warm, 0)
-    scheme = Projections(inputs, rough, least, patience=100)
-    out = loop.run(scheme, epsilon, 0.9 * tol, max_iter - 1, coarse * kernel.rough_stages, warm)
-    anchor = _solved(out.anchor, out.sweep, epsilon, out.n_iter, out.status).anchor
-    anchor, spent = (
-        jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), anchor),
+        return exactly(start._replace(epsilon=blur), 0)
+    scheme, stages = Projections(inputs, rough, least, patience=100), coarse * kernel.rough_stages
+    out = loop.run(scheme, epsilon, tol, max_iter, stages, start.anchor, None, blur)
+    unfinished = (out.status != Status.CONVERGED) & (max_iter > 0)
+    found = _solved(inputs, out._replace(status=jnp.where(unfinished, UNFINISHED, out.status)))
+    if not rare_paths:
+        return found
+    start, spent = (
+        _Start(found.anchor, loop.SHRINK * out.epsilon),
         jnp.minimum(out.n_iter, max_iter - 1),
     )
-    check = Projections(inputs, at_anchor)
-    sweep = check.sweep(check.absorb(anchor, epsilon), jnp.zeros_like(anchor.f))
-    status = first_of((sweep.error <= tol, Status.CONVERGED), otherwise=UNFINISHED)
-    found = _solved(anchor, sweep, epsilon, spent + 1, status)
-    return (
-        when(status == UNFINISHED, lambda _: exactly(anchor, spent), found) if rare_paths else found
-    )
+    return at_length(unfinished, lambda _: exactly(start, spent), found)
 
 
 def _hidden_detail(inputs: Inputs) -> Array:
@@ -93,26 +125,32 @@ def _hidden_detail(inputs: Inputs) -> Array:
     return dot(jnp.sum(jnp.abs(found - inputs.measures), axis=1), inputs.weights)
 
 
-def _find(rare_paths: bool, inputs: Inputs, tol: Array, max_iter: Array) -> tuple[_Solved, Array]:
+def _find(
+    rare_paths: bool, inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None
+) -> tuple[_Solved, Array]:
     """The barycenter, and an estimate of how far from settled it is, in L1.
 
     Debiasing undoes a blur, so its error can be small while the histogram is still far off. That
     shows in how the histogram moves while the error falls further, or in the inputs' own detail.
     """
+    if init is None:
+        start = _coarse_start(inputs, tol, max_iter, rare_paths or inputs.debias)
+    else:
+        start = _Start(inputs.anchor(init))
     if not inputs.debias:
-        return _iterate(inputs, tol, max_iter, None, rare_paths), jnp.zeros_like(tol)
+        return _iterate(inputs, tol, max_iter, start, rare_paths), jnp.zeros_like(tol)
     closer = jnp.maximum(_CLOSER * tol, 10 * limits(tol).rounding)
 
     def phase(last: _Solved, goal: Array) -> tuple[_Solved, _Solved]:
         left = max_iter - last.n_iter
         budget = jnp.where(last.n_iter > 0, jnp.minimum(left, 3 * last.n_iter + 300), left)
-        found = _iterate(inputs, goal, budget, last.anchor, rare_paths)
+        found = _iterate(inputs, goal, budget, _Start(last.anchor), rare_paths)
         found = found._replace(n_iter=found.n_iter + last.n_iter)
         return found, found
 
-    anchor, blank = Projections(inputs, absorbed).start()
-    start = _solved(anchor, blank, inputs.epsilon, jnp.int32(0), jnp.int32(0))
-    _, both = lax.scan(phase, start, jnp.stack([closer / _CLOSER, jnp.minimum(tol, closer)]))
+    (cold, blank), zero = Projections(inputs, absorbed).start(), jnp.int32(0)
+    nothing = _solved(inputs, Outcome(start.anchor or cold, blank, zero, zero, inputs.epsilon))
+    _, both = lax.scan(phase, nothing, jnp.stack([closer / _CLOSER, jnp.minimum(tol, closer)]))
     first, second = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
     best = select(first.error < second.error, first, second)
     moved = total(jnp.abs(first.histogram - second.histogram)) * jnp.where(
@@ -163,12 +201,12 @@ def _with_empty_bins(inputs: Inputs, anchor: Potentials) -> Potentials:
 
 
 def solve_barycenter(
-    inputs: Inputs, tol: Array, max_iter: Array, rare_paths: bool
+    inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None, rare_paths: bool
 ) -> tuple[Barycenter, Array]:
     """The barycenter of `inputs`, with derivatives, and how far from settled it is."""
     frozen = replace(lax.stop_gradient(inputs), kernel=inputs.kernel.frozen())
     find = in_groups(partial(_find, rare_paths), inputs.measures.size)
-    found, unsettled = find(frozen, *lax.stop_gradient((tol, max_iter)))
+    found, unsettled = find(frozen, *lax.stop_gradient((tol, max_iter, init)))
     data = inputs, _with_empty_bins(frozen, found.anchor)
     x = smooth_fixed_point(_update, jnp.pad(0 * found.anchor.f, ((0, 0), (0, 1))), data)
     histogram = with_derivative(_histogram, _normalised(frozen, found.histogram), (data, x), None)
@@ -179,4 +217,6 @@ def solve_barycenter(
     status = final_status(
         final_status(found.status, error <= tol, Status.INFEASIBLE), trusted, Status.APPROXIMATE
     )
-    return Barycenter(histogram, status, found.n_iter, error, inputs.epsilon), unsettled
+    return Barycenter(
+        histogram, status, found.n_iter, error, inputs.epsilon, None, found.anchor
+    ), unsettled

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxscreen.fixed_point.loop import NEVER
+from jaxscreen.fixed_point.scheme import NEVER
 from jaxscreen.fixed_point.status import Status, first_of, warn
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxscreen.entropic.sweep import Found
 from jaxscreen.entropic.transport import Anchor, Transport
-from jaxscreen.fixed_point.loop import Rescue, Sweep
 from jaxscreen.fixed_point.newton import best_along, log_growth, newton_step
+from jaxscreen.fixed_point.scheme import Rescue, Sweep
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide
 from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
 

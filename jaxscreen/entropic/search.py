@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxscreen.entropic.plan import ScaledPlan, scaled_plan
 from jaxscreen.entropic.rescue import rescue_for
-from jaxscreen.entropic.sweep import Sinkhorn
+from jaxscreen.entropic.sweep import Sinkhorn, Symmetric
 from jaxscreen.entropic.transport import Anchor, Side, Transport
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.loop import NEVER
+from jaxscreen.fixed_point.scheme import NEVER
 from jaxscreen.fixed_point.status import Status, final_status
 from jaxscreen.kernels.base import Kernel
+from jaxscreen.kernels.rough import Shared
 from jaxscreen.kernels.scales import scale_of
 from jaxscreen.numerics.batching import (
     Flags,
@@ -25,9 +26,9 @@ from jaxscreen.numerics.batching import (
     redo,
     with_batch_rule,
 )
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 
-_COARSE_TOL = 3e-4
+_COARSE_TOL = 1e-4
 
 
 class Method(NamedTuple):
@@ -44,6 +45,10 @@ class Method(NamedTuple):
 QUICK, THOROUGH = (Method(newton_columns=4096, rare_paths=rare) for rare in (False, True))
 # For a solve that only gives another its start, and so never asks for help.
 ROUGH = Method(patience=100, newton_columns=0, rare_paths=False)
+
+
+# For a measure against itself, on a kernel that is positive definite.
+ITSELF = Method(Symmetric, staged=False, newton_columns=0, rare_paths=False)
 
 
 class Request(NamedTuple):
@@ -86,13 +91,18 @@ def find(problem: Transport, request: Request, method: Method) -> Answer:
     # Only forbidden pairs make a problem infeasible, and a proof of it costs a pass.
     early = (jnp.any(probe >= FORBIDDEN) | kernel.has_gaps) & ~problem.relaxed
     symmetric = kernel.looks_symmetric(probe)
-    if symmetric is not None:
+    if method.scheme is Symmetric:
+        symmetric = jnp.ones((), bool)
+    elif symmetric is not None:
         rows, columns = ((side.shares, side.softness, side.offset) for side in problem.sides)
         for same in jax.tree.leaves(jax.tree.map(jnp.equal, rows, columns)):
             symmetric &= jnp.all(same)
         coarse, early = jnp.where(symmetric, 0, coarse), early | symmetric
 
-    warm = problem.anchor(*request.init) if request.init else _coarse_start(problem, request)
+    warm, blur = (
+        (None, 0.0) if request.init or method == ITSELF else _coarse_start(problem, request)
+    )
+    warm = problem.anchor(*request.init) if request.init else warm
     rescue = rescue_for(problem, jnp.where(early, 6, 128), method.newton_columns, method.rare_paths)
     out = loop.run(
         method.scheme(problem, least, tol, symmetric, method.patience),
@@ -102,6 +112,7 @@ def find(problem: Transport, request: Request, method: Method) -> Answer:
         coarse,
         warm and warm._replace(symmetric=symmetric),
         rescue if method.rare_paths or method.newton_columns else None,
+        blur if symmetric is None else jnp.where(symmetric, 0, blur),
     )
     plan = plan_of(problem, out.anchor, out.sweep.extra.scalings, jnp.ones_like(tol))
     if kernel.truncates:
@@ -113,23 +124,19 @@ def find(problem: Transport, request: Request, method: Method) -> Answer:
     return Answer(anchor, *out.sweep.extra, error, plan.cost_on(kernel), out.n_iter, status)
 
 
-def _coarse_start(problem: Transport, request: Request) -> Anchor | None:
-    """Solve on the kernel's coarse version, if it has one, and extend that to every point."""
-    coarse, epsilon = (
-        problem.kernel.coarse(problem.rows.shares, problem.columns.shares),
-        problem.epsilon,
-    )
+def _coarse_start(problem: Transport, request: Request) -> tuple[Anchor | None, Array | float]:
+    """Solve on the kernel's coarse version, and give that for every point, with its epsilon."""
+    coarse = problem.kernel.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
     if coarse is None:
-        return None
+        return None, 0.0
     rows, columns = (
         Side(w, w, 0.0, 0.0, side.mass, side.softness, 0.0)
         for w, side in zip(coarse.weights, problem.sides, strict=True)
     )
     rough = Request(jnp.maximum(request.tol, _COARSE_TOL), jnp.where(request.max_iter > 0, 1000, 0))
-    small = Transport(coarse.kernel, rows, columns, epsilon, False)
-    potentials = find(small, rough, ROUGH).potentials(epsilon)
-    f, g = (p + epsilon * safe_log(w) for p, w in zip(potentials, coarse.weights, strict=True))
-    return problem.anchor(*coarse.extend(f, g, epsilon))
+    small = Transport(coarse.kernel, rows, columns, coarse.epsilon, False)
+    potentials = find(small, rough, ROUGH).potentials(coarse.epsilon)
+    return problem.anchor(*coarse.extend(*potentials)), coarse.epsilon
 
 
 def _find_together(
@@ -141,16 +148,20 @@ def _find_together(
         return find(replace(problem, kernel=kernel), request, method)
 
     group = group_size(kernel.footprint)
-    separate = any_batched(batched[0]) or batched[1].epsilon or method.scheme is not Sinkhorn
-    shared = None if separate else kernel.shared(problem.epsilon)
-    if shared is None:
+    separate = (
+        any_batched(batched[0]) or batched[1].epsilon or method.scheme not in (Sinkhorn, Symmetric)
+    )
+    rough = None if separate or kernel.truncates else kernel.rough(problem.epsilon)
+    if rough is None:
         return map_over(alone, batched, kernel, problem, request, group=group)
 
     def attempt(problem: Transport, request: Request) -> tuple[Answer, Array]:
         # The returned plan rounds its entries differently from the shared kernel.
         tol = request.tol - jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
         plain = ROUGH._replace(staged=False)
-        answer = find(replace(problem, kernel=shared), request._replace(tol=tol), plain)
+        answer = find(
+            replace(problem, kernel=Shared(kernel, rough)), request._replace(tol=tol), plain
+        )
         whole = jnp.all(answer.anchor.rows.live) & jnp.all(answer.anchor.columns.live)
         return answer, ~(whole & (answer.status == Status.CONVERGED))
 

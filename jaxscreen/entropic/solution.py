@@ -10,6 +10,7 @@ from jax import Array
 from jaxscreen.entropic.plan import Plan
 from jaxscreen.fixed_point.status import has_converged
 from jaxscreen.geometry.supports import Cost
+from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.trees import pytree
 
 
@@ -64,8 +65,9 @@ class Solution:
         n_iter: sweeps used.
         epsilon: the epsilon used.
         screening: a `Screening` from `screenkhorn`, otherwise None.
-        excess, source: for the library's own use. `excess` is the objective without the term
-            `epsilon * sum(a) * sum(b)` of the `"kl"` regulariser.
+        excess, on_support, source: for the library's own use. `excess` is the objective without
+            the term `epsilon * sum(a) * sum(b)` of the `"kl"` regulariser. `on_support` is `f` and
+            `g` for the points with weight alone, where the others would take another pass.
     """
 
     transport_cost: Array
@@ -79,6 +81,7 @@ class Solution:
     epsilon: Array
     screening: Screening | None = None
     excess: Array | None = dataclasses.field(default=None, repr=False)
+    on_support: Pair | None = dataclasses.field(default=None, repr=False)
     source: Source | None = dataclasses.field(default=None, repr=False)
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +11,7 @@ from jaxscreen.entropic.linear import solve_scalings
 from jaxscreen.entropic.search import Answer, Method, Request, find_batchable, plan_of
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.sweep import log_domain_sweep
-from jaxscreen.entropic.transport import Anchor, Transport
+from jaxscreen.entropic.transport import Anchor, Optimum, Transport
 from jaxscreen.entropic.values import dual_value, duality_gap, regulariser_constant
 from jaxscreen.fixed_point.derivative import fixed_point, with_derivative
 from jaxscreen.fixed_point.status import Status, final_status, first_of
@@ -80,6 +81,10 @@ def _dual_at(problem: Transport, held: tuple[Anchor, Pair, Pair]) -> Array:
     return dual_value(problem, potentials, jnp.sum(a * rows))
 
 
+def _optimum(moving: tuple[Transport, Anchor, Pair], _: None) -> Optimum:
+    return moving[0].optimum(*moving[1:])
+
+
 def solve(
     problem: Transport, request: Request, method: Method, cost_error: Callable[[Array], Array]
 ) -> Solution:
@@ -92,26 +97,31 @@ def solve(
     anchor = _with_weightless_points(frozen, answer) if problem.kernel.truncates else answer.anchor
     anchor = problem.following(anchor)
     scalings = fixed_point(_update, _linear_solve, answer.scalings, (problem, anchor))
-    optimum = problem.optimum(anchor, scalings)
-    mass, (f, g) = optimum.mass, optimum.potentials
+    optimum = known_part = problem.optimum(anchor, scalings)
+    if problem.kernel.truncates:  # values need not wait for the points without weight
+        known = frozen.optimum(answer.anchor, answer.scalings)
+        known_part = with_derivative(_optimum, known, (problem, anchor, scalings), None)
+    mass, potentials = known_part.mass, known_part.potentials
 
     unit = plan_of(problem, anchor, scalings, jnp.ones_like(mass))
     cost = with_derivative(lambda plan, _: plan.cost_on(plan.kernel), answer.cost, unit, None)
     sums = with_derivative(lambda plan, _: plan.sums(), answer.marginals, unit, None)
     offsets = problem.rows.offset, problem.columns.offset
-    # The marginals equal their targets, whose derivatives are exact enough for a large offset.
-    conditions = problem.conditions(anchor, epsilon)
-    rows, columns = (side.target(x) for side, x in zip(conditions, scalings, strict=True))
     if jnp.ndim(offsets[0]):
-        for target, found, offset in zip((rows, columns), answer.marginals, offsets, strict=True):
+        # The marginals equal their targets, whose derivatives are exact enough for a large offset.
+        targets = problem.targets(anchor, scalings)
+        for target, found, offset in zip(targets, answer.marginals, offsets, strict=True):
             cost += total(offset * (target + lax.stop_gradient(found - target)))
 
-    held = anchor, (f, g), (epsilon * optimum.lifts[0], epsilon * optimum.lifts[1])
-    dual = with_derivative(_dual_at, dual_value(problem, (f, g), mass), problem, held)
-    marginals, targets = (mass * sums[0], mass * sums[1]), (mass * rows, mass * columns)
-    gap = duality_gap(problem, (f, g), marginals, targets, answer.status == Status.CONVERGED)
+    held = anchor, optimum.potentials, (epsilon * optimum.lifts[0], epsilon * optimum.lifts[1])
+    dual = with_derivative(_dual_at, dual_value(problem, potentials, mass), problem, held)
+    marginals, targets = jax.tree.map(
+        lambda x: mass * x, (sums, frozen.targets(answer.anchor, answer.scalings))
+    )
+    gap = duality_gap(problem, potentials, marginals, targets, answer.status == Status.CONVERGED)
     resolved = is_resolved(cost_error(jnp.abs(answer.cost)), epsilon)
     status = final_status(answer.status, resolved, Status.APPROXIMATE)
+    f, g = optimum.potentials
     return Solution(
         transport_cost=mass * cost,
         objective=dual + lax.stop_gradient(gap) + regulariser_constant(problem),
@@ -128,4 +138,5 @@ def solve(
         n_iter=answer.n_iter,
         epsilon=epsilon,
         excess=dual,
+        on_support=potentials if problem.kernel.truncates else None,
     )

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.entropic.transport import Anchor, Condition, Reach, Side, Transport
-from jaxscreen.fixed_point.loop import DRIFTED, FINE, LOST, NEVER, STALE, Scheme, Sweep, blank_sweep
+from jaxscreen.fixed_point.scheme import (
+    DRIFTED,
+    FINE,
+    LOST,
+    NEVER,
+    STALE,
+    Scheme,
+    Sweep,
+    blank_sweep,
+)
 from jaxscreen.fixed_point.status import first_of
 from jaxscreen.kernels.base import Gibbs, Operator
 from jaxscreen.numerics.floats import (
@@ -142,6 +151,15 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
 
     def repair(self, anchor: Anchor, epsilon: Array) -> Anchor:
         return log_domain_sweep(self.problem, anchor, epsilon)
+
+
+class Symmetric(Sinkhorn):
+    """For two sides that are known to be the same, where averaging needs no help."""
+
+    accelerated = False
+
+    def resume(self, anchor: Anchor) -> Anchor:
+        return anchor
 
 
 def log_domain_sweep(problem: Transport, anchor: Anchor, epsilon: Array) -> Anchor:

@@ -210,6 +210,11 @@ class Transport:
             self.columns.condition(anchor.g, anchor.columns, epsilon),
         )
 
+    def targets(self, anchor: Anchor, scalings: Pair) -> Pair:
+        """The marginals that optimality asks for."""
+        rows, columns = self.conditions(anchor, self.epsilon)
+        return rows.target(scalings[0]), columns.target(scalings[1])
+
     def stranded(self, anchor: Anchor) -> Array:
         """The marginal error that comes from pinned points without an allowed pair."""
         rows, columns = (

@@ -5,116 +5,42 @@ sweeps with plain products, until the error meets its tolerance or something nee
 What a sweep computes is up to a `Scheme`.
 """
 
-import abc
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.fixed_point import anderson
+from jaxscreen.fixed_point.scheme import (
+    DRIFTED,
+    LOST,
+    NEVER,
+    STALE,
+    AnchorT,
+    Extra,
+    Rescue,
+    Scheme,
+    StageT,
+    Sweep,
+)
 from jaxscreen.fixed_point.status import RUNNING, UNFINISHED, Status, first_of
+from jaxscreen.fixed_point.sweeps import Clock, Goal, sweep_until
 from jaxscreen.numerics import control
-from jaxscreen.numerics.control import any_member, when
-from jaxscreen.numerics.floats import limits
+from jaxscreen.numerics.control import when
 from jaxscreen.numerics.trees import select
-
-AnchorT = TypeVar("AnchorT")
-StageT = TypeVar("StageT")
-Extra = TypeVar("Extra")
 
 SHRINK = 4  # epsilon falls by this factor from one stage to the next
 MOST_STAGES = 8  # more would leave potentials too large to resolve the last epsilon
 STAGE_TOL, HARD_STAGE_TOL = 1e-2, 1e-4  # for every stage but the last
-TRIAL_SWEEPS, TRIAL_TOL = 10, 0.1  # a warm start must reach this error in this many sweeps
-MARGIN = 0.95  # share of `tol` that the loop aims for, which leaves room for rounding
-NEVER = 2**30
-
-# A sweep's trouble, from none to the worst.
-FINE = 0
-STALE = 1  # the plan is right, but not the potential of a point without mass
-DRIFTED = 2  # the scalings should be absorbed
-LOST = 3  # a product that matters left the floating-point range
-
+TRIAL_SWEEPS = 10  # after which a warm start is judged
 # How a round begins.
 _FOLD = 0  # absorb the last round's scalings
 _RESUME = 1  # keep the kernel, and go on from the last scalings
 _RESTART = 2  # drop a poor warm start
 _REPAIR = 3  # fold, and take a sweep in the log domain
 _POLISH = 4  # the same, for the last time
-
-
-class Sweep(NamedTuple, Generic[Extra]):
-    """One evaluation of a scheme's fixed-point map."""
-
-    x: Array  # the log-scalings at which it was evaluated
-    step: Array  # the plain next iterate
-    weight: Array  # how much each entry of `step - x` matters
-    merit: Array  # a dual value, which a plain step never lowers
-    noise: Array  # rounding error of `merit`
-    error: Array
-    trouble: Array
-    extra: Extra
-
-
-def blank_sweep(x: Array, extra: Extra) -> Sweep[Extra]:
-    """The sweep before the first, given zeros for its log-scalings and extras."""
-    zero = jnp.zeros((), x.dtype)
-    return Sweep(x, x, x, zero, zero, zero, jnp.int32(FINE), extra)
-
-
-class Rescue(NamedTuple, Generic[AnchorT, Extra]):
-    """What a scheme can do when its sweeps get nowhere.
-
-    Where a function is None but its turn comes, the loop ends with `UNFINISHED`. That keeps rare
-    paths out of a first program, for a caller who can run a second.
-    """
-
-    proof_after: Array | int = NEVER  # sweeps without progress; the wait then doubles
-    infeasible: Callable[[Sweep[Extra], Array], Array] | None = (
-        None  # proves that `tol` is out of reach
-    )
-    leap_after: int = NEVER  # sweeps in one stage; from then on, every round ends in a leap
-    leap_every: int = NEVER
-    leap: Callable[[AnchorT, Sweep[Extra], Array], Array] | None = None  # better log-scalings
-
-
-class Scheme(abc.ABC, Generic[AnchorT, StageT, Extra]):
-    """A scaling algorithm."""
-
-    accelerated: ClassVar[bool] = True
-    patience: int = NEVER  # sweeps without progress after which the solve has stalled
-
-    @abc.abstractmethod
-    def start(self) -> tuple[AnchorT, Sweep[Extra]]:
-        """The anchor of a cold start, and a `blank_sweep`."""
-
-    @abc.abstractmethod
-    def absorb(self, anchor: AnchorT, epsilon: Array) -> StageT:
-        """What the sweeps of one round share."""
-
-    @abc.abstractmethod
-    def sweep(self, stage: StageT, x: Array) -> Sweep[Extra]:
-        """Evaluate the map at `x`."""
-
-    @abc.abstractmethod
-    def fold(self, anchor: AnchorT, sweep: Sweep[Extra], epsilon: Array) -> AnchorT:
-        """Move the scalings of `sweep` into the anchor."""
-
-    def repair(self, anchor: AnchorT, epsilon: Array) -> AnchorT:
-        """One sweep in the log domain, for a scheme whose sweeps can be `STALE` or `LOST`."""
-        return anchor
-
-    def resume(self, anchor: AnchorT) -> AnchorT:
-        """The anchor for going on with a round that was slow, without any shortcut it took."""
-        return anchor
-
-    def restrain(self, jump: Array) -> Array:
-        """The part of an accelerated step's departure from the plain one that is safe to take."""
-        return jump
 
 
 class Outcome(NamedTuple, Generic[AnchorT, Extra]):
@@ -124,79 +50,13 @@ class Outcome(NamedTuple, Generic[AnchorT, Extra]):
     sweep: Sweep[Extra]
     n_iter: Array
     status: Array
-
-
-class _Clock(NamedTuple):
-    n_iter: Array
-    record: Array  # the stage's error when it last fell by a tenth
-    idle: Array  # sweeps since then
-
-    def stalled(self, patience: Array | int) -> Array:
-        at_rounding = self.record < 100 * limits(self.record).rounding
-        return self.idle >= jnp.where(at_rounding, jnp.minimum(30, patience), patience)
-
-
-class _Goal(NamedTuple):
-    """When a round ends."""
-
-    tol: Array
-    n_iter: Array
-    idle: Array
-
-    def met(self, sweep: Sweep[Extra]) -> Array:
-        return (sweep.error <= MARGIN * self.tol) & (sweep.trouble < DRIFTED)
-
-
-class _Sweeps(NamedTuple, Generic[Extra]):
-    x: Array  # where the next sweep is evaluated
-    sweep: Sweep[Extra]  # the latest one, which may have been rejected
-    accepted: tuple[Array, Array, Array]  # step, weighted residual and merit of the last good one
-    history: anderson.History
-    clock: _Clock
-    go_on: Array
-
-
-def _sweep_until(
-    scheme: Scheme[AnchorT, StageT, Extra], stage: StageT, first: _Sweeps[Extra], goal: _Goal
-) -> _Sweeps[Extra]:
-    """Sweep on one absorbed kernel. The last sweep is never a rejected one."""
-    bounds = limits(first.x)
-
-    def advance(state: _Sweeps[Extra]) -> _Sweeps[Extra]:
-        sweep, (n_iter, record, idle) = scheme.sweep(stage, state.x), state.clock
-        step, residual, merit = state.accepted
-        # The last sweep of a round is a plain step, since nothing could replace it.
-        extrapolated = (state.history.filled > 0) & (n_iter < goal.n_iter - 1)
-        lost = sweep.trouble == LOST
-        rejected = extrapolated & (~(sweep.merit >= merit - sweep.noise) | lost)
-        new_residual = (sweep.step - sweep.x) * jnp.sqrt(sweep.weight)
-        keep = ~rejected & (n_iter > first.clock.n_iter) & scheme.accelerated
-        history = anderson.push(state.history, sweep.step - step, new_residual - residual, keep)
-        accepted = select(rejected, state.accepted, (sweep.step, new_residual, sweep.merit))
-
-        jump = -anderson.correction(history, new_residual)
-        jump = scheme.restrain(jnp.where(jnp.isfinite(jump) & (n_iter < goal.n_iter - 2), jump, 0))
-        # A jump far beyond the drift limit is shortened, keeping its direction.
-        reach = jnp.max(jnp.where(sweep.weight > bounds.negligible, jnp.abs(jump), 0))
-        jump *= bounds.drift / jnp.maximum(reach, bounds.drift)
-        x = jnp.clip(accepted[0] + jump, -1.5 * bounds.drift, 1.5 * bounds.drift)
-
-        better = ~rejected & ~lost & (sweep.error < 0.9 * record)
-        clock = _Clock(n_iter + 1, *select(better, (sweep.error, 0 * idle), (record, idle + 1)))
-        over = goal.met(sweep) | (sweep.trouble >= DRIFTED) | jnp.isnan(sweep.error)
-        over |= (clock.n_iter >= goal.n_iter) | clock.stalled(goal.idle)
-        go_on = state.go_on & (rejected | ~over)
-        # Under vmap, a member that has finished repeats its last sweep.
-        x, clock = jnp.where(go_on, x, state.x), select(state.go_on, clock, state.clock)
-        return _Sweeps(x, sweep, accepted, history, clock, go_on)
-
-    return control.while_loop(lambda state: any_member(state.go_on), advance, first)
+    epsilon: Array  # above the wanted one only if the loop gave up
 
 
 class _Round(NamedTuple, Generic[AnchorT, Extra]):
     anchor: AnchorT
     sweep: Sweep[Extra]
-    clock: _Clock
+    clock: Clock
     level: Array  # the last round ran at epsilon * SHRINK**level
     next_level: Array
     opening: Array  # how the next round begins
@@ -242,28 +102,28 @@ class _Loop(Generic[AnchorT, StageT, Extra]):
         return state._replace(
             anchor=anchor,
             sweep=blank,
-            clock=select(new_stage, _Clock(n_iter, blank.error + jnp.inf, 0 * n_iter), state.clock),
+            clock=select(new_stage, Clock(n_iter, blank.error + jnp.inf, 0 * n_iter), state.clock),
             level=level,
             opening=opening,
             leap_at=jnp.where(
                 new_stage & (state.leap_at > 0), n_iter + self.rescue.leap_after, state.leap_at
             ),
-        ), jnp.clip(x, -1.5 * limits(x).drift, 1.5 * limits(x).drift)
+        ), x
 
-    def goal(self, state: _Round[AnchorT, Extra]) -> _Goal:
+    def goal(self, state: _Round[AnchorT, Extra]) -> Goal:
         leaping, staged = state.leap_at == 0, state.level > 0
         pause = jnp.where(leaping, state.clock.n_iter + self.rescue.leap_every, state.leap_at)
         if self.rescue.leap_after == NEVER:
             pause = self.max_iter
-        pause = jnp.where(state.trial_end > 0, jnp.minimum(pause, state.trial_end), pause)
         stage_tol = jnp.where(leaping, HARD_STAGE_TOL, STAGE_TOL)
-        return _Goal(
+        return Goal(
             jnp.where(staged, jnp.maximum(self.tol, stage_tol), self.tol),
             jnp.minimum(pause, self.max_iter - staged),
             jnp.minimum(state.proof_after, self.scheme.patience),
+            state.trial_end,
         )
 
-    def judge(self, state: _Round[AnchorT, Extra], goal: _Goal) -> _Round[AnchorT, Extra]:
+    def judge(self, state: _Round[AnchorT, Extra], goal: Goal) -> _Round[AnchorT, Extra]:
         """After a round: end the solve or the stage, or say how the next round begins."""
         sweep, clock, last, rescue = state.sweep, state.clock, state.level == 0, self.rescue
         solved, lost = goal.met(sweep), sweep.trouble == LOST
@@ -280,8 +140,7 @@ class _Loop(Generic[AnchorT, StageT, Extra]):
         unaided = (suspect & (rescue.infeasible is None)) | (slow & (rescue.leap is None))
 
         ended = (solved | infeasible | (stalled & ~slow)) & ~redo
-        tried = (state.trial_end > 0) & (clock.n_iter >= state.trial_end)
-        restart = tried & ~ended & ~(sweep.error < TRIAL_TOL)
+        restart = goal.fails_trial(clock) & ~ended
         status = first_of(
             (jnp.isnan(sweep.error), Status.INVALID_INPUT),
             (last & ended & solved, Status.CONVERGED),
@@ -302,7 +161,7 @@ class _Loop(Generic[AnchorT, StageT, Extra]):
             clock=clock._replace(idle=jnp.where(slow, 0, clock.idle)),
             next_level=jnp.where(restart, self.top, jnp.maximum(state.level - ended, 0)),
             opening=opening,
-            trial_end=jnp.where(tried, 0, state.trial_end),
+            trial_end=jnp.where(restart | ended, NEVER, state.trial_end),
             proof_after=jnp.where(suspect & ~infeasible, 2 * clock.idle, state.proof_after),
             leap_at=jnp.where(slow, 0, state.leap_at),
             status=status,
@@ -311,10 +170,9 @@ class _Loop(Generic[AnchorT, StageT, Extra]):
     def one_round(self, state: _Round[AnchorT, Extra]) -> _Round[AnchorT, Extra]:
         state, x = self.begin(state)
         goal, stage = self.goal(state), self.scheme.absorb(state.anchor, self.at(state.level))
-        accepted, running = (x, x, state.sweep.merit), state.status == RUNNING
-        first = _Sweeps(x, state.sweep, accepted, anderson.empty(x), state.clock, running)
-        last = _sweep_until(self.scheme, stage, first, goal)
-        return self.judge(state._replace(sweep=last.sweep, clock=last.clock), goal)
+        running = state.status == RUNNING
+        sweep, clock = sweep_until(self.scheme, stage, x, state.sweep, state.clock, goal, running)
+        return self.judge(state._replace(sweep=sweep, clock=clock), goal)
 
 
 def run(
@@ -325,29 +183,31 @@ def run(
     coarse: Array | float = 0.0,
     warm: AnchorT | None = None,
     rescue: Rescue[AnchorT, Extra] | None = None,
+    warm_epsilon: Array | float = 0.0,
 ) -> Outcome[AnchorT, Extra]:
     """Run `scheme` to `tol`.
 
-    A cold start lowers epsilon in stages from about `coarse`. A `warm` anchor starts at
-    `epsilon`, and is dropped for a cold start if it turns out to be poor. The last sweep is
-    at `epsilon` even when `max_iter` cuts the schedule short.
+    A cold start lowers epsilon in stages from about `coarse`. A `warm` anchor starts a stage below
+    the `warm_epsilon` that it was found at, and is dropped for a cold start if it turns out to be
+    poor. The last sweep is at `epsilon` even when `max_iter` cuts the schedule short.
     """
     (cold, blank), rescue, zero = scheme.start(), rescue or Rescue(), jnp.int32(0)
-    stages = jnp.log(jnp.maximum(coarse / epsilon, 1)) / math.log(SHRINK)
-    top = jnp.clip(jnp.nan_to_num(jnp.floor(stages + 0.25)), 0, MOST_STAGES).astype(jnp.int32)
-    level = top if warm is None else zero
+    starts = jnp.array([coarse, warm_epsilon / SHRINK], epsilon.dtype)
+    stages = jnp.floor(jnp.log(jnp.maximum(starts / epsilon, 1)) / math.log(SHRINK) + 0.25)
+    top, level = jnp.clip(jnp.nan_to_num(stages), 0, MOST_STAGES).astype(jnp.int32)
+    level = top if warm is None else level
     first = _Round(
         anchor=cold if warm is None else warm,
         sweep=blank,
-        clock=_Clock(zero, blank.error + jnp.inf, zero),
+        clock=Clock(zero, blank.error + jnp.inf, zero),
         level=level,
         next_level=level,
         opening=zero + _FOLD,
-        trial_end=jnp.where(top > level, TRIAL_SWEEPS, zero),
+        trial_end=jnp.where(top > level, TRIAL_SWEEPS, zero + NEVER),
         proof_after=zero + rescue.proof_after,
         leap_at=zero + rescue.leap_after,
         status=zero + RUNNING,
     )
     rounds = _Loop(scheme, epsilon, tol, max_iter, top, rescue)
     last = control.while_loop(lambda state: state.status == RUNNING, rounds.one_round, first)
-    return Outcome(last.anchor, last.sweep, last.clock.n_iter, last.status)
+    return Outcome(last.anchor, last.sweep, last.clock.n_iter, last.status, rounds.at(last.level))

@@ -6,15 +6,19 @@ m-vector to an n-vector, and `axis=0` goes the other way.
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.kernels.exponential import gibbs
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import along
 from jaxscreen.numerics.trees import pytree
+
+if TYPE_CHECKING:
+    from jaxscreen.kernels.grids.coarse import Coarsening
+    from jaxscreen.kernels.rough import Rough
 
 
 class Gibbs(NamedTuple):
@@ -71,21 +75,35 @@ class Operator(abc.ABC):
         rows = self.apply(vector, 1)
         return rows, self.apply(scale * rows, 0)
 
+    def bounded(self, vector: Array, axis: int) -> tuple[Array, Array | None]:
+        """`apply`, and a bound on what it left out of each sum; None if it leaves nothing out."""
+        return self.apply(vector, axis), None
+
     def sweep(self, v: Array, base: Array, tau: Array | float) -> tuple[Array, Onward]:
         """`apply(exp(v), 1)`, and a function that finishes the sweep from the rows' answer u.
 
         That function gives `apply(exp(u), 0)` and a bound on the mass that both products left out.
         u is `(base - log(sums)) / (1 + tau)` plus a constant, so an operator can work ahead.
+        A sum that may have lost more than its rounding is given as 0.
         """
-        return self.apply(jnp.exp(v), 1), lambda u: (self.apply(jnp.exp(u), 0), 0.0)
+        rounding = limits(v).rounding
+
+        def sure(log_vector: Array, axis: int) -> tuple[Array, float]:
+            sums, lost = self.bounded(jnp.exp(log_vector), axis)
+            if lost is None:
+                return sums, 0.0
+            return jnp.where(lost > rounding * sums, 0, sums), 2 * rounding
+
+        return sure(v, 1)[0], lambda u: sure(u, 0)
 
 
 class Coarse(NamedTuple):
     """A smaller problem that resembles a kernel's."""
 
     kernel: "Kernel"
+    epsilon: Array  # at which it should be solved
     weights: Pair
-    extend: Callable[[Array, Array, Array], Pair]  # its potentials and epsilon, to the full ones
+    extend: Callable[[Array, Array], Pair]  # from its potentials to the full ones
 
 
 class Kernel(abc.ABC):
@@ -167,16 +185,16 @@ class Kernel(abc.ABC):
         """The frozen kernel, allowed to leave out what a marginal error of `tol` has room for."""
         return self
 
-    def coarse(self, a: Array, b: Array) -> Coarse | None:
+    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse | None:
         """A smaller problem to start from."""
         return None
 
-    def shared(self, epsilon: Array) -> "Kernel | None":
-        """A kernel for this epsilon alone, whose products a whole batch can make together."""
+    def coarser(self, epsilon: Array) -> "tuple[Kernel, Array, Coarsening] | None":
+        """A coarse kernel that serves any weights, its epsilon, and the way there and back."""
         return None
 
-    def rough(self, epsilon: Array) -> Callable[[Array, int], Array] | None:
-        """`log(exp(-C / epsilon) @ exp(x))` along an axis by products that may lose terms."""
+    def rough(self, epsilon: Array) -> "Rough | None":
+        """This kernel as plain matrix products, which a batch shares but which may lose terms."""
         return None
 
     def resized(self, n: int, m: int) -> Self | None:

@@ -16,7 +16,7 @@ from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.clouds.streamed import Streamed
 from jaxscreen.kernels.clouds.tiled import Tiled
 from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.grids.separable import Separable
+from jaxscreen.kernels.grids.banded import Banded
 from jaxscreen.kernels.grids.stencil import Stencil
 from jaxscreen.kernels.sketches.sparse import Sparse
 from jaxscreen.numerics.memory import require
@@ -46,10 +46,8 @@ def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:
     spacing = jnp.broadcast_to(grid.spacing, len(grid.shape))
     separable = is_builtin(grid.cost, sqeuclidean) or is_builtin(grid.cost, manhattan)
     # The cost along one long axis would itself be an n x m array.
-    if separable and max(grid.shape) ** 2 <= max(8 * grid.size, 2**12):
-        lines = [jnp.arange(k, dtype=spacing.dtype) for k in grid.shape]
-        steps = [(x[:, None] - x)[..., None] * h for x, h in zip(lines, spacing, strict=True)]
-        return Separable(tuple(grid.cost(x, jnp.zeros_like(x)) for x in steps))
+    if separable and max(grid.shape) ** 2 <= max(16 * grid.size, 2**12):
+        return Banded.of(grid.shape, spacing, grid.cost)
     if ignores_origin(grid.cost):
         return Stencil.of(grid.shape, spacing, grid.cost)
     return _streamed(grid, None, resolution)

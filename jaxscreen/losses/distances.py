@@ -143,7 +143,7 @@ def wfr_distance(
 def _wfr(problem: Problem, solve: Configured) -> Pair:
     assert problem.rho is not None
     solution = solve(problem.cost, problem.a, problem.b, rho=problem.rho)
-    squared, potentials = solution.transport_cost, (solution.f, solution.g)
+    squared, potentials = solution.transport_cost, solution.on_support or (solution.f, solution.g)
     for rho, p, w, potential in zip(
         problem.rho, solution.plan.sums(), weights_of(problem), potentials, strict=True
     ):

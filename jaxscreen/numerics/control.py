@@ -52,14 +52,19 @@ def while_loop(
 
 
 @jax.custom_batching.custom_vmap
+def largest_member(count: Array) -> Array:
+    """`count`, or under `vmap` one unbatched count: the largest of any member."""
+    return count
+
+
+@largest_member.def_vmap
+def _largest_member_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return largest_member(jnp.max(count, axis=0, initial=count.dtype.type(0))), False
+
+
 def any_member(flag: Array) -> Array:
     """`flag`, or under `vmap` one unbatched flag that holds if it does for any member."""
-    return flag
-
-
-@any_member.def_vmap
-def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(flag, axis=0)), False
+    return largest_member(flag)
 
 
 def when(condition: Array, change: Callable[[State], State], value: State) -> State:
@@ -69,6 +74,12 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
     """
     changed = lambda: select(condition, change(value), value)  # noqa: E731
     return lax.cond(any_member(condition), changed, lambda: value)
+
+
+def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
+    """`when` for a long `change`, as a loop of at most one turn. A CPU's branch gets one thread."""
+    turns = any_member(condition).astype(jnp.int32)
+    return lax.fori_loop(0, turns, lambda _, x: select(condition, change(x), x), value)
 
 
 class PerPlatform(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Pair = tuple[Array, Array]
 
@@ -43,11 +43,15 @@ def safe_log(x: Array, at_zero: float = -math.inf) -> Array:
     return jnp.where(zero, at_zero, jnp.log(jnp.where(zero, 1, x)))
 
 
-def accurate_log(x: Array) -> Array:
-    """`safe_log`, corrected by one Newton step. A TPU's own is good to only four digits."""
+def _corrected_log(x: Array) -> Array:
     rough = safe_log(x, 0.0)
     correction = x * jnp.exp(-rough) - 1
     return jnp.where(jnp.abs(correction) < 0.01, rough + correction, safe_log(x))
+
+
+def accurate_log(x: Array) -> Array:
+    """`safe_log`. A TPU's own is good to only four digits, so it gets a Newton step."""
+    return lax.platform_dependent(x, cpu=safe_log, default=_corrected_log)
 
 
 def safe_divide(x: Array, y: Array) -> Array:

@@ -18,15 +18,18 @@ Output = TypeVar("Output")
 
 Options = tuple[tuple[str, bool | int | str], ...]
 
-# Each of these two sets about halves the time that XLA takes to compile for a CPU. The second makes
-# a sum one kernel where it would be a tree of three, which only long sums need for their accuracy.
+# These shorten the time that XLA takes to compile for a CPU.
 _QUICK: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 2),
     ("xla_cpu_parallel_codegen_split_count", 2),
 )
-_SHORT_SUMS: Options = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
-_LONGEST_AXIS = 2**14
+# These halve it again, for small problems: the older emitters leave some loops unvectorised, and a
+# sum becomes one kernel where it would be a tree of three, which long sums need for their accuracy.
+_SMALL: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
+)
+_LONGEST_AXIS = 2**11
 
 with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
@@ -154,7 +157,7 @@ def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Ar
             if not is_plain_call() or jax.default_backend() != "cpu":
                 return nested(*args, **kwargs)
             short = _is_small((*args, *kwargs.values()))
-            return jitted(_QUICK + _SHORT_SUMS * short)(*args, **kwargs)
+            return jitted(_QUICK + _SMALL * short)(*args, **kwargs)
 
         return call
 

@@ -14,7 +14,7 @@ from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
 from jaxscreen.entropic.sweep import Found, Sinkhorn, Stage, audit
 from jaxscreen.entropic.transport import Anchor
-from jaxscreen.fixed_point.loop import Sweep, blank_sweep
+from jaxscreen.fixed_point.scheme import Sweep, blank_sweep
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.choose import as_held_blocks
 from jaxscreen.kernels.exponential import gibbs

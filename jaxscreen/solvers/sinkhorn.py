@@ -4,19 +4,21 @@ from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, may_be_distant, pose, prepare
 from jaxscreen.calls.results import Sealed, hand_over, padded, run_quickly, seal_solution
-from jaxscreen.entropic.search import Method
+from jaxscreen.entropic.search import ITSELF, Method
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
 from jaxscreen.fixed_point.status import UNFINISHED, first_of
-from jaxscreen.geometry.supports import CostLike
+from jaxscreen.geometry.costs import is_convex
+from jaxscreen.geometry.supports import Cost, CostLike, function_of, has_one_support
 from jaxscreen.kernels.scales import scale_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, resized
 from jaxscreen.numerics.floats import Pair
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import is_plain_call, lenient, program
 from jaxscreen.numerics.sums import total
 
 
@@ -58,7 +60,16 @@ def sinkhorn(
     larger, start = padded(problem), _potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
-    return hand_over("sinkhorn", problem, run_quickly(partial(_solve, larger, start)), larger)
+    solve = partial(_solve, larger, start)
+    # A plain call would rather share the usual program.
+    if a is b and start is None and not is_plain_call() and _is_symmetric(problem.cost, rho):
+        return hand_over("sinkhorn", problem, solve(ITSELF), larger)
+    return hand_over("sinkhorn", problem, run_quickly(solve), larger)
+
+
+def _is_symmetric(cost: Cost, rho: Rho) -> bool:
+    function, one_rho = function_of(cost), not isinstance(rho, (tuple, list)) and np.size(rho) == 1  # type: ignore[arg-type]
+    return function is not None and is_convex(function) and has_one_support(cost) and one_rho
 
 
 @program("method")

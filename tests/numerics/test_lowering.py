@@ -102,8 +102,8 @@ def test_an_accelerator_loops_over_no_rows_lines_or_members(name):
     function, *shapes = WORKLOADS[name]
     arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
     gradient = jax.grad(lambda *given: function(*given).sum())
-    # Anderson's 8 x 8 system, and the bits of a binary search among 4,000 columns.
-    allowed = {1, 8} | ({12} if name == "sketch" else set())
+    # A grid's two axes, Anderson's 8 x 8 system, and a binary search among 4,000 columns.
+    allowed = {1, 2, 8} | ({12} if name == "sketch" else set())
     assert counted_loops(exported(gradient, ACCELERATORS, *arguments)) <= allowed
     assert counted_loops(exported(gradient, ["cpu"], *arguments)) - allowed
 

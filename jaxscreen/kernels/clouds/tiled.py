@@ -170,18 +170,19 @@ class Tiled(Streamed):
     def within(self, tol: Array) -> Self:
         return replace(self.frozen(), budget=jnp.minimum(tol / 4, 1e-4))
 
-    def coarse(self, a: Array, b: Array) -> Coarse:
+    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse:
         """The problem between clusters of neighbouring points."""
         assert self.tiles is not None
         (x, a), (y, b) = (
             t.clusters(w, _MOST_CLUSTERS) for t, w in zip(self.tiles, (a, b), strict=True)
         )
 
-        def extend(f: Array, g: Array, epsilon: Array) -> Pair:
+        def extend(f: Array, g: Array) -> Pair:
+            f, g = f + epsilon * safe_log(a), g + epsilon * safe_log(b)
             rows, columns = Streamed(self.x, y, self.cost), Streamed(self.y, x, self.cost)
             return rows.softmin(g, epsilon, 1), columns.softmin(f, epsilon, 1)
 
-        return Coarse(Dense(Streamed(x, y, self.cost).matrix()).frozen(), (a, b), extend)
+        return Coarse(Dense(Streamed(x, y, self.cost).matrix()).frozen(), epsilon, (a, b), extend)
 
     def visit(
         self,

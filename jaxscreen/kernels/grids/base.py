@@ -1,15 +1,21 @@
 """What the two grid kernels share."""
 
 import abc
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxscreen.kernels.base import Gibbs, Kernel
+from jaxscreen.geometry.costs import CostFunction
+from jaxscreen.kernels.base import Coarse, Gibbs, Kernel, allowed
+from jaxscreen.kernels.grids.coarse import Coarsening
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
 from jaxscreen.numerics.programs import lenient
 
 
@@ -19,6 +25,49 @@ class OnGrid(Kernel):
     The potentials of empty bins can be huge and must not set those maxima. Their weights still
     have a derivative, which a second sum carries.
     """
+
+    sizes: tuple[int, ...]
+    is_coarse: bool
+    spacing: Array
+    cost: CostFunction
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> "OnGrid":
+        """The kernel of this family for a grid."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.sizes), math.prod(self.sizes)
+
+    def coarser(self, epsilon: Array) -> "tuple[OnGrid, Array, Coarsening] | None":
+        """A grid with larger bins, and an epsilon whose blur reaches from one to the next."""
+        change = Coarsening(self.sizes, 4 if self.is_coarse else 2)  # each level is compiled apart
+        if change.coarse_sizes == self.sizes:
+            return None
+        factors = np.array(change.factors, self.spacing.dtype)
+        steps = jnp.diag(self.spacing * factors * (factors > 1))
+        step = jnp.max(allowed(jax.vmap(self.cost)(steps, jnp.zeros_like(steps))))
+        kernel = self.of(change.coarse_sizes, self.spacing * factors, self.cost)
+        kernel = replace(kernel.frozen(), is_coarse=True)  # type: ignore[type-var]
+        return kernel, jnp.maximum(epsilon, step), change
+
+    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse | None:
+        if (found := self.coarser(epsilon)) is None:
+            return None
+        (kernel, blur, change), weights = found, (found[2].pool(a), found[2].pool(b))
+
+        def extend(f: Array, g: Array) -> Pair:
+            def everywhere(scores: Array) -> Array:
+                cheapest = kernel.softmin(scores, blur, 1)  # the cost is symmetric
+                return change.interpolate(jnp.where(cheapest < FORBIDDEN / 2, cheapest, 0))
+
+            f, g = lax.map(
+                everywhere, jnp.stack([g, f]) + blur * safe_log(jnp.stack(weights[::-1]))
+            )
+            return f, g
+
+        return Coarse(kernel, blur, weights, extend)
 
     @abc.abstractmethod
     def sum_inside(

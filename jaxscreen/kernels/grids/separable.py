@@ -5,23 +5,23 @@ underflows, whatever epsilon is and however much of the grid is empty.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.kernels.base import Gibbs, Operator
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.grids.base import OnGrid
+from jaxscreen.kernels.grids.products import PerAxis
+from jaxscreen.kernels.rough import Rough
 from jaxscreen.kernels.rows import map_rows, rows_holding
 from jaxscreen.kernels.scales import scattered
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_log, safe_sqrt
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_sqrt
 from jaxscreen.numerics.sums import along, dot, moments
-from jaxscreen.numerics.trees import pytree
-
-_STORE_LIMIT = 2**25  # (line, target, source) triples that an absorbed kernel may store
+from jaxscreen.numerics.trees import pytree, static
 
 
 def _rotate(lines: Array, size: int) -> Array:
@@ -33,7 +33,7 @@ def _factor(cost: Array, potential: Array, epsilon: Array) -> tuple[Array, Array
     """The (line, target, source) kernel of one axis, over its maximum for each target."""
     gain = potential[:, None, :] - cost
     top = lax.stop_gradient(jnp.max(gain, axis=2))
-    return gibbs(gain, -top[..., None], jnp.zeros_like(epsilon), epsilon), top
+    return gibbs(potential[:, None, :], -top[..., None], cost, epsilon), top
 
 
 def _contract(factor: Array, values: Array) -> Array:
@@ -47,16 +47,18 @@ class Separable(OnGrid):
     """`C = sum_k axes[k][i_k, j_k]`, with symmetric `axes`."""
 
     axes: tuple[Array, ...]
+    spacing: Array
+    cost: CostFunction
+    sizes: tuple[int, ...] = static()
+    is_coarse: bool = static(default=False)
 
     rough_stages = True
 
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(cost.shape[-1] for cost in self.axes)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.sizes), math.prod(self.sizes)
+    @classmethod
+    def of(cls, sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> "Separable":
+        lines = [jnp.arange(k, dtype=spacing.dtype) for k in sizes]
+        steps = [(x[:, None] - x)[..., None] * h for x, h in zip(lines, spacing, strict=True)]
+        return cls(tuple(cost(x, jnp.zeros_like(x)) for x in steps), spacing, cost, sizes)
 
     @property
     def footprint(self) -> int:
@@ -93,9 +95,6 @@ class Separable(OnGrid):
         return gibbs(target, top, jnp.zeros_like(top), at.epsilon)[:, None] * sums[-1]
 
     def absorb(self, at: Gibbs) -> Operator:
-        if self.footprint > _STORE_LIMIT:
-            return super().absorb(at)
-
         def factors(
             source: Array, weights: Array, target: Array
         ) -> tuple[tuple[Array, ...], Array]:
@@ -114,7 +113,8 @@ class Separable(OnGrid):
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         def step(cost: Array, potential: Array) -> tuple[Array]:
             factor, top = _factor(cost, potential, epsilon)
-            return (top + epsilon * jnp.log(dot(factor, jnp.ones_like(cost[0]))),)
+            sums = dot(factor, jnp.ones_like(cost[0]))
+            return (top + epsilon * jnp.log(jnp.maximum(sums, limits(sums).tiny)),)
 
         return -self.across(step, jnp.maximum(potential, -FORBIDDEN))[0]
 
@@ -152,33 +152,11 @@ class Separable(OnGrid):
         deviations = (moments(cost.ravel(), jnp.ones(cost.size), 0)[2] for cost in self.axes)
         return safe_sqrt(functools.reduce(jnp.add, (x**2 for x in deviations)))
 
-    def rough(self, epsilon: Array) -> Callable[[Array, int], Array]:
-        return lambda log_vector, axis: self._rough_log_sums(log_vector, epsilon)
+    def coarse(self, a: Array, b: Array, epsilon: Array) -> None:
+        return None  # it would take longer to compile than it saves
 
-    def _rough_log_sums(self, log_vector: Array, epsilon: Array) -> Array:
-        """`log(exp(-C / epsilon) @ exp(log_vector))` by one matrix product per axis.
-
-        Whatever part of `log_vector` is a sum over the axes is absorbed exactly, which covers
-        translations and dilations. Terms about 100 below what remains are lost, so the caller
-        must check its final answer with `softmin`.
-        """
-        bounds = limits(log_vector)
-        lift = 0.7 * bounds.cap
-
-        def step(cost: Array, h: Array) -> tuple[Array]:
-            by_line = jnp.max(h, axis=1, keepdims=True)
-            h = jnp.where(h > -FORBIDDEN / 2, h - by_line, -FORBIDDEN)
-            by_source = jnp.max(h, axis=0)
-            gain = by_source[:, None] - cost / epsilon
-            by_target = jnp.max(gain, axis=0)
-            sums = dot(
-                jnp.exp(h - by_source + lift) * (h > -FORBIDDEN / 2),
-                jnp.exp(gain - by_target + lift),
-            )
-            floor = safe_log(jnp.maximum(sums, bounds.tiny)) - 2 * lift
-            return (jnp.maximum(floor + by_target + by_line, -FORBIDDEN),)
-
-        return self.across(step, jnp.maximum(log_vector, -FORBIDDEN), blocked=False)[0]
+    def rough(self, epsilon: Array) -> Rough:
+        return PerAxis(self.axes, epsilon)
 
 
 @pytree

@@ -11,18 +11,20 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.kernels.base import Gibbs, Lazy, Operator, allowed, support_only
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.grids.base import OnGrid
+from jaxscreen.kernels.grids.coarse import Coarsening
 from jaxscreen.kernels.grids.tiling import Tiling
-from jaxscreen.kernels.rows import Carry, rows_holding
+from jaxscreen.kernels.rows import Carry, map_rows, rows_holding
 from jaxscreen.kernels.scales import scattered
 from jaxscreen.numerics.control import PerPlatform, any_member, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
@@ -39,12 +41,22 @@ def _sum_lanes(carries: Carry) -> Carry:
     return jax.tree.map(partial(jnp.sum, axis=0), carries)
 
 
-def _effects(block: Array) -> tuple[Array, Array]:
-    """Row and column terms whose sum is at most the block, and leaves little of it."""
-    block = lax.stop_gradient(jnp.minimum(block, FORBIDDEN))
-    by_source = jnp.min(block, axis=0)
-    by_source = jnp.where(by_source < FORBIDDEN, by_source, jnp.max(allowed(by_source)))
-    return jnp.min(block - by_source, axis=1), by_source
+class _Block(NamedTuple):
+    """What is known of the cost between two tiles, for each offset or for one."""
+
+    least: Array
+    by_target: Array  # with `by_source`, terms whose sum is at most the block
+    by_source: Array
+    rest: Array  # the most that they leave of it
+
+    @classmethod
+    def of(cls, block: Array) -> "_Block":
+        block = jnp.minimum(block, FORBIDDEN)
+        by_source = jnp.min(block, axis=0)
+        least = jnp.min(by_source)
+        by_source = jnp.where(by_source < FORBIDDEN, by_source, jnp.max(allowed(by_source)))
+        by_target = jnp.min(block - by_source, axis=1)
+        return cls(least, by_target, by_source, jnp.max(block - by_source - by_target[:, None]))
 
 
 @pytree
@@ -52,32 +64,24 @@ class Stencil(OnGrid):
     """`C[i, j] = table[j - i]`, for a table that is even in the displacement."""
 
     table: Array  # flat, over all displacements up to the tiling's reach
-    least: Array  # per offset, the least cost of its block
+    known: _Block
+    spacing: Array
+    cost: CostFunction
     sizes: tuple[int, ...] = static()
+    is_coarse: bool = static(default=False)
     in_loop: bool = static(default=False)  # not differentiated, so loops may have any length
 
     truncates = True
 
     @classmethod
-    def of(
-        cls, sizes: tuple[int, ...], spacing: Array, cost: Callable[[Array, Array], Array]
-    ) -> "Stencil":
+    def of(cls, sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> "Stencil":
         tiling = Tiling(sizes)
         steps = jnp.indices(tuple(2 * tiling.reach + 1)).reshape(len(sizes), -1).T - tiling.reach
         points = steps.astype(spacing.dtype) * spacing
         table = jax.vmap(cost, (None, 0))(jnp.zeros_like(points[0]), points).astype(spacing.dtype)
-        window = tiling.flat(tiling.lattice(2 * tiling.tile - 1) - (tiling.tile - 1))
-        centres = jnp.asarray(
-            table.size // 2 + tiling.flat(tiling.offsets * tiling.tile), jnp.int32
-        )
-        least = jnp.min(
-            lax.stop_gradient(table)[centres[:, None] + window.astype(np.int32)], axis=1
-        )
-        return cls(table, least, sizes)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.sizes), math.prod(self.sizes)
+        known = jax.vmap(lambda offset: _Block.of(tiling.block(lax.stop_gradient(table), offset)))
+        offsets, each = jnp.asarray(tiling.offsets, jnp.int32), int(tiling.tile.prod()) ** 2
+        return cls(table, map_rows(known, (offsets,), rows_holding(each)), spacing, cost, sizes)
 
     @property
     def tiling(self) -> Tiling:
@@ -90,6 +94,10 @@ class Stencil(OnGrid):
     def frozen(self) -> Self:
         return replace(super().frozen(), in_loop=True)
 
+    def coarser(self, epsilon: Array) -> tuple[OnGrid, Array, Coarsening] | None:
+        """With few tiles, a sweep takes as long as its offsets are many, whatever the bins."""
+        return super().coarser(epsilon) if self.shape[0] > 2**14 else None
+
     def schedule_share(self, relaxed: Array | bool) -> Array:
         """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
         return jnp.where(relaxed, 1 / 16, 1.0)
@@ -97,27 +105,25 @@ class Stencil(OnGrid):
     def _over_offsets(
         self,
         active: Array,
-        step: Callable[[Carry, Array, Array], Carry],
+        step: Callable[[Carry, Callable[[], Array], _Block, Array], Carry],
         start: Carry,
         merge: Callable[[Carry], Carry],
     ) -> Carry:
-        """Fold `step(carry, cost block, source tile per target tile)` over the active offsets.
+        """Fold `step(carry, get_costs, known, source tile per target)` over the active offsets.
 
         An accelerator takes many offsets at once, each in a lane with a carry of its own. `merge`
         reduces the stacked carries.
         """
         tiling, count = self.tiling, active.size
-        inside = tiling.lattice(tiling.tile)
-        within = (self.table.size // 2 + tiling.flat(inside - inside[:, None])).astype(np.int32)
         offsets, active = jnp.asarray(tiling.offsets, jnp.int32), any_member(active)
         order, number = jnp.flatnonzero(active, size=count), jnp.sum(active)
 
         def visit(carry: Carry, place: Array) -> Carry:
             offset = offsets[order[place]]
-            block = self.table[tiling.flat(offset * tiling.tile.astype(np.int32)) + within]
             return step(
                 carry,
-                block,
+                partial(tiling.block, self.table, offset),
+                jax.tree.map(lambda x: x[order[place]], self.known),
                 jnp.where(place < number, tiling.neighbours(offset), tiling.counts.prod()),
             )
 
@@ -149,18 +155,19 @@ class Stencil(OnGrid):
 
     @staticmethod
     def _partial_sums(
-        block: Array, sources: Array, values: Array, epsilon: Array, times_cost: bool
+        block: Array, known: _Block, sources: Array, values: Array, epsilon: Array, times_cost: bool
     ) -> tuple[Array, Array]:
         """`sum_j exp((sources - block) / epsilon) * values` as `exp(top / epsilon) * sums`."""
         zero, price = jnp.zeros_like(epsilon), allowed(block) if times_cost else 1
-        by_target, by_source = _effects(block)
-        wide = ~(jnp.max(block - by_source - by_target[:, None]) < limits(block).cap * epsilon)
+        _, by_target, by_source, rest = known
+        wide = ~(rest < limits(block).cap * epsilon)
 
         def as_product() -> tuple[Array, Array]:
             top = lax.stop_gradient(jnp.max(sources - by_source, axis=1, keepdims=True))
             inputs = gibbs(sources - by_source, -top, zero, epsilon)[..., None] * values
             matrix = gibbs(by_target[:, None], by_source, block, epsilon) * price
-            return top - by_target, jnp.einsum("tjk,ij->tik", inputs, matrix, precision="highest")
+            sums = dot(jnp.swapaxes(inputs, 1, 2).reshape(-1, len(matrix)), matrix.T)
+            return top - by_target, jnp.swapaxes(sums.reshape(len(top), -1, len(matrix)), 1, 2)
 
         def by_entry() -> tuple[Array, Array]:
             gain = jnp.maximum(sources[:, None, :] - block, -FORBIDDEN)
@@ -190,17 +197,17 @@ class Stencil(OnGrid):
         negligible = unit * (small + math.log(1e-2 * limits(unit).rounding))
         everyone = tiling.neighbours(jnp.asarray(tiling.offsets, jnp.int32))
         bounds = jnp.max(jnp.max(demand, axis=1) + jnp.max(supply, axis=1)[everyone], axis=1)
-        active = ~(bounds - self.least <= negligible)
+        active = ~(bounds - self.known.least <= negligible)
 
-        def add(total: Array, block: Array, tiles: Array) -> Array:
+        def add(total: Array, block: Callable[[], Array], known: _Block, tiles: Array) -> Array:
             def summed() -> Array:
                 top, sums = self._partial_sums(
-                    block, sources[tiles], values[tiles], epsilon, times_cost
+                    block(), known, sources[tiles], values[tiles], epsilon, times_cost
                 )
                 return total + gibbs(targets, top, jnp.zeros_like(top), epsilon)[..., None] * sums
 
             # A closer bound, which allows for the slopes of the potentials within the tiles.
-            by_target, by_source = _effects(block)
+            _, by_target, by_source, _ = known
             bound = jnp.max(demand - by_target, axis=1) + jnp.max(supply - by_source, axis=1)[tiles]
             return lax.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
 
@@ -219,9 +226,9 @@ class Stencil(OnGrid):
         )
         zero = jnp.zeros_like(epsilon)
 
-        def add(carry: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
+        def add(carry: Pair, block: Callable[[], Array], known: _Block, tiles: Array) -> Pair:
             top, sums = self._partial_sums(
-                block, sources[tiles], jnp.ones_like(sources[1:, :, None]), epsilon, False
+                block(), known, sources[tiles], jnp.ones_like(sources[1:, :, None]), epsilon, False
             )
             highest = jnp.maximum(carry[0], top)
             kept, new = (gibbs(x, -highest, zero, epsilon) for x in (carry[0], top))
@@ -232,32 +239,36 @@ class Stencil(OnGrid):
             return highest, _sum_lanes(gibbs(lanes[0], -highest, zero, epsilon) * lanes[1])
 
         start = jnp.full_like(sources[1:], -FORBIDDEN), jnp.ones_like(sources[1:])
-        top, sums = self._over_offsets(~(self.least >= FORBIDDEN), add, start, merge)
+        top, sums = self._over_offsets(~(self.known.least >= FORBIDDEN), add, start, merge)
         return -self.tiling.join(top + epsilon * jnp.log(sums))
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         sources = _with_spare(self.tiling.split(potential, -jnp.inf), -jnp.inf)
 
-        def lower(least: Array, block: Array, tiles: Array) -> Array:
-            cost = support_only(block) if support else block
+        def lower(least: Array, block: Callable[[], Array], _: _Block, tiles: Array) -> Array:
+            cost = support_only(block()) if support else block()
             return jnp.minimum(least, jnp.min(cost - sources[tiles][:, None, :], axis=2))
 
         start = jnp.full_like(sources[1:], jnp.inf)
         return self.tiling.join(
-            self._over_offsets(~(self.least >= FORBIDDEN), lower, start, partial(jnp.min, axis=0))
+            self._over_offsets(
+                ~(self.known.least >= FORBIDDEN), lower, start, partial(jnp.min, axis=0)
+            )
         )
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> tuple[Array, Array]:
         targets, sources = self.tiling.split(u, 0), _with_spare(self.tiling.split(v, 0), 0)
 
-        def add(sums: tuple[Array, Array], block: Array, tiles: Array) -> tuple[Array, Array]:
-            mass = dot(targets.T, sources[tiles])
+        def add(sums: Pair, costs: Callable[[], Array], _: _Block, tiles: Array) -> Pair:
+            block, mass = costs(), dot(targets.T, sources[tiles])
             return sums[0] + jnp.sum(mass * allowed(block)), sums[1] + jnp.sum(
                 mass * (block >= FORBIDDEN)
             )
 
         zero = jnp.zeros((), u.dtype)
-        return self._over_offsets(jnp.ones(self.least.shape, bool), add, (zero, zero), _sum_lanes)
+        return self._over_offsets(
+            jnp.ones(self.known.least.shape, bool), add, (zero, zero), _sum_lanes
+        )
 
     def _position(self, bins: Array) -> Array:
         return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))

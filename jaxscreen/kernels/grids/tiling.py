@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxscreen.kernels.sketches.sparse import gather
+
 _TILE_BINS = 64
 
 
@@ -40,6 +42,12 @@ class Tiling(NamedTuple):
         """Where a displacement is in the table of costs, relative to its centre."""
         strides = np.cumprod([1, *(2 * self.reach + 1)[:0:-1]])[::-1]
         return (displacement * strides.astype(np.int32)).sum(-1)
+
+    def block(self, table: Array, offset: Array) -> Array:
+        """The costs between two tiles at this offset, from those of all displacements."""
+        inside = self.lattice(self.tile)
+        within = (table.size // 2 + self.flat(inside - inside[:, None])).astype(np.int32)
+        return gather(table, self.flat(offset * self.tile.astype(np.int32)) + within)
 
     def split(self, flat: Array, fill: float) -> Array:
         """(bins, ...) as (tiles, bins per tile, ...)."""

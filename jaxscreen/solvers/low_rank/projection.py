@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.fixed_point.loop import DRIFTED, FINE, Scheme, Sweep, blank_sweep
+from jaxscreen.fixed_point.scheme import DRIFTED, FINE, Scheme, Sweep, blank_sweep
 from jaxscreen.numerics.floats import Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot, total, weighted_sum
 

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.fixed_point.loop import FINE, LOST, Scheme, Sweep, blank_sweep
+from jaxscreen.fixed_point.scheme import FINE, LOST, Scheme, Sweep, blank_sweep
 from jaxscreen.kernels.base import Gibbs, Lazy, Operator
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.numerics.control import when
