@@ -3,7 +3,6 @@
 import math
 
 # A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
-import os
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,7 +31,7 @@ from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import select
 
-_COARSE_TOL = float(os.environ.get("CT", 1e-3))
+_COARSE_TOL = 1e-3
 _CLOSER, SETTLED = 1 / 30, 0.01
 
 
@@ -87,7 +86,7 @@ def _iterate(
     bins = jnp.ones(kernel.shape[1], epsilon.dtype)
     least, coarse = scale_of(inputs.each(lambda kernel, p: kernel.probe(p, bins), inputs.measures))
     # Bins that debiasing empties at a larger epsilon would be slow to fill again.
-    least, coarse, blur = (x * (not inputs.debias) for x in (least, coarse, start.epsilon))
+    least, coarse = (x * (not inputs.debias) for x in (least, coarse))
 
     def exactly(start: _Start, spent: Array | int) -> _Solved:
         scheme = Projections(inputs, absorbed, least)
@@ -99,9 +98,9 @@ def _iterate(
 
     # Debiasing would grow what rough products lose into a comb.
     if inputs.stacked or inputs.debias or kernel.rough(epsilon) is None:
-        return exactly(start._replace(epsilon=blur), 0)
+        return exactly(start, 0)
     scheme, stages = Projections(inputs, rough, least, patience=100), coarse * kernel.rough_stages
-    out = loop.run(scheme, epsilon, tol, max_iter, stages, start.anchor, None, blur)
+    out = loop.run(scheme, epsilon, tol, max_iter, stages, start.anchor, None, start.epsilon)
     unfinished = (out.status != Status.CONVERGED) & (max_iter > 0)
     found = _solved(inputs, out._replace(status=jnp.where(unfinished, UNFINISHED, out.status)))
     if not rare_paths:

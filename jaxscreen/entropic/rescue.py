@@ -67,6 +67,6 @@ def rescue_for(
     (n, m), proof = problem.kernel.shape, partial(infeasible, problem) if ready else None
     if not (problem.kernel.may_be_held and m <= most_columns and n * m <= _MOST_PAIRS):
         return Rescue(proof_after, proof)
-    # A step costs about as much as m / 10 sweeps.
-    leap = partial(_newton, problem) if ready else None
-    return Rescue(proof_after, proof, 100 + m // 3, 2 + m // 64, leap)
+    # A step costs about as much as m / 10 sweeps, and compiling it far more.
+    leap, wait = (partial(_newton, problem), 100) if ready else (None, 500)
+    return Rescue(proof_after, proof, wait + m // 3, 2 + m // 64, leap)

@@ -35,7 +35,7 @@ def log_growth(distributions: Array, steps: Array) -> Array:
 
 def best_along(step: Array, gains_of: Callable[[Array], Array], x: Array, fallback: Array) -> Array:
     """`x` plus the multiple of `step` that gains most, or `fallback` if none gains."""
-    bounds, lengths = limits(x), _LENGTHS.astype(x.dtype)
+    bounds, lengths = limits(x), jnp.asarray(_LENGTHS, x.dtype)
     steps = jnp.clip(along(lengths, step[None]) * step, -bounds.drift, bounds.drift)
     tie = 4 * bounds.rounding * jnp.minimum(jnp.max(jnp.abs(step)), 1)  # goes to the full step
     gains = gains_of(steps) + tie * (lengths == 1)

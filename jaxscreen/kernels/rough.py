@@ -150,7 +150,7 @@ class Shared(Kernel):
     """
 
     whole: Kernel
-    rough: Rough
+    products: Rough
 
     may_be_held = False
 
@@ -159,16 +159,16 @@ class Shared(Kernel):
         return self.whole.shape
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        scaled, after = RoughOperator.of(self.rough, at).directions[axis]
-        return self.rough.sums(scaled, after, vector, axis, times_cost)[0]
+        scaled, after = RoughOperator.of(self.products, at).directions[axis]
+        return self.products.sums(scaled, after, vector, axis, times_cost)[0]
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
-        scaled = self.rough.scale(potential, jnp.ones_like(potential), axis)
-        cheapest, exact = self.rough.softmin(scaled)
+        scaled = self.products.scale(potential, jnp.ones_like(potential), axis)
+        cheapest, exact = self.products.softmin(scaled)
         return jnp.where(exact, cheapest, FORBIDDEN)
 
     def absorb(self, at: Gibbs) -> Operator:
-        return RoughOperator.of(self.rough, at)
+        return RoughOperator.of(self.products, at)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         return self.whole.minimum(potential, axis, support)

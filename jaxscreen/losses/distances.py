@@ -3,9 +3,10 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.configured import Configured
@@ -14,10 +15,11 @@ from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.entropic.values import kl, marginal_error
 from jaxscreen.fixed_point.status import Status
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
+from jaxscreen.geometry.costs import is_builtin, sqeuclidean
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.floats import Pair, below_overflow, safe_log, safe_sqrt, spoil
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import is_plain_call, lenient, program
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
@@ -85,13 +87,26 @@ def divergence(
     with checks.one_warning("divergence"):
         across = solver(cost, a, b, **options)
         options.setdefault("epsilon", across.epsilon)
-        solutions = (
-            across,
-            with_itself(own[0], a, a, **options),
-            with_itself(own[1], b, b, **options),
-        )
+        solutions = across, *_each(lambda c, w: with_itself(c, w, w, **options), own, (a, b))
     value = _combine([(s.objective if s.excess is None else s.excess, s.status) for s in solutions])
     return (value, solutions) if return_solutions else value
+
+
+def _each(solve: Solver, costs: list[Cost], weights: tuple[object, object]) -> list[Solution]:
+    """Two solves. Under a transform, like ones share one copy of the solver, to compile sooner."""
+    sides = list(zip(costs, weights, strict=True))
+    leaves = [jax.tree.leaves(side) for side in sides]
+    like = (
+        not is_plain_call()
+        and is_builtin(function_of(costs[0]), sqeuclidean)
+        and jax.tree.structure(sides[0]) == jax.tree.structure(sides[1])
+        and all(isinstance(x, Array) for x in leaves[0] + leaves[1])
+        and list(map(jax.typeof, leaves[0])) == list(map(jax.typeof, leaves[1]))
+    )
+    if not like:
+        return [solve(*side) for side in sides]
+    both = lax.map(lambda side: solve(*side), jax.tree.map(lambda *x: jnp.stack(x), *sides))
+    return [jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1)]
 
 
 @program()

@@ -29,7 +29,7 @@ _SMALL: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
 )
-_LONGEST_AXIS = 2**11
+_LONGEST_AXIS, _MOST_BINS = 2**14, 2**12
 
 with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
@@ -133,7 +133,7 @@ def _is_small(arguments: Sequence[object]) -> bool:
 def _static_sizes_are_small(structure: jax.tree_util.PyTreeDef) -> bool:
     _, static = structure.node_data() or (None, None)
     counts = [k for k in jax.tree.leaves(static) if isinstance(k, int)]
-    return math.prod(counts) <= _LONGEST_AXIS and all(
+    return math.prod(counts) <= _MOST_BINS and all(
         map(_static_sizes_are_small, structure.children())
     )
 

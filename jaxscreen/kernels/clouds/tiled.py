@@ -229,7 +229,7 @@ class Tiled(Streamed):
         def some(
             shared: Any, total: Array, real: Array, own: Array, centres: Array, *rest: Array
         ) -> tuple[Array, Pair]:
-            kept = jax.vmap(partial(_keep, self.cost, *shared[2]))(own, centres)
+            kept = jax.vmap(lambda *x: _keep(self.cost, *shared[2], *x))(own, centres)
             state = total, jnp.zeros_like(kept.skipped)
             total, results = _by_width(
                 partial(on_tile, shared), widths, kept, real, (own, *rest), state

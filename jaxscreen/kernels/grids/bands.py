@@ -10,7 +10,7 @@ Work is done in tiles, of one run on several neighbouring lines.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.kernels.exponential import gibbs
-from jaxscreen.kernels.rows import rows_holding, scan_rows
+from jaxscreen.kernels.rows import map_rows, rows_holding, scan_rows
 from jaxscreen.kernels.sketches.sparse import gather
 from jaxscreen.numerics.control import PerPlatform, largest_member
 from jaxscreen.numerics.floats import FORBIDDEN, limits
@@ -56,7 +56,7 @@ class Band(NamedTuple):
     following: Array  # for each tile, the next one on its lines that has mass
     targets: Array
     first: Array
-    count: Array
+    number: Array
     places: Array  # of each target tile in that order
     top: Array  # the targets' largest `score - cost`, in that order
 
@@ -106,7 +106,7 @@ def _visit(
         )[0]
 
     together = PerPlatform(max(32, min(256, spare // 4)), spare)
-    arrays = band.targets, band.first, band.count, band.top, *start
+    arrays = band.targets, band.first, band.number, band.top, *start
     return scan_rows(lambda _, real, *x: (None, some(*x)), None, arrays, together)[1]
 
 
@@ -115,9 +115,7 @@ def band_of(blocks: Array, scores: Array, slack: Array) -> Band:
     tiles = _tiles(scores, -FORBIDDEN)
     groups, runs = tiles.shape[:2]
     per_group = rows_holding(runs * runs * LINES)
-    _, (first, count, following) = scan_rows(
-        lambda _, real, x: (None, _reach(blocks, slack, x)), None, (tiles,), per_group
-    )
+    first, count, following = map_rows(partial(_reach, blocks, slack), (tiles,), per_group)
     starts, every = runs * np.arange(groups, dtype=np.int32)[:, None], jnp.arange(groups * runs)
     count, targets, first = lax.sort(
         (count.ravel(), every.astype(jnp.int32), (starts + first).ravel())

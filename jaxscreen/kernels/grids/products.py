@@ -64,7 +64,7 @@ class PerAxis(Rough):
         taken, matrix, level = self._split(scores, 0)
         before = self.before(scores, rest, taken)
         sizes, floor = self._times(matrix, jnp.abs(before), 0), jnp.full_like(level, least)
-        matrices, between = [matrix], []
+        matrices, between = [matrix], list[Array]()
         for k in range(1, len(self.axes)):
             last = jnp.where(level < -FORBIDDEN / 16, -FORBIDDEN, level)
             taken, matrix, level = self._split(
