@@ -238,3 +238,20 @@ def solids(side: int) -> np.ndarray:
         ]
     )
     return masks / masks.sum((1, 2, 3), keepdims=True)
+
+
+def patches(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """`n` random 4 x 4 patches of each photograph, as points in 48-D."""
+    rng, windows = np.random.default_rng(seed), np.lib.stride_tricks.sliding_window_view
+    pools = (windows(image, (4, 4, 3)).reshape(-1, 48) for image in photographs())
+    x, y = (pool[rng.choice(len(pool), n, replace=False)] for pool in pools)
+    return x, y
+
+
+def surfaces(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Random points on a sphere and on a torus, each of diameter 1."""
+    rng = np.random.default_rng(seed)
+    x, (around, along) = rng.normal(size=(n, 3)), rng.uniform(0, 2 * np.pi, (2, n))
+    radius = 0.35 + 0.15 * np.cos(along)
+    y = np.c_[radius * np.cos(around), radius * np.sin(around), 0.15 * np.sin(along)]
+    return x / np.linalg.norm(x, axis=1, keepdims=True) / 2, y

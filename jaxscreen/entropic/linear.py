@@ -1,6 +1,7 @@
 """The linear system behind the derivatives of a scaled plan."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,12 @@ from jax import Array, lax
 
 from jaxscreen.entropic.plan import ScaledPlan
 from jaxscreen.kernels.base import Gibbs, Kernel
+from jaxscreen.kernels.sketches.model import Response
 from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, spoil
 from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import select
 
 MOST_STEPS = 5000
@@ -81,13 +84,14 @@ class _Search(NamedTuple):
     x: Array
     residual: Array
     direction: Array
-    size: Array  # squared norm of the preconditioned residual
+    size: Array  # squared norm of the residual, over the diagonal
+    slope: Array  # its product with the preconditioned one
     best: tuple[Array, Array, Array]  # least size so far, its x and its step
     step: Array
 
 
 def _conjugate_gradients(kernel: Kernel, system: _System, right: Pair) -> Pair:
-    """Eliminate the rows, and solve for the columns with their diagonal as preconditioner."""
+    """Eliminate the rows, and solve for the columns preconditioned by their diagonal or a sketch."""
     at, operator, gauge = system.at, kernel.absorb(system.at), system.gauge[1]
     power = system.row_tau / (1 + system.row_tau)
     rounding = limits(system.rows).rounding
@@ -105,14 +109,30 @@ def _conjugate_gradients(kernel: Kernel, system: _System, right: Pair) -> Pair:
     def size_of(residual: Array) -> Array:
         return jnp.sum(residual * (residual / system.columns))
 
+    drawn = operator.sketch()
+    model = drawn and Response.of(drawn, system.gauge[0], gauge)
+
+    def precondition(residual: Array, wanted: Array) -> Array:
+        if model is None:
+            return residual / system.columns
+        plain, tau = residual / system.columns, total(system.columns * (gauge > 0)) - 1
+        returned = partial(model.through, lambda means: (1 - power) * means)
+        shift, damping = jnp.sum(residual), jnp.maximum(tau, 1e-5)
+        right = (plain - shift) * (1 + damping)
+        return (right + model.settle(returned, right, damping, wanted) + shift) * (gauge > 0)
+
     def advance(s: _Search) -> _Search:
         _, image = schur(s.direction)
-        length = safe_divide(s.size, jnp.sum(s.direction * image))
+        length = safe_divide(s.slope, jnp.sum(s.direction * image))
         x, residual = s.x + length * s.direction, s.residual - length * image
         size = size_of(residual)
-        direction = residual / system.columns + safe_divide(size, s.size) * s.direction
+        downhill = precondition(residual, size > goal)
+        slope = jnp.sum(downhill * residual)
+        # A sketch is solved only roughly, which calls for Polak and Ribiere's form.
+        turn = slope if model is None else -length * jnp.sum(downhill * image)
+        direction = downhill + safe_divide(turn, s.slope) * s.direction
         best = select(size < s.best[0], (size, x, s.step), s.best)
-        return _Search(x, residual, direction, size, best, s.step + 1)
+        return _Search(x, residual, direction, size, slope, best, s.step + 1)
 
     scale = jnp.sum(top * (top / system.rows)) + size_of(bottom)
     wanted, accepted = (1e-5, 1e-3) if top.dtype == jnp.float32 else (1e-11, 1e-6)
@@ -125,7 +145,10 @@ def _conjugate_gradients(kernel: Kernel, system: _System, right: Pair) -> Pair:
     def unfinished(s: _Search) -> Array:
         return (s.size > goal) & (s.step < MOST_STEPS) & (s.step - s.best[2] < PATIENCE)
 
-    first = _Search(zero, residual, residual / system.columns, size, (size, zero, count), count)
+    downhill = precondition(residual, size > goal)
+    first = _Search(
+        zero, residual, downhill, size, jnp.sum(downhill * residual), (size, zero, count), count
+    )
     dv = control.while_loop(unfinished, advance, first).best[1]
     to_rows, image = schur(dv)
     failed = ~(size_of(residual - image) <= accepted**2 * scale)

@@ -184,10 +184,17 @@ class ScaledPlan(Plan):
     def conditional(self, vector: Array) -> Array:
         """A row whose sum leaves the range of the kernel gets a potential of its own."""
         at, bounds = self.scaled(), limits(self.u)
-        faint = safe_log(jnp.where(at.b < bounds.negligible, lax.stop_gradient(at.b), 0), 0.0)
-        at = at._replace(g=at.g + at.epsilon * faint, b=at.b * jnp.exp(-faint))
+        # A faint column's weight goes into its potential, before its scaling can underflow it.
+        weights, v = self.at.b, lax.stop_gradient(self.v)
+        faint = (at.b < bounds.negligible) & (weights > 0)
+        own, scaling = (
+            jnp.where(faint, x, 0) for x in (lax.stop_gradient(safe_log(weights, 0.0)), v)
+        )
+        b = weights * jnp.exp(-own) * jnp.exp(self.v - scaling)
+        at = at._replace(g=at.g + at.epsilon * (own + scaling), b=b)
         ratio = safe_log(self.sums()[0]) - safe_log(self.mass * self.at.a, 0.0) - self.u
-        kernel, fixed, weak = lax.stop_gradient((self.kernel, at, ~(jnp.abs(ratio) < bounds.drift)))
+        weak = ~(jnp.abs(ratio) < bounds.drift) | jnp.any(jnp.abs(scaling) > bounds.drift)
+        kernel, fixed, weak = lax.stop_gradient((self.kernel, at, weak))
 
         def lifted(f: Array) -> Array:
             own = kernel.softmin(fixed.g + fixed.epsilon * safe_log(fixed.b), fixed.epsilon, 1)

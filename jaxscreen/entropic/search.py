@@ -39,6 +39,7 @@ class Method(NamedTuple):
     staged: bool = True  # lower epsilon in stages, and drop a warm start that is poor
     newton_columns: int = 1024  # the most for Newton's step, which holds a few m x m arrays
     rare_paths: bool = True  # without them, a problem that needs one ends `UNFINISHED`
+    progress: bool = False
 
 
 # A plain call first runs a program without the rare paths, and so can afford larger ones.
@@ -105,7 +106,7 @@ def find(problem: Transport, request: Request, method: Method) -> Answer:
     warm = problem.anchor(*request.init) if request.init else warm
     rescue = rescue_for(problem, jnp.where(early, 6, 128), method.newton_columns, method.rare_paths)
     out = loop.run(
-        method.scheme(problem, least, tol, symmetric, method.patience),
+        method.scheme(problem, least, tol, symmetric, method.patience, method.progress),
         problem.epsilon,
         tol,
         request.max_iter,

@@ -20,7 +20,9 @@ from jaxscreen.fixed_point.scheme import (
     blank_sweep,
 )
 from jaxscreen.fixed_point.status import first_of
+from jaxscreen.fixed_point.sweeps import MARGIN
 from jaxscreen.kernels.base import Gibbs, Operator
+from jaxscreen.kernels.sketches.model import Draw, Response
 from jaxscreen.numerics.floats import (
     FORBIDDEN,
     Pair,
@@ -30,7 +32,11 @@ from jaxscreen.numerics.floats import (
     limits,
     safe_log,
 )
+from jaxscreen.numerics.progress import show_sweep
 from jaxscreen.numerics.sums import totals, weighted_sum
+
+_REACH = 8.0  # the most by which a sketch may move a log-scaling
+_DAMPING = 0.03  # of its step, over the marginal error
 
 
 class Stage(NamedTuple):
@@ -71,6 +77,7 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
     tol: Array
     symmetric: Array | None = None
     patience: int = NEVER
+    progress: bool = False
 
     def start(self) -> tuple[Anchor, Sweep[Found]]:
         anchor = self.problem.anchor(self.least / 2, self.least / 2)
@@ -98,13 +105,45 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
             (lost > floor, LOST), (drifted > floor, DRIFTED), (stale, STALE), otherwise=FINE
         )
 
+    @property
+    def hints(self) -> bool:
+        return self.accelerated and self.problem.kernel.draws
+
+    def guided(self, stage: Stage, x: Array, wanted: Array) -> Sweep[Found]:
+        sweep, drawn = self.sweep_and_sketch(stage, x)
+        if self.progress:
+            jax.debug.callback(show_sweep, x.size, stage.at.epsilon, sweep.error)
+        if drawn is None or not self.hints:
+            return sweep
+        # The step that would meet the marginals if the whole plan responded as its sketch does.
+        row_tau, tau = (
+            0.0 if side.tau is None else side.tau for side in (stage.rows, stage.columns)
+        )
+        model, drift = Response.of(drawn, *sweep.extra.marginals), limits(x).drift
+
+        def returned(z: Array) -> Array:
+            def answer(sums: Array) -> Array:
+                return jnp.exp(-safe_log(sums, 0.0) / (1 + row_tau))
+
+            return -safe_log(model.through(answer, jnp.exp(jnp.clip(z, -drift, drift))), 0.0)
+
+        plain = jnp.clip(sweep.step - x, -_REACH, _REACH) * (1 + tau)
+        damping = tau + _DAMPING * jnp.minimum(sweep.error, 1) + 1e-5
+        hint = model.settle(returned, plain, damping, wanted & (sweep.error > MARGIN * self.tol))
+        hint = jnp.clip(hint + plain * tau / (1 + tau), -_REACH, _REACH)
+        averaged = stage.anchor.symmetric
+        return sweep._replace(hint=hint if averaged is None else hint * ~averaged)
+
     def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:
+        return self.sweep_and_sketch(stage, x)[0]
+
+    def sweep_and_sketch(self, stage: Stage, x: Array) -> tuple[Sweep[Found], Draw | None]:
         (operator, at, rows, columns, anchor, stranded), bounds = stage, limits(x)
         row_sums, onward = operator.sweep(x, rows.base, 0.0 if rows.tau is None else rows.tau)
         log_rows, rows_ok = in_range(accurate_log(row_sums))
         best, row_level = rows.best(log_rows)
         u = jnp.where(log_rows > bounds.low, below_overflow(best), 0)
-        column_sums, skipped = onward(u)
+        column_sums, skipped, drawn = onward(u)
         log_columns, columns_ok = in_range(accurate_log(column_sums))
         step = jnp.where(log_columns > bounds.low, columns.step(x, log_columns), x)
 
@@ -139,7 +178,7 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
             error=error + skipped + 2 * bounds.rounding + stranded + lost,
             trouble=self.trouble(lost, drifted, suspects),
             extra=Found((u, v), (row_mass, column_mass)),
-        )
+        ), drawn
 
     def fold(self, anchor: Anchor, sweep: Sweep[Found], epsilon: Array) -> Anchor:
         u, v = sweep.extra.scalings

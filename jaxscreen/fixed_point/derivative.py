@@ -10,8 +10,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxscreen.numerics.programs import lenient
 from jaxscreen.numerics.trees import with_leaves
@@ -85,3 +86,31 @@ def _fixed_point_jvp(
 
 
 fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
+
+
+def linear_map(
+    exact: Callable[[Data], Array],
+    forward: Callable[[Data], Array],
+    backward: Callable[[Array], Data],
+    x: Data,
+    like: Array,
+) -> Array:
+    """`exact(x)`, for a linear map that `forward` computes and `backward` transposes much faster.
+
+    Those two may use loops of any length. `exact` runs only for derivatives in what it closes
+    over. A triangular system is JAX's way to give a map both a transpose and such derivatives.
+    """
+    flat, unravel = ravel_pytree((x, jnp.zeros_like(like)))
+
+    def sheared(function: Callable[[Data], Array], sign: int, z: Array) -> Array:
+        x, y = unravel(z)
+        return ravel_pytree((x, y + sign * function(x)))[0]
+
+    def transposed(_: object, z: Array) -> Array:
+        x, y = unravel(z)
+        return ravel_pytree((jax.tree.map(jnp.add, x, backward(y)), y))[0]
+
+    solved = lax.custom_linear_solve(
+        partial(sheared, exact, -1), flat, lambda _, z: sheared(forward, 1, z), transposed
+    )
+    return unravel(solved)[1]

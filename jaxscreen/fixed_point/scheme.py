@@ -31,6 +31,7 @@ class Sweep(NamedTuple, Generic[Extra]):
     error: Array
     trouble: Array
     extra: Extra
+    hint: Array | None = None  # what a model of the problem would add to `step`
 
 
 def blank_sweep(x: Array, extra: Extra) -> Sweep[Extra]:
@@ -82,6 +83,15 @@ class Scheme(abc.ABC, Generic[AnchorT, StageT, Extra]):
     def resume(self, anchor: AnchorT) -> AnchorT:
         """The anchor for going on with a round that was slow, without any shortcut it took."""
         return anchor
+
+    @property
+    def hints(self) -> bool:
+        """Whether `guided` gives any."""
+        return False
+
+    def guided(self, stage: StageT, x: Array, wanted: Array) -> Sweep[Extra]:
+        """`sweep`, with a hint if the scheme has a model. One that is not `wanted` may be rough."""
+        return self.sweep(stage, x)
 
     def restrain(self, jump: Array) -> Array:
         """The part of an accelerated step's departure from the plain one that is safe to take."""

@@ -13,6 +13,8 @@ from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.trees import select
 
 TRIAL_TOL = 0.1  # the error that a warm start must soon reach
+_SAME_MODEL = 0.05
+_MOST_MISSES = 6  # after which a scheme's hints give way to Anderson's steps
 MARGIN = 0.95  # share of `tol` that the loop aims for, which leaves room for rounding
 
 
@@ -41,12 +43,22 @@ class Goal(NamedTuple):
         return (sweep.error <= MARGIN * self.tol) & (sweep.trouble < DRIFTED)
 
 
+class _Accepted(NamedTuple):
+    """The last sweep that was not rejected."""
+
+    step: Array
+    hint: Array | None
+    residual: Array  # weighted
+    merit: Array
+
+
 class _Sweeps(NamedTuple, Generic[Extra]):
     x: Array  # where the next sweep is evaluated
     sweep: Sweep[Extra]  # the latest one, which may have been rejected
-    accepted: tuple[Array, Array, Array]  # step, weighted residual and merit of the last good one
+    accepted: _Accepted
     history: anderson.History
     clock: Clock
+    misses: Array  # hints that did not lower the error
     go_on: Array
 
 
@@ -61,20 +73,28 @@ def _accelerate(
 
     It is the `first` of its round or not, and the round has this many sweeps `left`.
     """
-    (step, residual, merit), bounds = state.accepted, limits(sweep.x)
+    last, bounds = state.accepted, limits(sweep.x)
     # The last sweep of a round is a plain step, since nothing could replace it.
-    extrapolated = (state.history.filled > 0) & (left > 0)
-    rejected = extrapolated & (~(sweep.merit >= merit - sweep.noise) | (sweep.trouble == LOST))
-    new_residual, keep = (sweep.step - sweep.x) * jnp.sqrt(sweep.weight), ~rejected & ~first
-    history = anderson.push(state.history, sweep.step - step, new_residual - residual, keep)
-    accepted = select(rejected, state.accepted, (sweep.step, new_residual, sweep.merit))
+    extrapolated, keep, hint = (state.history.filled > 0) & (left > 0), ~first, sweep.hint
+    if hint is not None:
+        extrapolated = ~first & (left > 0) & jnp.any(sweep.x != last.step)
+        # Far from the solution, each hint comes from another model, and none tells of the next.
+        keep &= (sweep.error < _SAME_MODEL) | (state.misses > _MOST_MISSES)
+        hint *= state.misses < _MOST_MISSES
+    rejected = extrapolated & (~(sweep.merit >= last.merit - sweep.noise) | (sweep.trouble == LOST))
+    hinted = sweep.step if hint is None else sweep.step + hint
+    new = _Accepted(sweep.step, hint, (hinted - sweep.x) * jnp.sqrt(sweep.weight), sweep.merit)
+    change = hinted - (last.step if last.hint is None else last.step + last.hint)
+    history = anderson.push(state.history, change, new.residual - last.residual, keep & ~rejected)
 
-    jump = -anderson.correction(history, new_residual)
+    jump = -anderson.correction(history, new.residual)
+    jump = jump if hint is None else jump + hint * ~rejected
     jump = scheme.restrain(jnp.where(jnp.isfinite(jump) & (left > 1), jump, 0))
     # A jump far beyond the drift limit is shortened, keeping its direction.
     reach = jnp.max(jnp.where(sweep.weight > bounds.negligible, jnp.abs(jump), 0))
     jump *= bounds.drift / jnp.maximum(reach, bounds.drift)
-    return state._replace(x=accepted[0] + jump, accepted=accepted, history=history), rejected
+    accepted = select(rejected, last, new)
+    return state._replace(x=accepted.step + jump, accepted=accepted, history=history), rejected
 
 
 def sweep_until(
@@ -90,7 +110,8 @@ def sweep_until(
     reach = 1.5 * limits(x).drift
 
     def advance(state: _Sweeps[Extra]) -> _Sweeps[Extra]:
-        sweep, (n_iter, record, idle) = scheme.sweep(stage, state.x), state.clock
+        sweep = scheme.guided(stage, state.x, state.misses < _MOST_MISSES)
+        n_iter, record, idle = state.clock
         new, rejected = state._replace(x=sweep.step), jnp.zeros((), bool)
         if scheme.accelerated:
             first, left = n_iter == start.n_iter, goal.n_iter - 1 - n_iter
@@ -103,9 +124,23 @@ def sweep_until(
         # Under vmap, a member that has finished repeats its last sweep.
         x = jnp.where(go_on, jnp.clip(new.x, -reach, reach), state.x)
         clock = select(state.go_on, clock, state.clock)
-        return new._replace(x=x, sweep=sweep, clock=clock, go_on=go_on)
+        return new._replace(
+            x=x,
+            sweep=sweep._replace(hint=None),
+            clock=clock,
+            misses=state.misses + (~better & (n_iter > start.n_iter)),
+            go_on=go_on,
+        )
 
     x = jnp.clip(x, -reach, reach)
-    state = _Sweeps(x, blank, (x, x, blank.merit), anderson.empty(x), start, running)
+    state = _Sweeps(
+        x,
+        blank,
+        _Accepted(x, 0 * x if scheme.hints else None, x, blank.merit),
+        anderson.empty(x),
+        start,
+        jnp.int32(0),
+        running,
+    )
     state = control.while_loop(lambda state: any_member(state.go_on), advance, state)
     return state.sweep, state.clock

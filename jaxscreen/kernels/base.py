@@ -19,6 +19,7 @@ from jaxscreen.numerics.trees import pytree
 if TYPE_CHECKING:
     from jaxscreen.kernels.grids.coarse import Coarsening
     from jaxscreen.kernels.rough import Rough
+    from jaxscreen.kernels.sketches.model import Draw
 
 
 class Gibbs(NamedTuple):
@@ -34,6 +35,10 @@ class Gibbs(NamedTuple):
         """The same plan, with a zero kernel at the points without weight."""
         f, g = jnp.where(self.a > 0, self.f, -FORBIDDEN), jnp.where(self.b > 0, self.g, -FORBIDDEN)
         return self._replace(f=f, g=g)
+
+    def facing(self, axis: int) -> "Gibbs":
+        """With the side that `axis` sums over as the columns, for a symmetric cost."""
+        return self if axis else Gibbs(self.g, self.f, self.epsilon, self.b, self.a)
 
     def weigh(self, vector: Array, axis: int) -> Array:
         """`vector` times the weights of the side that `axis` sums over."""
@@ -56,7 +61,7 @@ def support_only(cost: Array) -> Array:
     return jnp.where(cost >= FORBIDDEN, jnp.inf, jnp.zeros_like(cost))
 
 
-Onward = Callable[[Array], tuple[Array, Array | float]]
+Onward = Callable[[Array], "tuple[Array, Array | float, Draw | None]"]
 
 
 class Operator(abc.ABC):
@@ -82,7 +87,8 @@ class Operator(abc.ABC):
     def sweep(self, v: Array, base: Array, tau: Array | float) -> tuple[Array, Onward]:
         """`apply(exp(v), 1)`, and a function that finishes the sweep from the rows' answer u.
 
-        That function gives `apply(exp(u), 0)` and a bound on the mass that both products left out.
+        That function gives `apply(exp(u), 0)`, a bound on the mass that both products left out,
+        and a `sketch` of the plan at v.
         u is `(base - log(sums)) / (1 + tau)` plus a constant, so an operator can work ahead.
         A sum that may have lost more than its rounding is given as 0.
         """
@@ -94,7 +100,11 @@ class Operator(abc.ABC):
                 return sums, 0.0
             return jnp.where(lost > rounding * sums, 0, sums), 2 * rounding
 
-        return sure(v, 1)[0], lambda u: sure(u, 0)
+        return sure(v, 1)[0], lambda u: (*sure(u, 0), None)
+
+    def sketch(self) -> "Draw | None":
+        """A sketch of the plan, if a model on it is much cheaper than a product."""
+        return None
 
 
 class Coarse(NamedTuple):
@@ -114,6 +124,7 @@ class Kernel(abc.ABC):
     may_be_held: ClassVar[bool] = True  # `dense` may be called if the kernel is small
     is_exact: ClassVar[bool] = True  # its entries are those of a cost, and so never negative
     rough_stages: ClassVar[bool] = False  # `rough` is cheap to set up for each of many epsilons
+    draws = False  # each sweep sketches the plan
     prices_light_points = True  # the potentials of points without mass mean something
 
     @property

@@ -13,6 +13,7 @@ from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.kernels.clouds.sketched import Sketched
 from jaxscreen.kernels.clouds.streamed import Streamed
 from jaxscreen.kernels.clouds.tiled import Tiled
 from jaxscreen.kernels.dense import Dense
@@ -34,12 +35,18 @@ def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None
 
 
 def held(kernel: Blocks) -> Blocks:
-    """`kernel` with its cost computed once and stored, unless it is large or asked to stream."""
-    if not isinstance(kernel, Streamed) or (
-        not kernel.chunk and math.prod(kernel.shape) <= DENSE_LIMIT
-    ):
+    """`kernel` in the form that takes least time for many sweeps and their gradient."""
+    if not isinstance(kernel, Streamed):
         return Dense(kernel.matrix())
-    return Tiled(kernel.x, kernel.y, kernel.cost) if Tiled.suits(kernel) else kernel
+    if kernel.chunk:
+        return kernel
+    # In a few dimensions a pair takes about as long to compute as to read from memory.
+    tiled = Tiled.suits(kernel)
+    if math.prod(kernel.shape) <= (DENSE_LIMIT // 2 if tiled else DENSE_LIMIT):
+        return Dense(kernel.matrix())
+    if tiled:
+        return Tiled.of(kernel.x, kernel.y, kernel.cost)
+    return Sketched(kernel.x, kernel.y, kernel.cost, None, kernel.centre, kernel.resolution)
 
 
 def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:

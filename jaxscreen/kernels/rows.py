@@ -117,13 +117,13 @@ def scan_shards(
 
 
 def scan_on_devices(
-    step: Callable[..., tuple[Array, PerRow]],
-    start: Array,
+    step: Callable[..., tuple[Carry, PerRow]],
+    start: Carry,
     arrays: tuple[Array, ...],
     rows: PerPlatform,
     like: Array,
     shared: object,
-) -> tuple[Array, PerRow]:
+) -> tuple[Carry, PerRow]:
     """`scan_rows` with a carry that adds up, and with the rows dealt out over the mesh of `like`.
 
     Unlike in `scan_shards`, the devices do not run in step, so each may loop as long as it needs.
@@ -136,8 +136,8 @@ def scan_on_devices(
     # Neighbouring rows take about as long, so they go to different devices.
     dealt = np.arange(n + -n % devices).reshape(-1, devices).T.ravel()
 
-    def local(shared: object, start: Array, parts: tuple[Array, ...]) -> tuple[Array, PerRow]:
-        def counted(carry: Array, real: Array, wanted: Array, *rest: Array) -> tuple[Array, PerRow]:
+    def local(shared: object, start: Carry, parts: tuple[Array, ...]) -> tuple[Carry, PerRow]:
+        def counted(carry: Carry, real: Array, wanted: Array, *rest: Array) -> tuple[Carry, PerRow]:
             return step(shared, carry, real & wanted, *rest)
 
         carry, out = scan_rows(counted, start, parts, rows)

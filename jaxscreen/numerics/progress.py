@@ -68,3 +68,11 @@ def repeat(
     return control.while_loop(
         lambda s: (s[0] < count) & ~until(s[1]), lambda s: (s[0] + 1, step(s[1])), (0, state)
     )[1]
+
+
+def show_sweep(columns: int, epsilon: float, error: float) -> None:
+    """Keep one line on standard error up to date during a solve."""
+    text = (
+        f"\rsinkhorn: {int(columns):,} columns, epsilon {epsilon:.2e}, marginal error {error:.1e}"
+    )
+    print(text.ljust(80), end="", file=sys.stderr, flush=True)

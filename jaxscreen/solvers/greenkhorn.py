@@ -63,6 +63,9 @@ class Greedy(Sinkhorn):
         anchor, blank = super().start()
         return anchor, blank_sweep(jnp.concatenate(blank.extra.scalings), blank.extra)
 
+    def guided(self, stage: Stage, x: Array, wanted: Array) -> Sweep[Found]:
+        return self.sweep(stage, x)
+
     def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:
         bounds, at, n = limits(x), stage.at, stage.at.a.size
         apply, before = stage.operator.apply, jnp.exp(x)

@@ -1,8 +1,9 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
+import sys
 from dataclasses import replace
-from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,6 +35,7 @@ def sinkhorn(
     rho: Rho = None,
     regularizer: str = "kl",
     init: Solution | tuple[ArrayLike, ArrayLike] | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimise `<C, P> + epsilon * R(P)` over plans with marginals `a` and `b`.
 
@@ -50,6 +52,7 @@ def sinkhorn(
         rho: None for balanced transport, a number, or one number per side; inf pins a side.
         regularizer: `"kl"` for `R = KL(P | a x b)`, `"entropy"` for `R = sum P (log P - 1)`.
         init: a Solution or potentials `(f, g)` to start from. A poor start is dropped.
+        progress: show the error after each sweep. Under a transform nothing is shown.
 
     >>> import jaxscreen as js
     >>> sol = js.sinkhorn(js.PointCloud([0.0, 1.0], [2.0, 3.0]), epsilon=0.01)
@@ -60,7 +63,16 @@ def sinkhorn(
     larger, start = padded(problem), _potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
-    solve = partial(_solve, larger, start)
+    show = bool(progress) and is_plain_call()
+
+    def solve(method: Method) -> Sealed[Solution]:
+        sealed = _solve(larger, start, method._replace(progress=show))
+        if show:
+            jax.block_until_ready(sealed)
+            jax.effects_barrier()
+            print(file=sys.stderr)
+        return sealed
+
     # A plain call would rather share the usual program.
     if a is b and start is None and not is_plain_call() and _is_symmetric(problem.cost, rho):
         return hand_over("sinkhorn", problem, solve(ITSELF), larger)

@@ -65,8 +65,8 @@ def spar_sink(
             `(a_i b_j)^(rho / (2 rho + epsilon)) exp(-C_ij / (2 rho + epsilon))` when
             unbalanced (Algorithm 4, with the smaller rho of a pair). `"uniform"` is Rand-Sink.
             `"adaptive"` samples from an estimate of the plan itself and admits a feasible plan
-            unless the cost forbids pairs. It is far more accurate at small epsilon, but makes
-            four passes over the whole cost for each halving of epsilon.
+            unless the cost forbids pairs. It is far more accurate at small epsilon, but first
+            solves roughly on the whole cost.
 
     >>> import jax, jaxscreen as js
     >>> x = jax.random.uniform(jax.random.key(0), (2000, 2))

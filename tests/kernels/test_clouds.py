@@ -84,7 +84,7 @@ def uneven_clouds():
 
 
 @pytest.mark.parametrize("rho", [None, 0.1])
-def test_screening_matches_the_dense_solve_and_its_gradient(everything_is_large, rho):
+def test_skipping_tiles_matches_the_dense_solve_and_its_gradient(everything_is_large, rho):
     x, y, a, b = uneven_clouds()
     solver = functools.partial(js.sinkhorn, epsilon=5e-4, rho=rho)
 
@@ -114,7 +114,7 @@ def test_the_skipped_mass_is_real_bounded_and_within_its_budget(metric):
 
     @jax.jit
     def sweep(budget):
-        kernel = Tiled(x, y, as_pytree(function)).frozen()
+        kernel = Tiled.of(jnp.asarray(x), jnp.asarray(y), as_pytree(function))
         kernel = dataclasses.replace(kernel, budget=budget)
         at = jax.tree.map(jnp.asarray, Gibbs(f, g, epsilon, a, b))
         sums, onward = kernel.absorb(at).sweep(0 * at.b, 0 * at.a, 0.0)

@@ -45,7 +45,7 @@ def value_slack(drawn, exact, epsilon, value):
 def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
     """`f` and `project` follow from `g` at every row, however light it is.
 
-    `tol` cannot fix `f` at a row whose mass goes to columns that weigh less than the rounding.
+    `tol` cannot fix `f` among rows and columns that both weigh less than the rounding.
     """
     _, cost, a, b, _, _, y = drawn
     g, near = np.asarray(sol.g, float)[b > 0], cost[:, b > 0].min(1) < 1e29
@@ -53,8 +53,8 @@ def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
         near &= a > 0
     sums, shares = reference.softmax((np.log(b[b > 0]) + (g - cost[near][:, b > 0]) / epsilon), 1)
     blur = 2e-3 + 4 * ROUNDING * (np.abs(sums) + shares @ np.abs(g) / epsilon)
-    columns = np.asarray(sol.plan.marginals()[1], float)
-    unseen = shares @ (columns[b > 0] <= 1e-7 * columns.sum())
+    rows, columns = (np.asarray(p, float) / np.sum(p) <= 1e-7 for p in sol.plan.marginals())
+    unseen = shares @ columns[b > 0] + rows[near] * columns[b > 0].any()
     # Greenkhorn spreads its error over the rows too.
     loose = np.where(unseen > 1e-9, np.inf, 0) + greedy * TOL * a.sum() / (a[near] + 1e-300)
     tau = epsilon / np.broadcast_to(np.inf if rho is None else rho, 2)[0]
@@ -73,14 +73,16 @@ def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
 def check_solution(sol, drawn, epsilon, rho=None, regularizer="kl", exact_rho=None, greedy=False):
     exact = reference.transport(drawn.cost, drawn.a, drawn.b, epsilon, exact_rho, regularizer)
     mass, plan = exact.plan.sum(), h.dense(sol)
+    # A cost that is not held is rounded anew in each pass.
+    streamed = isinstance(drawn.given, js.Grid) or getattr(drawn.given, "chunk", None)
+    noise = bool(streamed) * ROUNDING / 5 * drawn.span / epsilon
     # Where mass is destroyed at a price, the marginal error also changes how much is moved.
     extra = 0 if rho is None else 3 * TOL * abs(exact.transport_cost)
     for name in ("transport_cost", "objective"):
         value = getattr(exact, name)
-        close(name, getattr(sol, name), value, value_slack(drawn, exact, epsilon, value) + extra)
+        slack = value_slack(drawn, exact, epsilon, value) + extra + noise / 10 * abs(value)
+        close(name, getattr(sol, name), value, slack)
     close("plan", h.l1(plan, exact.plan), 0, 0.02 * mass + 1e-30)
-    # A cost that is streamed is rounded anew in each pass.
-    noise = bool(getattr(drawn.given, "chunk", 0)) * ROUNDING / 5 * drawn.span / epsilon
     for found, axis in zip(sol.plan.marginals(), (1, 0), strict=True):
         close("marginals", h.l1(found, plan.sum(axis)), 0, (TOL / 2 + noise) * mass + 1e-30)
         if exact_rho is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxscreen.kernels.base import Gibbs, Lazy, Onward, Operator
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import block_rows, map_rows, rows_holding
+from jaxscreen.kernels.sketches.model import Draw, draw
 from jaxscreen.numerics.arrays import on_host, resized
 from jaxscreen.numerics.control import PerPlatform, any_member, when
 from jaxscreen.numerics.floats import (
@@ -130,17 +131,24 @@ class Streamed(Blocks):
             return squared_factors(self._centred(self.x), self._centred(self.y))
         return (self.x, self.y) if is_builtin(self.cost, inner) else None
 
+    def absorb(self, at: Gibbs) -> Operator:
+        return OnePass(self, at)
+
     def matrix(self) -> Array:
         # Blocks of another size would be rounded otherwise than those that were solved on.
         if uses_product(self.cost, self.x.shape[1]) and not self.chunk:
             return self.blocks()(self.x)
         return super().matrix()
 
-    def absorb(self, at: Gibbs) -> Operator:
-        return OnePass(self, at)
-
 
 Reply = Callable[..., Array]
+
+
+class Pass(NamedTuple):
+    rows: Array
+    columns: Array
+    skipped: Array | float  # a bound on what each of `rows` left out
+    drawn: Draw | None
 
 
 @pytree
@@ -150,39 +158,58 @@ class OnePass(Lazy):
     kernel: Streamed
 
     def both_ways(
-        self, values: Array, sizes: Array, answer: Reply, *per_row: Array
-    ) -> tuple[Array, Array, Array | float]:
-        """`rows = apply(values, 1)`, `apply(answer(rows, *per_row), 0)`, and what `rows` skipped.
+        self, values: Array, sizes: Array, draws: bool, answer: Reply, scale: Array
+    ) -> Pass:
+        """`rows = apply(values, 1)` and `apply(answer(rows, scale), 0)`.
 
         `answer` treats rows independently, and `sizes` says how large `values` are.
         """
         at, vector = self.at, self.at.b * values
 
-        def add(total: Array, real: Array, cost: Array, f: Array, a: Array, *rest: Array) -> Pair:
+        def add(total: Array, real: Array, cost: Array, *per_row: Array) -> tuple[Array, Any]:
+            f, a, scale, index = per_row
             block = gibbs(f[:, None], at.g, cost, at.epsilon)
-            rows = dot(block, vector)
-            return total + dot(real * a * answer(rows, *rest), block), rows
+            rows, drawn = dot(block, vector), draw(block * vector, index) if draws else None
+            return total + dot(real * a * answer(rows, scale), block), (rows, drawn)
 
-        columns, rows = self.kernel.scan(add, jnp.zeros_like(vector), at.f, at.a, *per_row)
-        return rows, columns, 0.0
+        per_row = at.f, at.a, scale, jnp.arange(at.f.size, dtype=jnp.int32)
+        columns, (rows, drawn) = self.kernel.scan(add, jnp.zeros_like(vector), *per_row)
+        return Pass(rows, columns, 0.0, drawn)
 
     def round_trip(self, vector: Array, scale: Array) -> tuple[Array, Array]:
-        return self.both_ways(vector, jnp.ones_like(vector), jnp.multiply, scale)[:2]
+        return self.both_ways(vector, jnp.ones_like(vector), False, jnp.multiply, scale)[:2]
+
+    def sketch(self) -> Draw | None:
+        ones = jnp.ones_like(self.at.b)
+        return (
+            self.both_ways(ones, ones, True, jnp.multiply, self.at.a).drawn
+            if self.kernel.draws
+            else None
+        )
 
     def sweep(self, v: Array, base: Array, tau: Array | float) -> tuple[Array, Onward]:
-        def guess(rows: Array, base: Array) -> Array:
+        def guess(rows: Array, given: Array) -> Array:
             log_sums = accurate_log(rows)
-            u = below_overflow((base - log_sums) / (1 + tau))
+            u = below_overflow((given[:, 0] - log_sums) / given[:, 1])
             return jnp.where(log_sums > limits(v).low, u, 0)
 
-        values, base = jnp.exp(v), jnp.broadcast_to(base, self.at.a.shape)
-        rows, columns, skipped = self.both_ways(values, values, lambda *x: jnp.exp(guess(*x)), base)
+        values, ones = jnp.exp(v), jnp.ones_like(self.at.a)
+        given = jnp.stack([base * ones, (1 + tau) * ones], axis=1)
+        found = self.both_ways(
+            values, values, self.kernel.draws, lambda *x: jnp.exp(guess(*x)), given
+        )
 
-        def onward(u: Array) -> Pair:
-            weights = self.at.a * (safe_log(rows) > limits(v).low)
-            sums = totals(
-                weights * (u - guess(rows, base)), weights, weights * jnp.exp(u) * skipped
+        def onward(u: Array) -> tuple[Array, Array, Draw | None]:
+            weights = self.at.a * (safe_log(found.rows) > limits(v).low)
+            shift, mass, skipped = totals(
+                weights * (u - guess(found.rows, given)),
+                weights,
+                weights * jnp.exp(u) * found.skipped,
             )
-            return columns * jnp.exp(below_overflow(safe_divide(*sums[:2]))), 2 * sums[2]
+            return (
+                found.columns * jnp.exp(below_overflow(safe_divide(shift, mass))),
+                2 * skipped,
+                found.drawn,
+            )
 
-        return rows, onward
+        return found.rows, onward

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.fixed_point.derivative import with_derivative
+from jaxscreen.fixed_point.derivative import linear_map, with_derivative
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.kernels.base import Coarse, Gibbs, Operator
 from jaxscreen.kernels.exponential import gibbs
@@ -141,8 +141,7 @@ class Banded(Separable):
         return jax.vmap(partial(one, self, source, target, epsilon), 1, 1)(columns)
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        # The cost is symmetric.
-        at = at if axis else Gibbs(at.g, at.f, at.epsilon, at.b, at.a)
+        at = at.facing(axis)
         values = at.weigh(vector, 1).reshape(len(vector), -1)
         return self._apply(at, values, times_cost).reshape(vector.shape)
 
@@ -158,16 +157,10 @@ class Banded(Separable):
                 fixed._replace(epsilon=at.epsilon), x, fixed.b > 0, 1, times_cost
             )
 
-        # A triangular system is JAX's way to give a linear map both a transpose and derivatives.
         (f, g, epsilon, _, _), moves = fixed, (at.f - fixed.f, at.g - fixed.g)
         after, before = (jnp.exp(x / at.epsilon)[:, None] for x in moves)
-        _, sums = lax.custom_linear_solve(
-            lambda x: jnp.stack([x[0], x[1] - whole(x[0])]),
-            jnp.stack([values * before, jnp.zeros_like(values)]),
-            lambda _, y: jnp.stack([y[0], y[1] + product(g, f, epsilon, y[0])]),
-            lambda _, y: jnp.stack([y[0] + product(f, g, epsilon, y[1]), y[1]]),
-        )
-        return sums * after
+        forward, backward = partial(product, g, f, epsilon), partial(product, f, g, epsilon)
+        return after * linear_map(whole, forward, backward, values * before, values)
 
     @jax.jit
     def _softmin(self, potential: Array, epsilon: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.sketches.sparse import WIDTH, Pattern, gather
 from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import AnyArray
 from jaxscreen.numerics.control import PerPlatform, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
 
@@ -30,7 +31,7 @@ class Sample(NamedTuple):
     kept: Array  # which slots of the pattern hold a pair
 
 
-def _hash(counter: Array, seed: Array) -> Array:
+def uniforms(counter: Array, seed: AnyArray) -> Array:
     """Uniforms in [0, 1) by integer mixing, several times faster than threefry on a CPU."""
     x = counter.astype(jnp.uint32) + seed[0]
     for factor, salt in ((0x7FEB352D, seed[1]), (0x846CA68B, seed[2]), (0x9E3779B1, seed[3])):
@@ -64,7 +65,9 @@ class Slots(NamedTuple):
         rows = gather(self.rows, slices)[:, None]
         lane = jnp.arange(WIDTH, dtype=jnp.int32)
         index = (slices[:, None] - gather(self.first, rows)) * WIDTH + lane
-        position = _hash(rows, seed[0]) + jitter * _hash(slices[:, None] * WIDTH + lane, seed[1])
+        position = uniforms(rows, seed[0]) + jitter * uniforms(
+            slices[:, None] * WIDTH + lane, seed[1]
+        )
         whole, points = index + (position >= 1), gather(self.points, rows)
         return jnp.where(whole == points, 0, whole), position - (position >= 1), index < points
 

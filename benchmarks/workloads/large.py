@@ -1,0 +1,139 @@
+"""Exact solves on large clouds. Each runs in a process of its own, to measure its peak memory."""
+
+import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+
+import jaxscreen as js
+from benchmarks import data
+from benchmarks.harness import clock, progress
+from benchmarks.memory import process_peak_gib
+from benchmarks.workloads.streamed import exactly
+
+CLOUDS = {
+    "patches": lambda n: data.unit_scale(*data.patches(n)),
+    "colour": lambda n: data.unit_scale(*data.colours(n)),
+    "surfaces": data.surfaces,
+}
+
+
+def sampled_error(sol, x, y, count=400):
+    """The marginal error on some rows and columns, summed over all of their pairs in float64."""
+    at = jax.tree.map(lambda z: np.asarray(z, float), sol.plan.scaled())
+    offsets = [np.asarray(z, float) for z in sol.plan.offsets]
+    sides, error = ((x, at.f + offsets[0], at.a), (y, at.g + offsets[1], at.b)), 0
+    for (points, own, weights), (others, other, masses) in (sides, sides[::-1]):
+        some = np.random.default_rng(0).choice(len(points), min(count, len(points)), replace=False)
+        for part in np.array_split(some, 20):
+            gain = own[part, None] + other - data.squared_distances(points[part], others)
+            sums = weights[part] * (np.exp(gain / at.epsilon) @ masses)
+            error += np.abs(sums * len(points) - 1).sum() / len(some)
+    return error
+
+
+def solve(x, y, epsilon, tol):
+    return js.sinkhorn(js.PointCloud(x, y), epsilon=epsilon, tol=tol), None
+
+
+def with_gradient(x, y, epsilon, tol):
+    def loss(x):
+        sol = js.sinkhorn(js.PointCloud(x, y), epsilon=epsilon, tol=tol)
+        return sol.objective, sol
+
+    return jax.grad(loss, has_aux=True)(x)[::-1]
+
+
+def divergence(x, y, epsilon, tol):
+    def loss(x):
+        cloud = js.PointCloud(x, y)
+        value, (sol, *_) = js.divergence(cloud, epsilon=epsilon, tol=tol, return_solutions=True)
+        return value, sol
+
+    return jax.grad(loss, has_aux=True)(x)[::-1]
+
+
+def seconds_per_pass(x, y):
+    cloud = js.PointCloud(x, y, chunk=data.chunk_for(x, y))
+    times = [clock(functools.partial(exactly, count, cloud, 1.0))[1] for count in (1, 1, 4)]
+    return (times[2] - times[1]) / 3
+
+
+def against_geomloss(x, y, epsilon, program):
+    """Lower our tolerance and raise its `scaling`, and compare gradients with a tight solve's."""
+    import torch
+    from geomloss import SamplesLoss
+
+    truth, found = np.asarray(program(x, y, epsilon, 1e-5)[1]), {}
+
+    def theirs(scaling):  # its cost is half the squared distance
+        loss = SamplesLoss(blur=(epsilon / 2) ** 0.5, scaling=scaling, backend="multiscale")
+        points = torch.tensor(x, requires_grad=True)
+        return 2 * torch.autograd.grad(loss(points, torch.tensor(y)), points)[0].numpy()
+
+    clock(functools.partial(theirs, 0.5))
+    calls = {f"GeomLoss, scaling {k}": functools.partial(theirs, k) for k in (0.7, 0.9)}
+    calls |= {f"tol {k}": lambda k=k: program(x, y, epsilon, k)[1] for k in (1e-1, 1e-2)}
+    for name, call in calls.items():
+        gradient, seconds = clock(call)
+        error = np.linalg.norm(gradient - truth) / np.linalg.norm(truth)
+        found[name] = f"{seconds:.3g} s at gradient error {error:.1e}"
+    return found
+
+
+def measure(function, kind, n, epsilon, tol, dtype, peer):
+    with jax.enable_x64(dtype == "float64"):
+        x, y = (z.astype(dtype) for z in CLOUDS[kind](n))
+        program, first = clock(jax.jit(function).lower(x, y, epsilon, tol).compile)
+        (sol, gradient), seconds = clock(lambda: program(x, y, epsilon, tol))
+        notes = {
+            "peak GiB": process_peak_gib(),
+            "sweeps": int(sol.n_iter),
+            "reported error": float(sol.marginal_error),
+            "sampled error": sampled_error(sol, x, y),
+        }
+        if kind == "patches":
+            notes["in streamed passes"] = seconds / seconds_per_pass(x, y)
+        if peer:
+            notes |= against_geomloss(x, y, epsilon, program)
+        sound = bool(sol.converged) and (gradient is None or bool(np.isfinite(gradient).all()))
+    return {"seconds": seconds, "compile_seconds": first, "notes": notes, "met": sound}
+
+
+def row_for(options, function, kind, n, epsilon, tol=1e-4, gib=None, peer=False):
+    name = f"{function.__name__.replace('_', ' ')}, {kind}, n = {n}, epsilon = {epsilon:.2g}"
+    progress(name)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        row = pool.submit(measure, function, kind, n, epsilon, tol, options.dtype, peer).result()
+    return row | {"name": name, "met": row["met"] and row["notes"]["peak GiB"] < (gib or np.inf)}
+
+
+def patches(options):
+    for epsilon in (1e-2, 2e-3):
+        row = row_for(options, solve, "patches", options.points(30_000, 600), epsilon)
+        yield row | {"met": row["met"] and row["notes"]["in streamed passes"] <= 25}
+
+
+def colour(options):
+    yield row_for(options, with_gradient, "colour", options.points(100_000, 600), 1e-4, gib=1)
+
+
+def every_pixel(options):
+    yield row_for(options, with_gradient, "colour", options.points(273_280, 600), 1e-4, gib=4)
+
+
+def surfaces(options):
+    n, peer = options.points(30_000, 300), options.peers and bool(find_spec("geomloss"))
+    yield (small := row_for(options, divergence, "surfaces", n, 3 / n, peer=peer))
+    row = row_for(options, divergence, "surfaces", 4 * n, 3 / (4 * n))
+    row["notes"]["times the last"] = growth = row["seconds"] / small["seconds"]
+    yield row | {"met": row["met"] and growth <= 6.5}
+
+
+def million(options):
+    n = options.points(10**6, 600)
+    row = row_for(options, divergence, "surfaces", n, 3 / n, 1e-3, gib=8)
+    yield row | {"met": row["met"] and row["seconds"] < 900}
