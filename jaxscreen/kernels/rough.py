@@ -71,9 +71,9 @@ class Rough(abc.ABC):
         return rest * jnp.maximum(lifted, 2 * limits(lifted).tiny)
 
     def after(self, scaled: Scaled, potential: Array) -> Array:
-        """What turns products into sums at this potential. It is a square, to widen its range."""
+        """Turns products into sums at this potential. It is applied twice, for a wider range."""
         root = gibbs(potential, scaled.level, self.lift * self.epsilon, 2 * self.epsilon)
-        return (root * math.exp(-self.lift / 2)) ** 2
+        return root * math.exp(-self.lift / 2)
 
     def sums(
         self, scaled: Scaled, after: Array, vector: Array, axis: int, times_cost: bool = False
@@ -82,7 +82,7 @@ class Rough(abc.ABC):
         vector = jnp.where(scaled.before == 0, 0, vector)
         size = jnp.maximum(jnp.max(jnp.abs(vector)), limits(vector).tiny)
         sums, unit = self.multiply(scaled, scaled.before * (vector * (1 / size)), axis, times_cost)
-        return (after * sums) * (size * unit), (after * scaled.floor) * size
+        return sums * after * after * (size * unit), scaled.floor * after * after * size
 
     def softmin(self, scaled: Scaled) -> Pair:
         """A lower bound on the soft minima, and which of them are exact up to rounding."""

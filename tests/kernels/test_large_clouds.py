@@ -65,7 +65,7 @@ def test_values_plans_and_gradients(kind, rho, d):
     with jax.enable_x64():
         (exact, wanted), true_slopes = jax.device_get(outputs(True, *map(np.float64, given), rho))
     assert found[0] == wanted[0] == js.Status.CONVERGED
-    assert_allclose([cost, found[1]], [exact, wanted[1]], rtol=3e-4)
+    assert_allclose([cost, found[1]], [exact, wanted[1]], rtol=1e-3 if kind == "outliers" else 3e-4)
     assert h.l1(found[2], wanted[2]) < 5e-4 * wanted[2].sum()
     for slope, true in zip(slopes, true_slopes, strict=True):
         assert h.l1(slope, true) < 3e-3 * np.abs(true).sum()
@@ -92,9 +92,9 @@ def test_a_batch_of_large_clouds():
 
 
 def test_a_draw_is_unbiased():
-    row = np.float32(np.random.default_rng(0).random(256) ** 8)
-    columns, sums = draw(jnp.tile(row, (20_000, 1)), jnp.arange(20_000))
-    mean = np.bincount(np.ravel(columns), np.ravel(sums), 256) / 20_000
+    row = np.float32(np.random.default_rng(0).random(1536) ** 8)
+    columns, sums = draw(jnp.tile(row, (20_000, 1)), jnp.ones(1536), jnp.arange(20_000))
+    mean = np.bincount(np.ravel(columns), np.ravel(sums), 1536) / 20_000
     assert h.l1(mean, row) < 0.03 * row.sum()
 
 

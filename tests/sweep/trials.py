@@ -147,7 +147,10 @@ def approximate(rng, name, form):
         close("transport_cost", sol.transport_cost, np.sum(plan * paid), slack)
         if name != "nys_sink":  # whose error also counts negative entries
             close(
-                "marginal_error", sol.marginal_error, h.marginal_error(plan, drawn.a, drawn.b), 2e-5
+                "marginal_error",
+                sol.marginal_error,
+                h.marginal_error(plan, drawn.a, drawn.b),
+                TOL / 3,
             )
         heavy, values = plan.sum(1) > 1e-3 * mass, np.cos(np.arange(h.M))
         expected = plan[heavy] @ values / plan[heavy].sum(1)

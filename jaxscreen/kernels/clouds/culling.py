@@ -132,6 +132,7 @@ def _select(shares: Array, budget: Array, names: Array, spare: int) -> tuple[Arr
     return kept, jnp.sum(keep, dtype=jnp.int32), left_out[first]
 
 
+@jax.jit  # so that it is traced once
 def keep(cost: CostFunction, sources: Sources, targets: Array) -> Kept:
     """The tiles that matter to each tile in a (GROUP, dimension, TILE) group of targets."""
     (tiles, groups, epsilon, budget), count = sources, len(sources.tiles.centres)

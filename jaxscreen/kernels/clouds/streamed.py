@@ -169,7 +169,7 @@ class OnePass(Lazy):
         def add(total: Array, real: Array, cost: Array, *per_row: Array) -> tuple[Array, Any]:
             f, a, scale, index = per_row
             block = gibbs(f[:, None], at.g, cost, at.epsilon)
-            rows, drawn = dot(block, vector), draw(block * vector, index) if draws else None
+            rows, drawn = dot(block, vector), draw(block, vector, index) if draws else None
             return total + dot(real * a * answer(rows, scale), block), (rows, drawn)
 
         per_row = at.f, at.a, scale, jnp.arange(at.f.size, dtype=jnp.int32)

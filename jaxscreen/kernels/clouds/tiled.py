@@ -24,7 +24,7 @@ from jaxscreen.kernels.clouds.culling import Nodes, Sources, between
 from jaxscreen.kernels.clouds.ordering import GROUP, TILE, Tiles
 from jaxscreen.kernels.clouds.sketched import Sketched
 from jaxscreen.kernels.clouds.streamed import OnePass, Pass, Reply, Streamed
-from jaxscreen.kernels.clouds.visiting import Step, visit
+from jaxscreen.kernels.clouds.visiting import Merge, Step, visit
 from jaxscreen.kernels.dense import Dense
 from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.sketches.model import draw
@@ -111,7 +111,7 @@ class Tiled(Sketched):
         epsilon: Array,
         targets: Any,
         sources: Any,
-        growth: float = 4,
+        merge: Merge | None = jnp.add,
     ) -> tuple[Any, Any, Array]:
         """`visiting.visit` on whole arrays. Spare sources hold 0, and `scores` are as in `Nodes`."""
         rows, columns = self.tiles
@@ -127,7 +127,7 @@ class Tiled(Sketched):
             jax.tree.map(lambda x: rows.real if x is REAL else rows.split(x), targets),
             jax.tree.map(with_spare, sources),
         )
-        totals, *found = visit(self.cost, step, bounds, rows.split(self.x), *given, growth)
+        totals, *found = visit(self.cost, step, merge, bounds, rows.split(self.x), *given)
         results, skipped = jax.tree.map(rows.join, found)
         return jax.tree.map(columns.join, totals), results, skipped
 
@@ -144,7 +144,7 @@ class Tiled(Sketched):
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         kernel, at = self.facing(axis), at.facing(axis)
         sides = kernel.sides(at.f, at.g, at.epsilon, at.weigh(vector, 1))
-        return _sums(times_cost, kernel.frozen(), lax.stop_gradient(at), sides)
+        return _traced_once(times_cost, kernel.frozen(), lax.stop_gradient(at), sides)
 
     def _reduced(
         self, reduce: Callable[[Array, Array], Array], potential: Array, epsilon: Array
@@ -152,10 +152,16 @@ class Tiled(Sketched):
         def step(target: Operand, source: Operand) -> tuple[None, Array]:
             costs = between(self.cost, jnp.stack(target.points), jnp.stack(source.points))
             gain = jnp.where(source.values > 0, source.potential, -jnp.inf) - costs
-            return None, -reduce(gain, target.values[0])
+            return None, reduce(gain, target.values[0])
 
         sides = self.sides(self.x[:, 0], potential, epsilon, jnp.ones_like(potential))
-        return self.visit(step, (potential, potential), epsilon, *sides)[1]
+
+        def merge(first: Array, second: Array) -> Array:
+            return reduce(jnp.stack([first.ravel(), second.ravel()], 1), epsilon).reshape(
+                first.shape
+            )
+
+        return -self.visit(step, (potential, potential), epsilon, *sides, merge)[1]
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         kernel, *fixed = lax.stop_gradient((self.facing(axis), potential, epsilon))
@@ -250,6 +256,7 @@ def _sums_jvp(times_cost: bool, primals: Any, tangents: Any) -> Pair:
 
 
 _sums.defjvp(_sums_jvp, symbolic_zeros=True)
+_traced_once = jax.jit(_sums, static_argnums=0)
 
 
 @pytree
@@ -266,7 +273,7 @@ class _Skipping(OnePass):
             block = kernel.block(own, near)
             rows, drawn = (
                 dot(block, near.values),
-                draw(block * near.values, index) if draws else None,
+                draw(block, near.values, index) if draws else None,
             )
             drawn = drawn and drawn._replace(columns=gather(columns, drawn.columns))
             return dot(real * a * answer(rows, scale), block), (rows, drawn)
@@ -275,6 +282,6 @@ class _Skipping(OnePass):
         targets = own, at.a, scale, jnp.arange(n, dtype=jnp.int32), REAL
         sources = near, jnp.arange(m, dtype=jnp.int32)
         columns, (rows, drawn), skipped = kernel.visit(
-            step, _scores(at, sizes), at.epsilon, targets, sources, growth=1.6
+            step, _scores(at, sizes), at.epsilon, targets, sources, merge=None
         )
         return Pass(rows, columns, gibbs(at.f, skipped, jnp.zeros_like(skipped), at.epsilon), drawn)

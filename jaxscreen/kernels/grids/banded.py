@@ -202,7 +202,7 @@ class Banded(Separable):
         after = rough.after(scaled, target)
         # Plain products must be exact with some room for the scalings to move.
         room = limits(after).rounding * math.exp(-limits(after).drift / 2)
-        plain = ~jnp.any((after * scaled.floor > room) & (wanted > 0))
+        plain = ~jnp.any((scaled.floor * after * after > room) & (wanted > 0))
 
         def by_bands(_: object) -> tuple[Bands, Array, Array]:
             scores, rest = folded(source, weights, epsilon)

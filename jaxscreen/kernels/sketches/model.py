@@ -6,6 +6,7 @@ in the course of a pass, with fixed pseudo-random numbers, so a solve takes no k
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,13 +15,14 @@ from jax import Array, lax
 
 from jaxscreen.fixed_point import anderson
 from jaxscreen.kernels.sketches.sampling import uniforms
-from jaxscreen.kernels.sketches.sparse import Pattern
+from jaxscreen.kernels.sketches.sparse import Pattern, gather
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import safe_divide
 from jaxscreen.numerics.sums import sum_along, total
 from jaxscreen.numerics.trees import select
 
 STRATA = 32
+_BUNDLES, _LARGEST_BUNDLE = 768, 16
 _MOST_STEPS, _ACCURACY = 100, 0.05
 
 
@@ -31,8 +33,31 @@ class Draw(NamedTuple):
     sums: Array
 
 
-def draw(terms: Array, rows: Array) -> Draw:
-    """An unbiased sample of a block of a plan, whose rows have these indices.
+def draw(block: Array, weights: Array, rows: Array) -> Draw:
+    """An unbiased sample of `block * weights`, whose rows have these indices.
+
+    A wide block is first summed over bundles of distant columns, since drawing is slow.
+    """
+    size = min(max(block.shape[1] // _BUNDLES, 1), _LARGEST_BUNDLE)
+    count = block.shape[1] // size
+    parts = (slice(k * count, (k + 1) * count) for k in range(size))
+    bundles, sums = _draw(reduce(jnp.add, (block[:, k] * weights[k] for k in parts)), rows)
+    chosen, seen = bundles, jnp.zeros_like(sums)
+    chance = uniforms(rows[:, None] * 64 + jnp.arange(2 * STRATA), np.arange(3, 7, dtype=np.uint32))
+    terms = [
+        jnp.take_along_axis(block, bundles + k * count, 1, mode="promise_in_bounds")
+        * gather(weights, bundles + k * count)
+        for k in range(size if size > 1 else 0)
+    ]
+    point = chance * sum(terms, seen)
+    for term in terms[:-1]:
+        seen += term
+        chosen += count * (seen <= point)
+    return Draw(chosen, sums)
+
+
+def _draw(terms: Array, rows: Array) -> Draw:
+    """`draw` among all columns.
 
     Each stratum draws twice without replacement. The first pair keeps its own mass, and the second
     stands for all the rest. With one draw, a peaked row would lose pairs that share a stratum.
