@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 NEWEST_PYTHON ?= python3.13
 
-.PHONY: test test-optimised test-newest lint demo notebooks benchmark
+.PHONY: test test-slow test-optimised test-newest lint demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -12,7 +12,10 @@ $(READY): pyproject.toml
 	touch $@
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
 
 # The suite turns the compiler's optimisation off for speed, which can hide a fault.
 test-optimised: $(READY)

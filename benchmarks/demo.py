@@ -27,6 +27,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=Path("out/demo.png"))
     args = parser.parse_args(argv)
 
+    if not jax.config.jax_compilation_cache_dir:  # so that a second run compiles nothing
+        jax.config.update("jax_compilation_cache_dir", str(args.output.parent / "compiled"))
     source, target = data.photographs()
     x, y = data.colours(args.pixels)
     nearest = KDTree(x).query(source)[1]

@@ -8,12 +8,14 @@ from jaxscreen import costs
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
+from jaxscreen.calls.relative import relative
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.fixed_point.status import ConvergenceWarning, Status
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses.distances import divergence, wfr_distance
+from jaxscreen.losses.layer import balance, log_balance
 from jaxscreen.losses.pairs import pad, pairwise
 from jaxscreen.numerics.memory import memory_limit
 from jaxscreen.solvers.greenkhorn import greenkhorn
@@ -23,6 +25,7 @@ from jaxscreen.solvers.nys_sink import nys_sink
 from jaxscreen.solvers.screenkhorn import screenkhorn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
+from jaxscreen.unregularized.assignment import Assignment, assignment
 from jaxscreen.unregularized.bounds import Certificate, certify
 from jaxscreen.unregularized.refine import wasserstein
 
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assignment",
     "Barycenter",
     "Certificate",
     "ConvergenceWarning",
@@ -41,6 +45,8 @@ __all__ = [
     "Solution",
     "Status",
     "apps",
+    "assignment",
+    "balance",
     "barycenter",
     "certify",
     "costs",
@@ -48,12 +54,14 @@ __all__ = [
     "factorize",
     "free_barycenter",
     "greenkhorn",
+    "log_balance",
     "low_rank",
     "memory_limit",
     "nys_barycenter",
     "nys_sink",
     "pad",
     "pairwise",
+    "relative",
     "screenkhorn",
     "sinkhorn",
     "spar_barycenter",

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -37,8 +38,10 @@ def test_the_readme_needs_no_extra_and_runs_with_default_compiler_flags():
 def test_demo(tmp_path, capsys):
     from benchmarks import demo
 
+    before = jax.config.jax_compilation_cache_dir
     demo.main(["--pixels", "100", "--output", str(tmp_path / "demo.png")])
     assert re.search(
         r"sinkhorn.*CONVERGED\nscreenkhorn.*APPROXIMATE\nspar_sink", capsys.readouterr().out
     )
+    assert jax.config.jax_compilation_cache_dir == before
     assert (tmp_path / "demo.png").stat().st_size > 10_000

@@ -33,6 +33,14 @@ def factorize(x):
     return jnp.matmul(factors.left, factors.right.T, precision="highest").sum()
 
 
+def plan_operations(x):
+    sol = js.sinkhorn(js.PointCloud(x, Y), A, B, epsilon=js.relative(0.5))
+    rows, _ = sol.plan.sample(h.KEY, 3)
+    return (
+        sol.plan.top_k(2)[0].sum() + sol.plan.row_costs()[0] + sol.transport(X)[rows.min() * 0, 0]
+    )
+
+
 def own_cost(x):
     cloud = js.PointCloud(X, Y, lambda p, q: (x[0, 0] + 1) * js.costs.euclidean(p, q), chunk=5)
     return js.sinkhorn(cloud, epsilon=0.2, rho=1.0).objective
@@ -57,6 +65,10 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
         [x, Y], init=Y[:2], epsilon=0.02, tol=1e-4
     ).points[0, 0],
     "factorize": factorize,
+    "partial": solving(js.sinkhorn, mass=0.6),
+    "assignment": lambda x: js.assignment(js.PointCloud(x, Y)).cost,
+    "balance": lambda x: js.balance(x)[0, 0] + js.log_balance(x[None], A)[0, 1, 1],
+    "plan operations": plan_operations,
 }
 
 

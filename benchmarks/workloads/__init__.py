@@ -11,6 +11,7 @@ from benchmarks.workloads import (
     images,
     large,
     low_rank,
+    plans,
     scale,
     screenkhorn,
     sketch,
@@ -43,5 +44,8 @@ WORKLOADS = {
     "million": large.million,
     "scale": scale.run,
     "unregularised": unregularised.run,
+    "digits": plans.digits,
+    "assignment": plans.assignments,
+    "balance": plans.layer,
     "accuracy": accuracy.run,
 }

@@ -8,13 +8,14 @@ from jax import Array
 
 from jaxscreen.apps.samples import as_samples, class_numbers, follow_nearest
 from jaxscreen.calls import checks
+from jaxscreen.calls.relative import Epsilon
 from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import CostFunction, sqeuclidean
 from jaxscreen.geometry.supports import Cost, cast_cost
 from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.losses.distances import given
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.progress import repeat
@@ -52,7 +53,7 @@ def adapt(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     strength: Scalar = 0.1,
     steps: int = 10,
     cost: CostFunction = sqeuclidean,
@@ -84,7 +85,7 @@ def adapt(
     y, classes = as_samples(y, "y", x), class_numbers(labels, len(x))
     strength, steps = (
         checks.scalar(strength, "strength", x.dtype),
-        checks.count(steps, "steps"),
+        as_count(steps, "steps"),
     )
     if not is_traced(strength) and not 0 <= strength < jnp.inf:
         raise ValueError(f"`strength` must be finite and not negative; got {strength}")

@@ -16,7 +16,7 @@ from jaxscreen.entropic.solution import Solver
 from jaxscreen.geometry.costs import wfr
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses.distances import wfr_distance
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, float_dtype
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, float_dtype
 from jaxscreen.numerics.factorisations import eigenpairs
 from jaxscreen.numerics.floats import safe_sqrt
 from jaxscreen.numerics.programs import lenient
@@ -51,7 +51,7 @@ def frame_distances(
         stride: use every `stride`-th frame.
         progress: show a progress bar.
     """
-    frames = _frames(video, pool)[:: checks.count(stride, "stride")]
+    frames = _frames(video, pool)[:: as_count(stride, "stride")]
     first, second = np.triu_indices(len(frames), 1)
     found = _distances(
         frames, first, second, eta, pool, progress, epsilon=epsilon, rho=rho, solver=solver
@@ -84,13 +84,13 @@ def end_diastole(
         stride: try every `stride`-th frame from `systole` on.
         video, eta, epsilon, rho, solver, pool, progress: as in `frame_distances`.
     """
-    frames, stride = _frames(video, pool), checks.count(stride, "stride")
+    frames, stride = _frames(video, pool), as_count(stride, "stride")
     if not isinstance(systole, (int, np.integer)) or not 0 <= systole < len(frames) - stride:
         raise ValueError(
             f"`systole` must be an index from 0 to {len(frames) - stride - 1}, so that a frame "
             f"follows it; got {systole!r}"
         )
-    period = len(frames) if period is None else checks.count(period, "period")
+    period = len(frames) if period is None else as_count(period, "period")
     later = np.arange(systole + stride, min(systole + period, len(frames)), stride)
     if not later.size:
         raise ValueError(f"`period` must be more than `stride`; got {period} and {stride}")
@@ -109,7 +109,7 @@ def mds(distances: ArrayLike, dimension: int = 2) -> Array:
     >>> round(float(abs(js.apps.mds([[0, 4], [4, 0]], 1)[0, 0])), 3)
     2.0
     """
-    matrix, dimension = as_array(distances, "distances"), checks.count(dimension, "dimension")
+    matrix, dimension = as_array(distances, "distances"), as_count(dimension, "dimension")
     if matrix.ndim != 2 or not dimension <= len(matrix) == matrix.shape[1]:
         raise ValueError(
             f"`distances` must be square, with at least {dimension} rows; got {matrix.shape}"
@@ -124,7 +124,7 @@ def mds(distances: ArrayLike, dimension: int = 2) -> Array:
 
 def _frames(video: ArrayLike, pool: int) -> Array:
     """Grey, pooled frames of mass 1."""
-    array, pool = as_array(video, "video"), checks.count(pool, "pool")
+    array, pool = as_array(video, "video"), as_count(pool, "pool")
     if array.ndim < 3 or array.shape[3:] not in ((), (1,), (3,)) or len(array) < 2:
         raise ValueError(
             "`video` must have shape (frames, height, width), or that and 3 colours, with at "

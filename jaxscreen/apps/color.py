@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxscreen.apps.samples import LUMA, follow_nearest
-from jaxscreen.calls import checks
 from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, float_dtype
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, as_key, float_dtype
 from jaxscreen.numerics.floats import spoil
 from jaxscreen.numerics.programs import lenient
 from jaxscreen.numerics.sums import dot
@@ -55,7 +54,7 @@ def transfer_colors(
     204
     """
     source, target = as_array(source, "source"), as_array(target, "target")
-    dtype, count = float_dtype(source, target), checks.count(pixels, "pixels")
+    dtype, count = float_dtype(source, target), as_count(pixels, "pixels")
     (colors, alpha), (wanted, weights) = (
         _split(source, "source", dtype),
         _split(target, "target", dtype),
@@ -63,7 +62,7 @@ def transfer_colors(
     if colors.shape[1] < wanted.shape[1]:
         wanted = dot(wanted, jnp.array(LUMA, dtype)[:, None])
     wanted = jnp.broadcast_to(wanted, (len(wanted), colors.shape[1]))
-    first, second = jax.random.split(checks.random_key(key))
+    first, second = jax.random.split(as_key(key))
     x, y = _sample(first, colors, alpha, count), _sample(second, wanted, weights, count)
     solution = solver(PointCloud(x, y), epsilon=epsilon)
 

@@ -11,11 +11,12 @@ from jax import Array, lax
 from jaxscreen.apps.samples import as_samples, class_numbers
 from jaxscreen.calls import checks
 from jaxscreen.calls.configured import Configured
+from jaxscreen.calls.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.entropic.solution import Solver
 from jaxscreen.fixed_point.status import RUNNING, Status
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.losses.pairs import pad
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.batching import in_groups, unbatched_on_cpu
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.factorisations import eigenpairs, orthonormal
@@ -70,7 +71,7 @@ def wda(
     labels: ArrayLike,
     *,
     dimension: int = 2,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     solver: Solver = sinkhorn,
     init: ArrayLike | None = None,
     tol: Scalar = 1e-3,
@@ -101,7 +102,7 @@ def wda(
     1.0
     """
     x = as_samples(x, "x")
-    classes, dimension = class_numbers(labels, len(x)), checks.count(dimension, "dimension")
+    classes, dimension = class_numbers(labels, len(x)), as_count(dimension, "dimension")
     if classes.max() < 1:
         raise ValueError("`labels` must name at least two classes")
     if dimension > x.shape[1]:
@@ -113,14 +114,15 @@ def wda(
     mean = jnp.mean(x, axis=0)
     clouds, weights = pad([(x - mean)[classes == c] for c in range(classes.max() + 1)])
     epsilon = Configured.of(solver).keywords.get("epsilon") if epsilon is None else epsilon
-    epsilon = None if epsilon is None else checks.scalar(epsilon, "epsilon", x.dtype)
+    every = jnp.ones(len(x), bool)  # a relative epsilon is a share of the unprojected costs
+    epsilon = in_units(as_epsilon(epsilon, x.dtype), PointCloud(x - mean), every, every)
     tol = checks.scalar(tol, "tol", x.dtype)
     search, epsilon, fault = _start(x - mean, (clouds, weights), basis, epsilon, tol, dimension)
     solve = Configured.of(solver, epsilon=epsilon)
     search = repeat(
         lambda search: _advance(search, clouds, weights, solve, tol),
         search,
-        checks.count(max_iter, "max_iter"),
+        as_count(max_iter, "max_iter"),
         "wda",
         progress,
         until=lambda search: search.status != RUNNING,

@@ -12,6 +12,7 @@ from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.calls import checks
 from jaxscreen.calls.epsilon import default_epsilon, sampled_epsilon
 from jaxscreen.calls.problem import MAX_ITER, has_padding
+from jaxscreen.calls.relative import Epsilon, in_units
 from jaxscreen.calls.results import Sealed, run_quickly
 from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.cloud import PointCloud
@@ -22,7 +23,7 @@ from jaxscreen.kernels.choose import as_blocks, as_kernel
 from jaxscreen.kernels.dense import Dense
 from jaxscreen.kernels.sketches.draw import cover_columns, product_sketch
 from jaxscreen.kernels.sketches.nystrom import nystrom
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key
 from jaxscreen.numerics.floats import safe_sqrt
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.solvers.spar_sink import sample_count
@@ -34,7 +35,7 @@ def barycenter(
     measures: ArrayLike,
     weights: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     debias: bool = False,
     rho: Scalar | None = None,
     tol: Scalar = 1e-4,
@@ -76,6 +77,15 @@ def _without_fillers(problem: BarycenterProblem) -> Cost:
     return tamed(cost, problem.measures.sum(0), jnp.ones(cost.shape[1]))
 
 
+def _in_units(problem: BarycenterProblem) -> BarycenterProblem:
+    cost, rows = problem.cost, problem.measures.sum(0) > 0
+    if problem.stacked:
+        cost = jnp.reshape(cost, (-1, shape_of(cost)[1]))  # type: ignore[arg-type]
+    masks = [jnp.ones(size, bool) for size in shape_of(cost)]
+    epsilon = in_units(problem.epsilon, cost, rows if has_padding(cost) else masks[0], masks[1])
+    return replace(problem, epsilon=epsilon)
+
+
 def _epsilon(problem: BarycenterProblem, kernel: Kernel, default: Callable[..., Array]) -> Array:
     if problem.epsilon is not None:
         return jnp.asarray(problem.epsilon)
@@ -97,6 +107,7 @@ def _has_nan(problem: BarycenterProblem, kernel: Kernel) -> Array:
 
 @program("rare_paths")
 def _exact(problem: BarycenterProblem, rare_paths: bool) -> Sealed[Barycenter]:
+    problem = _in_units(problem)
     kernel = as_kernel(_without_fillers(problem), None, problem.epsilon)
     epsilon = _epsilon(problem, kernel, default_epsilon)
     return finish(problem, kernel, epsilon, problem.stacked, _has_nan(problem, kernel), rare_paths)
@@ -109,7 +120,7 @@ def spar_barycenter(
     weights: ArrayLike | None = None,
     *,
     key: Array,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     samples: int | None = None,
     sampling: str = "importance",
     rho: Scalar | None = None,
@@ -137,7 +148,7 @@ def spar_barycenter(
     problem = pose_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     result = _sparse(
         problem,
-        checks.random_key(key),
+        as_key(key),
         sample_count(samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)),
         checks.choice(sampling, "sampling", ("importance", "uniform")),
     )
@@ -148,6 +159,7 @@ def _approximate(
     problem: BarycenterProblem, key: Array, build: Callable[[Array, Blocks, Array, Array], Kernel]
 ) -> Sealed[Barycenter]:
     """Solve on the kernels that `build(key, full kernel, measure, epsilon)` makes."""
+    problem = _in_units(problem)
     full = as_blocks(_without_fillers(problem), None, problem.epsilon)
     epsilon, measures = _epsilon(problem, full, sampled_epsilon), problem.measures
     keys, axes = jax.random.split(key, len(measures)), (0, 0 if problem.stacked else None, 0, None)
@@ -180,7 +192,7 @@ def nys_barycenter(
     *,
     key: Array,
     rank: int,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     rho: Scalar | None = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
@@ -202,7 +214,7 @@ def nys_barycenter(
     problem = pose_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     shape = shape_of(problem.cost)
     rank = min(checks.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
-    return delivered("nys_barycenter", _low_rank(problem, checks.random_key(key), rank))
+    return delivered("nys_barycenter", _low_rank(problem, as_key(key), rank))
 
 
 @program("rank")

@@ -1,7 +1,7 @@
 """Barycenters whose support moves (Cuturi and Doucet, 2014)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxscreen.barycenters.problem import input_weights, normalised
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.calls import checks
 from jaxscreen.calls.epsilon import sampled_epsilon
+from jaxscreen.calls.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.calls.weights import MASS_SLACK
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.fixed_point.gmres import smooth_fixed_point
@@ -37,7 +38,7 @@ def free_barycenter(
     weights: ArrayLike | None = None,
     *,
     init: ArrayLike,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     tol: Scalar = 1e-3,
     max_iter: Scalar = 500,
 ) -> Barycenter:
@@ -70,7 +71,7 @@ def free_barycenter(
         shares,
         input_weights(weights, len(points), dtype),
         start,
-        None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
+        as_epsilon(epsilon, dtype),
         checks.scalar(tol, "tol", dtype),
         checks.sweeps(max_iter),
     )
@@ -126,14 +127,13 @@ def _solve(
     masses: Array,
     weights: Array | None,
     start: Array,
-    epsilon: Array | None,
+    epsilon: Any,
     tol: Array,
     max_iter: Array,
 ) -> tuple[Barycenter, Array]:
     totals = jnp.sum(masses, axis=1, keepdims=True)
     weights, bad_weights = normalised(weights, len(clouds), clouds.dtype)
     fault = checks.first_fault(
-        **checks.bad_settings(epsilon, None, tol, max_iter),
         clouds=checks.bad_weights(masses)
         | ~(jnp.isfinite(clouds).all() & jnp.isfinite(start).all()),
         weights=bad_weights,
@@ -142,9 +142,11 @@ def _solve(
     # Moving a cloud only moves the barycenter, so all is solved around the origin.
     centres = jax.vmap(centre_of)(clouds, masses)
     clouds = jnp.where(masses[..., None] > 0, clouds - centres[:, None], 0)
+    pooled, real = PointCloud(clouds.reshape(masses.size, -1)), masses.ravel() > 0
+    epsilon = in_units(epsilon, pooled, real, real)
+    fault = checks.first_fault(fault, **checks.bad_settings(epsilon, None, tol, max_iter))
     if epsilon is None:
-        pooled, real = as_blocks(PointCloud(clouds.reshape(masses.size, -1))), masses.ravel() > 0
-        epsilon = sampled_epsilon(pooled, real, real, False)
+        epsilon = sampled_epsilon(as_blocks(pooled), real, real, False)
     data = (
         clouds,
         masses / totals,

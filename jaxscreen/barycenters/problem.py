@@ -13,6 +13,7 @@ from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.barycenters.solve import SETTLED, solve_barycenter
 from jaxscreen.calls import checks
 from jaxscreen.calls.problem import narrow
+from jaxscreen.calls.relative import Epsilon, as_epsilon
 from jaxscreen.calls.results import Sealed
 from jaxscreen.calls.weights import as_weights, cast_weights, histograms, kept_positive, mass_slack
 from jaxscreen.fixed_point.status import Status, first_of
@@ -43,7 +44,7 @@ class BarycenterProblem:
     cost: Cost
     measures: Array
     weights: Array | None
-    epsilon: Array | None
+    epsilon: Any  # None, a number or a `Relative`
     rho: Array | None
     tol: Array
     max_iter: Array
@@ -86,7 +87,7 @@ def pose_barycenter(
     cost: CostLike,
     measures: ArrayLike,
     weights: ArrayLike | None,
-    epsilon: Scalar | None,
+    epsilon: Epsilon,
     debias: bool,
     rho: Scalar | None,
     tol: Scalar,
@@ -109,7 +110,7 @@ def pose_barycenter(
         cost=narrow(cost, flat.sum(0) if on_host(flat) else None, None, dtype)[0],
         measures=cast_weights(flat, "measures", dtype),
         weights=input_weights(weights, len(flat), dtype),
-        epsilon=None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
+        epsilon=as_epsilon(epsilon, dtype),
         rho=None if rho is None else checks.scalar(rho, "rho", dtype),
         tol=checks.scalar(tol, "tol", dtype),
         max_iter=checks.sweeps(max_iter),

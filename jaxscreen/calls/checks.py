@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,7 +22,7 @@ from jaxscreen.fixed_point.status import Status, first_of, warn
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, on_host
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cast, on_host
 from jaxscreen.numerics.floats import spoil
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_plain_call
@@ -50,7 +49,8 @@ FAULTS = {
         "`a` and `b` must have the same total mass; normalise both, or pass `rho` to a solver "
         "that takes it for unbalanced transport"
     ),
-    "epsilon": "`epsilon` must be positive and finite; leave it out for a default",
+    "epsilon": "`epsilon` must be positive and finite, like a relative one's scale; or leave it out",
+    "partial": "`mass` must be positive, and at most the smaller of the masses of `a` and `b`",
     "low_rank_epsilon": "`epsilon` must be finite and not negative",
     "inner": "`inner` must be positive and finite",
     "min_inner": "`min_inner` must be between 0 and 1 / rank",
@@ -89,19 +89,9 @@ def choice(value: object, name: str, options: Sequence[str]) -> str:
     return value
 
 
-def count(value: Scalar | None, name: str) -> int:
-    """A size, which has to be known while tracing."""
-    if is_traced(value):
-        raise ValueError(f"`{name}` sets array sizes, so it must be static under jax.jit")
-    number = array.item() if (array := np.asarray(value)).ndim == 0 else None
-    if isinstance(number, bool) or not isinstance(number, (int, float)) or not 1 <= number < np.inf:
-        raise ValueError(f"`{name}` must be a number of at least 1; got {value!r}")
-    return int(number)
-
-
 def rank(value: int, shape: tuple[int, int], dtype: np.dtype, kernels: int = 1) -> int:
     """A rank whose factors fit in memory, with their working copies."""
-    number = count(value, "rank")
+    number = as_count(value, "rank")
     size = 8 * kernels * min(number, *shape) * sum(shape) * dtype.itemsize
     require(size, f"rank {number} on a cost of shape {shape}", "Lower `rank`")
     return number
@@ -147,16 +137,6 @@ def bad_geometry(cost: Cost) -> dict[str, Array]:
         case Grid():
             return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
     return {}
-
-
-def random_key(key: Array | None) -> Array:
-    """A typed key from either kind of JAX key."""
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return key
-    elif key is not None and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    raise ValueError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
 def bad_settings(

@@ -34,15 +34,15 @@ def sampled_epsilon(
     kernel: Blocks, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
 ) -> Array:
     """`default_epsilon` from a subsample of the masked points, if they are many."""
-    (rows, row_mask), (columns, column_mask) = _thin(rows), _thin(columns)
+    (rows, row_mask), (columns, column_mask) = thin(rows), thin(columns)
     offsets = offsets and (offsets[0][rows], offsets[1][columns])
     return default_epsilon(kernel.take(rows, columns), row_mask, column_mask, penalties, offsets)
 
 
-def _thin(mask: Array) -> Pair:
+def thin(mask: Array, most: int = _SUBSAMPLE) -> Pair:
     """Indices spread evenly over the masked points, and which of them to count."""
-    if mask.size <= _SUBSAMPLE:
+    if mask.size <= most:
         return jnp.arange(mask.size), mask
-    ranks, slots = jnp.cumsum(mask), jnp.arange(_SUBSAMPLE)
-    wanted = slots * jnp.maximum(ranks[-1] / _SUBSAMPLE, 1)
+    ranks, slots = jnp.cumsum(mask), jnp.arange(most)
+    wanted = slots * jnp.maximum(ranks[-1] / most, 1)
     return jnp.minimum(jnp.searchsorted(ranks, wanted, "right"), mask.size - 1), slots < ranks[-1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.calls.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.calls.weights import cast_weights, histogram, kept_positive, mass_slack
 from jaxscreen.entropic.search import Request
 from jaxscreen.entropic.transport import Transport
@@ -61,7 +63,7 @@ class Problem:
     cost: Cost
     a: Array | None
     b: Array | None
-    epsilon: Array | None
+    epsilon: Any  # None, a number or a `Relative`
     rho: Array | None
     tol: Array
     max_iter: Array
@@ -69,6 +71,8 @@ class Problem:
     displacement: Array  # of the points, from narrowing their type
     entropy: bool = static()
     counts: Array | None = None  # if it is padded: how many points of each side are real, or -1
+    mass: Array | None = None  # of a partial plan
+    origin: Array | None = None  # of the points, if they were centred before narrowing
 
     @property
     def dtype(self) -> np.dtype:
@@ -103,11 +107,18 @@ def narrow(
     return cast_cost(cloud, dtype), min(displacement(cloud, a, b, dtype), FORBIDDEN)
 
 
+def origin_of(given: Any, narrowed: Any, a: AnyArray | None) -> Any:
+    """Where the origin of narrowed points lies, or None if it has not moved."""
+    heaviest = int(np.argmax(a)) if a is not None and on_host(a) else 0
+    old, new = (np.asarray(cloud.x)[heaviest].astype(float) for cloud in (given, narrowed))
+    return None if np.allclose(old, new, 1e-6, 0) else old - new
+
+
 def pose(
     cost: CostLike,
     a: ArrayLike | None,
     b: ArrayLike | None,
-    epsilon: Scalar | None,
+    epsilon: Epsilon,
     tol: Scalar,
     max_iter: Scalar,
     rho: Rho = None,
@@ -118,12 +129,13 @@ def pose(
     rows, columns = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
     weights = [w for w in (rows, columns) if w is not None]
     dtype = float_dtype(*numbers_in(cost), *weights)
-    cost, moved = narrow(cost, rows, columns, dtype)
+    given, (cost, moved) = cost, narrow(cost, rows, columns, dtype)
     return Problem(
         cost=cost,
         a=None if rows is None else cast_weights(rows, "a", dtype),
         b=None if columns is None else cast_weights(columns, "b", dtype),
-        epsilon=None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype),
+        epsilon=as_epsilon(epsilon, dtype),
+        origin=origin_of(given, cost, rows) if moved else None,
         rho=None if rho is None else _rho(rho, dtype),
         tol=checks.scalar(tol, "tol", dtype),
         max_iter=checks.sweeps(max_iter),
@@ -193,6 +205,7 @@ def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
     )
     masses = checks.checked_mass(a), checks.checked_mass(b)
     pinned, mean = problem.rho is None or jnp.all(jnp.isinf(problem.rho)), sum(masses) / 2
+    pinned = jnp.logical_and(pinned, problem.mass is None)
     unequal = pinned & (jnp.abs(masses[0] - masses[1]) > problem.mass_slack * mean)
     faults = {"a": jnp.isnan(masses[0]), "b": jnp.isnan(masses[1])}
     faults["mass" if problem.rho is None else "pinned"] = unequal
@@ -221,6 +234,7 @@ def prepare(
     """
     (a, b, faults), cost, shifts = _checked_weights(problem), problem.cost, None
     faults |= checks.bad_geometry(cost)
+    problem = replace(problem, epsilon=in_units(problem.epsilon, cost, *_counted(problem, a, b)))
     dimension = 1
     if isinstance(cost, PointCloud):
         cost = (without_padding if drop_padding else tamed)(cost, a, b)

@@ -124,7 +124,7 @@ def hand_over(
         f=f,
         g=g,
         plan=with_input(solution.plan, solved, problem.shape),
-        source=Source(cost, a, b, problem.rho, problem.displacement),
+        source=Source(cost, a, b, problem.rho, problem.displacement, problem.mass, problem.origin),
     )
 
 

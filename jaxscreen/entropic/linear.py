@@ -91,7 +91,7 @@ class _Search(NamedTuple):
 
 
 def _conjugate_gradients(kernel: Kernel, system: _System, right: Pair) -> Pair:
-    """Eliminate the rows, and solve for the columns preconditioned by their diagonal or a sketch."""
+    """Eliminate the rows, and solve for the columns with a diagonal or a sketch to help."""
     at, operator, gauge = system.at, kernel.absorb(system.at), system.gauge[1]
     power = system.row_tau / (1 + system.row_tau)
     rounding = limits(system.rows).rounding

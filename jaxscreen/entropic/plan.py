@@ -2,8 +2,8 @@
 
 import abc
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -12,8 +12,10 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from jaxscreen.kernels.base import Gibbs, Kernel
+from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.rows import map_rows, rows_holding
 from jaxscreen.kernels.sketches.sparse import Sparse
-from jaxscreen.numerics.arrays import ArrayLike, as_array, cast, on_host, resized
+from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, as_key, cast, on_host, resized
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, spoil
 from jaxscreen.numerics.memory import require
@@ -23,21 +25,29 @@ from jaxscreen.numerics.sums import total, weighted_sum
 from jaxscreen.numerics.trees import pytree
 
 
-@program("method", "axis")
-def _run(plan: "Plan", *vectors: Array, method: str, axis: int | None = None) -> Any:
-    function = getattr(type(plan), method)
-    function = function if axis is None else partial(function, axis=axis)
+@program("method", "option")
+def _run(plan: "Plan", *vectors: Array, method: str, option: int | None = None) -> Any:
+    def function(plan: Plan, *vectors: Array) -> Any:
+        return getattr(plan, method)(*vectors, *[option] * (option is not None))
+
     for _ in plan.batch_shape:
         function = jax.vmap(function)
     return function(plan, *vectors)
 
 
+def inverse_cdf(masses: Array, chances: Array) -> Array:
+    """Indices in proportion to `masses`, for uniform `chances`. None has mass 0."""
+    ends = lax.cummax(jnp.where(masses > 0, jnp.cumsum(masses), 0))
+    return jnp.searchsorted(ends, (1 - chances) * ends[-1]).astype(jnp.int32)
+
+
 class Plan(abc.ABC):
     """An n x m transport plan P. Only `dense` builds the matrix.
 
-    Users call `dense`, `matvec`, `rmatvec`, `marginals` and `project`, which check their input and
-    are compiled. A plan that `jax.vmap` returned holds a batch; vectors then need the same leading
-    axes. The other methods are for solvers, and take one plan.
+    Users call `dense`, `matvec`, `rmatvec`, `marginals`, `project`, `sample`, `top_k` and
+    `row_costs`, which check their input and are compiled. A plan that `jax.vmap` returned holds a
+    batch; vectors then need the same leading axes. The other methods are for solvers, and take
+    one plan.
     """
 
     @property
@@ -65,6 +75,39 @@ class Plan(abc.ABC):
     @abc.abstractmethod
     def cost_on(self, kernel: Kernel) -> Array:
         """`<C, P>`, where `kernel` holds the cost that this plan was solved for."""
+
+    @abc.abstractmethod
+    def some_rows(self, rows: Array) -> Array:
+        """`P[rows]`."""
+
+    @abc.abstractmethod
+    def costs_by_row(self) -> Array:
+        """The row sums of `C * P`."""
+
+    def offsets_by_row(self, offsets: Pair | None) -> Array | float:
+        """What an offset per point adds to `costs_by_row`."""
+        return offsets[0] * self.sums()[0] + self.product(offsets[1], 1) if offsets else 0.0
+
+    def by_rows(self, function: Callable[[Array], Any]) -> Any:
+        """`function(indices)` for all rows, a block at a time."""
+        return map_rows(function, (jnp.arange(self.shape[0]),), rows_holding(self.shape[1]))
+
+    def largest(self, k: int) -> Pair:
+        """`top_k`."""
+        return self.by_rows(lambda rows: tuple(lax.top_k(self.some_rows(rows), k)))
+
+    def drawn(self, key: Array, count: int) -> Pair:
+        """`sample`."""
+        plan, (first, second) = (
+            lax.stop_gradient(self),
+            jax.random.uniform(key, (2, count), self.like.dtype),
+        )
+        rows = inverse_cdf(plan.sums()[0], first)
+
+        def columns(rows: Array, chances: Array) -> Array:
+            return jax.vmap(inverse_cdf)(plan.some_rows(rows), chances)
+
+        return rows, map_rows(columns, (rows, second), rows_holding(self.shape[1]))
 
     def rescaled(self, rows: Array, columns: Array) -> Self:
         """`diag(rows) P diag(columns)`."""
@@ -97,9 +140,9 @@ class Plan(abc.ABC):
         larger = size_class(*shape) if is_plain_call() and not self.batch_shape else None
         padded = self.resized(*larger) if larger and all(map(on_host, vectors)) else None
         if larger is None or padded is None:
-            return _run(self, *vectors, method=method, axis=option)
+            return _run(self, *vectors, method=method, option=option)
         vectors = [resized(x, larger[axis or 0], fill=0) for x in vectors]
-        result = _run(padded, *vectors, method=method, axis=option)
+        result = _run(padded, *vectors, method=method, option=option)
         if method == "sums":
             return placed(tuple(map(resized, result, shape)), result[0])
         return placed(resized(result, *(shape if axis is None else [shape[1 - axis]])), result)
@@ -146,6 +189,25 @@ class Plan(abc.ABC):
         A row with no allowed pair maps to 0. `marginals()[0]` shows which rows carry mass.
         """
         return self._call("projection", 1, y=y)
+
+    @lenient
+    def sample(self, key: Array, count: int) -> Pair:
+        """The rows and columns of `count` pairs, drawn independently in proportion to the plan."""
+        keys = as_key(key)
+        keys = jax.random.split(keys, self.batch_shape) if self.batch_shape else keys
+        return _run(self, keys, method="drawn", option=as_count(count, "count"))
+
+    @lenient
+    def top_k(self, k: int) -> Pair:
+        """The (n, k) largest entries of each row, largest first, and their columns."""
+        if as_count(k, "k") > self.shape[1]:
+            raise ValueError(f"`k` must be at most the number of columns, {self.shape[1]}; got {k}")
+        return _run(self, method="largest", option=int(k))
+
+    @lenient
+    def row_costs(self) -> Array:
+        """`sum_j C[i, j] * P[i, j]` for each row."""
+        return _run(self, method="costs_by_row")
 
 
 @pytree
@@ -206,6 +268,16 @@ class ScaledPlan(Plan):
     def matrix(self) -> Array:
         return self.kernel.dense(self.scaled())
 
+    def some_rows(self, rows: Array) -> Array:
+        at = self.scaled()
+        entries = gibbs(at.f[rows, None], at.g, self.kernel.lines(rows), at.epsilon)
+        return at.a[rows, None] * (entries * at.b)
+
+    def costs_by_row(self) -> Array:
+        at = self.scaled()
+        own = at.a * self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True)
+        return own + self.offsets_by_row(self.offsets)
+
     def cost_on(self, kernel: Kernel) -> Array:
         at = self.scaled()
         cost = weighted_sum(self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True), at.a)
@@ -241,6 +313,23 @@ class SparsePlan(ScaledPlan):
     """A plan on the stored pairs of a sketch or of a BCOO cost."""
 
     kernel: Sparse
+
+    def drawn(self, key: Array, count: int) -> Pair:
+        stored = lax.stop_gradient(self).stored()
+        pairs = inverse_cdf(stored.data, jax.random.uniform(key, (count,), stored.dtype))
+        return stored.indices[pairs, 0], stored.indices[pairs, 1]
+
+    def largest(self, k: int) -> Pair:
+        """A row with fewer pairs is filled with zeros, in column 0."""
+        stored, shape = self.stored(), (self.shape[0], k)
+        rows, values, columns = lax.sort(
+            (stored.indices[:, 0], -stored.data, stored.indices[:, 1]), num_keys=2
+        )
+        places = rows, jnp.arange(rows.size) - jnp.searchsorted(rows, rows)
+        values, columns = (
+            jnp.zeros(shape, x.dtype).at[places].set(x, mode="drop") for x in (-values, columns)
+        )
+        return values, columns
 
     def stored(self) -> BCOO:
         at, pattern = self.scaled(), self.kernel.pattern

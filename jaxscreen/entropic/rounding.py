@@ -1,13 +1,13 @@
 """Rounding a plan to exact marginals (Altschuler, Weed and Rigollet, 2017, Algorithm 2)."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.entropic.plan import Plan, ScaledPlan, scaled_plan
-from jaxscreen.kernels.base import Gibbs, Kernel
+from jaxscreen.kernels.base import Gibbs, Kernel, allowed
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import resized
 from jaxscreen.numerics.floats import limits, safe_divide, safe_log, spoil
@@ -32,6 +32,7 @@ class RoundedPlan(Plan):
     columns: Array
     forbidden_mass: Array
     detour: ScaledPlan | None = None
+    kernel: Any = None  # of the cost
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,6 +54,14 @@ class RoundedPlan(Plan):
     def matrix(self) -> Array:
         return sum((part.matrix() for part in self.parts), jnp.outer(self.rows, self.columns))
 
+    def some_rows(self, rows: Array) -> Array:
+        rest = jnp.outer(self.rows[rows], self.columns)
+        return sum((part.some_rows(rows) for part in self.parts), rest)
+
+    def costs_by_row(self) -> Array:
+        rest = self.by_rows(lambda rows: dot(allowed(self.kernel.lines(rows)), self.columns))
+        return sum((part.costs_by_row() for part in self.parts), self.rows * rest)
+
     def cost_on(self, kernel: Kernel) -> Array:
         rest = kernel.outer_cost(self.rows, self.columns)[0]
         return sum((part.cost_on(kernel) for part in self.parts), rest)
@@ -61,11 +70,12 @@ class RoundedPlan(Plan):
         return replace(self, rows=spoil(self.rows, condition))
 
     def resized(self, n: int, m: int) -> Self | None:
-        scaled, *detour = parts = [part.resized(n, m) for part in self.parts]
-        if scaled is None or None in parts:
+        scaled, kernel = self.scaled.resized(n, m), self.kernel.resized(n, m)
+        if scaled is None or kernel is None:
             return None
         rows, columns = resized(self.rows, n, fill=0), resized(self.columns, m, fill=0)
-        return type(self)(scaled, rows, columns, self.forbidden_mass, *detour)  # type: ignore[arg-type]
+        detour = self.detour and self.detour.resized(n, m)
+        return type(self)(scaled, rows, columns, self.forbidden_mass, detour, kernel)
 
 
 def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:
@@ -86,7 +96,7 @@ def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:
     rows = jnp.where(rows <= 8 * limits(a).rounding * a, 0, rows)
     columns = jnp.where(columns > b, 0, b - columns)
     columns = safe_divide(columns, columns.sum())
-    return RoundedPlan(scaled, rows, columns, kernel.outer_cost(rows, columns)[1])
+    return RoundedPlan(scaled, rows, columns, kernel.outer_cost(rows, columns)[1], None, kernel)
 
 
 def with_detour(
@@ -141,4 +151,5 @@ def with_detour(
         plan.columns,
         plan.forbidden_mass * ~worked,
         scaled_plan(kernel, at, u, v, jnp.where(worked, mass * size, 0)),
+        kernel,
     ), worked

@@ -5,12 +5,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.entropic.plan import Plan
 from jaxscreen.fixed_point.status import has_converged
+from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.floats import Pair
+from jaxscreen.kernels.base import Gibbs
+from jaxscreen.kernels.choose import as_blocks
+from jaxscreen.kernels.rough import folded
+from jaxscreen.numerics.arrays import ArrayLike, cast
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide, spoil
+from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.trees import pytree
 
 
@@ -47,6 +53,8 @@ class Source(NamedTuple):
     b: Array
     rho: Array | None
     displacement: Array  # how far narrowing the type moved the points
+    mass: Array | None = None  # of a partial plan
+    origin: Array | None = None  # of the points in `cost`, if they were centred
 
 
 @pytree
@@ -88,6 +96,40 @@ class Solution:
     def converged(self) -> Array:
         """Whether the solver's test is met, `marginal_error <= tol` and all outputs are finite."""
         return has_converged(self.status)
+
+    @lenient
+    def transport(self, points: ArrayLike) -> Array:
+        """For a `PointCloud`: the entropic map at new source points.
+
+        At `x` it is `plan.project(y)`. A point with no allowed pair maps to 0.
+
+        >>> import jaxscreen as js
+        >>> sol = js.sinkhorn(js.PointCloud([0.0, 1.0], [5.0, 6.0]), epsilon=0.01)
+        >>> [round(y) for y in sol.transport([-0.2, 0.9])[:, 0].tolist()]
+        [5, 6]
+        """
+        source, new = self.source, as_points(points, "points")
+        if source is None or type(source.cost) is not PointCloud or self.g is None:
+            raise ValueError("`transport` needs potentials and a PointCloud; use `plan.project`")
+        if self.plan.batch_shape or new.shape[1:] != source.cost.x.shape[1:]:
+            raise ValueError(
+                f"`points` must have shape (k, {source.cost.x.shape[-1]}); got {new.shape}. Use "
+                "jax.vmap for a batch"
+            )
+        origin = 0.0 if source.origin is None else source.origin
+        cloud = source.cost.between(cast(new - origin, self.g.dtype), source.cost.targets)
+        return _entropic_map(cloud, self.g, source.b, self.epsilon) + origin
+
+
+@program()
+def _entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: Array) -> Array:
+    y = jnp.where(b[:, None] > 0, cloud.targets, cloud.targets[jnp.argmax(b)])
+    kernel, zeros = as_blocks(cloud.between(cloud.x, y), b, epsilon), jnp.zeros_like(cloud.x[:, 0])
+    scores, rest = folded(g, b, epsilon)
+    f = lax.stop_gradient(kernel.minimum(scores, 1))
+    at = Gibbs(jnp.where(f < FORBIDDEN / 2, f, zeros), scores, epsilon, zeros, rest)
+    sums = kernel.apply(at, jnp.column_stack([y, jnp.ones_like(b)]), 1)
+    return spoil(safe_divide(sums[:, :-1], sums[:, -1:]), jnp.isnan(cloud.x).any(1, keepdims=True))
 
 
 Solver = Callable[..., Solution]

@@ -13,6 +13,7 @@ from jaxscreen.fixed_point.scheme import (
     DRIFTED,
     FINE,
     LOST,
+    MOST_MISSES,
     NEVER,
     STALE,
     Scheme,
@@ -109,7 +110,7 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
     def hints(self) -> bool:
         return self.accelerated and self.problem.kernel.draws
 
-    def guided(self, stage: Stage, x: Array, wanted: Array) -> Sweep[Found]:
+    def guided(self, stage: Stage, x: Array, misses: Array) -> Sweep[Found]:
         sweep, drawn = self.sweep_and_sketch(stage, x)
         if self.progress:
             jax.debug.callback(show_sweep, x.size, stage.at.epsilon, sweep.error)
@@ -128,8 +129,9 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
             return -safe_log(model.through(answer, jnp.exp(jnp.clip(z, -drift, drift))), 0.0)
 
         plain = jnp.clip(sweep.step - x, -_REACH, _REACH) * (1 + tau)
-        damping = tau + _DAMPING * jnp.minimum(sweep.error, 1) + 1e-5
-        hint = model.settle(returned, plain, damping, wanted & (sweep.error > MARGIN * self.tol))
+        damping = tau + (_DAMPING * jnp.minimum(sweep.error, 1) + 1e-5) * 5**misses
+        wanted = (misses < MOST_MISSES) & (sweep.error > MARGIN * self.tol)
+        hint = model.settle(returned, plain, damping, wanted)
         hint = jnp.clip(hint + plain * tau / (1 + tau), -_REACH, _REACH)
         averaged = stage.anchor.symmetric
         return sweep._replace(hint=hint if averaged is None else hint * ~averaged)

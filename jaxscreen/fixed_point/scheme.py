@@ -11,6 +11,7 @@ AnchorT = TypeVar("AnchorT")
 StageT = TypeVar("StageT")
 Extra = TypeVar("Extra")
 
+MOST_MISSES = 6  # after which a scheme's hints give way to Anderson's steps
 NEVER = 2**30
 
 # A sweep's trouble, from none to the worst.
@@ -89,8 +90,8 @@ class Scheme(abc.ABC, Generic[AnchorT, StageT, Extra]):
         """Whether `guided` gives any."""
         return False
 
-    def guided(self, stage: StageT, x: Array, wanted: Array) -> Sweep[Extra]:
-        """`sweep`, with a hint if the scheme has a model. One that is not `wanted` may be rough."""
+    def guided(self, stage: StageT, x: Array, misses: Array) -> Sweep[Extra]:
+        """`sweep`, with a hint if the scheme has a model. It should be wary after `misses`."""
         return self.sweep(stage, x)
 
     def restrain(self, jump: Array) -> Array:

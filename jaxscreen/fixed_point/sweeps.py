@@ -6,15 +6,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.fixed_point import anderson
-from jaxscreen.fixed_point.scheme import DRIFTED, LOST, AnchorT, Extra, Scheme, StageT, Sweep
+from jaxscreen.fixed_point.scheme import (
+    DRIFTED,
+    LOST,
+    MOST_MISSES,
+    AnchorT,
+    Extra,
+    Scheme,
+    StageT,
+    Sweep,
+)
 from jaxscreen.numerics import control
 from jaxscreen.numerics.control import any_member
 from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.trees import select
 
 TRIAL_TOL = 0.1  # the error that a warm start must soon reach
-_SAME_MODEL = 0.05
-_MOST_MISSES = 6  # after which a scheme's hints give way to Anderson's steps
+_SAME_MODEL = 0.05  # the error below which one hint's model is about that of the next
+
 MARGIN = 0.95  # share of `tol` that the loop aims for, which leaves room for rounding
 
 
@@ -58,7 +67,7 @@ class _Sweeps(NamedTuple, Generic[Extra]):
     accepted: _Accepted
     history: anderson.History
     clock: Clock
-    misses: Array  # hints that did not lower the error
+    misses: Array  # a running count of the hints that did not lower the error
     go_on: Array
 
 
@@ -79,8 +88,8 @@ def _accelerate(
     if hint is not None:
         extrapolated = ~first & (left > 0) & jnp.any(sweep.x != last.step)
         # Far from the solution, each hint comes from another model, and none tells of the next.
-        keep &= (sweep.error < _SAME_MODEL) | (state.misses > _MOST_MISSES)
-        hint *= state.misses < _MOST_MISSES
+        keep &= (sweep.error < _SAME_MODEL) | (state.misses > MOST_MISSES)
+        hint *= state.misses < MOST_MISSES
     rejected = extrapolated & (~(sweep.merit >= last.merit - sweep.noise) | (sweep.trouble == LOST))
     hinted = sweep.step if hint is None else sweep.step + hint
     new = _Accepted(sweep.step, hint, (hinted - sweep.x) * jnp.sqrt(sweep.weight), sweep.merit)
@@ -110,7 +119,7 @@ def sweep_until(
     reach = 1.5 * limits(x).drift
 
     def advance(state: _Sweeps[Extra]) -> _Sweeps[Extra]:
-        sweep = scheme.guided(stage, state.x, state.misses < _MOST_MISSES)
+        sweep = scheme.guided(stage, state.x, state.misses)
         n_iter, record, idle = state.clock
         new, rejected = state._replace(x=sweep.step), jnp.zeros((), bool)
         if scheme.accelerated:
@@ -121,6 +130,10 @@ def sweep_until(
         over = goal.met(sweep) | (sweep.trouble >= DRIFTED) | jnp.isnan(sweep.error)
         over |= (clock.n_iter >= goal.n_iter) | clock.stalled(goal.idle) | goal.fails_trial(clock)
         go_on = state.go_on & (rejected | ~over)
+        change = jnp.where(
+            better, -0.25 * (state.misses < MOST_MISSES), 1.0 * rejected + 0.25 * ~rejected
+        )
+        misses = jnp.maximum(state.misses + change, 0)
         # Under vmap, a member that has finished repeats its last sweep.
         x = jnp.where(go_on, jnp.clip(new.x, -reach, reach), state.x)
         clock = select(state.go_on, clock, state.clock)
@@ -128,7 +141,7 @@ def sweep_until(
             x=x,
             sweep=sweep._replace(hint=None),
             clock=clock,
-            misses=state.misses + (~better & (n_iter > start.n_iter)),
+            misses=misses,
             go_on=go_on,
         )
 

@@ -154,6 +154,10 @@ class Kernel(abc.ABC):
     def matrix(self) -> Array:
         """The n x m cost that the kernel exponentiates."""
 
+    def lines(self, rows: Array) -> Array:
+        """Some rows of `matrix`, without the others."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def probe(self, a: Array, b: Array) -> Array:
         """A few entries from all over the cost, to judge its scale without a pass.

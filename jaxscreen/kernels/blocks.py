@@ -153,6 +153,9 @@ class Blocks(Kernel):
     def matrix(self) -> Array:
         return self.map(lambda cost: cost)
 
+    def lines(self, rows: Array) -> Array:
+        return self.blocks()(self.source[rows])
+
     def probe(self, a: Array, b: Array) -> Array:
         return self.entries(some_points(a, 16), jnp.tile(some_points(b, 32), (16, 1)))
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxscreen.calls import checks
 from jaxscreen.calls.configured import Configured
 from jaxscreen.calls.problem import Problem, Rho, pose, weights_of
+from jaxscreen.calls.relative import Epsilon, Relative
 from jaxscreen.entropic.solution import Solution, Solver
 from jaxscreen.entropic.values import kl, marginal_error
 from jaxscreen.fixed_point.status import Status
@@ -36,7 +37,7 @@ def divergence(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     rho: Rho = None,
     solver: Solver = sinkhorn,
     tol: Scalar | None = None,
@@ -86,7 +87,8 @@ def divergence(
     options = given(epsilon=epsilon, rho=rho, tol=tol)
     with checks.one_warning("divergence"):
         across = solver(cost, a, b, **options)
-        options.setdefault("epsilon", across.epsilon)
+        if epsilon is None or isinstance(epsilon, Relative):
+            options["epsilon"] = across.epsilon
         solutions = across, *_each(lambda c, w: with_itself(c, w, w, **options), own, (a, b))
     value = _combine([(s.objective if s.excess is None else s.excess, s.status) for s in solutions])
     return (value, solutions) if return_solutions else value
@@ -99,7 +101,7 @@ def _each(solve: Solver, costs: list[Cost], weights: tuple[object, object]) -> l
     like = (
         not is_plain_call()
         and is_builtin(function_of(costs[0]), sqeuclidean)
-        and jax.tree.structure(sides[0]) == jax.tree.structure(sides[1])
+        and len(set(map(jax.tree.structure, sides))) == 1
         and all(isinstance(x, Array) for x in leaves[0] + leaves[1])
         and list(map(jax.typeof, leaves[0])) == list(map(jax.typeof, leaves[1]))
     )
@@ -122,7 +124,7 @@ def wfr_distance(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     rho: Rho = 1.0,
     solver: Solver = sinkhorn,
     tol: Scalar | None = None,

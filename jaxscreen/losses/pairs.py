@@ -25,7 +25,7 @@ from jaxscreen.geometry.supports import (
     numbers_in,
     shape_of,
 )
-from jaxscreen.numerics.arrays import ArrayLike, as_array, cast, float_dtype, on_host
+from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, on_host
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.progress import collect
@@ -170,7 +170,7 @@ def _over_pairs(
 
     if batch_size is None:
         batch_size = max(1, min(256, 2**19 // max(shape_of(cost))))
-    rounds = -(-len(pairs) // checks.count(batch_size, "batch_size"))
+    rounds = -(-len(pairs) // as_count(batch_size, "batch_size"))
     batches = np.resize(pairs, (rounds, -(-len(pairs) // rounds), 2))
     cost, first, second = jax.tree.map(jnp.asarray, (cost, first, second))
     found, errors = collect(

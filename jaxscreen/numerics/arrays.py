@@ -88,3 +88,23 @@ def resized(array: Array, *sizes: int, fill: float | None = None) -> Array:
         view = result.swapaxes(0, axis)
         view[size:] = view[size - 1] if fill is None else fill
     return result  # type: ignore[return-value]
+
+
+def as_count(value: Scalar | None, name: str) -> int:
+    """A size, which has to be known while tracing."""
+    if is_traced(value):
+        raise ValueError(f"`{name}` sets array sizes, so it must be static under jax.jit")
+    number = array.item() if (array := np.asarray(value)).ndim == 0 else None
+    if isinstance(number, bool) or not isinstance(number, (int, float)) or not 1 <= number < np.inf:
+        raise ValueError(f"`{name}` must be a number of at least 1; got {value!r}")
+    return int(number)
+
+
+def as_key(key: Array | None) -> Array:
+    """A typed key from either kind of JAX key."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            return key
+    elif key is not None and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}")

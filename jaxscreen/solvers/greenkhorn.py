@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
+from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
 from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Solution
@@ -30,7 +31,7 @@ def greenkhorn(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
 ) -> Solution:
@@ -63,7 +64,7 @@ class Greedy(Sinkhorn):
         anchor, blank = super().start()
         return anchor, blank_sweep(jnp.concatenate(blank.extra.scalings), blank.extra)
 
-    def guided(self, stage: Stage, x: Array, wanted: Array) -> Sweep[Found]:
+    def guided(self, stage: Stage, x: Array, misses: Array) -> Sweep[Found]:
         return self.sweep(stage, x)
 
     def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:

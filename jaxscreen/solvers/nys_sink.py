@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
+from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
 from jaxscreen.entropic.plan import ScaledPlan
 from jaxscreen.entropic.search import ROUGH, Method, Request, find
@@ -19,7 +20,7 @@ from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.choose import as_blocks, held
 from jaxscreen.kernels.sketches.nystrom import nystrom
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key
 from jaxscreen.numerics.floats import safe_divide
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.solvers.spar_sink import SKETCH_PATIENCE
@@ -33,7 +34,7 @@ def nys_sink(
     *,
     key: Array,
     rank: int,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
     rho: Rho = None,
@@ -64,9 +65,7 @@ def nys_sink(
     if robust and rho is None:
         raise ValueError("`robust` relaxes the marginals, so it needs `rho`")
     rank = min(checks.rank(rank, problem.shape, problem.dtype), *problem.shape)
-    return hand_over(
-        "nys_sink", problem, _solve(problem, checks.random_key(key), rank, bool(robust))
-    )
+    return hand_over("nys_sink", problem, _solve(problem, as_key(key), rank, bool(robust)))
 
 
 def _with_unit_mass(solution: Solution, transport: Transport) -> Solution:

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, may_be_distant, pose, prepare
+from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, padded, run_quickly, seal_solution
+from jaxscreen.entropic.partial import solve_partial
 from jaxscreen.entropic.search import ITSELF, Method
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
@@ -29,12 +32,13 @@ def sinkhorn(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
     rho: Rho = None,
     regularizer: str = "kl",
     init: Solution | tuple[ArrayLike, ArrayLike] | None = None,
+    mass: Scalar | None = None,
     progress: bool = False,
 ) -> Solution:
     """Minimise `<C, P> + epsilon * R(P)` over plans with marginals `a` and `b`.
@@ -52,6 +56,7 @@ def sinkhorn(
         rho: None for balanced transport, a number, or one number per side; inf pins a side.
         regularizer: `"kl"` for `R = KL(P | a x b)`, `"entropy"` for `R = sum P (log P - 1)`.
         init: a Solution or potentials `(f, g)` to start from. A poor start is dropped.
+        mass: move only this much, with marginals at most `a` and `b`. Not with `rho` or `init`.
         progress: show the error after each sweep. Under a transform nothing is shown.
 
     >>> import jaxscreen as js
@@ -60,6 +65,11 @@ def sinkhorn(
     (4.0, True)
     """
     problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    if mass is not None:
+        if rho is not None or init is not None:
+            raise ValueError("`mass` asks for partial transport, which takes no `rho` or `init`")
+        problem = replace(problem, mass=checks.scalar(mass, "mass", problem.dtype))
+        return hand_over("sinkhorn", problem, _solve_partial(larger := padded(problem)), larger)
     larger, start = padded(problem), _potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
@@ -82,6 +92,20 @@ def sinkhorn(
 def _is_symmetric(cost: Cost, rho: Rho) -> bool:
     function, one_rho = function_of(cost), not isinstance(rho, (tuple, list)) and np.size(rho) == 1  # type: ignore[arg-type]
     return function is not None and is_convex(function) and has_one_support(cost) and one_rho
+
+
+@program()
+def _solve_partial(problem: Problem) -> Sealed[Solution]:
+    prepared, mass = prepare(problem, offsets=False), problem.mass
+    assert mass is not None
+    most = jnp.minimum(*(side.mass for side in prepared.transport.sides))
+    prepared = prepared.with_faults(
+        partial=~((mass > 0) & (mass <= most * (1 + problem.mass_slack)))
+    )
+    solution = solve_partial(
+        prepared.transport, jnp.minimum(mass, most), prepared.request, prepared.cost_error
+    )
+    return seal_solution(problem, prepared, solution)
 
 
 @program("method")

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
+from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
 from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Solution
@@ -18,7 +19,7 @@ from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.choose import as_blocks, as_held_blocks
 from jaxscreen.kernels.sketches.draw import gibbs_sketch, product_sketch
 from jaxscreen.kernels.sketches.sparse import Sparse
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count, as_key
 from jaxscreen.numerics.floats import FORBIDDEN, safe_log, safe_sqrt
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import lenient, program
@@ -37,7 +38,7 @@ def spar_sink(
     b: ArrayLike | None = None,
     *,
     key: Array,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
     samples: int | None = None,
@@ -77,7 +78,7 @@ def spar_sink(
     problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     result = _solve(
         problem,
-        checks.random_key(key),
+        as_key(key),
         sample_count(samples, *problem.shape, problem.dtype),
         checks.choice(sampling, "sampling", SAMPLINGS),
     )
@@ -89,7 +90,7 @@ def sample_count(samples: int | None, n: int, m: int, dtype: np.dtype, sketches:
     if samples is None:
         longer = max(n, m)
         samples = int(max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m)))
-    samples = min(checks.count(samples, "samples"), n * m)
+    samples = min(as_count(samples, "samples"), n * m)
     size = sketches * samples * _NUMBERS_PER_SAMPLE * dtype.itemsize
     require(size, f"sketching {sketches * samples:,} pairs", "Lower `samples`")
     if samples > _MOST_SAMPLES:

@@ -26,7 +26,7 @@ from jaxscreen.numerics.sums import total, totals, weighted_sum
 from jaxscreen.numerics.trees import is_traced, pytree
 
 # Rounding errors in a bound, in units of the machine epsilon times the size of its terms.
-SLACK = 16
+SLACK = 8
 
 
 @pytree
@@ -138,6 +138,8 @@ def certify(solution: Solution) -> Certificate:
     if not isinstance(solution, Solution) or solution.source is None:
         raise ValueError("`solution` must be the Solution that a solver returned")
     rho = solution.source.rho
+    if solution.source.mass is not None:
+        raise ValueError("`solution` is partial and has no fixed marginals; solve without `mass`")
     if rho is not None and (is_traced(rho) or not jnp.all(jnp.isinf(rho))):
         raise ValueError("`solution` is unbalanced and has no fixed marginals; solve with rho=None")
     function: Callable[[Solution], Certificate] = _certify
@@ -149,7 +151,7 @@ def certify(solution: Solution) -> Certificate:
 @program()
 def _certify(solution: Solution) -> Certificate:
     assert solution.source is not None
-    cost, a, b, _, moved = solution.source
+    cost, a, b, _, moved, *_ = solution.source
     plan, g, epsilon, mass = solution.plan, solution.g, solution.epsilon, (a.sum() + b.sum()) / 2
     a, b = a * (mass / a.sum()), b * (mass / b.sum())
     if isinstance(cost, PointCloud):

@@ -100,7 +100,7 @@ def _on(kernel: Any, plan: RoundedPlan) -> RoundedPlan:
     """`plan` on another kernel, or on None."""
     scaled: Any = plan.scaled
     detour = plan.detour and replace(plan.detour, kernel=kernel)
-    return replace(plan, scaled=replace(scaled, kernel=kernel), detour=detour)
+    return replace(plan, scaled=replace(scaled, kernel=kernel), detour=detour, kernel=kernel)
 
 
 def _search(method: Method, bracket: Bracket, rtol: Array, max_iter: Array) -> _Search:
@@ -123,7 +123,7 @@ def _search(method: Method, bracket: Bracket, rtol: Array, max_iter: Array) -> _
         lower, potentials = select(lower > s.lower, (lower, potentials), (s.lower, s.potentials))
 
         n_iter, wanted, blur = s.n_iter + answer.n_iter, rtol * jnp.abs(cost), jnp.abs(cost - lower)
-        resolved = (wanted + blur < noise) & (s.tol <= 20 * rounding)
+        resolved = (wanted + blur < noise) & (s.tol <= 8 * rounding)
         finest = resolved | (s.epsilon < 30 * rounding * typical)
         last = (answer.status != Status.CONVERGED) | finest | (n_iter >= max_iter)
 
@@ -155,7 +155,7 @@ def _search(method: Method, bracket: Bracket, rtol: Array, max_iter: Array) -> _
         tol = jnp.where(
             final, jnp.minimum(share * wanted / size, s.tol / 2), jnp.minimum(s.tol, blur / size)
         )
-        tol = jnp.clip(jnp.nan_to_num(tol), 20 * rounding, 1e-2)
+        tol = jnp.clip(jnp.nan_to_num(tol), 8 * rounding, 1e-2)
         return _Search(
             s.epsilon * factor, tol, warm, lower, potentials, upper, plan, n_iter, status
         )

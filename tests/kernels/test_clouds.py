@@ -1,4 +1,4 @@
-"""Costs that are never held: streamed, screened, and refused when they would have to be."""
+"""Costs that are never held: streamed, tiled, and refused when they would have to be."""
 
 import dataclasses
 import functools
@@ -83,6 +83,7 @@ def uneven_clouds():
     return x**2, y, a / a.sum(), b / b.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [None, 0.1])
 def test_skipping_tiles_matches_the_dense_solve_and_its_gradient(everything_is_large, rho):
     x, y, a, b = uneven_clouds()

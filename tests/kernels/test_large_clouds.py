@@ -58,7 +58,9 @@ def outputs(dense, x, y, a, b, rho):
 
 
 @pytest.mark.parametrize(("kind", "rho"), [*((k, np.inf) for k in KINDS), ("clusters", 3.0)])
-@pytest.mark.parametrize("d", [3, 10], ids=["tiled", "sketched"])
+@pytest.mark.parametrize(
+    "d", [pytest.param(3, marks=pytest.mark.slow), 10], ids=["tiled", "sketched"]
+)
 def test_values_plans_and_gradients(kind, rho, d):
     given = drawn(kind, d)
     (cost, found), slopes = jax.device_get(outputs(False, *given, rho))
@@ -83,6 +85,7 @@ def test_sketches_save_passes_and_progress_shows_each(capsys):
     assert capsys.readouterr().err.count("1,024 columns") >= sol.n_iter
 
 
+@pytest.mark.slow
 def test_a_batch_of_large_clouds():
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])

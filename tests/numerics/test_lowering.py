@@ -82,7 +82,7 @@ WORKLOADS = {
         (999, 999),
         (12,),
     ),
-    "batch of images": images(12, 128),
+    "batch of images": images(12, 64),
     "batch on a stencil": images(12, 40, cost=js.costs.euclidean),
     "barycenters": (
         jax.vmap(lambda m, w: js.barycenter(js.Grid((64, 64)), m, w, epsilon=2.0).histogram[0, 0]),

@@ -7,7 +7,7 @@ import pytest
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.sweep import draw, reference, trials
+from tests.sweep import checks, draw, reference, trials
 
 # These compile slowly, and the other kinds or `test_plans` cover their code.
 SLOW = "harsh", "lbfgsb", "unbalanced: st", "_barycenter: "
@@ -38,8 +38,8 @@ def test_a_spoiled_output_is_caught(field):
         js.PointCloud(x, y), h.distances(x, y), a, b, np.ptp(h.distances(x, y)), x, y
     )
     sol = js.sinkhorn(drawn.given, a, b, epsilon=0.05)
-    trials.check_solution(sol, drawn, 0.05)
-    with pytest.raises(trials.Wrong):
-        trials.check_solution(
+    checks.check_solution(sol, drawn, 0.05)
+    with pytest.raises(checks.Wrong):
+        checks.check_solution(
             dataclasses.replace(sol, **{field: 1.02 * getattr(sol, field)}), drawn, 0.05
         )

@@ -65,7 +65,11 @@ class Sketched(Streamed):
         (x, first), (y, second) = map(_about_mean, (self.x, self.y), masks)
         parts, products = [], []
         for z, step, mask, offset in zip(
-            (x, y), (first - second, second - first), masks, offsets or (0, 0), strict=True
+            (x, y),
+            (first - second, second - first),
+            masks,
+            offsets or (0 * masks[0], 0 * masks[1]),
+            strict=True,
         ):
             parts.append(moments(jnp.sum(z * (z + 2 * step), 1) + offset, mask, 0)[2])
             products.append(dot(z.T, z / total(mask)))

@@ -113,7 +113,7 @@ class Tiled(Sketched):
         sources: Any,
         merge: Merge | None = jnp.add,
     ) -> tuple[Any, Any, Array]:
-        """`visiting.visit` on whole arrays. Spare sources hold 0, and `scores` are as in `Nodes`."""
+        """`visiting.visit` on whole arrays. Spare sources hold 0; `scores` are as in `Nodes`."""
         rows, columns = self.tiles
         plain, raised = (columns.split(jnp.maximum(x, -FORBIDDEN), -FORBIDDEN) for x in scores)
         nodes = (Nodes.of(columns.split(self.y), plain, raised, k) for k in (TILE, TILE * GROUP))

@@ -116,7 +116,7 @@ def band_of(blocks: Array, scores: Array, slack: Array) -> Band:
     groups, runs = tiles.shape[:2]
     per_group = rows_holding(runs * runs * LINES)
     first, count, following = map_rows(partial(_reach, blocks, slack), (tiles,), per_group)
-    starts, every = runs * np.arange(groups, dtype=np.int32)[:, None], jnp.arange(groups * runs)
+    starts, every = runs * jnp.arange(groups, dtype=jnp.int32)[:, None], jnp.arange(groups * runs)
     count, targets, first = lax.sort(
         (count.ravel(), every.astype(jnp.int32), (starts + first).ravel())
     )

@@ -86,6 +86,9 @@ class OnGrid(Kernel):
         )
         return (result + rest).reshape(vector.shape)
 
+    def matrix(self) -> Array:
+        return self.lines(jnp.arange(self.shape[0]))
+
     def looks_symmetric(self, probe: Array) -> Array:
         return jnp.ones((), bool)
 

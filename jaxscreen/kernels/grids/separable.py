@@ -139,9 +139,8 @@ class Separable(OnGrid):
         )
         return functools.reduce(jnp.add, (cost[i, j] for cost, i, j in pairs))
 
-    def matrix(self) -> Array:
-        bins = jnp.arange(self.shape[0])
-        return self._between(bins[:, None], bins[None, :])
+    def lines(self, rows: Array) -> Array:
+        return self._between(rows[:, None], jnp.arange(self.shape[0])[None])
 
     def probe(self, a: Array, b: Array) -> Array:
         return jnp.append(

@@ -273,9 +273,9 @@ class Stencil(OnGrid):
     def _position(self, bins: Array) -> Array:
         return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))
 
-    def matrix(self) -> Array:
-        position = self._position(jnp.arange(self.shape[0]))
-        return self.table[self.table.size // 2 + position - position[:, None]]
+    def lines(self, rows: Array) -> Array:
+        steps = self._position(jnp.arange(self.shape[0])) - self._position(rows)[:, None]
+        return self.table[self.table.size // 2 + steps]
 
     def probe(self, a: Array, b: Array) -> Array:
         rows, columns = (self._position(jnp.asarray(x)) for x in scattered(*self.shape))

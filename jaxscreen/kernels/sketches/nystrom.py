@@ -85,10 +85,13 @@ class Nystrom(Kernel):
             return jnp.full(self.shape[1 - axis], -jnp.max(potential))
         return self.full.minimum(potential, axis)
 
-    def matrix(self) -> Array:
+    def lines(self, rows: Array) -> Array:
         """Negative entries of the kernel become forbidden pairs."""
-        entries = dot(self.left, self.right.T) * (self.full.matrix() < FORBIDDEN)
-        return (self.f[:, None] + self.g) - self.epsilon * safe_log(entries)
+        entries = dot(self.left[rows], self.right.T) * (self.full.lines(rows) < FORBIDDEN)
+        return (self.f[rows, None] + self.g) - self.epsilon * safe_log(entries)
+
+    def matrix(self) -> Array:
+        return self.lines(jnp.arange(self.shape[0]))
 
     def _scaled(self, at: Gibbs) -> tuple[Array, Array]:
         """The factors of `dense(at)`."""

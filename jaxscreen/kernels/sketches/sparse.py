@@ -209,6 +209,18 @@ class Sparse(Kernel):
         rows = jnp.where(present | jnp.isnan(self.cost), self.pattern.rows[:, None], self.shape[0])
         return start.at[rows, self.pattern.columns].set(self.cost, mode="drop")
 
+    def lines(self, rows: Array) -> Array:
+        def line(row: Array) -> Array:
+            ours = (self.pattern.rows == row)[:, None] & ~(self.cost >= FORBIDDEN)
+            columns = jnp.where(ours, self.pattern.columns, self.shape[1])
+            return (
+                jnp.full(self.shape[1], jnp.inf, self.cost.dtype)
+                .at[columns]
+                .set(self.cost, mode="drop")
+            )
+
+        return lax.map(line, rows)
+
     def _between(self, rows: Array, columns: Array) -> Array:
         """Which stored pairs join two points with weight."""
         return self.pattern.expand(rows > 0, 0) & self.pattern.expand(columns > 0, 1)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.calls import checks
-from jaxscreen.calls.problem import Problem, pose, prepare
+from jaxscreen.calls.problem import Problem, pose, prepare, weights_of
+from jaxscreen.calls.relative import as_epsilon, in_units
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
 from jaxscreen.calls.weights import as_weights
 from jaxscreen.entropic.solution import Solution
@@ -17,7 +18,7 @@ from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, CostLike
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.choose import as_blocks, held
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, cast
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key, cast
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import FORBIDDEN, limits
 from jaxscreen.numerics.programs import lenient, program
@@ -81,8 +82,8 @@ def low_rank(
             )
     result = _solve(
         problem,
-        checks.random_key(key),
-        checks.scalar(0.0 if epsilon is None else epsilon, "epsilon", problem.dtype),
+        as_key(key),
+        as_epsilon(0.0 if epsilon is None else epsilon, problem.dtype),
         inner,
         checks.scalar(min_inner, "min_inner", problem.dtype),
         rank,
@@ -106,6 +107,7 @@ def _solve(
     init: str,
 ) -> Sealed[Solution]:
     # The factors have an epsilon of their own, which may be 0.
+    epsilon = in_units(epsilon, problem.cost, *(w > 0 for w in weights_of(problem)))
     prepared = prepare(replace(problem, epsilon=jnp.ones_like(epsilon)), _blocks, drop_padding=True)
     kernel, (a, b) = blocks_of(prepared.transport), prepared.transport.weights
     points = None if isinstance(problem.cost, Factored) else getattr(kernel, "x", None)
@@ -150,7 +152,10 @@ def _solve(
         prepared.request.max_iter,
     )
     plan, transport_cost, objective = differentiable(model, found)
-    plan = LowRankPlan(mass * plan.q, mass * plan.r, mass * plan.g)
+    offsets = tuple(side.offset + 0 * side.weights for side in prepared.transport.sides)
+    plan = LowRankPlan(
+        mass * plan.q, mass * plan.r, mass * plan.g, blocks_of(prepared.transport), offsets
+    )
     error = marginal_error(plan.sums(), (a, b)) + 2 * limits(a).rounding
     offset = sum(total(side.weights * side.offset) for side in prepared.transport.sides)
     solution = Solution(

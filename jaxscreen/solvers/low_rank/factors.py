@@ -13,7 +13,7 @@ from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, numbers_in, shape_of
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.choose import as_blocks
-from jaxscreen.numerics.arrays import float_dtype
+from jaxscreen.numerics.arrays import as_count, as_key, float_dtype
 from jaxscreen.numerics.factorisations import left_singular_vectors, orthonormal, pseudo_inverse
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, spoil
 from jaxscreen.numerics.programs import lenient, program
@@ -45,10 +45,10 @@ def factorize(
     cost = as_cost(cost)
     cost, _ = narrow(cost, None, None, float_dtype(*numbers_in(cost)))
     if jax.eval_shape(lambda cost: as_blocks(cost).factors(), cost) is None:
-        rank = min(checks.count(rank, "rank"), *shape_of(cost))
-        key = checks.random_key(key)
+        rank = min(as_count(rank, "rank"), *shape_of(cost))
+        key = as_key(key)
         samples = (
-            max(10 * rank, 100) if samples is None else max(rank, checks.count(samples, "samples"))
+            max(10 * rank, 100) if samples is None else max(rank, as_count(samples, "samples"))
         )
     else:
         rank = key = samples = None

@@ -1,7 +1,7 @@
 """Low-rank plans and their derivatives."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,6 +33,8 @@ class LowRankPlan(Plan):
     q: Array
     r: Array
     g: Array
+    kernel: Blocks | None = None  # with `offsets`, the cost
+    offsets: Any = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,6 +51,14 @@ class LowRankPlan(Plan):
 
     def matrix(self) -> Array:
         return dot(self.q, safe_divide(self.r, self.g).T)
+
+    def some_rows(self, rows: Array) -> Array:
+        return dot(self.q[rows], safe_divide(self.r, self.g).T)
+
+    def costs_by_row(self) -> Array:
+        assert self.kernel is not None
+        own = jnp.sum(self.q * self.kernel.times(safe_divide(self.r, self.g), 1), axis=1)
+        return own + self.offsets_by_row(self.offsets)
 
     def rescaled(self, rows: Array, columns: Array) -> Self:
         return replace(self, q=rows[:, None] * self.q, r=columns[:, None] * self.r)

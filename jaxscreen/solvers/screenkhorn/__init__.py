@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
+from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
 from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Screening, Solution
@@ -21,7 +22,7 @@ from jaxscreen.fixed_point.status import Status, final_status
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.kernels.choose import as_held_blocks, held
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.sums import total
@@ -46,7 +47,7 @@ def screenkhorn(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
-    epsilon: Scalar | None = None,
+    epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
     budget: float | tuple[float, float] = 0.5,
@@ -93,7 +94,7 @@ def screenkhorn(
 
 def _budget(value: Any, points: int) -> Budget:
     if is_traced(value) or isinstance(value, numbers.Integral):
-        return Budget(min(checks.count(value, "budget"), points), 1.0)
+        return Budget(min(as_count(value, "budget"), points), 1.0)
     if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
         raise ValueError(
             f"`budget` must be a count (int), a fraction in (0, 1] or a pair of them; got {value!r}"

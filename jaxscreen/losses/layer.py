@@ -1,0 +1,143 @@
+"""Sinkhorn's scaling as a layer: a fixed number of sweeps, differentiated as they are."""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.calls import checks
+from jaxscreen.calls.weights import cast_weights
+from jaxscreen.fixed_point.status import Status
+from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, as_count, float_dtype
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log, spoil
+from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.sums import dot
+
+_SMALL = 256  # entries of a matrix, up to which its batch axes go last, where a CPU vectorises
+
+
+@lenient
+def balance(
+    logits: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, sweeps: int = 3
+) -> Array:
+    """`exp(logits)` after `sweeps` rounds of scaling its columns to `b` and then its rows to `a`.
+
+    Like `softmax`, it takes logits of any size. The result is at least float32. A row or column
+    that is all masked stays 0.
+
+    Args:
+        logits: (..., n, m). An entry of -inf is masked.
+        a: (..., n) row sums; 1 by default.
+        b: (..., m) column sums; equal by default. Only their ratios affect the result.
+        sweeps: the number of rounds, which is static.
+
+    >>> import jaxscreen as js
+    >>> [round(x, 2) for x in js.balance([[1000.0, 0.0], [1000.0, 0.0]]).ravel().tolist()]
+    [0.5, 0.5, 0.5, 0.5]
+    """
+    return _call(logits, a, b, sweeps, False)
+
+
+@lenient
+def log_balance(
+    logits: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, sweeps: int = 3
+) -> Array:
+    """The logarithm of `balance`, which keeps the entries that would underflow.
+
+    >>> import jaxscreen as js
+    >>> round(float(js.log_balance([[0.0, -500.0], [-500.0, 0.0]])[0, 1]))
+    -500
+    """
+    return _call(logits, a, b, sweeps, True)
+
+
+def _call(
+    logits: ArrayLike, a: ArrayLike | None, b: ArrayLike | None, sweeps: int, log: bool
+) -> Array:
+    scores = as_array(logits, "logits", -math.inf)
+    if scores.ndim < 2 or 0 in scores.shape[-2:]:
+        raise ValueError(f"`logits` must have shape (..., n, m) with n, m > 0; got {scores.shape}")
+    sums = {name: as_array(w, name, 0) for name, w in (("a", a), ("b", b)) if w is not None}
+    for name, w in sums.items():
+        shape = (*scores.shape[:-2], scores.shape[-2 if name == "a" else -1])
+        if (
+            w.shape[-1:] != shape[-1:]
+            or w.ndim > len(shape)
+            or any(k not in (1, j) for k, j in zip(w.shape[::-1], shape[::-1], strict=False))
+        ):
+            raise ValueError(f"`{name}` must broadcast to shape {shape}; got {w.shape}")
+    dtype = float_dtype(scores, *sums.values())
+    given = {name: cast_weights(w, name, dtype) for name, w in sums.items()}
+    result, fault = _balance(scores, given, np.zeros((), dtype), as_count(sweeps, "sweeps"), log)
+    checks.deliver("balance", np.int32(Status.CONVERGED), fault)  # type: ignore[arg-type]
+    return result
+
+
+class _Layout(NamedTuple):
+    """Small matrices have their own axes first. Vectors keep an axis of length 1 for the other."""
+
+    small: bool
+
+    def inward(self, x: Array) -> Array:
+        return jnp.moveaxis(x, (-2, -1), (0, 1)) if self.small else x
+
+    def outward(self, x: Array) -> Array:
+        return jnp.moveaxis(x, (0, 1), (-2, -1)) if self.small else x
+
+    def top(self, x: Array, axis: int) -> Array:
+        """The largest entries along an axis, or 0 if all are masked."""
+        x = lax.stop_gradient(x)
+        found = (
+            reduce(jnp.maximum, jnp.split(x, x.shape[axis], axis))
+            if self.small
+            else x.max(axis - 2, keepdims=True)
+        )
+        return jnp.where(found == -jnp.inf, 0, found)
+
+    def sums(self, matrix: Array, vector: Array, axis: int) -> Array:
+        if self.small:
+            return reduce(jnp.add, jnp.split(matrix * vector, matrix.shape[axis], axis))
+        vector = jnp.swapaxes(vector, -1, -2)
+        return dot(matrix, vector) if axis else dot(vector, matrix)
+
+
+@program("sweeps", "log")
+def _balance(
+    logits: AnyArray, given: dict[str, Array], zero: AnyArray, sweeps: int, log: bool
+) -> Pair:
+    """Logits are stabilised and exponentiated once, and then scaled for as long as that is safe."""
+    (*batch, n, m), faults = logits.shape, {k: checks.bad_weights(w) for k, w in given.items()}
+    layout = _Layout(n * m <= _SMALL and bool(batch))
+    a, b = (
+        layout.inward(
+            jnp.expand_dims(jnp.broadcast_to(given.get(name, zero + 1), (*batch, size)), axis)
+        )
+        for name, size, axis in (("a", n, -1), ("b", m, -2))
+    )
+    # After the first round, one more multiplies an entry by at most about n * m.
+    safe = 1 if given else max(1, int(-limits(a).low / math.log(n * m + 1)))
+    scores = layout.inward(jnp.asarray(logits)).astype(zero.dtype)
+    scores = jnp.where(b > 0, scores, -jnp.inf) if "b" in given else scores
+
+    def rounds(scores: Array, count: int, log: bool) -> Array:
+        scores -= layout.top(scores, 0)
+        by_row = layout.top(scores, 1)
+        matrix = jnp.exp(scores := scores - by_row)
+
+        def sweep(scalings: Pair, _: None) -> tuple[Pair, None]:
+            v = safe_divide(b, layout.sums(matrix, scalings[0], 0))
+            return (safe_divide(a, layout.sums(matrix, v, 1)), v), None
+
+        (u, v), _ = lax.scan(sweep, (jnp.exp(by_row), b), length=count, unroll=count <= 4)
+        return scores + safe_log(u) + safe_log(v) if log else u * matrix * v
+
+    if earlier := (sweeps - 1) // safe:
+        scores, _ = lax.scan(lambda x, _: (rounds(x, safe, True), None), scores, length=earlier)
+    result, fault = (
+        layout.outward(rounds(scores, sweeps - earlier * safe, log)),
+        checks.first_fault(**faults),
+    )
+    return spoil(result, fault > 0) if given else result, fault
