@@ -46,11 +46,9 @@ def call_for(case, n):
     """The call to time, with its data made."""
     solve, loss = ott_calls() if case.startswith("OTT ") else (sinkhorn, divergence)
     (x, y), images = clouds(n), rng.random((3, 32, 32), np.float32)
-    cloud, grid, images = (
-        js.PointCloud(x, y),
-        js.Grid((32, 32), 1 / 31),
-        images / images.sum((1, 2), keepdims=True),
-    )
+    cloud = js.PointCloud(x, y)
+    grid = js.Grid((32, 32), 1 / 31)
+    images = images / images.sum((1, 2), keepdims=True)
     mixed = [clouds(*sizes) for sizes in rng.integers(20, 601, (min(n, 60), 2))]
     return {
         "sinkhorn": lambda: solve(x, y),

@@ -107,10 +107,8 @@ def shared(options):
         def build(threshold, cap):
             import ot
 
-            matrix, pairs = (
-                cost.astype(dtype),
-                list(zip(a.astype(dtype), b.astype(dtype), strict=True)),
-            )
+            matrix = cost.astype(dtype)
+            pairs = list(zip(a.astype(dtype), b.astype(dtype), strict=True))
             # A floor keeps POT from dividing by the empty bins.
             return lambda: [
                 ot.sinkhorn(

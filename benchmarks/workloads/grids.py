@@ -21,10 +21,8 @@ def swept_error(scores, a, b, epsilon, lines=16):
     It is one log-domain sweep in float64, on this many evenly spaced columns of each image.
     """
     side, error = len(a), 0
-    cost, some = (
-        (np.arange(side)[:, None] - np.arange(side)) ** 2,
-        slice(0, None, -(-side // lines)),
-    )
+    cost = (np.arange(side)[:, None] - np.arange(side)) ** 2
+    some = slice(0, None, -(-side // lines))
     for own, other, weights in ((*scores, a), (*scores[::-1], b)):
         half = logsumexp((other[:, None] - cost[some]) / epsilon, axis=2)
         sums = logsumexp(half - cost[..., None] / epsilon, axis=1)

@@ -58,10 +58,8 @@ def wfr(options):
     """The error is relative to POT's dense float64 solve on the pixels that are not black."""
     side, epsilon = options.points(112, 16), 0.01
     eta, (a, b) = 15 * side / 112, data.echocardiogram(side)[[0, 10]]
-    grid, given = (
-        js.Grid((side, side), cost=js.costs.wfr(eta)),
-        (options.array(a), options.array(b)),
-    )
+    grid = js.Grid((side, side), cost=js.costs.wfr(eta))
+    given = (options.array(a), options.array(b))
     angle = cdist(np.argwhere(a > 0), np.argwhere(b > 0)) / (2 * eta)
     cost = -np.log(np.cos(np.minimum(angle, np.pi / 2)) ** 2)  # 75 where it is infinite
     a, b = a[a > 0], b[b > 0]

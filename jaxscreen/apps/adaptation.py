@@ -83,10 +83,8 @@ def adapt(
     """
     x = as_samples(x, "x")
     y, classes = as_samples(y, "y", x), class_numbers(labels, len(x))
-    strength, steps = (
-        checks.scalar(strength, "strength", x.dtype),
-        as_count(steps, "steps"),
-    )
+    strength = checks.scalar(strength, "strength", x.dtype)
+    steps = as_count(steps, "steps")
     if not is_traced(strength) and not 0 <= strength < jnp.inf:
         raise ValueError(f"`strength` must be finite and not negative; got {strength}")
     require(3 * len(x) * len(y) * x.dtype.itemsize, "`adapt`", "Use fewer points and `transform`")

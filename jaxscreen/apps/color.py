@@ -55,10 +55,8 @@ def transfer_colors(
     """
     source, target = as_array(source, "source"), as_array(target, "target")
     dtype, count = float_dtype(source, target), as_count(pixels, "pixels")
-    (colors, alpha), (wanted, weights) = (
-        _split(source, "source", dtype),
-        _split(target, "target", dtype),
-    )
+    colors, alpha = _split(source, "source", dtype)
+    wanted, weights = _split(target, "target", dtype)
     if colors.shape[1] < wanted.shape[1]:
         wanted = dot(wanted, jnp.array(LUMA, dtype)[:, None])
     wanted = jnp.broadcast_to(wanted, (len(wanted), colors.shape[1]))

@@ -43,10 +43,8 @@ def plot_matching(
     solution: Any, x: ArrayLike, y: ArrayLike, axes: Any = None, *, lines: int = 500
 ) -> Any:
     """Two clouds in their first two coordinates, joined by the `lines` heaviest pairs."""
-    matrix, ends = (
-        _matrix(solution),
-        [np.asarray(as_samples(x, "x")), np.asarray(as_samples(y, "y"))],
-    )
+    matrix = _matrix(solution)
+    ends = [np.asarray(as_samples(x, "x")), np.asarray(as_samples(y, "y"))]
     if tuple(map(len, ends)) != matrix.shape:
         raise ValueError(f"`x` and `y` must have {matrix.shape} points, as the plan does")
     # Points on a line are drawn at two heights.

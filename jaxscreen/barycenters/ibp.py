@@ -87,11 +87,9 @@ class Projections(Scheme[Potentials, Round, Histogram]):
     def _bins(self, anchor: Potentials, weights: Array, epsilon: Array) -> Bins:
         inputs, k, tau = self.inputs, len(weights), self.inputs.tau(epsilon)
         product = self.multiplier(inputs, anchor.f, inputs.reference, epsilon, 0)
-        log_sums, reached, shares = (
-            -product.cheapest[:k] / epsilon,
-            product.reached[:k],
-            weights[:, None],
-        )
+        log_sums = -product.cheapest[:k] / epsilon
+        reached = product.reached[:k]
+        shares = weights[:, None]
         live = jnp.all(reached | (shares == 0), axis=0)
         if tau is None:
             log_mean = power_mean(log_sums, shares, None)
@@ -116,11 +114,9 @@ class Projections(Scheme[Potentials, Round, Histogram]):
     def absorb(self, anchor: Potentials, epsilon: Array) -> Round:
         inputs, k, tau = self.inputs, len(self.inputs.measures), self.inputs.tau(epsilon)
         weights, log_factor = inputs.rescaled(anchor.scales, epsilon)
-        bins, level, r = (
-            self._bins(anchor, weights, epsilon),
-            anchor.f / epsilon,
-            inputs.reference[:k],
-        )
+        bins = self._bins(anchor, weights, epsilon)
+        level = anchor.f / epsilon
+        r = inputs.reference[:k]
         g = lax.stop_gradient(epsilon * bins.log_v)
         open_bins = (bins.live & bins.product.reached[:k]).astype(r.dtype)
         rows = self.multiplier(inputs, g, open_bins, epsilon, 1)
@@ -138,16 +134,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         log_targets = log_targets if tau is None else log_targets - tau * level
         log_rows, dropped = (anchor.f[:k] - rows.cheapest) / epsilon, 2 * jnp.mean(lost)
         return Round(
-            bins,
-            rows,
-            level,
-            log_rows,
-            shift,
-            log_targets,
-            weights,
-            log_factor,
-            dropped,
-            tau,
+            bins, rows, level, log_rows, shift, log_targets, weights, log_factor, dropped, tau
         )
 
     def sweep(self, stage: Round, x: Array) -> Sweep[Histogram]:
@@ -171,10 +158,8 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         excess = weight * jnp.expm1(jnp.minimum(gap, bounds.high))
         error = total(jnp.abs(excess)) + 2 * bounds.rounding
         log_q = bins.log_mean + mean + (stage.level[k] + x[k] if inputs.debias else 0)
-        q, mass = (
-            bins.live * jnp.exp(jnp.minimum(log_q, bounds.cap)),
-            jnp.exp(below_overflow(log_mass)),
-        )
+        q = bins.live * jnp.exp(jnp.minimum(log_q, bounds.cap))
+        mass = jnp.exp(below_overflow(log_mass))
         merit = self._gain(stage, r, x[:k]) - total(q)
         noise = 30 * bounds.rounding * (mass + jnp.abs(merit))
 
@@ -186,10 +171,8 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         if inputs.debias:
             own_step, own_weight, own_error = self._debiasing(stage, x[k], change[k], mean)
             step, weight = jnp.vstack([step, own_step]), jnp.vstack([weight, own_weight])
-            error, matters = (
-                error + own_error,
-                jnp.vstack([matters, own_weight > bounds.negligible]),
-            )
+            error = error + own_error
+            matters = jnp.vstack([matters, own_weight > bounds.negligible])
             merit, noise = -error, error / 2  # a saddle point has no value that must rise
         moved = jnp.max(jnp.where(matters, jnp.maximum(jnp.abs(x), jnp.abs(step)), 0))
         # Where products lose too much, absorbing may help. If not, the loop ends with NaN.

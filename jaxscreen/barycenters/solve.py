@@ -105,10 +105,8 @@ def _iterate(
     found = _solved(inputs, out._replace(status=jnp.where(unfinished, UNFINISHED, out.status)))
     if not rare_paths:
         return found
-    start, spent = (
-        _Start(found.anchor, loop.SHRINK * out.epsilon),
-        jnp.minimum(out.n_iter, max_iter - 1),
-    )
+    start = _Start(found.anchor, loop.SHRINK * out.epsilon)
+    spent = jnp.minimum(out.n_iter, max_iter - 1)
     return at_length(unfinished, lambda _: exactly(start, spent), found)
 
 

@@ -49,7 +49,7 @@ FAULTS = {
         "`a` and `b` must have the same total mass; normalise both, or pass `rho` to a solver "
         "that takes it for unbalanced transport"
     ),
-    "epsilon": "`epsilon` must be positive and finite, like a relative one's scale; or leave it out",
+    "epsilon": "`epsilon` must be positive and finite, as must a relative one's scale",
     "partial": "`mass` must be positive, and at most the smaller of the masses of `a` and `b`",
     "low_rank_epsilon": "`epsilon` must be finite and not negative",
     "inner": "`inner` must be positive and finite",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.plan import ScaledPlan
+from jaxscreen.entropic.scaled import ScaledPlan
 from jaxscreen.kernels.base import Gibbs, Kernel
 from jaxscreen.kernels.sketches.model import Response
 from jaxscreen.numerics import control

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.plan import scaled_plan
+from jaxscreen.entropic.scaled import scaled_plan
 from jaxscreen.entropic.search import Request
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import is_resolved
@@ -103,12 +103,10 @@ class _Clamped(Scheme[Capped, tuple[Operator, Pair], Moves]):
         return problem.kernel.absorb(problem.at(anchor, epsilon)), problem.room(anchor, epsilon)
 
     def sweep(self, stage: tuple[Operator, Pair], x: Array) -> Sweep[Moves]:
-        (operator, (row_room, room)), a, b, bounds = (
-            stage,
-            self.problem.a,
-            self.problem.b,
-            limits(x),
-        )
+        operator, (row_room, room) = stage
+        a = self.problem.a
+        b = self.problem.b
+        bounds = limits(x)
         x = jnp.minimum(x, room)
         row_sums = operator.apply(jnp.exp(x), 1)
         full = -in_range(accurate_log(row_sums))[0]
@@ -146,11 +144,9 @@ def _find(problem: Partial, tol: Array, max_iter: Array) -> Outcome[Capped, Move
     out = loop.run(_Clamped(problem, least), problem.epsilon, tol, max_iter, coarse)
     (f, g, level), epsilon = out.anchor, problem.epsilon
     # Points without weight have not been followed.
-    (u, moved, _), v, (row_room, room) = (
-        out.sweep.extra,
-        out.sweep.x,
-        problem.room(out.anchor, epsilon),
-    )
+    u, moved, _ = out.sweep.extra
+    v = out.sweep.x
+    row_room, room = problem.room(out.anchor, epsilon)
     rows = problem.kernel.softmin(g + epsilon * (v + safe_log(problem.b)), epsilon, 1)
     columns = problem.kernel.softmin(f + epsilon * (u + safe_log(problem.a)), epsilon, 0)
     f = jnp.where(problem.a > 0, f, jnp.minimum(rows, f + epsilon * (row_room + moved)))

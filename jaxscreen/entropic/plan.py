@@ -3,26 +3,19 @@
 import abc
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.sparse import BCOO
 
-from jaxscreen.kernels.base import Gibbs, Kernel
-from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.base import Kernel
 from jaxscreen.kernels.rows import map_rows, rows_holding
-from jaxscreen.kernels.sketches.sparse import Sparse
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, as_key, cast, on_host, resized
-from jaxscreen.numerics.control import when
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, spoil
+from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_plain_call, lenient, program
 from jaxscreen.numerics.sizes import placed, size_class
-from jaxscreen.numerics.sums import total, weighted_sum
-from jaxscreen.numerics.trees import pytree
 
 
 @program("method", "option")
@@ -98,10 +91,8 @@ class Plan(abc.ABC):
 
     def drawn(self, key: Array, count: int) -> Pair:
         """`sample`."""
-        plan, (first, second) = (
-            lax.stop_gradient(self),
-            jax.random.uniform(key, (2, count), self.like.dtype),
-        )
+        plan = lax.stop_gradient(self)
+        first, second = jax.random.uniform(key, (2, count), self.like.dtype)
         rows = inverse_cdf(plan.sums()[0], first)
 
         def columns(rows: Array, chances: Array) -> Array:
@@ -208,139 +199,3 @@ class Plan(abc.ABC):
     def row_costs(self) -> Array:
         """`sum_j C[i, j] * P[i, j]` for each row."""
         return _run(self, method="costs_by_row")
-
-
-@pytree
-class ScaledPlan(Plan):
-    """`mass * diag(a exp(u)) K diag(b exp(v))`, where `at` gives K, a and b."""
-
-    kernel: Kernel
-    at: Gibbs
-    u: Array
-    v: Array
-    mass: Array
-    known_sums: Pair | None = None
-    offsets: Pair | None = None  # of the cost over the kernel's
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.u.shape[-1], self.v.shape[-1]
-
-    @property
-    def like(self) -> Array:
-        return self.u
-
-    def scaled(self) -> Gibbs:
-        """`at` with the scalings and the mass in its weights."""
-        return self.at._replace(
-            a=self.mass * (self.at.a * jnp.exp(self.u)), b=self.at.b * jnp.exp(self.v)
-        )
-
-    def product(self, vector: Array, axis: int) -> Array:
-        at = self.scaled()
-        return at.weigh(self.kernel.apply(at, vector, axis), 1 - axis)
-
-    def sums(self) -> Pair:
-        return self.known_sums or super().sums()
-
-    def conditional(self, vector: Array) -> Array:
-        """A row whose sum leaves the range of the kernel gets a potential of its own."""
-        at, bounds = self.scaled(), limits(self.u)
-        # A faint column's weight goes into its potential, before its scaling can underflow it.
-        weights, v = self.at.b, lax.stop_gradient(self.v)
-        faint = (at.b < bounds.negligible) & (weights > 0)
-        own, scaling = (
-            jnp.where(faint, x, 0) for x in (lax.stop_gradient(safe_log(weights, 0.0)), v)
-        )
-        b = weights * jnp.exp(-own) * jnp.exp(self.v - scaling)
-        at = at._replace(g=at.g + at.epsilon * (own + scaling), b=b)
-        ratio = safe_log(self.sums()[0]) - safe_log(self.mass * self.at.a, 0.0) - self.u
-        weak = ~(jnp.abs(ratio) < bounds.drift) | jnp.any(jnp.abs(scaling) > bounds.drift)
-        kernel, fixed, weak = lax.stop_gradient((self.kernel, at, weak))
-
-        def lifted(f: Array) -> Array:
-            own = kernel.softmin(fixed.g + fixed.epsilon * safe_log(fixed.b), fixed.epsilon, 1)
-            return jnp.where(weak & (own < FORBIDDEN / 2), own, f)
-
-        f = when(jnp.any(weak), lifted, fixed.f)
-        return self.kernel.apply(at._replace(f=f), vector, 1)
-
-    def matrix(self) -> Array:
-        return self.kernel.dense(self.scaled())
-
-    def some_rows(self, rows: Array) -> Array:
-        at = self.scaled()
-        entries = gibbs(at.f[rows, None], at.g, self.kernel.lines(rows), at.epsilon)
-        return at.a[rows, None] * (entries * at.b)
-
-    def costs_by_row(self) -> Array:
-        at = self.scaled()
-        own = at.a * self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True)
-        return own + self.offsets_by_row(self.offsets)
-
-    def cost_on(self, kernel: Kernel) -> Array:
-        at = self.scaled()
-        cost = weighted_sum(self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True), at.a)
-        if self.offsets:
-            cost += sum(total(p * x) for p, x in zip(self.sums(), self.offsets, strict=True))
-        return cost
-
-    def rescaled(self, rows: Array, columns: Array) -> Self:
-        at = self.at._replace(a=self.at.a * rows, b=self.at.b * columns)
-        return replace(self, at=at, known_sums=None)
-
-    def spoiled(self, condition: Array) -> Self:
-        mass, sums = jax.tree.map(lambda x: spoil(x, condition), (self.mass, self.known_sums))
-        return replace(self, mass=mass, known_sums=sums, v=spoil(self.v, condition))
-
-    def resized(self, n: int, m: int) -> Self | None:
-        if not on_host(self.u) or (kernel := self.kernel.resized(n, m)) is None:
-            return None
-
-        def both(pair: Any, fill: float | None = None) -> Any:
-            return pair and tuple(
-                resized(x, k, fill=fill) for x, k in zip(pair, (n, m), strict=True)
-            )
-
-        (f, g), (a, b) = both(self.at[:2]), both(self.at[3:], 0)
-        at = Gibbs(f, g, self.at.epsilon, a, b)
-        (u, v), sums = both((self.u, self.v)), both(self.known_sums)
-        return type(self)(kernel, at, u, v, self.mass, sums, both(self.offsets))
-
-
-@pytree
-class SparsePlan(ScaledPlan):
-    """A plan on the stored pairs of a sketch or of a BCOO cost."""
-
-    kernel: Sparse
-
-    def drawn(self, key: Array, count: int) -> Pair:
-        stored = lax.stop_gradient(self).stored()
-        pairs = inverse_cdf(stored.data, jax.random.uniform(key, (count,), stored.dtype))
-        return stored.indices[pairs, 0], stored.indices[pairs, 1]
-
-    def largest(self, k: int) -> Pair:
-        """A row with fewer pairs is filled with zeros, in column 0."""
-        stored, shape = self.stored(), (self.shape[0], k)
-        rows, values, columns = lax.sort(
-            (stored.indices[:, 0], -stored.data, stored.indices[:, 1]), num_keys=2
-        )
-        places = rows, jnp.arange(rows.size) - jnp.searchsorted(rows, rows)
-        values, columns = (
-            jnp.zeros(shape, x.dtype).at[places].set(x, mode="drop") for x in (-values, columns)
-        )
-        return values, columns
-
-    def stored(self) -> BCOO:
-        at, pattern = self.scaled(), self.kernel.pattern
-        values = pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
-        return pattern.bcoo(values, ~(self.kernel.cost >= FORBIDDEN))
-
-    def bcoo(self) -> BCOO:
-        """P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""
-        return self._call("stored")
-
-
-def scaled_plan(kernel: Kernel, at: Gibbs, u: Array, v: Array, mass: Array) -> ScaledPlan:
-    """The plan of the class that suits `kernel`."""
-    return (SparsePlan if kernel.has_gaps else ScaledPlan)(kernel, at, u, v, mass)  # type: ignore[arg-type]

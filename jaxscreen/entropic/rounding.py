@@ -6,7 +6,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.plan import Plan, ScaledPlan, scaled_plan
+from jaxscreen.entropic.plan import Plan
+from jaxscreen.entropic.scaled import ScaledPlan, scaled_plan
 from jaxscreen.kernels.base import Gibbs, Kernel, allowed
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import resized
@@ -110,17 +111,13 @@ def with_detour(
     and the rounding that is left in the marginals has an ordinary price.
     """
     (fixed, source, at), mass = lax.stop_gradient((plan, kernel, at)), lax.stop_gradient(at.a.sum())
-    a, b, missing, rounding = (
-        at.a / mass,
-        at.b / mass,
-        fixed.rows.sum() / mass,
-        limits(mass).rounding,
-    )
+    a = at.a / mass
+    b = at.b / mass
+    missing = fixed.rows.sum() / mass
+    rounding = limits(mass).rounding
     share = jnp.minimum(4 * missing + 100 * rounding, 1)
-    rows, columns = (
-        (1 - share) * fixed.rows / mass + share * a,
-        (1 - share) * missing * fixed.columns + share * b,
-    )
+    rows = (1 - share) * fixed.rows / mass + share * a
+    columns = (1 - share) * missing * fixed.columns + share * b
     at, size = at._replace(a=rows / rows.sum(), b=columns / columns.sum()), rows.sum()
 
     def row_scalings(v: Array) -> Array:

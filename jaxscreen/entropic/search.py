@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.entropic.plan import ScaledPlan, scaled_plan
 from jaxscreen.entropic.rescue import rescue_for
+from jaxscreen.entropic.scaled import ScaledPlan, scaled_plan
 from jaxscreen.entropic.sweep import Sinkhorn, Symmetric
 from jaxscreen.entropic.transport import Anchor, Side, Transport
 from jaxscreen.fixed_point import loop

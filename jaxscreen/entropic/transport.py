@@ -217,10 +217,8 @@ class Transport:
 
     def stranded(self, anchor: Anchor) -> Array:
         """The marginal error that comes from pinned points without an allowed pair."""
-        rows, columns = (
-            anchor.rows.log_kept * self.rows.pinned,
-            anchor.columns.log_kept * self.columns.pinned,
-        )
+        rows = anchor.rows.log_kept * self.rows.pinned
+        columns = anchor.columns.log_kept * self.columns.pinned
         return -jnp.expm1(jnp.minimum(rows, columns)) * jnp.where(self.relaxed, 1, 2)
 
     def following(self, anchor: Anchor) -> Anchor:

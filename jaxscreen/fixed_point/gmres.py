@@ -42,10 +42,8 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
         direction, image = s.direction, image_of(s.direction)
         for _ in range(2):  # one pass leaves too much rounding
             overlap = dot(s.images, image)
-            direction, image = (
-                direction - dot(overlap, s.directions),
-                image - dot(overlap, s.images),
-            )
+            direction = direction - dot(overlap, s.directions)
+            image = image - dot(overlap, s.images)
         direction, image = (safe_divide(x, jnp.sqrt(total(image**2))) for x in (direction, image))
         length = weighted_sum(image, s.residual)
         residual = s.residual - length * image

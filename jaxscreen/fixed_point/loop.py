@@ -82,10 +82,8 @@ class _Loop(Generic[AnchorT, StageT, Extra]):
         """The state with the next round's anchor, level and clock, and its first log-scalings."""
         scheme, (cold, blank), n_iter = self.scheme, self.scheme.start(), state.clock.n_iter
         hurried = (n_iter >= self.max_iter - 1) & (state.next_level > 0)
-        level, opening = (
-            jnp.where(hurried, 0, state.next_level),
-            jnp.where(hurried, _REPAIR, state.opening),
-        )
+        level = jnp.where(hurried, 0, state.next_level)
+        opening = jnp.where(hurried, _REPAIR, state.opening)
         resumed, running = opening == _RESUME, state.status == RUNNING
         anchor = scheme.fold(state.anchor, state.sweep, self.at(state.level))
         anchor = select(resumed, scheme.resume(state.anchor), anchor)

@@ -138,11 +138,7 @@ def sweep_until(
         x = jnp.where(go_on, jnp.clip(new.x, -reach, reach), state.x)
         clock = select(state.go_on, clock, state.clock)
         return new._replace(
-            x=x,
-            sweep=sweep._replace(hint=None),
-            clock=clock,
-            misses=misses,
-            go_on=go_on,
+            x=x, sweep=sweep._replace(hint=None), clock=clock, misses=misses, go_on=go_on
         )
 
     x = jnp.clip(x, -reach, reach)

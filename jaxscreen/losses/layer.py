@@ -136,8 +136,6 @@ def _balance(
 
     if earlier := (sweeps - 1) // safe:
         scores, _ = lax.scan(lambda x, _: (rounds(x, safe, True), None), scores, length=earlier)
-    result, fault = (
-        layout.outward(rounds(scores, sweeps - earlier * safe, log)),
-        checks.first_fault(**faults),
-    )
+    result = layout.outward(rounds(scores, sweeps - earlier * safe, log))
+    fault = checks.first_fault(**faults)
     return spoil(result, fault > 0) if given else result, fault

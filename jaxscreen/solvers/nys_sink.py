@@ -9,7 +9,7 @@ from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
 from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
-from jaxscreen.entropic.plan import ScaledPlan
+from jaxscreen.entropic.scaled import ScaledPlan
 from jaxscreen.entropic.search import ROUGH, Method, Request, find
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve

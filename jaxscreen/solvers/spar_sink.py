@@ -100,12 +100,10 @@ def sample_count(samples: int | None, n: int, m: int, dtype: np.dtype, sketches:
 
 def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: str) -> Sparse:
     """`even` says that the columns are known to have equal weights."""
-    full, (a, b), (rows, columns), epsilon = (
-        blocks_of(problem),
-        problem.weights,
-        problem.sides,
-        problem.epsilon,
-    )
+    full = blocks_of(problem)
+    a, b = problem.weights
+    rows, columns = problem.sides
+    epsilon = problem.epsilon
     if sampling == "uniform" or rows.softness is None or columns.softness is None:
         score = jnp.sign if sampling == "uniform" else safe_sqrt
         return product_sketch(key, full, score(a), None if even else score(b), samples, epsilon)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.plan import Plan, ScaledPlan, scaled_plan
+from jaxscreen.entropic.plan import Plan
 from jaxscreen.entropic.rounding import RoundedPlan, round_plan, with_detour
+from jaxscreen.entropic.scaled import ScaledPlan, scaled_plan
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.values import marginal_error
 from jaxscreen.fixed_point.status import Status, has_converged
@@ -85,10 +86,8 @@ class Bracket(NamedTuple):
         g = jnp.where(b > 0, jnp.nan_to_num(g, posinf=0, neginf=0), 0)
         f = transform(g - weighted_sum(g, b / total(b)), b, 1)
         g = transform(f, a, 0)
-        (rows, row_size), (columns, column_size) = (
-            totals(a * f, a * jnp.abs(f)),
-            totals(b * g, b * jnp.abs(g)),
-        )
+        rows, row_size = totals(a * f, a * jnp.abs(f))
+        columns, column_size = totals(b * g, b * jnp.abs(g))
         sizes = lax.stop_gradient(row_size + column_size + self.ordinary_size)
         return rows + columns - SLACK * limits(a).rounding * sizes, (f, g)
 

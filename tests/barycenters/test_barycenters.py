@@ -210,10 +210,8 @@ def test_spar_ibp_improves_with_samples_and_beats_uniform():
 
 
 def test_bins_that_a_sketch_misses_keep_their_mass():
-    measures, cost = (
-        np.full((3, 10), 0.1),
-        js.PointCloud(np.linspace(0, 1, 10), np.linspace(0, 1, 400)),
-    )
+    measures = np.full((3, 10), 0.1)
+    cost = js.PointCloud(np.linspace(0, 1, 10), np.linspace(0, 1, 400))
     with h.quietly():
         q = js.spar_barycenter(cost, measures, key=h.KEY, epsilon=1.0, samples=400).histogram
     assert q.min() > 0.2 / 400
@@ -221,10 +219,8 @@ def test_bins_that_a_sketch_misses_keep_their_mass():
 
 def test_free_barycenter_of_ragged_translates(x64):
     x = np.random.default_rng(0).normal(size=(12, 2))
-    clouds, masses = (
-        [x, np.r_[x, x[:3]] + [4, 0]],
-        [None, np.r_[[0.5] * 3, [1] * 9, [0.5] * 3] / 12],
-    )
+    clouds = [x, np.r_[x, x[:3]] + [4, 0]]
+    masses = [None, np.r_[[0.5] * 3, [1] * 9, [0.5] * 3] / 12]
 
     def points(share):
         result = js.free_barycenter(

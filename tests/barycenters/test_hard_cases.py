@@ -26,10 +26,8 @@ def test_debiased_squares_meet_midway():
 
 
 def test_detail_that_the_blur_hides_is_reported():
-    spikes, comb = (
-        np.eye(60)[[14, 16]].mean(0),
-        bells((0.5,), (0.1,))[0] * (1 + 0.7 * (-1) ** np.arange(60)),
-    )
+    spikes = np.eye(60)[[14, 16]].mean(0)
+    comb = bells((0.5,), (0.1,))[0] * (1 + 0.7 * (-1) ** np.arange(60))
     for histogram in (spikes, comb):
         with pytest.warns(js.ConvergenceWarning, match="ill-conditioned.*Lower `epsilon`"):
             result = js.barycenter(COST, [histogram] * 2, epsilon=3e-3, debias=True)

@@ -27,10 +27,8 @@ def assert_certified(bounds, exact, rtol=0.01):
 @pytest.mark.parametrize("name", [name for name in h.SOLVERS if name != "lbfgsb"])
 def test_points_without_weight_may_hold_any_value(name):
     x, y = np.random.default_rng(0).normal(size=(2, 40, 32)).astype(np.float32)
-    b, options = (
-        np.r_[np.full(30, 1 / 30), np.zeros(10)],
-        {"nys_sink": {"rank": 30}, "spar_sink": {"samples": 900}},
-    )
+    b = np.r_[np.full(30, 1 / 30), np.zeros(10)]
+    options = {"nys_sink": {"rank": 30}, "spar_sink": {"samples": 900}}
     solver, costs = functools.partial(h.SOLVERS[name], **options.get(name, {})), []
     for filler in (0, -9999, 1e12, 3e38):
         y[30:] = filler
@@ -110,10 +108,8 @@ def test_light_rows_are_projected_like_any_other():
         sol = js.sinkhorn(20 * COST + constant, A, B, epsilon=0.05, rho=1)
         assert_allclose(sol.plan.project(Y), plan @ Y / plan.sum(1, keepdims=True), atol=1e-3)
     cost = 20 * COST + 300 * (np.arange(40) == 3)[:, None]
-    sol, plan = (
-        js.sinkhorn(cost, A, B, epsilon=0.05, rho=1),
-        h.reference_plan(cost, A, B, 0.05, 1.0),
-    )
+    sol = js.sinkhorn(cost, A, B, epsilon=0.05, rho=1)
+    plan = h.reference_plan(cost, A, B, 0.05, 1.0)
     assert_allclose(sol.plan.project(Y), plan @ Y / plan.sum(1, keepdims=True), atol=1e-3)
 
 

@@ -132,10 +132,8 @@ def test_wfr_on_real_frames_matches_a_dense_float64_solve(eta, scale):
 
 def test_wfr_on_clouds_and_through_a_sketch():
     x, _, a, b = h.clouds(n=300, m=300)
-    cloud, expected = (
-        js.PointCloud(x, cost=js.costs.wfr(0.2)),
-        wfr_reference(wfr_matrix(x, 0.2), a, 2 * b, 0.1),
-    )
+    cloud = js.PointCloud(x, cost=js.costs.wfr(0.2))
+    expected = wfr_reference(wfr_matrix(x, 0.2), a, 2 * b, 0.1)
     assert_allclose(js.wfr_distance(cloud, a, 2 * b, epsilon=0.1), expected, rtol=1e-3)
     sketched = jax.tree_util.Partial(js.spar_sink, key=h.KEY, samples=20_000)
     assert_allclose(

@@ -64,10 +64,8 @@ def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
 )
 def test_sums_and_minima_for_potentials_whose_map_jumps(shape, metric):
     rng, x = np.random.default_rng(0), np.argwhere(np.ones(shape))
-    cost, function = (
-        cdist(x, x, metric),
-        js.costs.manhattan if metric == "cityblock" else js.costs.sqeuclidean,
-    )
+    cost = cdist(x, x, metric)
+    function = js.costs.manhattan if metric == "cityblock" else js.costs.sqeuclidean
     kernel = as_kernel(js.Grid(shape, np.float32(1), function))
     weights = rng.random(len(x)) * (np.abs(x[:, 1] - shape[1] / 2) > shape[1] / 4)
     g = np.float32(cost.max() / 8 * np.sin(x @ rng.random(len(shape)) / 9))
@@ -139,10 +137,8 @@ def test_barycenters_and_their_warm_starts(kind, rho):
     result = solve(measures)
     assert result.converged
     assert h.l1(result.histogram, dense_barycenter(measures, 8.0, 8.0 / rho)) < 1e-3
-    again, nearby = (
-        solve(measures, init=result),
-        solve(measures, halves + [-0.05, 0.05], init=result),
-    )
+    again = solve(measures, init=result)
+    nearby = solve(measures, halves + [-0.05, 0.05], init=result)
     assert again.n_iter <= 3 and h.l1(again.histogram, result.histogram) < 3e-4
     assert h.l1(nearby.histogram, solve(measures, halves + [-0.05, 0.05]).histogram) < 1e-3
 

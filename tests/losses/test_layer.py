@@ -47,10 +47,8 @@ def test_gradients_match_finite_differences(x64):
     mask, probe = np.where(rng.random((2, 6, 5)) < 0.2, -np.inf, 0), rng.normal(size=(2, 6, 5))
 
     def loss(given):
-        plain, weighted = (
-            js.balance(given["x"][0] + mask[0]),
-            js.balance(given["x"] + mask, given["a"], given["b"]),
-        )
+        plain = js.balance(given["x"][0] + mask[0])
+        weighted = js.balance(given["x"] + mask, given["a"], given["b"])
         return jnp.sum(probe * (plain + weighted)) + js.log_balance(given["x"], sweeps=25)[0, 0, 0]
 
     given = {"x": 3 * rng.normal(size=(2, 6, 5)), "a": rng.random(6), "b": rng.random(5)}

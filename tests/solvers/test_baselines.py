@@ -72,10 +72,8 @@ def test_robust_plan_is_the_best_of_mass_one(x64):
 
 
 def test_nys_barycenter_is_ibp_at_large_epsilon():
-    x, measures = (
-        np.random.default_rng(0).random((200, 2)),
-        np.random.default_rng(1).random((3, 200)) ** 4,
-    )
+    x = np.random.default_rng(0).random((200, 2))
+    measures = np.random.default_rng(1).random((3, 200)) ** 4
     measures /= measures.sum(1, keepdims=True)
     exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.2)
     result = js.nys_barycenter(js.PointCloud(x), measures, key=h.KEY, rank=50, epsilon=0.2)

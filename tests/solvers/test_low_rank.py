@@ -100,10 +100,8 @@ def test_the_anchor_cost_is_solved_exactly_from_most_keys():
 def test_every_start_leaves_the_trivial_fixed_point(init):
     x, y = data.mixtures(300)
     cost = h.distances(x, y)
-    exact, sol = (
-        ot.emd2([], [], cost),
-        js.low_rank(js.PointCloud(x, y), key=h.KEY, rank=10, init=init),
-    )
+    exact = ot.emd2([], [], cost)
+    sol = js.low_rank(js.PointCloud(x, y), key=h.KEY, rank=10, init=init)
     assert sol.converged and exact < sol.transport_cost < exact + 0.12 * (cost.mean() - exact)
 
 

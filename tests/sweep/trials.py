@@ -205,10 +205,8 @@ def barycenter(rng, form, unbalanced=False, function=js.barycenter):
     cost = drawn.cost + (form == "matrix") * rng.choice([0, 0, 3]) * drawn.span
     measures = measures / measures.sum(1, keepdims=True) * drawn.a.sum()
     if unbalanced:
-        rho, measures = (
-            drawn.span * 10 ** rng.uniform(-2, 4),
-            measures * 10 ** rng.uniform(-0.5, 0.5, (3, 1)),
-        )
+        rho = drawn.span * 10 ** rng.uniform(-2, 4)
+        measures = measures * 10 ** rng.uniform(-0.5, 0.5, (3, 1))
     epsilon = epsilon_for(rng, drawn, -4 if function is js.barycenter else -1)
     options = {"rho": rho} if unbalanced else {}
     result = function(
@@ -246,10 +244,8 @@ def debiased(rng, form):
 def free_barycenter(rng):
     """Each point is where the float64 plans would move it."""
     clouds = [z + rng.choice([0, 10, 300]) for z in draw.points(rng, h.N, h.N, 3)]
-    masses, weights = (
-        [draw.weights(rng, h.N, rng.integers(4)) for _ in clouds],
-        rng.dirichlet([2, 2]),
-    )
+    masses = [draw.weights(rng, h.N, rng.integers(4)) for _ in clouds]
+    weights = rng.dirichlet([2, 2])
     clouds = [np.where(w[:, None] > 0, z, -9999) for z, w in zip(clouds, masses, strict=True)]
     result = js.free_barycenter(clouds, masses, weights, init=rng.normal(size=(8, 3)))
     if result.converged:
@@ -325,10 +321,8 @@ def _kinds():
     yield "greenkhorn", "cloud", part(sinkhorn, form="cloud", solver=js.greenkhorn), 1
     for relaxed in (None, "kl", "entropy"):
         yield "sinkhorn, harsh", str(relaxed), part(plan, name="sinkhorn", relaxed=relaxed), 1
-    sketched, of_full_rank = (
-        part(js.spar_barycenter, **full),
-        part(js.nys_barycenter, key=h.KEY, rank=36),
-    )
+    sketched = part(js.spar_barycenter, **full)
+    of_full_rank = part(js.nys_barycenter, key=h.KEY, rank=36)
     yield "spar_barycenter", "all pairs", part(barycenter, form="matrix", function=sketched), 1
     yield "nys_barycenter", "full rank", part(barycenter, form="matrix", function=of_full_rank), 1
     more = pipelines.assignment, pipelines.partial, pipelines.plan_operations, pipelines.balance

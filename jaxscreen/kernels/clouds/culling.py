@@ -42,11 +42,9 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, points: Array, scores: Array, raised: Array, size: int) -> "Nodes":
         points = jnp.swapaxes(points.reshape(-1, size, points.shape[-1]), 1, 2)
-        scores, raised, centres = (
-            scores.reshape(-1, size),
-            raised.reshape(-1, size),
-            _middle(points),
-        )
+        scores = scores.reshape(-1, size)
+        raised = raised.reshape(-1, size)
+        centres = _middle(points)
         leaders = jnp.take_along_axis(points, jnp.argmax(scores, 1)[:, None, None], 2)[..., 0]
         return cls(points - centres[..., None], centres, scores, raised, leaders, scores.max(1))
 

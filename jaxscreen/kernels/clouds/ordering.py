@@ -57,9 +57,7 @@ class Tiles:
         masses = self.split(weights, 0).reshape(-1, run, 1)
         points = self.split(cloud).reshape(len(masses), run, -1)
         first = jnp.take_along_axis(points, jnp.argmax(masses, axis=1)[..., None], axis=1)[:, 0]
-        totals, offsets = (
-            jnp.sum(masses, axis=1),
-            jnp.sum(masses * (points - first[:, None]), axis=1),
-        )
+        totals = jnp.sum(masses, axis=1)
+        offsets = jnp.sum(masses * (points - first[:, None]), axis=1)
         runs = self.join(jnp.arange(self.order.size).reshape(self.order.shape) // run)
         return first + safe_divide(offsets, totals), totals[:, 0], runs

@@ -271,10 +271,8 @@ class _Skipping(OnePass):
         def step(target: tuple[Any, ...], source: tuple[Operand, Array]) -> Any:
             (own, a, scale, index, real), (near, columns) = target, source
             block = kernel.block(own, near)
-            rows, drawn = (
-                dot(block, near.values),
-                draw(block, near.values, index) if draws else None,
-            )
+            rows = dot(block, near.values)
+            drawn = draw(block, near.values, index) if draws else None
             drawn = drawn and drawn._replace(columns=gather(columns, drawn.columns))
             return dot(real * a * answer(rows, scale), block), (rows, drawn)
 

@@ -76,10 +76,8 @@ class OnGrid(Kernel):
         """The kernel times (bins, k) values that are 0 outside `inside`."""
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        values, empty = (
-            at.weigh(vector, axis).reshape(len(vector), -1),
-            (at.b if axis else at.a) == 0,
-        )
+        values = at.weigh(vector, axis).reshape(len(vector), -1)
+        empty = (at.b if axis else at.a) == 0
         result = self.sum_inside(at, jnp.where(empty[:, None], 0, values), ~empty, axis, times_cost)
         rest = _only_tangent(
             axis, times_cost, self, at, empty, at.b if axis else at.a, vector.reshape(values.shape)

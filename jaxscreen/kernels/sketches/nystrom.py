@@ -173,12 +173,10 @@ def _strip(full: Blocks, at: Gibbs, rows: Array, columns: Array) -> Array:
 def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array, ...]:
     """Left and right factors, their pivot rows and columns, and which pivots are above rounding."""
     n, m = full.shape
-    every_row, every_column, root_a, root_b = (
-        jnp.arange(n),
-        jnp.arange(m),
-        jnp.sqrt(at.a),
-        jnp.sqrt(at.b),
-    )
+    every_row = jnp.arange(n)
+    every_column = jnp.arange(m)
+    root_a = jnp.sqrt(at.a)
+    root_b = jnp.sqrt(at.b)
 
     def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         left, right, rows, columns, used, residual, row_scores = state
@@ -241,10 +239,8 @@ def nystrom(
     # The elimination gave K[I, J] = L U. Changes in the strips enter through those factors;
     # the terms below are 0 in value and carry the derivative.
     at = at._replace(epsilon=epsilon)
-    tall, wide = (
-        _strip(full, at, jnp.arange(n), columns) * used,
-        _strip(full, at, rows, jnp.arange(m)) * used[:, None],
-    )
+    tall = _strip(full, at, jnp.arange(n), columns) * used
+    wide = _strip(full, at, rows, jnp.arange(m)) * used[:, None]
     tall, wide = tall - lax.stop_gradient(tall), wide - lax.stop_gradient(wide)
     identity, both = jnp.eye(rank, dtype=left.dtype), used & used[:, None]
     lower, upper_t = (_inverse(jnp.where(both, x, identity)) for x in (left[rows], right[columns]))

@@ -128,10 +128,8 @@ def _optimise(
     """Algorithm 1 for weights of mass 1. Also returns the test's result, steps and status."""
     n, m = kernel.shape
     row_sums, column_sums = softmins(kernel, a, b, epsilon)
-    rows, columns = (
-        screen(a, row_sums, epsilon, budgets[0]),
-        screen(b, column_sums, epsilon, budgets[1]),
-    )
+    rows = screen(a, row_sums, epsilon, budgets[0])
+    columns = screen(b, column_sums, epsilon, budgets[1])
     log_threshold, log_kappa = parameters(rows.log_cut, columns.log_cut)
     dual = ScreenedDual(held(kernel.take(rows.members, columns.members)), (rows, columns))
     warm, steps = None, jnp.zeros((), jnp.int32)

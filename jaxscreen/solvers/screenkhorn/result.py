@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.entropic.linear import solve_scalings
-from jaxscreen.entropic.plan import ScaledPlan
 from jaxscreen.entropic.rounding import round_plan
+from jaxscreen.entropic.scaled import ScaledPlan
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.transport import Transport, blocks_of
 from jaxscreen.entropic.values import marginal_error, regulariser_constant
@@ -70,10 +70,8 @@ def _update(dual: Bounded, scalings: Pair) -> Pair:
     u = jnp.where(free_rows, scalings[0], least_u)
     v = jnp.where(free_columns, scalings[1], least_v)
     operator = Lazy(dual.kernel, dual.at)
-    row_sums, column_sums = (
-        in_range(operator.log_apply(v, 1))[0],
-        in_range(operator.log_apply(u, 0))[0],
-    )
+    row_sums = in_range(operator.log_apply(v, 1))[0]
+    column_sums = in_range(operator.log_apply(u, 0))[0]
     return (
         jnp.where(free_rows, safe_log(dual.a, 0.0) + log_kappa - dual.log_scale - row_sums, u),
         jnp.where(
