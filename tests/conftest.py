@@ -9,22 +9,24 @@ import pytest
 # The test problems are tiny, so nearly all of the time goes to LLVM. These flags cut it by 5.
 # test_examples.py runs without them.
 QUICK_COMPILATION = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
+
+
+def is_known(flags):
+    """XLA aborts on a flag that it no longer knows."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    trial = subprocess.run(command, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True)
+    return not trial.returncode
 
 
 def pytest_configure():
     gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     if "XLA_FLAGS" not in os.environ:
-        # XLA aborts on a flag that it no longer knows.
-        trial = subprocess.run(
-            [sys.executable, "-c", "import jax; jax.devices()"],
-            env={**os.environ, "XLA_FLAGS": QUICK_COMPILATION},
-            capture_output=True,
-        )
-        os.environ["XLA_FLAGS"] = "" if trial.returncode else QUICK_COMPILATION
+        os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILATION))
 
 
 @pytest.fixture(scope="session", autouse=True)

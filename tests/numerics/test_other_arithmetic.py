@@ -67,6 +67,7 @@ def test_the_error_is_true_with_a_tpus_logarithm_and_exponential(accelerator, ch
     assert_allclose(sol.marginal_error, h.marginal_error(h.dense(sol), a, b), atol=2e-6)
 
 
+@pytest.mark.slow
 def test_many_offsets_of_a_stencil_at_once(accelerator):
     a, b = np.random.default_rng(0).random((2, 11, 19))
     grid = js.Grid((11, 19), cost=js.costs.wfr(3.0))
@@ -82,8 +83,9 @@ def test_many_offsets_of_a_stencil_at_once(accelerator):
 
 def test_many_tiles_of_a_cloud_at_once(accelerator):
     accelerator.setattr(choose, "DENSE_LIMIT", 0)
-    x, y, a, b = h.clouds(0, 700, 650)
+    x, y, a, b = h.clouds(0, 2100, 650)
     sol, dense = (
-        js.sinkhorn(cost, a, b, epsilon=1e-3) for cost in (js.PointCloud(x, y), h.distances(x, y))
+        jax.jit(js.sinkhorn)(cost, a, b, epsilon=1e-3)
+        for cost in (js.PointCloud(x, y), h.distances(x, y))
     )
     assert sol.converged and h.l1(h.dense(sol), h.dense(dense)) < 1e-3

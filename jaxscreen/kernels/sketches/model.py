@@ -64,12 +64,11 @@ def _draw(terms: Array, rows: Array) -> Draw:
     """
     depth, seed = terms.shape[1] // STRATA, np.arange(1, 5, dtype=np.uint32)
     strata = terms[:, : depth * STRATA].reshape(len(terms), depth, STRATA)
-    places = jnp.arange(depth * STRATA).reshape(depth, STRATA)
-    chance = jnp.abs(uniforms(rows, seed)[:, None, None] - uniforms(places, seed + 1))
-    # A float's bits grow like its logarithm. So `wait` is about exponential, and the draws are the
-    # largest ratios of mass to waiting time. The lowest bits carry the index.
-    wait = (np.float32(0.5).view(np.int32) - jnp.minimum(chance, 1 - chance).view(jnp.int32)) | 1
-    ratios = (strata.astype(jnp.float32) / wait.astype(jnp.float32) + 1e-37).view(jnp.int32)
+    places = jnp.arange(depth * STRATA, dtype=jnp.int32).reshape(depth, STRATA)
+    # The draws are the largest ratios of mass to an exponential waiting time. The lowest bits of a
+    # ratio carry its index.
+    wait = -jnp.log(uniforms(rows[:, None, None] * 65_537 + places, seed) + 1e-8) + 1e-7
+    ratios = (strata.astype(jnp.float32) / wait + 1e-37).view(jnp.int32)
     low = 2 ** max(depth - 1, 1).bit_length() - 1
     keys = (ratios & ~low | np.arange(depth, dtype=np.int32)[:, None]).view(jnp.float32)
     best = jnp.max(keys, axis=1, keepdims=True)
