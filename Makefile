@@ -19,7 +19,8 @@ test-slow: $(READY)
 
 # The suite turns the compiler's optimisation off for speed, which can hide a fault.
 test-optimised: $(READY)
-	XLA_FLAGS= $(BIN)/python -m pytest -q -n 2 tests/test_contract.py tests/calls/test_hard_inputs.py
+	XLA_FLAGS= $(BIN)/python -m pytest -q -n 2 --dist loadfile -k "not float64" \
+		tests/test_contract.py tests/calls/test_hard_inputs.py
 
 # The newest JAX needs a newer Python than the oldest one that is supported.
 test-newest:

@@ -113,8 +113,12 @@ def _on_any_mesh(function: Callable[Arguments, Output]) -> Callable[Arguments, O
 @functools.cache
 def _known(options: Options) -> bool:
     """Whether this version of XLA has these options. Later ones drop some."""
+
+    def option_probe() -> tuple[()]:
+        return ()
+
     try:
-        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+        jax.jit(option_probe, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -56,6 +56,7 @@ def test_streaming_matches_the_dense_solve_and_its_gradient(solver, cost, d):
     assert_same(*found, 3e-4)
 
 
+@pytest.mark.slow
 def test_no_operation_on_a_large_cloud_holds_its_cost():
     n = 100_000
     points = jax.ShapeDtypeStruct((n, 5), np.float32)

@@ -127,6 +127,7 @@ def dense_barycenter(measures, epsilon, tau):
     return q
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((kind, np.inf) for kind in KINDS), ("shapes", 400.0)])
 def test_barycenters_and_their_warm_starts(kind, rho):
     measures, halves = pair(kind), np.full(2, 0.5)

@@ -1,5 +1,7 @@
 """What the trials compare, and how closely."""
 
+import dataclasses
+
 import numpy as np
 
 import jaxscreen as js
@@ -46,7 +48,9 @@ def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
         near &= a > 0
     sums, shares = reference.softmax((np.log(b[b > 0]) + (g - cost[near][:, b > 0]) / epsilon), 1)
     blur = 2e-3 + 4 * ROUNDING * (np.abs(sums) + shares @ np.abs(g) / epsilon)
-    rows, columns = (np.asarray(p, float) / np.sum(p) <= 1e-7 for p in sol.plan.marginals())
+    unit = dataclasses.replace(sol.plan, mass=np.float32(1), known_sums=None)  # it may underflow
+    masses = sol.plan.marginals() if sol.plan.mass > 1e-25 else unit.marginals()
+    rows, columns = (np.asarray(p, float) <= 1e-7 * np.sum(p) for p in masses)
     unseen = shares @ columns[b > 0] + rows[near] * columns[b > 0].any()
     # Greenkhorn spreads its error over the rows too.
     loose = np.where(unseen > 1e-9, np.inf, 0) + greedy * TOL * a.sum() / (a[near] + 1e-300)

@@ -9,12 +9,27 @@ import jaxscreen as js
 from tests import helpers as h
 from tests.sweep import checks, draw, reference, trials
 
-# These compile slowly, and the other kinds or `test_plans` cover their code.
-SLOW = "harsh", "lbfgsb", "unbalanced: st", "_barycenter: "
-KINDS = [kind for kind in trials.KINDS if not any(part in kind for part in SLOW)]
+QUICK = (
+    "sinkhorn: matrix 3",
+    "sinkhorn: cloud 16",
+    "sinkhorn, unbalanced: cloud 3",
+    "sinkhorn: grid 2",
+    "barycenter: matrix",
+    "barycenter, unbalanced: grid",
+    "barycenter, debiased: grid",
+    "divergence: cloud",
+    "gradients: transport_cost",
+    "pairwise: grid",
+    "wasserstein: matrix 3",
+    "assignment",
+    "partial",
+    "balance",
+)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", h.slow_except([k for k in trials.KINDS if "harsh" not in k], QUICK)
+)
 def test_no_output_is_wrong(kind):
     outcomes = [trials.run(kind, seed) for seed in range(8)]
     assert not [outcome for outcome in outcomes if outcome.startswith("WRONG")]
