@@ -89,7 +89,8 @@ def redo(
     def in_rounds(count: int) -> Output:
         def advance(state: tuple[Output, Array]) -> tuple[Output, Array]:
             results, wanted = state
-            members = jnp.flatnonzero(wanted, size=count, fill_value=jnp.argmax(wanted))
+            flags, members = lax.top_k(wanted.astype(jnp.float32), count)
+            members = jnp.where(flags > 0, members, members[0])
             some = jax.tree.map(
                 lambda x, flag: x[members] if flag else x, list(arguments), list(batched)
             )

@@ -20,7 +20,10 @@ Axes = frozenset[str]
 _relabel = Primitive("relabel")
 _relabel.def_impl(lambda x, old, new: x)
 _relabel.def_abstract_eval(
-    lambda x, old, new: x.update(manual_axis_type=x.manual_axis_type.update(varying=new))
+    lambda x, old, new: x.update(
+        sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh()) if new else x.sharding,
+        manual_axis_type=x.manual_axis_type.update(varying=new),
+    )
 )
 ad.deflinear2(_relabel, lambda x, _, old, new: [_relabel.bind(x, old=new, new=old)])
 batching.defvectorized(_relabel)
