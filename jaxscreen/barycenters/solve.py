@@ -111,15 +111,19 @@ def _iterate(
 
 
 def _hidden_detail(inputs: Inputs) -> Array:
-    """How much of an input, in L1, cannot be recovered from its blurred self (Gold's method)."""
+    """An estimate of the error from what the blur hides of the inputs, by Gold's deconvolution."""
     zeros, ones = jnp.zeros_like(inputs.measures[0]), jnp.ones_like(inputs.measures[0])
     at = Gibbs(zeros, inputs.kernel.minimum(zeros, 0), inputs.epsilon, ones, ones)
     blur = jax.vmap(partial(inputs.kernel.absorb(at).apply, axis=0))
     blurred = blur(inputs.measures)
-    found = lax.fori_loop(
-        0, 100, lambda _, p: p * safe_divide(blurred, blur(p)), blurred * (inputs.measures > 0)
-    )
-    return dot(jnp.sum(jnp.abs(found - inputs.measures), axis=1), inputs.weights)
+
+    def missed(start: Array) -> Array:
+        found = lax.fori_loop(0, 100, lambda _, p: p * safe_divide(blurred, blur(p)), start)
+        return dot(jnp.sum(jnp.abs(found - inputs.measures), axis=1), inputs.weights)
+
+    # Edges are lost unless the support is given. They often come out right, so they count less.
+    detail, edges = lax.map(missed, jnp.stack([blurred * (inputs.measures > 0), blurred]))
+    return jnp.maximum(detail / 5, edges / 20)
 
 
 def _find(
@@ -153,7 +157,7 @@ def _find(
     moved = total(jnp.abs(first.histogram - second.histogram)) * jnp.where(
         best.error > closer, 3, 1
     )
-    unsettled = jnp.maximum(moved, _hidden_detail(inputs) / 5) + 2 * SETTLED * (
+    unsettled = jnp.maximum(moved, _hidden_detail(inputs)) + 2 * SETTLED * (
         best.error > 10 * closer
     )
     status = first_of((best.error <= tol, Status.CONVERGED), otherwise=second.status)

@@ -36,6 +36,13 @@ def test_detail_that_the_blur_hides_is_reported():
         assert result.converged and h.l1(result.histogram, histogram) < 0.005
 
 
+def test_edges_that_the_blur_hides_are_not_vouched_for():
+    box = (np.abs(np.arange(60) - 20) < 2) / 3
+    with h.quietly():
+        result = js.barycenter(COST, [box, np.roll(box, 8)], [3, 1], epsilon=4.5e-3, debias=True)
+    assert result.status == js.Status.APPROXIMATE
+
+
 @pytest.mark.parametrize("rho", [1.0, 100.0, 1e3, 1e4])
 def test_unbalanced_at_a_large_rho(rho):
     measures = bells() * [[1], [5]]
