@@ -1,7 +1,7 @@
 """Sinkhorn's scaling as a layer: a fixed number of sweeps, differentiated as they are."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,12 +11,15 @@ from jax import Array, lax
 from jaxscreen.calls import checks
 from jaxscreen.calls.weights import cast_weights
 from jaxscreen.fixed_point.status import Status
+from jaxscreen.kernels.rows import map_rows
 from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, as_count, float_dtype
+from jaxscreen.numerics.control import PerPlatform
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log, spoil
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.sums import dot
 
 _SMALL = 256  # entries of a matrix, up to which its batch axes go last, where a CPU vectorises
+_TINY, _CACHED = 32, 2048  # the smallest are swept a few at a time, with this many entries in all
 
 
 @lenient
@@ -104,23 +107,14 @@ class _Layout(NamedTuple):
         return dot(matrix, vector) if axis else dot(vector, matrix)
 
 
-@program("sweeps", "log")
-def _balance(
-    logits: AnyArray, given: dict[str, Array], zero: AnyArray, sweeps: int, log: bool
-) -> Pair:
+def _swept(sweeps: int, log: bool, weighted: bool, scores: Array, a: Array, b: Array) -> Array:
     """Logits are stabilised and exponentiated once, and then scaled for as long as that is safe."""
-    (*batch, n, m), faults = logits.shape, {k: checks.bad_weights(w) for k, w in given.items()}
-    layout = _Layout(n * m <= _SMALL and bool(batch))
-    a, b = (
-        layout.inward(
-            jnp.expand_dims(jnp.broadcast_to(given.get(name, zero + 1), (*batch, size)), axis)
-        )
-        for name, size, axis in (("a", n, -1), ("b", m, -2))
-    )
+    n, m = scores.shape[-2:]
+    layout = _Layout(n * m <= _SMALL and scores.ndim > 2)
+    scores, a, b = map(layout.inward, (scores, a[..., None], b[..., None, :]))
     # After the first round, one more multiplies an entry by at most about n * m.
-    safe = 1 if given else max(1, int(-limits(a).low / math.log(n * m + 1)))
-    scores = layout.inward(jnp.asarray(logits)).astype(zero.dtype)
-    scores = jnp.where(b > 0, scores, -jnp.inf) if "b" in given else scores
+    safe = 1 if weighted else max(1, int(-limits(a).low / math.log(n * m + 1)))
+    scores = jnp.where(b > 0, scores, -jnp.inf) if weighted else scores
 
     def rounds(scores: Array, count: int, log: bool) -> Array:
         scores -= layout.top(scores, 0)
@@ -132,10 +126,35 @@ def _balance(
             return (safe_divide(a, layout.sums(matrix, v, 1)), v), None
 
         (u, v), _ = lax.scan(sweep, (jnp.exp(by_row), b), length=count, unroll=count <= 4)
-        return scores + safe_log(u) + safe_log(v) if log else u * matrix * v
+        if log:
+            return scores + safe_log(u) + safe_log(v)
+        # The derivative of a product takes fewer passes than that of two broadcasts.
+        return u * matrix * v if layout.small or weighted else matrix * dot(u, v)
 
     if earlier := (sweeps - 1) // safe:
         scores, _ = lax.scan(lambda x, _: (rounds(x, safe, True), None), scores, length=earlier)
-    result = layout.outward(rounds(scores, sweeps - earlier * safe, log))
+    return layout.outward(rounds(scores, sweeps - earlier * safe, log))
+
+
+@program("sweeps", "log")
+def _balance(
+    logits: AnyArray, given: dict[str, Array], zero: AnyArray, sweeps: int, log: bool
+) -> Pair:
+    (*batch, n, m), faults = logits.shape, {k: checks.bad_weights(w) for k, w in given.items()}
+    a, b = (
+        jnp.broadcast_to(given.get(k, zero + 1), (*batch, size))
+        for k, size in zip("ab", (n, m), strict=True)
+    )
+    arrays, swept = (
+        (jnp.asarray(logits).astype(zero.dtype), a, b),
+        partial(_swept, sweeps, log, bool(given)),
+    )
+    if n * m <= _TINY and math.prod(batch) > 1:
+        flat = tuple(x.reshape(-1, *x.shape[len(batch) :]) for x in arrays)
+        result = map_rows(swept, flat, PerPlatform(_CACHED // (n * m), len(flat[0]))).reshape(
+            logits.shape
+        )
+    else:
+        result = swept(*arrays)
     fault = checks.first_fault(**faults)
     return spoil(result, fault > 0) if given else result, fault

@@ -67,6 +67,13 @@ def any_member(flag: Array) -> Array:
     return largest_member(flag)
 
 
+def is_alone(value: Array) -> Array:
+    """Whether `value` has no batch axis from `vmap`, or one of length 1."""
+    alone = jax.custom_batching.custom_vmap(lambda _: jnp.ones((), bool))
+    alone.def_vmap(lambda size, _, x: (is_alone(x) & (size == 1), False))
+    return alone(value)
+
+
 def when(condition: Array, change: Callable[[State], State], value: State) -> State:
     """`change(value)` if `condition` holds, else `value`.
 

@@ -109,7 +109,9 @@ def _assign(cost: Cost, displacement: Array) -> tuple[Assignment, Array]:
         matrix.T if turned else matrix,
         checks.first_fault(**checks.bad_geometry(cost), cost=Dense(matrix).has_nan()),
     )
-    (columns, owners, prices), typical = in_groups(_match, matrix.size // 4 + 1)(matrix, fault == 0)
+    (columns, owners, prices), typical = in_groups(_match, matrix.size // 16 + 1)(
+        matrix, fault == 0
+    )
 
     rows, whole = jnp.arange(columns.size), jnp.all(columns >= 0)
     least = jnp.min(matrix - prices, axis=1)
