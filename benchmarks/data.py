@@ -255,3 +255,19 @@ def surfaces(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     radius = 0.35 + 0.15 * np.cos(along)
     y = np.c_[radius * np.cos(around), radius * np.sin(around), 0.15 * np.sin(along)]
     return x / np.linalg.norm(x, axis=1, keepdims=True) / 2, y
+
+
+def spiral(n: int, seed: int = 0) -> np.ndarray:
+    """Points on a horn: a tube that winds and widens, so that it has no symmetry."""
+    rng = np.random.default_rng(seed)
+    along, around = rng.random(n) ** 0.7, rng.uniform(0, 2 * np.pi, n)
+    radius = 0.3 + 0.7 * along + 0.25 * along * np.cos(around)
+    height = 1.2 * along**2 + 0.25 * along * np.sin(around)
+    return np.c_[radius * np.cos(7 * along), radius * np.sin(7 * along), height]
+
+
+def two_shapes(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The horn, and other points on a bent and turned one. Each has a diameter of 1."""
+    x, y = spiral(n, 0), spiral(n, 1)
+    y = (y + 0.15 * np.sin(2 * y[:, ::-1])) @ np.linalg.qr(np.arange(9.0).reshape(3, 3) ** 2)[0]
+    return unit_scale(x, x)[0], unit_scale(y, y)[0]

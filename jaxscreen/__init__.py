@@ -18,6 +18,7 @@ from jaxscreen.losses.distances import divergence, wfr_distance
 from jaxscreen.losses.layer import balance, log_balance
 from jaxscreen.losses.pairs import pad, pairwise
 from jaxscreen.numerics.memory import memory_limit
+from jaxscreen.quadratic.gromov import gromov
 from jaxscreen.solvers.greenkhorn import greenkhorn
 from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.low_rank.factors import factorize
@@ -54,6 +55,7 @@ __all__ = [
     "factorize",
     "free_barycenter",
     "greenkhorn",
+    "gromov",
     "log_balance",
     "low_rank",
     "memory_limit",

@@ -41,6 +41,13 @@ def plan_operations(x):
     )
 
 
+def gromov(x):
+    sol = js.gromov(
+        js.PointCloud(x), js.PointCloud(Y), A, B, epsilon=0.05, linear=js.PointCloud(x, Y)
+    )
+    return sol.objective + sol.transport_cost
+
+
 def own_cost(x):
     cloud = js.PointCloud(X, Y, lambda p, q: (x[0, 0] + 1) * js.costs.euclidean(p, q), chunk=5)
     return js.sinkhorn(cloud, epsilon=0.2, rho=1.0).objective
@@ -69,6 +76,8 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
     "assignment": lambda x: js.assignment(js.PointCloud(x, Y)).cost,
     "balance": lambda x: js.balance(x)[0, 0] + js.log_balance(x[None], A)[0, 1, 1],
     "plan operations": plan_operations,
+    "relaxed low_rank": solving(h.SOLVERS["low_rank"], rho=0.5),
+    "gromov": gromov,
 }
 
 

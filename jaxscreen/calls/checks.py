@@ -55,6 +55,12 @@ FAULTS = {
     "inner": "`inner` must be positive and finite",
     "min_inner": "`min_inner` must be between 0 and 1 / rank",
     "finite_cost": "`cost` must be finite here; use `sinkhorn` where pairs are forbidden",
+    "spaces": (
+        "`source` and `target` must be finite, with entries below 1e14; rescale them, and give a "
+        "graph as a dense matrix of its edges or distances"
+    ),
+    "alpha": "`alpha` must be between 0 and 1",
+    "plan": "`init` must be a finite, non-negative plan with a positive sum",
     "tol": "`tol` must be a number that is not negative",
     "rtol": "`rtol` must be positive",
     "max_iter": "`max_iter` must be at least 1",

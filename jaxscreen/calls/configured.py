@@ -1,6 +1,7 @@
 """A solver with its options, as an argument of a jitted function."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -41,6 +42,9 @@ class Configured:
     @property
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, (value, _) in self.choices} | self.values
+
+    def takes(self, keyword: str) -> bool:
+        return keyword in inspect.signature(self.function).parameters
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self.function(*arguments, **(self.keywords | options))

@@ -1,7 +1,7 @@
 """The arguments that all solvers share, from the call to a `Transport`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -123,12 +123,13 @@ def pose(
     max_iter: Scalar,
     rho: Rho = None,
     regularizer: str = "kl",
+    also: Sequence[Array] = (),
 ) -> Problem:
-    """Check shapes and options, and convert everything to the widest float given."""
+    """Check shapes and options, and convert everything to the widest float here or in `also`."""
     cost = as_cost(cost)
     rows, columns = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
     weights = [w for w in (rows, columns) if w is not None]
-    dtype = float_dtype(*numbers_in(cost), *weights)
+    dtype = float_dtype(*numbers_in(cost), *weights, *also)
     given, (cost, moved) = cost, narrow(cost, rows, columns, dtype)
     return Problem(
         cost=cost,

@@ -59,7 +59,8 @@ def as_epsilon(epsilon: Epsilon, dtype: np.dtype) -> Any:
     return None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype)
 
 
-def _scale(kernel: Blocks, rows: Array, columns: Array, to: str) -> Array:
+def scale_to(kernel: Blocks, rows: Array, columns: Array, to: str) -> Array:
+    """One of the `SCALES` of the costs between the masked points."""
     if math.prod(kernel.shape) > (most := _MOST_SORTED if to == "median" else _MOST_PAIRS):
         (i, rows), (j, columns) = (thin(mask, math.isqrt(most)) for mask in (rows, columns))
         kernel = kernel.take(i, j)
@@ -85,6 +86,6 @@ def in_units(epsilon: Any, cost: Cost, rows: Array, columns: Array) -> Any:
     if isinstance(cost, BCOO):
         stored = Sparse.from_bcoo(cost).price
         cost, rows, columns = stored, jnp.ones(len(stored), bool), jnp.ones(1, bool)
-    return epsilon.share * _scale(
+    return epsilon.share * scale_to(
         as_blocks(cost, columns.astype(epsilon.share.dtype)), rows, columns, epsilon.to
     )

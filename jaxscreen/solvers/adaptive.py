@@ -1,7 +1,7 @@
 """A sketch that follows the plan: it is drawn after a rough solve on the whole cost."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.entropic.search import ROUGH, Request, find_batchable
 from jaxscreen.entropic.transport import Transport, blocks_of
@@ -17,10 +17,14 @@ _WEIGHT_POWER = 0.75
 _PAPER_SHARE = 0.1
 
 
-def adaptive_sketch(key: Array, problem: Transport, samples: int) -> tuple[Sparse, Pair]:
+def adaptive_sketch(
+    key: Array, problem: Transport, samples: int, init: Pair | None
+) -> tuple[Sparse, Pair]:
     """The sketch of `problem`, and potentials to start from. Its rates have no derivative."""
     frozen, full, (n, m) = problem.frozen(), blocks_of(problem), problem.kernel.shape
-    request = Request(jnp.full_like(frozen.epsilon, _ROUGH_TOL), jnp.int32(_ROUGH_SWEEPS))
+    request = Request(
+        jnp.full_like(frozen.epsilon, _ROUGH_TOL), jnp.int32(_ROUGH_SWEEPS), lax.stop_gradient(init)
+    )
     potentials = find_batchable(frozen, request, ROUGH).potentials(frozen.epsilon)
     f, g = (
         jnp.where(w > 0, p + _WEIGHT_POWER * frozen.epsilon * safe_log(w, 0.0), -FORBIDDEN)

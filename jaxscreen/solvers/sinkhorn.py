@@ -12,6 +12,7 @@ from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, may_be_distant, pose, prepare
 from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, padded, run_quickly, seal_solution
+from jaxscreen.calls.starts import Init, as_potentials, started_at
 from jaxscreen.entropic.partial import solve_partial
 from jaxscreen.entropic.search import ITSELF, Method
 from jaxscreen.entropic.solution import Solution
@@ -20,10 +21,9 @@ from jaxscreen.fixed_point.status import UNFINISHED, first_of
 from jaxscreen.geometry.costs import is_convex
 from jaxscreen.geometry.supports import Cost, CostLike, function_of, has_one_support
 from jaxscreen.kernels.scales import scale_of
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, resized
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import is_plain_call, lenient, program
-from jaxscreen.numerics.sums import total
 
 
 @lenient
@@ -37,7 +37,7 @@ def sinkhorn(
     max_iter: Scalar = MAX_ITER,
     rho: Rho = None,
     regularizer: str = "kl",
-    init: Solution | tuple[ArrayLike, ArrayLike] | None = None,
+    init: Init = None,
     mass: Scalar | None = None,
     progress: bool = False,
 ) -> Solution:
@@ -70,7 +70,7 @@ def sinkhorn(
             raise ValueError("`mass` asks for partial transport, which takes no `rho` or `init`")
         problem = replace(problem, mass=checks.scalar(mass, "mass", problem.dtype))
         return hand_over("sinkhorn", problem, _solve_partial(larger := padded(problem)), larger)
-    larger, start = padded(problem), _potentials(init, problem)
+    larger, start = padded(problem), as_potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
     show = bool(progress) and is_plain_call()
@@ -110,11 +110,8 @@ def _solve_partial(problem: Problem) -> Sealed[Solution]:
 
 @program("method")
 def _solve(problem: Problem, init: Pair | None, method: Method) -> Sealed[Solution]:
-    prepared = prepare(problem, offsets=method.rare_paths)
+    prepared = started_at(init, prepare(problem, offsets=method.rare_paths))
     transport, request = prepared.transport, prepared.request
-    if init is not None:
-        prepared = prepared.with_faults(init=jnp.isnan(total(0 * init[0]) + total(0 * init[1])))
-        request = prepared.request._replace(init=transport.normal_potentials(*init))
     distant: Array | bool = False
     if not method.rare_paths and may_be_distant(problem.cost):
         # Bringing clouds together is a rare path too. It pays where the costs differ little.
@@ -124,18 +121,3 @@ def _solve(problem: Problem, init: Pair | None, method: Method) -> Sealed[Soluti
     solution = solve(transport, request, method, prepared.cost_error)
     solution = replace(solution, status=first_of((distant, UNFINISHED), otherwise=solution.status))
     return seal_solution(problem, prepared, solution)
-
-
-def _potentials(
-    init: Solution | tuple[ArrayLike, ArrayLike] | None, problem: Problem
-) -> Pair | None:
-    if init is None:
-        return None
-    pair = (init.f, init.g) if isinstance(init, Solution) else init
-    if not isinstance(pair, (tuple, list)) or len(pair) != 2 or any(x is None for x in pair):
-        raise ValueError("`init` must be a Solution that has potentials, or a pair (f, g)")
-    f, g = (cast(as_array(x, "init"), problem.dtype) for x in pair)
-    n, m = problem.shape
-    if (f.shape, g.shape) != ((n,), (m,)):
-        raise ValueError(f"`init` must have shapes ({n},) and ({m},); got {f.shape} and {g.shape}")
-    return f, g

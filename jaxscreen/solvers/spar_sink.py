@@ -11,6 +11,7 @@ from jaxscreen.calls import checks
 from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
 from jaxscreen.calls.relative import Epsilon
 from jaxscreen.calls.results import Sealed, hand_over, seal_solution
+from jaxscreen.calls.starts import Init, as_potentials, started_at
 from jaxscreen.entropic.search import Method
 from jaxscreen.entropic.solution import Solution
 from jaxscreen.entropic.solve import solve
@@ -20,7 +21,7 @@ from jaxscreen.kernels.choose import as_blocks, as_held_blocks
 from jaxscreen.kernels.sketches.draw import gibbs_sketch, product_sketch
 from jaxscreen.kernels.sketches.sparse import Sparse
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count, as_key
-from jaxscreen.numerics.floats import FORBIDDEN, safe_log, safe_sqrt
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log, safe_sqrt
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.solvers.adaptive import adaptive_sketch
@@ -45,6 +46,7 @@ def spar_sink(
     sampling: str = "importance",
     rho: Rho = None,
     regularizer: str = "kl",
+    init: Init = None,
 ) -> Solution:
     """Approximate `sinkhorn` by keeping about `samples` random entries of the kernel.
 
@@ -57,7 +59,7 @@ def spar_sink(
     finite values and the missing mass in `marginal_error`.
 
     Args:
-        cost, a, b, epsilon, tol, max_iter, rho, regularizer: as in `sinkhorn`.
+        cost, a, b, epsilon, tol, max_iter, rho, regularizer, init: as in `sinkhorn`.
         key: a JAX random key.
         samples: the expected number of pairs. By default `8 * s0`, with
             `s0 = n log(n)^4 / 1000` for the longer side, and at least `8 * (n + m)`. From
@@ -79,6 +81,7 @@ def spar_sink(
     result = _solve(
         problem,
         as_key(key),
+        as_potentials(init, problem),
         sample_count(samples, *problem.shape, problem.dtype),
         checks.choice(sampling, "sampling", SAMPLINGS),
     )
@@ -119,12 +122,15 @@ def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: 
 
 
 @program("samples", "sampling")
-def _solve(problem: Problem, key: Array, samples: int, sampling: str) -> Sealed[Solution]:
+def _solve(
+    problem: Problem, key: Array, init: Pair | None, samples: int, sampling: str
+) -> Sealed[Solution]:
     adaptive = sampling == "adaptive"
-    prepared = prepare(problem, as_held_blocks if adaptive else as_blocks, lazily=True)
+    build = as_held_blocks if adaptive else as_blocks
+    prepared = started_at(init, prepare(problem, build, lazily=True))
     transport, request = prepared.transport, prepared.request
     if adaptive:
-        kernel, start = adaptive_sketch(key, transport, samples)
+        kernel, start = adaptive_sketch(key, transport, samples, request.init)
         request = request._replace(init=start)
     else:
         kernel = _sketch(key, transport, problem.b is None, samples, sampling)

@@ -24,6 +24,8 @@ QUICK = (
     "assignment",
     "partial",
     "balance",
+    "gromov: clouds",
+    "low_rank: unbalanced",
 )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.sweep import draw, pipelines, plans, reference
+from tests.sweep import draw, pipelines, plans, quadratic, reference
 from tests.sweep.checks import (
     TOL,
     Wrong,
@@ -325,6 +325,10 @@ def _kinds():
     of_full_rank = part(js.nys_barycenter, key=h.KEY, rank=36)
     yield "spar_barycenter", "all pairs", part(barycenter, form="matrix", function=sketched), 1
     yield "nys_barycenter", "full rank", part(barycenter, form="matrix", function=of_full_rank), 1
+    for form, unbalanced in ("clouds", False), ("matrices", False), ("clouds", True):
+        trial = part(quadratic.gromov, form=form, unbalanced=unbalanced)
+        yield "gromov", form + ", unbalanced" * unbalanced, trial, 1
+    yield "low_rank", "unbalanced", quadratic.relaxed_low_rank, 1
     more = pipelines.assignment, pipelines.partial, pipelines.plan_operations, pipelines.balance
     for function in (wfr_distance, free_barycenter, factorize, *more):
         yield function.__name__, "", function, 1

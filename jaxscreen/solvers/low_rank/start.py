@@ -8,8 +8,10 @@ from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot
 from jaxscreen.solvers.low_rank.projection import Factors, conditional
+from jaxscreen.solvers.low_rank.relaxed import bounded
 
 STARTS = ("clusters", "rank2", "random")
+_BLUR = 1e-6
 _LLOYD_STEPS = 10
 _TRIALS = 4  # candidates for each k-means++ centre
 _PROFILE = 16  # random mixtures of a cost's columns that stand in for coordinates
@@ -99,6 +101,16 @@ def start(
         for k, w in zip(keys, weights, strict=True)
     )
     return Factors((q, r), jnp.log(g))
+
+
+def resumed(q: Array, r: Array, weights: Pair) -> Factors:
+    """The factors of an earlier plan, blurred a little so that its points can still move."""
+    shares = [safe_divide(x.T, x.sum()) for x in (q, r)]
+    log_q, log_r = (conditional(jnp.log(safe_divide(x, x.sum(0)) + _BLUR)) for x in shares)
+    rows, columns = (
+        bounded(safe_log(x.sum(0)) - safe_log(w, 0.0)) for x, w in zip(shares, weights, strict=True)
+    )
+    return Factors((log_q, log_r), jnp.log(shares[0].sum(1) + _BLUR**2), (rows, columns))
 
 
 def merged(kernel: Blocks, weights: Pair, factors: Factors, rank: int) -> Factors:

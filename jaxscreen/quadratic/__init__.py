@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein problems, whose objective is quadratic in the plan."""
