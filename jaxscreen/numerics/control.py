@@ -85,8 +85,15 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
 
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
     """`when` for a long `change`, as a loop of at most one turn. A CPU's branch gets one thread."""
-    turns = any_member(condition).astype(jnp.int32)
-    return lax.fori_loop(0, turns, lambda _, x: select(condition, change(x), x), value)
+    traced, shape = jax.make_jaxpr(change, return_shape=True)(value)
+
+    def turn(count: Array, old: State) -> State:
+        # Without this, XLA moves the work in front of the loop, where it is always done.
+        _, held = lax.optimization_barrier((count, traced.consts))
+        new = jax.core.eval_jaxpr(traced.jaxpr, held, *jax.tree.leaves(old))
+        return select(condition, jax.tree.unflatten(jax.tree.structure(shape), new), old)
+
+    return lax.fori_loop(0, any_member(condition).astype(jnp.int32), turn, value)
 
 
 class PerPlatform(NamedTuple):
