@@ -39,8 +39,8 @@ def differentiable(problem: Quadratic, found: Point, tol: Array) -> Solution:
     )
 
     def update(data: tuple[Quadratic, Array, Array, Solution], x: Array) -> Array:
-        problem, unit, *held = data
-        plan = _solved_again((problem, unravel(x * unit)), tuple(held)).plan
+        problem, unit, tol, last = data
+        plan = _solved_again((problem, unravel(x * unit)), (tol, last)).plan
         return ravel_pytree(problem.energy.gradient(problem.energy.of_plan(plan)))[0] / unit
 
     gradient = unravel(unit * smooth_fixed_point(update, flat / unit, (problem, unit, tol, last)))

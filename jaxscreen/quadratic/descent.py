@@ -24,6 +24,7 @@ from jaxscreen.quadratic.energy import Energy, Terms
 from jaxscreen.solvers.low_rank import low_rank
 
 _ROUGH_TOL = 3e-2  # of the first solves
+_COOLING = 0.5
 _LONGEST = 8.0
 _NEAR = 0.02  # the error below which steps may be longer than 1, and a start is nudged
 _PATIENCE = 150  # steps without a smaller error or a lower objective
@@ -155,27 +156,33 @@ def _next_length(s: Descent, left: Array, error: Array) -> Pair:
     return jnp.minimum(length, jnp.minimum(longest, jnp.where(error < _NEAR, _LONGEST, 1))), longest
 
 
-def descend(
-    problem: Quadratic, first: Terms, nudge: Terms | None, tol: Array, max_iter: Array, noise: Array
-) -> Descent:
-    """Step from the gradient `first` until the error meets `tol`.
+class Start(NamedTuple):
+    gradient: Terms
+    epsilon: Array  # from which the steps cool to the problem's
+    nudge: Terms | None  # added per unit of mass once the steps slow down, in case that is a saddle
 
-    Once it slows down, the `nudge` is added, which shows whether that is at a saddle. It and the
-    rounding `noise` of a gradient are for a plan of mass 1.
-    """
+
+def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise: Array) -> Descent:
+    """Step until the error meets `tol`. `noise` is the rounding of a gradient per unit of mass."""
+    first, hottest, nudge = start
     zero, finest = jnp.zeros_like(tol), jnp.clip(30 * limits(tol).rounding, tol / 2, tol)
 
     def advance(s: Descent) -> Descent:
+        epsilon = hottest * _COOLING ** s.n_iter.astype(tol.dtype)
+        hot = (epsilon > problem.epsilon) & (s.n_iter + 1 < max_iter)
+        stage = replace(problem, epsilon=jnp.where(hot, epsilon, problem.epsilon))
         old, nudged = s.point, s.nudge & (s.error < _NEAR)
         wanted = jnp.maximum(jnp.minimum(s.error / 10, _ROUGH_TOL), finest)
         given = old.given.plus(old.residual, jnp.where(nudged, 1, s.length))
         given = given if nudge is None else given.plus(nudge, nudged * old.mass)
-        new = _point(problem, given, wanted, old.solution)
-        error, floor, left = _compare(problem, old, new, noise * new.mass)
+        new = _point(stage, given, wanted, old.solution)
+        error, floor, left = _compare(stage, old, new, noise * new.mass)
         fresh = (s.n_iter == 0) | nudged
         length, longest = select(fresh, (zero + 1, s.longest), _next_length(s, left, error))
         better = error < 0.9 * s.records[0], new.level < s.records[1] - 10 * noise * new.mass
-        error = jnp.where(error <= floor, 0, error)
+        error = jnp.where(
+            hot, jnp.maximum(error, 10 * _ROUGH_TOL), jnp.where(error <= floor, 0, error)
+        )
         status = first_of(
             (new.solution.status >= Status.INFEASIBLE, new.solution.status),
             (jnp.isnan(error), Status.STALLED),

@@ -129,7 +129,7 @@ class Energy:
         return value + (1 - self.alpha) * paid
 
     def _linear_factors(self) -> Pair | None:
-        factors = self.linear and self.linear.factors()
+        factors = None if self.linear is None else self.linear.factors()
         if factors is None or self.thin is None:
             return None
         few = factors[0].shape[1] <= _FEW_FACTORS

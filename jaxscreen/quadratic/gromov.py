@@ -36,13 +36,14 @@ from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import lenient, program
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.quadratic.derivative import differentiable
-from jaxscreen.quadratic.descent import Quadratic, descend, log_growth
+from jaxscreen.quadratic.descent import Quadratic, Start, descend, log_growth
 from jaxscreen.quadratic.energy import Energy, Terms
 from jaxscreen.quadratic.spaces import as_space, kernels_of, squares_times
 from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.low_rank.result import LowRankPlan
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
+_HEAT = 0.5  # the first epsilon, as a share of the energy's scale
 _NUDGE, _NUDGED_PAIRS = 4e-3, 4
 
 
@@ -79,8 +80,8 @@ def gromov(
         alpha: between 0 and 1. It has no effect without `linear`.
         solver: for the linearised problems, with its own options bound by `functools.partial`.
             With `low_rank`, `epsilon` is that solver's, and 0 by default.
-        init: a plan or a Solution to start from. By default the product plan, with a nudge on the
-            way that takes it off the saddles that lie between symmetric spaces.
+        init: a plan or a Solution to start from. By default the product plan, with a falling
+            epsilon and a nudge off the saddles that lie between symmetric spaces.
         tol: the `marginal_error` to reach, and how closely the cost that the plan was solved for
             must equal the plan's own gradient, relative to that gradient's spread.
         max_iter: the most linearised problems to solve; `n_iter` counts them.
@@ -144,12 +145,12 @@ def _nudge(problem: Quadratic) -> Terms:
     return problem.energy.gradient(problem.energy.of_plan(plan))
 
 
-def _first_gradient(problem: Quadratic, init: Plan | Array | None) -> Terms:
+def _first_plan(problem: Quadratic, init: Plan | Array | None) -> Terms:
     energy, masses = problem.energy, jnp.stack([total(problem.a), total(problem.b)])
     if isinstance(init, Plan):
-        return energy.gradient(Terms(*(x.astype(masses.dtype) for x in energy.of_plan(init))))
+        return Terms(*(x.astype(masses.dtype) for x in energy.of_plan(init)))
     if init is not None:
-        return energy.gradient(energy.of_matrix(init))
+        return energy.of_matrix(init)
     left, right = (w[:, None] / total(w) for w in (problem.a, problem.b))
     plan = energy.of_plan(LowRankPlan(left, right, jnp.ones_like(masses[:1])))
     gradient, mass = energy.gradient(plan), masses[0]
@@ -157,7 +158,7 @@ def _first_gradient(problem: Quadratic, init: Plan | Array | None) -> Terms:
         strengths = jnp.minimum(problem.rho, FORBIDDEN)
         mass = jnp.exp(dot(strengths / total(strengths), jnp.log(masses)))
         mass *= jnp.exp(log_growth(problem.stiffness, mass * gradient.paired(plan), 0 * mass))
-    return gradient.scaled(mass)
+    return plan.scaled(mass)
 
 
 def _epsilon(given: Array | Relative | None, energy: Energy, masks: Pair) -> Array:
@@ -204,25 +205,32 @@ def _gromov(
     )
     problem = Quadratic(energy.held(), a, b, epsilon, posed.rho, solver)
     frozen = lax.stop_gradient(problem)
-    first = _first_gradient(frozen, lax.stop_gradient(init))
-    squares = [
+    first_plan = _first_plan(frozen, lax.stop_gradient(init))
+    first = frozen.energy.gradient(first_plan)
+    first_squares, second_squares = (
         dot(w, squares_times(space, w, 1)) / total(w) ** 2
         for space, w in zip(frozen.energy.spaces, (frozen.a, frozen.b), strict=True)
-    ]
+    )
+    squares = first_squares + second_squares
     prepared = prepared.with_faults(
         epsilon=not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         low_rank_epsilon=factored and ~((epsilon >= 0) & jnp.isfinite(epsilon)),
         alpha=~((energy.alpha >= 0) & (energy.alpha <= 1)),
-        spaces=~(sum(squares) < FORBIDDEN / 100),
+        spaces=~(squares < FORBIDDEN / 100),
         plan=init is not None
         and jnp.isnan(
             checks.checked_mass(init.sums()[0] if isinstance(init, Plan) else init.ravel())
         ),
     )
     tol, max_iter = lax.stop_gradient(prepared.request[:2])
-    nudge = _nudge(frozen) if init is None else None
-    noise = 2 * limits(one).rounding * frozen.energy.alpha * sum(squares)
-    found = in_groups(descend, a.size * b.size)(frozen, first, nudge, tol, max_iter, noise)
+    start = Start(first, 0 * one, None)
+    if init is None:
+        scale = _epsilon(None, frozen.energy, (a > 0, b > 0)) / EPSILON_SHARE
+        start = Start(
+            first, _HEAT * (not factored) * scale * total(first_plan.rows), _nudge(frozen)
+        )
+    noise = 2 * limits(one).rounding * frozen.energy.alpha * squares
+    found = in_groups(descend, a.size * b.size)(frozen, start, tol, max_iter, noise)
     solution = replace(differentiable(problem, found.point, tol), n_iter=found.n_iter)
     resolved = factored or is_resolved(noise * found.point.mass, epsilon)
     status = final_status(found.status, jnp.asarray(resolved), Status.APPROXIMATE)
