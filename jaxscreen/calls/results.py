@@ -50,7 +50,7 @@ def with_input(plan: P, solved: Problem, shape: tuple[int, int]) -> P:
         plan = jax.tree.map(
             lambda leaf: solved.cost if is_input(leaf) else leaf, plan, is_leaf=is_input
         )
-    return plan if solved.counts is None else plan.resized(*shape) or plan
+    return plan if solved.shape == shape else plan.resized(*shape) or plan
 
 
 def seal_solution(problem: Problem, prepared: Prepared, solution: Solution) -> Sealed[Solution]:
@@ -116,7 +116,8 @@ def hand_over(
     checks.deliver(name, solution.status, fault, caution)
     f, g, cost = solution.f, solution.g, solved.cost
     if solved.counts is not None and f is not None and g is not None:
-        f, g = placed(tuple(map(resized, (f, g), problem.shape)), f)
+        if solved.shape != problem.shape:
+            f, g = placed(tuple(map(resized, (f, g), problem.shape)), f)
         cost = _cut(problem.cost, cost)
     a, b = (w if isinstance(w, Array) else np.array(w) for w in weights_of(problem, np))
     return replace(

@@ -19,6 +19,7 @@ from jaxscreen.fixed_point.scheme import Sweep, blank_sweep
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.kernels.choose import as_held_blocks
 from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.kernels.sketches.sparse import gather
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.floats import accurate_log, in_range, limits, safe_divide
 from jaxscreen.numerics.programs import lenient, program
@@ -79,6 +80,9 @@ class Greedy(Sinkhorn):
         kernel: Any = self.problem.kernel
         rows, columns = jnp.arange(n), jnp.arange(at.b.size)
 
+        held = getattr(stage.operator, "entries", None)
+        both = None if held is None else (held, lax.optimization_barrier(held.T))
+
         def row(k: Array) -> Array:
             i = jnp.minimum(k, n - 1)
             return jnp.pad(
@@ -92,8 +96,13 @@ class Greedy(Sinkhorn):
 
         def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             scalings, actual = state
-            k = jnp.argmax(_violation(targets, actual))
-            line = lax.cond(k < n, partial(row, k), partial(column, k)) * scalings
+            worst, place = _violation(targets, actual), jnp.arange(x.size, dtype=x.dtype)
+            k = jnp.max(jnp.where(worst == jnp.max(worst), place, 0)).astype(jnp.int32)
+            if both is None:
+                line = lax.cond(k < n, partial(row, k), partial(column, k)) * scalings
+            else:
+                own = gather(both[1], jnp.maximum(k - n, 0)) * (k >= n)
+                line = jnp.append(own, gather(both[0], jnp.minimum(k, n - 1)) * (k < n)) * scalings
             new = jnp.minimum(safe_divide(targets[k], total(line)), jnp.exp(bounds.high))
             here = jnp.arange(x.size) == k
             return jnp.where(here, new, scalings), jnp.where(

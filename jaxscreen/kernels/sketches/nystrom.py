@@ -202,11 +202,7 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array
 
 
 def _inverse(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix, by forward substitution.
-
-    A batched LAPACK call waits for XLA's CPU threads while it holds one. As many such calls at
-    once as there are cores never return, so `solve_triangular` is not safe under `vmap` here.
-    """
+    """The inverse of a lower triangular matrix. Unlike LAPACK's, it is safe under `vmap`."""
 
     def substitute(k: Array, inverse: Array) -> Array:
         unit = jnp.arange(len(lower)) == k
