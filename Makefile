@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 NEWEST_PYTHON ?= python3.13
 
-.PHONY: test test-slow test-optimised test-newest lint demo notebooks benchmark
+.PHONY: test test-slow test-optimised test-newest lint docs demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -31,11 +31,21 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-demo: $(READY)
-	$(BIN)/python -m benchmarks.demo
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+# The demo needs few packages. Compiling their byte code would double the time to install them.
+.venv-demo/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/python -m pip install --quiet --no-compile --editable ".[demo]"
+	touch $@
+
+demo: .venv-demo/.ready
+	.venv-demo/bin/python -m benchmarks.demo
 
 notebooks: $(READY)
 	$(BIN)/python notebooks/run.py
 
 benchmark: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[regot]"
 	$(BIN)/python -m benchmarks

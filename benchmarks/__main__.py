@@ -12,7 +12,9 @@ import jax
 
 from benchmarks import report
 from benchmarks.harness import Options, failure_of, progress
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import HEADLINE, WORKLOADS
+
+QUICK = "a few workloads at full size and without peers; or those that are named, at small sizes"
 
 
 def positive(text: str) -> int:
@@ -25,7 +27,7 @@ def arguments() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; default all")
-    add("--quick", action="store_true", help="small sizes, to check that all runs")
+    add("--quick", action="store_true", help=QUICK)
     add("--no-peers", action="store_true", help="time jaxscreen alone")
     add("--size", type=positive, nargs="+", help="points per side, in place of the workload's")
     add("--batch", type=positive, nargs="+", help="members per batch, in place of the workload's")
@@ -50,13 +52,15 @@ def measure(args: argparse.Namespace) -> list[dict[str, Any]]:
     missing = [
         name for name, module in (("POT", "ot"), ("OTT-JAX", "ott")) if not find_spec(module)
     ]
-    if missing and not args.no_peers:
+    headline = args.quick and not args.workloads
+    with_peers = not (args.no_peers or headline)
+    if missing and with_peers:
         progress(f"running without {' and '.join(missing)}; install the `peers` extra to compare")
-    base = Options(args.quick, not args.no_peers and "POT" not in missing, args.dtype)
+    base = Options(args.quick and not headline, with_peers and "POT" not in missing, args.dtype)
     settings = dataclasses.asdict(base) | {"size": args.size, "batch": args.batch}
     jobs = [
         (name, dataclasses.replace(base, size=size, batch=batch))
-        for name in args.workloads or WORKLOADS
+        for name in args.workloads or (HEADLINE if headline else WORKLOADS)
         for size in args.size or [None]
         for batch in args.batch or [None]
     ]
@@ -66,7 +70,7 @@ def measure(args: argparse.Namespace) -> list[dict[str, Any]]:
         for number, (name, options) in enumerate(jobs, 1):
             progress(f"[{number}/{len(jobs)}] {name}")
             for row in rows_of(name, options):
-                if args.quick or args.size or args.batch:  # targets are for the stated sizes
+                if base.quick or args.size or args.batch:  # targets are for the stated sizes
                     row = {k: v for k, v in row.items() if k not in ("target", "met")}
                 rows.append(row | {"workload": name})
                 print(report.line(row), flush=True)
@@ -91,6 +95,7 @@ def main(argv: list[str] | None = None) -> int:
         runs = {"first": first["rows"], "second": second["rows"]}
     else:
         runs = {"jaxscreen": measure(args)}
+        print(f"\n{report.table(runs['jaxscreen'])}")
     if args.plot:
         from benchmarks.plots import draw
 

@@ -82,7 +82,10 @@ def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | No
     """The peer's fastest call that meets `limit`, if it has one that could beat `best` seconds."""
     cap = MOST_ITERATIONS
     if peer.threshold is not None and math.isfinite(best):
-        (_, short), (result, longer) = (clock(peer.build(0.0, count)) for count in (10, 40))
+        result, short = clock(peer.build(0.0, 10))
+        if short > 1.3 * best and not peer.error(result) <= limit:
+            return None, {"name": peer.name, "failed": f"unfinished after {short:.3g} s"}
+        result, longer = clock(peer.build(0.0, 40))
         if not peer.error(result) < 1e3:
             return None, {"name": peer.name, "failed": "overflowed within 40 iterations"}
         each = max(longer - short, longer / 4) / 30

@@ -26,15 +26,30 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]
 
 
 def pot_sinkhorn(
-    cost: np.ndarray, a: np.ndarray, b: np.ndarray, epsilon: float, dtype: str
+    cost: np.ndarray, a: np.ndarray, b: np.ndarray, epsilon: float, dtype: str, method: str = ""
 ) -> Peer:
     def build(threshold: float, cap: int) -> Callable[[], Any]:
         import ot
 
-        given = a.astype(dtype), b.astype(dtype), cost.astype(dtype, copy=False)
-        return lambda: ot.sinkhorn(*given, epsilon, stopThr=threshold, numItermax=cap)
+        given = a.astype(dtype), b.astype(dtype), cost.astype(dtype, copy=False), epsilon
+        settings = {"stopThr": threshold, "numItermax": cap}
+        if method == "epsilon_scaling":  # it counts stages, and compares the square of its error
+            settings = {"stopThr": threshold**2, "numItermax": cap // 10, "numInnerItermax": 10}
+        return lambda: ot.sinkhorn(*given, f"sinkhorn_{method}".strip("_"), **settings)
 
-    return Peer(f"POT {dtype}", build, lambda plan: plan_error(plan, a, b), 1e-4 / len(b) ** 0.5)
+    name = " ".join(filter(None, ("POT", method.replace("_", " "), dtype)))
+    return Peer(name, build, lambda plan: plan_error(plan, a, b), 1e-4 / len(b) ** 0.5)
+
+
+def regot(cost: np.ndarray, a: np.ndarray, b: np.ndarray, epsilon: float, method: str) -> Peer:
+    def build(threshold: float, cap: int) -> Callable[[], Any]:
+        import regot
+
+        solve, matrix = getattr(regot, f"sinkhorn_{method}"), np.asfortranarray(cost)
+        return lambda: solve(matrix, a, b, epsilon, tol=threshold, max_iter=cap).plan
+
+    name = f"RegOT {method.replace('_', ' ')}"
+    return Peer(name, build, lambda plan: plan_error(plan, a, b), 1e-4 / len(b) ** 0.5)
 
 
 def ott_name(lse: bool, momentum: bool) -> str:

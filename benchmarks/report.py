@@ -89,6 +89,33 @@ def line(row: dict[str, Any]) -> str:
     return f"{row['name']}\n    " + "; ".join(filter(None, [*parts, verdict(row)]))
 
 
+def table(rows: list[dict[str, Any]]) -> str:
+    """The rows that have a time or a ratio, as Markdown, without empty columns."""
+
+    def cells(row: dict[str, Any]) -> dict[str, str]:
+        def number(key: str, form: str) -> str:
+            return "" if row.get(key) is None else form.format(row[key])
+
+        peer, outcome = row.get("best_peer"), verdict(row).replace("MISSED", "**missed**")
+        return {
+            "Workload": row["name"],
+            "Seconds": number("seconds", "{:.3g}"),
+            "Compiling, s": number("compile_seconds", "{:.1f}"),
+            "MiB": number("peak_mib", "{:.0f}"),
+            "Error": number("error", "{:.0e}"),
+            "Fastest peer, s": f"{peer['name']}, {peer['seconds']:.3g}" if peer else "",
+            "Ratio": number("ratio", "{:.3g}x"),
+            "Target": ", ".join(
+                filter(None, (number("target", "{:g}x") * ("ratio" in row), outcome))
+            ),
+        }
+
+    found = [cells(row) for row in rows if "seconds" in row or "ratio" in row]
+    names = [name for name in cells({"name": ""}) if any(row[name] for row in found)]
+    lines = [names, ["---"] * len(names), *([row[name] for name in names] for row in found)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if found else ""
+
+
 def save(path: Path, options: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     content = {"format": FORMAT, "environment": environment(), "options": options, "rows": rows}

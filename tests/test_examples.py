@@ -40,8 +40,9 @@ def test_demo(tmp_path, capsys):
 
     before = jax.config.jax_compilation_cache_dir
     demo.main(["--pixels", "100", "--output", str(tmp_path / "demo.png")])
-    assert re.search(
-        r"sinkhorn.*CONVERGED\nscreenkhorn.*APPROXIMATE\nspar_sink", capsys.readouterr().out
-    )
+    printed = capsys.readouterr().out
+    assert re.search(r"sinkhorn.*CONVERGED\n.*barycenters.*CONVERGED\n", printed)
+    errors = [abs(float(x)) for x in re.findall(r"cost (\S+)%", printed)]
+    assert len(errors) == 3 and max(errors) < 5
     assert jax.config.jax_compilation_cache_dir == before
     assert (tmp_path / "demo.png").stat().st_size > 10_000

@@ -12,25 +12,32 @@ from benchmarks.workloads import (
     large,
     low_rank,
     plans,
+    quadratic,
     scale,
     screenkhorn,
     sketch,
     streamed,
+    training,
     unregularised,
 )
 
+# What `--quick` runs by default: one workload for each way in which a device is used.
+HEADLINE = "exact", "batch", "divergence", "shapes", "streamed"
 WORKLOADS = {
     "bandwidth": bandwidth.run,
     "first": first_calls.run,
     "exact": exact.run,
+    "small": exact.small,
     "screenkhorn": screenkhorn.run,
     "spar_sink": sketch.run,
     "batch": batches.clouds,
     "shared": batches.shared,
     "divergence": batches.divergence,
+    "training": training.run,
     "barycenters": images.barycenters,
     "photographs": grids.photographs,
     "shapes": grids.barycenters,
+    "solids": grids.sparse_and_solid,
     "wfr": applications.echo,
     "wda": applications.wda,
     "adaptation": applications.adaptation,
@@ -47,5 +54,7 @@ WORKLOADS = {
     "digits": plans.digits,
     "assignment": plans.assignments,
     "balance": plans.layer,
+    "gromov": quadratic.run,
+    "gromov_large": quadratic.large,
     "accuracy": accuracy.run,
 }

@@ -66,14 +66,33 @@ def clouds(options):
 
         return lambda: list(map(one, x, y))
 
+    def pot_batch(dtype, method):
+        def build(threshold, cap):
+            import ot
+
+            points, settings = (
+                (x.astype(dtype), y.astype(dtype)),
+                {"tol": threshold, "max_iter": cap},
+            )
+            return lambda: (
+                ot.solve_batch(
+                    ot.dist_batch(*points), epsilon, method=method, grad="detach", **settings
+                ).plan
+            )
+
+        name = f"POT solve_batch {method} {dtype}"
+        return Peer(name, build, lambda plans: peers.plan_error(plans, a, a), 1e-4 / n**0.5)
+
     yield race(
         f"batch of {size} pairs of {n} points, epsilon = {epsilon:g}",
         lambda: solve(*given),
         lambda out: potential_error(out, cost, a, a, epsilon, True),
         [Peer("POT float64 loop", pot, lambda plans: peers.plan_error(plans, a, a), 1e-4 / n**0.5)]
-        + [ott(*setting) for setting in peers.OTT_SETTINGS],
+        + [pot_batch("float64", "sinkhorn"), pot_batch("float32", "sinkhorn")]
+        + [ott(*setting) for setting in peers.OTT_SETTINGS]
+        + [pot_batch("float32", "log_sinkhorn")],
         options=options,
-        target=25,
+        target=50,
     )
 
 

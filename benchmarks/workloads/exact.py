@@ -10,29 +10,41 @@ from benchmarks import data, peers
 from benchmarks.harness import race
 
 
-def run(options):
-    n, ratios = options.points(2000, 200), []
+def rivals(cost, a, epsilon):
+    """The likely winners come first, which limits the iterations of the rest."""
+    problem = cost, a, a, epsilon
+    pot = [peers.pot_sinkhorn(*problem, dtype) for dtype in ("float32", "float64")]
+    ott = [peers.ott_sinkhorn(*problem, *setting) for setting in peers.OTT_SETTINGS]
+    newton = [peers.regot(*problem, method) for method in ("lbfgs_dual", "splr")]
+    careful = [
+        peers.pot_sinkhorn(*problem, "float64", k) for k in ("stabilized", "epsilon_scaling")
+    ]
+    careful.append(peers.pot_sinkhorn(*problem, "float32", "log"))
+    return (
+        pot + ott + newton if epsilon > 1e-3 else [*newton, ott[2], *ott[:2], *pot, ott[3]]
+    ) + careful
+
+
+def run(options, n=2000, target=60):
+    n, ratios = options.points(n, min(n, 200)), []
     a = np.full(n, 1 / n)
     for name, clouds in (("colour", data.colours(n)), ("MNIST", data.digits(n))):
         cost = data.squared_distances(*data.unit_scale(*clouds))
         for epsilon in (1e-2, 1e-3):
-            pot = [peers.pot_sinkhorn(cost, a, a, epsilon, t) for t in ("float32", "float64")]
-            ott = [peers.ott_sinkhorn(cost, a, a, epsilon, *s) for s in peers.OTT_SETTINGS]
             row = race(
                 f"{name}, n = {n}, epsilon = {epsilon:g}",
                 functools.partial(js.sinkhorn, options.array(cost), epsilon=epsilon),
                 lambda sol: peers.plan_error(sol.plan.dense(), a, a),
-                # The likely winners come first, which limits the iterations of the rest.
-                pot + ott if epsilon > 1e-3 else [ott[2], *ott[:2], *pot, ott[3]],
+                rivals(cost, a, epsilon),
                 options=options,
-                target=4,
                 notes=lambda sol: {"sweeps": int(sol.n_iter)},
             )
             ratios.append(row.get("ratio"))
             yield row
     if all(ratios):
-        yield {
-            "name": "exact, geometric mean",
-            "ratio": statistics.geometric_mean(ratios),
-            "target": 25,
-        }
+        mean = statistics.geometric_mean(ratios)
+        yield {"name": f"exact, n = {n}, geometric mean", "ratio": mean, "target": target}
+
+
+def small(options):
+    return run(options, 64, 10)

@@ -141,7 +141,9 @@ def barycenters(options):
     row = barycenter_row(options, "four shapes", data.shapes(side), 4e-3, pot_barycenter)
     sweeps = row["seconds"] / plain_sweep_seconds(options.array(data.shapes(side)), 4e-3)
     yield row | {"notes": row["notes"] | {"in plain sweeps": sweeps}, "met": sweeps <= 120}
-    if not options.quick:
-        yield barycenter_row(options, "four digits", data.sparse_images(side), 2e-4)
-        solids = data.solids(min(side, 64))
-        yield barycenter_row(options, "three solids", solids, 4e-3, ott_barycenter, 10)
+
+
+def sparse_and_solid(options):
+    yield barycenter_row(options, "four digits", data.sparse_images(options.points(256, 32)), 2e-4)
+    solids = data.solids(min(options.points(64, 12), 128))
+    yield barycenter_row(options, "three solids", solids, 4e-3, ott_barycenter, 10)
