@@ -12,7 +12,7 @@ import jaxscreen as js
 from benchmarks import data
 from benchmarks.harness import clock
 
-SIDE, FRAMES, BLUR = 64, 7, 1.5  # of the morph, in pixels
+SIDE, FRAMES, BLUR = 64, 7, 4.0  # of the morph, in pixels
 WIDTH, MARGIN = 1260, 34  # of the picture, and under each row of it
 
 
@@ -41,28 +41,27 @@ def recoloured(pixels, epsilon):
 
 
 def morph():
-    """A batch of barycenters between a cross and a heart."""
+    """Barycenters between a cross and a heart. Plain calls compile less than a batch would."""
     grid, ends, share = js.Grid((SIDE, SIDE)), data.shapes(SIDE)[1:3], np.linspace(0, 1, FRAMES)
-    solve = jax.jit(jax.vmap(lambda w: js.barycenter(grid, ends, w, epsilon=BLUR)))
+    solve = functools.partial(js.barycenter, grid, ends, epsilon=BLUR)
     found, seconds, line = timed(
-        f"{FRAMES} barycenters of {SIDE} x {SIDE}", lambda: solve(np.c_[1 - share, share])
+        f"{FRAMES} barycenters of {SIDE} x {SIDE}",
+        lambda: list(map(solve, np.c_[1 - share, share])),
     )
-    error, status = np.max(np.asarray(found.error)), js.Status(np.max(np.asarray(found.status)))
+    error, status = max(float(x.error) for x in found), js.Status(max(int(x.status) for x in found))
     print(f"{line}  marginal error {error:.0e}, {status.name}")
     ink = np.array([0.9, 0.7, 0.35])
-    frames = [1 - ink * (x / x.max())[..., None] for x in np.asarray(found.histogram)]
-    return frames, [
-        f"{FRAMES} barycenters in one batch: {seconds:.2f} s, marginal error {error:.0e}"
-    ]
+    frames = [1 - ink * (x / x.max())[..., None] for x in np.array([x.histogram for x in found])]
+    return frames, [f"{FRAMES} barycenters: {seconds:.2f} s, marginal error {error:.0e}"]
 
 
-def approximations(pixels, epsilon):
+def approximations(pixels):
     """Each paper's method at an epsilon that suits it, beside the exact transport cost there."""
     cloud, key = js.PointCloud(*data.colours(pixels)), jax.random.key(0)
     for name, blur, solver in (
         ("screenkhorn", 3.0, functools.partial(js.screenkhorn, budget=0.8, method="scaling")),
         ("spar_sink", 0.1, functools.partial(js.spar_sink, key=key)),
-        ("low_rank", epsilon, lambda cloud, epsilon: js.low_rank(cloud, key=key, rank=20)),
+        ("low_rank", 0.005, lambda cloud, epsilon: js.low_rank(cloud, key=key, rank=20)),
     ):
         sol, _, line = timed(
             f"{name}, against epsilon {blur:g}", functools.partial(solver, cloud, epsilon=blur)
@@ -92,14 +91,14 @@ def strip(pictures, captions):
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pixels", type=int, default=2000, help="sampled from each photograph")
-    parser.add_argument("--epsilon", type=float, default=0.005)
+    parser.add_argument("--epsilon", type=float, default=0.05, help="of the recolouring")
     parser.add_argument("--output", type=Path, default=Path("out/demo.png"))
     args = parser.parse_args(argv)
     if not jax.config.jax_compilation_cache_dir:  # so that a second run compiles nothing
         jax.config.update("jax_compilation_cache_dir", str(args.output.parent / "compiled"))
     print(f"{'':34}{'first call':>10}{'then':>10}")
     rows = strip(*recoloured(args.pixels, args.epsilon)), strip(*morph())
-    approximations(args.pixels, args.epsilon)
+    approximations(args.pixels)
     args.output.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(np.vstack(rows)).save(args.output)
     print(f"saved {args.output}")

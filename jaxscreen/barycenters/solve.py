@@ -1,8 +1,6 @@
 """Solve for a barycenter on a fixed support, and make it differentiable."""
 
 import math
-
-# A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,6 +30,7 @@ from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import select
 
 _COARSE_TOL = 1e-3
+# A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
 _CLOSER, SETTLED = 1 / 30, 0.01
 
 
