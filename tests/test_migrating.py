@@ -23,6 +23,8 @@ from ott.tools.sinkhorn_divergence import sinkhorn_divergence
 import jaxscreen as js
 from tests import helpers as h
 
+jax.config.update("jax_enable_x64", False)  # importing `ot.dr` turns it on, for every test
+
 GUIDE = (Path(__file__).parent.parent / "docs" / "migrating.md").read_text(encoding="utf-8")
 ROWS = re.findall(r"^\| `([^`]+)` \| `([^`]+)` \|(.*)\|$", GUIDE, re.MULTILINE)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.kernels.base import Gibbs, Kernel, Lazy, Operator
 from jaxscreen.kernels.rough import Scaled
-from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, safe_divide, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_divide, safe_log
 
 # Absorbed kernels with more entries than this in all are evaluated anew in each product.
 _STORE_LIMIT = 2**28
@@ -30,9 +30,12 @@ def _logs(
     bounded: Callable[[Array], tuple[Array, Array | None]], x: Array
 ) -> tuple[Array, Array | None]:
     """The limits bind only in bins without mass, where an overflow would spread NaN."""
-    sums, lost = bounded(jnp.exp(jnp.minimum(x, 70)))
+    most = limits(x).cap + limits(x).high - 4
+    sums, lost = bounded(jnp.exp(jnp.minimum(x, most - 10)))
     sums = sums if lost is None else sums + lost
-    return jnp.clip(accurate_log(sums), -80, 80), None if lost is None else safe_divide(lost, sums)
+    return jnp.clip(accurate_log(sums), -most, most), (
+        None if lost is None else safe_divide(lost, sums)
+    )
 
 
 # From the inputs, potentials, weights, epsilon and an axis.

@@ -53,7 +53,8 @@ def allowed(cost: Array, ceiling: Array | float = FORBIDDEN) -> Array:
 def priced(kernel: Array, cost: Array) -> Array:
     """`kernel * cost`, kept finite at the huge costs that points without weight may have."""
     product = kernel * allowed(cost)
-    return jnp.where(product > FORBIDDEN, FORBIDDEN, product)
+    most = FORBIDDEN if product.dtype == jnp.float32 else FORBIDDEN**8  # float64 has the room
+    return jnp.where(product > most, most, product)
 
 
 def support_only(cost: Array) -> Array:

@@ -29,8 +29,9 @@ def limits(like: Array) -> Limits:
     info = jnp.finfo(jnp.result_type(like, 0.0))
     span = math.log(float(info.max)) / 88.7
     rounding = float(info.eps)
+    # Float64 could drift further, but a kernel far from its plan misleads sketches and bounds.
     return Limits(
-        22 * span, 52 * span, -62 * span, 32 * span, 1e-5 * rounding, float(info.tiny), rounding
+        22.0, 52 * span, -62 * span, 32 * span, 1e-5 * rounding, float(info.tiny), rounding
     )
 
 

@@ -13,7 +13,9 @@ def main():
     parser.add_argument("count", type=int)
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("--only", nargs="+", default=[""], help="beginnings of the kinds to run")
+    parser.add_argument("--float64", action="store_true")
     args = parser.parse_args()
+    jax.config.update("jax_enable_x64", args.float64)
     rounds = -(-args.count // sum(often for *_, often in KINDS.values()))
     outcomes = collections.defaultdict(collections.Counter)
     for kind, (group, _, often) in KINDS.items():

@@ -38,6 +38,20 @@ def test_no_output_is_wrong(kind):
     assert outcomes.count("CONVERGED") + outcomes.count("APPROXIMATE") >= 4
 
 
+@pytest.mark.parametrize("kind", ["sinkhorn: matrix 3", "barycenter: matrix"])
+def test_no_output_is_wrong_in_float64(kind, x64):
+    test_no_output_is_wrong(kind)
+
+
+def test_a_poor_start_in_float64_is_priced_right(x64):
+    cost, a, b = h.problem()
+    rough = h.SOLVERS["spar_sink"](cost, a, b, epsilon=2e-3)
+    for unit in 1, 1e25:
+        init = unit * rough.f, unit * rough.g
+        sol = js.sinkhorn(unit * cost, a, b, epsilon=unit * 2e-3, init=init)
+        assert abs(sol.transport_cost / np.vdot(h.dense(sol), unit * cost) - 1) < 1e-12
+
+
 def test_the_references_agree_with_textbook_iterations():
     cost, a, b = h.problem()
     exact = reference.transport(cost, a, 2 * b, 0.02, (0.5, 3.0), "entropy")
