@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 NEWEST_PYTHON ?= python3.13
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
+OPTIMISED = tests/test_contract.py tests/calls/test_hard_inputs.py
 
 .PHONY: test test-slow test-optimised test-newest lint docs demo notebooks benchmark
 
@@ -11,16 +13,15 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+test: test-optimised
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(OPTIMISED))
 
 test-slow: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+	$(PYTEST) -m slow
 
 # The suite turns the compiler's optimisation off for speed, which can hide a fault.
 test-optimised: $(READY)
-	XLA_FLAGS= $(BIN)/python -m pytest -q -n 2 --dist loadfile -k "not float64" \
-		tests/test_contract.py tests/calls/test_hard_inputs.py
+	XLA_FLAGS= $(PYTEST) -m "not slow" $(OPTIMISED)
 
 # The newest JAX needs a newer Python than the oldest one that is supported.
 test-newest:

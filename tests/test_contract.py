@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 import jaxscreen as js
 from tests import helpers as h
 
-every_solver = pytest.mark.parametrize("name", h.SOLVERS)
+every_solver = pytest.mark.parametrize(
+    "name", h.slow_except(h.SOLVERS, h.SOLVERS.keys() - {"lbfgsb"})
+)
 single = functools.partial(h.problem, dtype=np.float32)
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", h.slow_except([np.float32, np.float64], [np.float32]))
 def test_eager_jit_and_vmap_agree_and_compile_once(name, dtype):
     tol, close = (1e-4, 5e-4) if dtype == np.float32 else (1e-9, 1e-7)
 

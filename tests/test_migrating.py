@@ -61,8 +61,9 @@ def test_every_row_is_read():
     assert len(ROWS) == len(re.findall(r"^\| `", GUIDE, re.MULTILINE)) > 40
 
 
-@pytest.mark.parametrize(("theirs", "ours", "note"), ROWS, ids=[row[0][:50] for row in ROWS])
-def test_row(theirs, ours, note):
+@pytest.mark.parametrize("row", h.slow_except(ROWS, ROWS[:10]), ids=lambda row: row[0][:50])
+def test_row(row):
+    theirs, ours, note = row
     given = dict(names())
     if "ot." not in theirs:
         given |= {k: jax.numpy.asarray(v) for k, v in given.items() if isinstance(v, np.ndarray)}

@@ -9,10 +9,10 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
+from tests import helpers as h
+
 FOLDER = Path(__file__).parent.parent / "notebooks"
-every_notebook = pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
-)
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 
 def code_cells(path):
@@ -20,7 +20,7 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@every_notebook
+@pytest.mark.parametrize("path", h.slow_except(NOTEBOOKS, NOTEBOOKS[:1]), ids=lambda p: p.stem)
 def test_runs_and_draws(path, monkeypatch, capsys):
     monkeypatch.setenv("JAXSCREEN_QUICK", "1")
     monkeypatch.syspath_prepend(FOLDER)
@@ -36,7 +36,7 @@ def test_runs_and_draws(path, monkeypatch, capsys):
     assert figures and printed and not re.search(r"\bnan\b", printed)
 
 
-@every_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_is_stored_with_small_figures_and_no_warnings(path):
     outputs = [output for cell in code_cells(path) for output in cell["outputs"]]
     assert any(kind.startswith("image/") for output in outputs for kind in output.get("data", ()))

@@ -81,7 +81,7 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
 }
 
 
-QUICK = "sinkhorn", "lbfgsb", "own cost", "barycenter", "assignment", "balance"
+QUICK = "sinkhorn", "barycenter", "assignment", "balance"
 
 
 @contextlib.contextmanager

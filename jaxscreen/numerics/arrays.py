@@ -71,7 +71,9 @@ def on_host(array: AnyArray) -> bool:
     """Whether `array` can be read at no great cost: it is concrete, and not sharded."""
     if isinstance(array, (np.ndarray, np.generic)):
         return True
-    return not is_traced(array) and isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+    if is_traced(array) or isinstance(array.sharding, jax.NamedSharding):
+        return False
+    return array.sharding.num_devices == 1
 
 
 def resized(array: Array, *sizes: int, fill: float | None = None) -> Array:

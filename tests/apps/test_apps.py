@@ -99,6 +99,7 @@ def test_a_sample_that_a_sketch_missed_does_not_turn_pixels_black():
     assert (sol.plan.marginals()[0] == 0).any() and image.min() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "options"), [(24, {}), (49, {"pool": 2, "stride": 2})])
 def test_the_phantoms_end_diastole_is_found(side, options):
     video = data.phantom(24, side, period=10, systole=3)

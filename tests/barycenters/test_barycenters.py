@@ -131,7 +131,9 @@ def test_vmap_over_sets_and_over_weights():
         assert h.l1(q, reference(COST, bells(), w, 0.01, 300)) < 1e-3
 
 
-@pytest.mark.parametrize("name", ["dense", "grid", "unbalanced", "debiased", "sketch"])
+@pytest.mark.parametrize(
+    "name", h.slow_except(["dense", "grid", "unbalanced", "debiased", "sketch"], ["dense", "grid"])
+)
 def test_gradients_match_finite_differences(x64, name):
     rng, line = np.random.default_rng(0), BINS[::4]
     given = {
@@ -188,6 +190,7 @@ def test_barycentric_coordinates_can_be_fitted():
     assert_allclose(jax.nn.softmax(state[0]), truth, atol=0.01)
 
 
+@pytest.mark.slow
 def test_spar_ibp_improves_with_samples_and_beats_uniform():
     x, measures = data.three_measures()
     exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.05).histogram

@@ -63,7 +63,7 @@ def test_small_epsilon_in_float32_on_mostly_black_images():
     assert_allclose(sol.transport_cost, ot.emd2(a.ravel(), b.ravel(), h.distances(x, x)), rtol=2e-3)
 
 
-@pytest.mark.parametrize("name", ["sqeuclidean", "wfr"])
+@pytest.mark.parametrize("name", h.slow_except(["sqeuclidean", "wfr"], ["sqeuclidean"]))
 def test_gradients_are_those_of_the_point_cloud(x64, name):
     a, b = images()
 

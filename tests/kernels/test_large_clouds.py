@@ -73,6 +73,7 @@ def test_values_plans_and_gradients(kind, rho, d):
         assert h.l1(slope, true) < 3e-3 * np.abs(true).sum()
 
 
+@pytest.mark.slow
 def test_sketches_save_passes_and_progress_shows_each(capsys):
     x, y = data.unit_scale(*data.digits(1000))
     plain = js.sinkhorn(data.squared_distances(x, y), epsilon=3e-3)

@@ -23,7 +23,9 @@ def check_stationary(sol, a, b, rho, *costs, close=2e-3):
     """The values are those of the plan, and the plan is the best for its own gradient."""
     plan, epsilon = h.dense(sol), float(sol.epsilon)
     assert sol.converged
-    assert_allclose(sol.transport_cost, reference.energy(plan, *costs), rtol=1e-4)
+    # The sum is a difference of terms of this size, which float32 rounds.
+    size = plan.sum(1) @ costs[0] ** 2 @ plan.sum(1) + plan.sum(0) @ costs[1] ** 2 @ plan.sum(0)
+    assert_allclose(sol.transport_cost, reference.energy(plan, *costs), rtol=1e-4, atol=1e-6 * size)
     assert_allclose(sol.objective, reference.objective(plan, a, b, epsilon, rho, *costs), rtol=3e-4)
     best = h.reference_plan(
         reference.gradient(plan, *costs), a, b, epsilon, rho or np.inf, tol=1e-7
@@ -131,7 +133,7 @@ def test_padding_units_and_constants_do_not_matter(clouds):
 
 
 @pytest.mark.parametrize("form", h.slow_except(["clouds", "matrices", "relaxed"], ["clouds"]))
-@pytest.mark.parametrize("field", ["objective", "transport_cost"])
+@pytest.mark.parametrize("field", h.slow_except(["objective", "transport_cost"], ["objective"]))
 def test_gradients(x64, form, field):
     def loss(p):
         a, b = (w if form == "relaxed" else w / w.sum() for w in (p["a"], p["b"]))
@@ -146,6 +148,7 @@ def test_gradients(x64, form, field):
     h.check_gradient(loss, given, np.random.default_rng(0), 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_with_padding_and_a_bad_member():
     x, a = js.pad([X, X[:15], X * np.nan])
     batch = jax.jit(jax.vmap(lambda x, a: js.gromov(js.PointCloud(x), CLOUDS[1], a, B)))(x, a)
@@ -164,6 +167,7 @@ def test_a_batch_with_padding_and_a_bad_member():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -183,6 +187,7 @@ def test_the_papers_solvers_align_two_shapes(solver):
     assert sol.transport_cost < (squares - 2 * source.mean() * target.mean()) / 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [js.sinkhorn, functools.partial(js.low_rank, key=h.KEY, rank=10)]
 )

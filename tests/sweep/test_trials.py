@@ -11,21 +11,17 @@ from tests.sweep import checks, draw, reference, trials
 
 QUICK = (
     "sinkhorn: matrix 3",
-    "sinkhorn: cloud 16",
     "sinkhorn, unbalanced: cloud 3",
     "sinkhorn: grid 2",
     "barycenter: matrix",
-    "barycenter, unbalanced: grid",
     "barycenter, debiased: grid",
     "divergence: cloud",
     "gradients: transport_cost",
-    "pairwise: grid",
     "wasserstein: matrix 3",
     "assignment",
     "partial",
     "balance",
     "gromov: clouds",
-    "low_rank: unbalanced",
 )
 
 

@@ -167,6 +167,7 @@ def test_adaptive_sketches_are_feasible_and_accurate(name):
         assert_allclose(sol.transport_cost, exact, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_an_adaptive_sketch_is_feasible_with_no_budget_and_works_unbalanced():
     cost, a, b = h.problem()
     sol = js.spar_sink(cost, a, b, key=h.KEY, epsilon=0.1, samples=1, sampling="adaptive", tol=1e-3)
