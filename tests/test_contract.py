@@ -11,7 +11,7 @@ import jaxscreen as js
 from tests import helpers as h
 
 every_solver = pytest.mark.parametrize(
-    "name", h.slow_except(h.SOLVERS, h.SOLVERS.keys() - {"lbfgsb"})
+    "name", h.slow_except(h.SOLVERS, h.SOLVERS.keys() - {"lbfgsb", "nys_sink"})
 )
 single = functools.partial(h.problem, dtype=np.float32)
 

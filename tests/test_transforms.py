@@ -81,7 +81,7 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
 }
 
 
-QUICK = "sinkhorn", "barycenter", "assignment", "balance"
+QUICK = "sinkhorn", "assignment", "balance"
 
 
 @contextlib.contextmanager

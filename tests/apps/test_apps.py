@@ -106,6 +106,7 @@ def test_the_phantoms_end_diastole_is_found(side, options):
     assert apps.end_diastole(video, 3, period=10, eta=side / 7, **options) == 9
 
 
+@pytest.mark.slow
 def test_frame_distances_match_single_solves_and_trace_a_cycle():
     video = data.phantom(12, 24, period=10, systole=0)
     colour = np.round(200 * video[..., None] * np.ones(3)).astype(np.uint8)

@@ -67,7 +67,7 @@ def difference(function, given, towards, step=1e-6):
     return (ravel_pytree(plus)[0] - ravel_pytree(minus)[0]) / (2 * step)
 
 
-@pytest.mark.parametrize("name", h.slow_except(CASES, ["sinkhorn", "unbalanced", "spar_sink"]))
+@pytest.mark.parametrize("name", h.slow_except(CASES, ["sinkhorn", "unbalanced"]))
 def test_forward_and_reverse_mode_match_finite_differences_under_vmap(x64, name):
     function = jax.vmap(functools.partial(outputs, name))
     given = jax.tree.map(lambda *v: np.stack(v), inputs(name, 0), inputs(name, 1))

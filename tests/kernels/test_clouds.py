@@ -35,6 +35,7 @@ def assert_same(first, second, tol):
     assert h.l1(gradient, wanted_gradient) < 3 * tol * np.abs(wanted_gradient).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "cost", "d"),
     [

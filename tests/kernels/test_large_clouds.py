@@ -57,10 +57,9 @@ def outputs(dense, x, y, a, b, rho):
     return jax.value_and_grad(loss, (0, 1), has_aux=True)(x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((k, np.inf) for k in KINDS), ("clusters", 3.0)])
-@pytest.mark.parametrize(
-    "d", [pytest.param(3, marks=pytest.mark.slow), 10], ids=["tiled", "sketched"]
-)
+@pytest.mark.parametrize("d", [3, 10], ids=["tiled", "sketched"])
 def test_values_plans_and_gradients(kind, rho, d):
     given = drawn(kind, d)
     (cost, found), slopes = jax.device_get(outputs(False, *given, rho))
@@ -73,7 +72,6 @@ def test_values_plans_and_gradients(kind, rho, d):
         assert h.l1(slope, true) < 3e-3 * np.abs(true).sum()
 
 
-@pytest.mark.slow
 def test_sketches_save_passes_and_progress_shows_each(capsys):
     x, y = data.unit_scale(*data.digits(1000))
     plain = js.sinkhorn(data.squared_distances(x, y), epsilon=3e-3)

@@ -58,6 +58,7 @@ def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
     assert np.abs(gradient - slope).max() < 0.02 * np.abs(slope).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "metric"),
     [((70, 33), "cityblock"), ((9, 50, 6), "sqeuclidean"), ((52, 52), "sqeuclidean")],

@@ -97,7 +97,7 @@ WORKLOADS = {
 }
 
 
-@pytest.mark.parametrize("name", h.slow_except(WORKLOADS, ["cloud", "shared cost", "barycenters"]))
+@pytest.mark.parametrize("name", h.slow_except(WORKLOADS, ["cloud", "shared cost"]))
 def test_an_accelerator_loops_over_no_rows_lines_or_members(name):
     function, *shapes = WORKLOADS[name]
     arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]

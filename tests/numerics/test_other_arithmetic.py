@@ -81,6 +81,7 @@ def test_many_offsets_of_a_stencil_at_once(accelerator):
     assert h.l1(found[1], expected[1]) < 1e-3 * np.abs(expected[1]).sum()
 
 
+@pytest.mark.slow
 def test_many_tiles_of_a_cloud_at_once(accelerator):
     accelerator.setattr(choose, "DENSE_LIMIT", 0)
     x, y, a, b = h.clouds(0, 2100, 650)

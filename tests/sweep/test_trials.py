@@ -11,7 +11,6 @@ from tests.sweep import checks, draw, reference, trials
 
 QUICK = (
     "sinkhorn: matrix 3",
-    "sinkhorn, unbalanced: cloud 3",
     "sinkhorn: grid 2",
     "barycenter: matrix",
     "barycenter, debiased: grid",

@@ -150,6 +150,7 @@ def test_wasserstein_under_vmap_and_its_gradient():
     assert np.std(by_a[0] - potentials) < 0.02 * np.std(potentials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["C1", "C2", "C3", "colour"])
 def test_adaptive_sketches_are_feasible_and_accurate(name):
     if name == "colour":
