@@ -20,9 +20,8 @@ def rivals(cost, a, epsilon):
         peers.pot_sinkhorn(*problem, "float64", k) for k in ("stabilized", "epsilon_scaling")
     ]
     careful.append(peers.pot_sinkhorn(*problem, "float32", "log"))
-    return (
-        pot + ott + newton if epsilon > 1e-3 else [*newton, ott[2], *ott[:2], *pot, ott[3]]
-    ) + careful
+    usual = pot + ott if epsilon > 1e-3 else [ott[2], *ott[:2], *pot, ott[3]]
+    return usual + newton + careful
 
 
 def run(options, n=2000, target=60):
