@@ -80,6 +80,7 @@ class Greedy(Sinkhorn):
         kernel: Any = self.problem.kernel
         rows, columns = jnp.arange(n), jnp.arange(at.b.size)
 
+        # A held kernel is also kept transposed, so that a column is read as fast as a row.
         held = getattr(stage.operator, "entries", None)
         both = None if held is None else (held, lax.optimization_barrier(held.T))
 
@@ -96,6 +97,7 @@ class Greedy(Sinkhorn):
 
         def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             scalings, actual = state
+            # This is `argmax`, from maxima of floats, which a CPU finds much faster.
             worst, place = _violation(targets, actual), jnp.arange(x.size, dtype=x.dtype)
             k = jnp.max(jnp.where(worst == jnp.max(worst), place, 0)).astype(jnp.int32)
             if both is None:
