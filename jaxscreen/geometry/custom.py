@@ -8,6 +8,7 @@ rules, which see only their arguments, would miss them.
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -37,7 +38,7 @@ class TracedCost:
     def __call__(self, x: Array, y: Array) -> Array:
         if jax.sharding.get_abstract_mesh().manual_axes:
             return evaluate_unlabelled(self.formula.jaxpr, [*self.arrays, x, y])[0].reshape(())
-        return jax.core.eval_jaxpr(self.formula.jaxpr, self.arrays, x, y)[0].reshape(())
+        return jax.core.eval_jaxpr(self.formula.jaxpr, [], *self.arrays, x, y)[0].reshape(())
 
 
 def _embedded(jaxpr: Jaxpr) -> Iterator[bytes]:
@@ -70,4 +71,7 @@ def traced(cost: CostFunction, dimension: int, dtype: np.dtype) -> CostFunction:
     origin = getattr(cost, "func", type(cost))
     origin = getattr(origin, "__code__", type(origin))
     key = origin, str(found.jaxpr), *_embedded(found.jaxpr)
-    return TracedCost(list(found.consts), _Formula(found.jaxpr, key))
+    # JAX also reuses its float32 copy of a NumPy array while that lives, so none is kept.
+    arrays: list[Any] = [x if isinstance(x, Array) else np.array(x) for x in found.consts]
+    inputs = [*found.jaxpr.constvars, *found.jaxpr.invars]
+    return TracedCost(arrays, _Formula(found.jaxpr.replace(constvars=[], invars=inputs), key))
