@@ -31,7 +31,7 @@ from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_d
 from jaxscreen.numerics.trees import is_traced, pytree, static
 
 _UNSETTLED = (
-    "met its tolerance, but debiasing is too ill-conditioned at this epsilon for that to fix the "
+    "has a small error, but debiasing is too ill-conditioned at this epsilon for that to fix the "
     "histogram, which may be off by {moved:.2g} or more in L1. Lower `epsilon` towards the cost "
     "between neighbouring bins"
 )
@@ -161,7 +161,10 @@ def delivered(name: str, sealed: Sealed[Barycenter]) -> Barycenter:
     """The barycenter for the caller, after raising or warning."""
     result, fault, unsettled = sealed
     caution: str | None = checks.UNRESOLVED
+    about = [Status.APPROXIMATE]
     if unsettled is not None and not is_traced(unsettled) and (moved := float(unsettled)) > SETTLED:
         caution = _UNSETTLED.format(moved=min(moved, 2)) if moved > 10 * SETTLED else None
-    checks.deliver(name, result.status, fault, caution)
+        if caution and float(result.error) < SETTLED / 10:
+            about.append(Status.STALLED)  # its usual cure, a higher epsilon, would make this worse
+    checks.deliver(name, result.status, fault, caution, about)
     return result

@@ -219,17 +219,23 @@ def _warn(name: str, status: Status, advice: str) -> None:
         found.append((status, advice))
 
 
-def deliver(name: str, status: Array, fault: Array | int = 0, caution: str | None = None) -> None:
+def deliver(
+    name: str,
+    status: Array,
+    fault: Array | int = 0,
+    caution: str | None = None,
+    about: Sequence[Status] = (Status.APPROXIMATE,),
+) -> None:
     """Raise on a fault and warn of a failure, unless they are traced.
 
-    `APPROXIMATE` gets a warning only if there is a `caution` to give.
+    The statuses that the `caution` is `about` get a warning only if there is one to give.
     """
     if is_traced((fault, status)):
         return
     if worst := int(np.asarray(fault).max(initial=0)):
         raise ValueError(list(FAULTS.values())[worst - 1])
     outcome = Status(int(np.asarray(status).max(initial=0)))
-    if advice := caution if outcome == Status.APPROXIMATE else _ADVICE.get(outcome):
+    if advice := caution if outcome in about else _ADVICE.get(outcome):
         _warn(name, outcome, advice)
 
 
