@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,15 +14,14 @@ from jaxscreen.fixed_point.scheme import (
     DRIFTED,
     FINE,
     LOST,
-    MOST_MISSES,
     NEVER,
     STALE,
+    Hint,
     Scheme,
     Sweep,
     blank_sweep,
 )
 from jaxscreen.fixed_point.status import first_of
-from jaxscreen.fixed_point.sweeps import MARGIN
 from jaxscreen.kernels.base import Gibbs, Operator
 from jaxscreen.kernels.sketches.model import Draw, Response
 from jaxscreen.numerics.floats import (
@@ -110,17 +110,22 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
     def hints(self) -> bool:
         return self.accelerated and self.problem.kernel.draws
 
-    def guided(self, stage: Stage, x: Array, misses: Array) -> Sweep[Found]:
+    def guided(self, stage: Stage, x: Array) -> tuple[Sweep[Found], Hint | None]:
         sweep, drawn = self.sweep_and_sketch(stage, x)
         if self.progress:
             jax.debug.callback(show_sweep, x.size, stage.at.epsilon, sweep.error)
         if drawn is None or not self.hints:
-            return sweep
-        # The step that would meet the marginals if the whole plan responded as its sketch does.
+            return sweep, None
+        return sweep, partial(self.hint, stage, sweep, drawn)
+
+    def hint(
+        self, stage: Stage, sweep: Sweep[Found], drawn: Draw, misses: Array, wanted: Array
+    ) -> Array:
+        """What would meet the marginals if the whole plan responded as its sketch does."""
         row_tau, tau = (
             0.0 if side.tau is None else side.tau for side in (stage.rows, stage.columns)
         )
-        model, drift = Response.of(drawn, *sweep.extra.marginals), limits(x).drift
+        model, drift = Response.of(drawn, *sweep.extra.marginals), limits(sweep.x).drift
 
         def returned(z: Array) -> Array:
             def answer(sums: Array) -> Array:
@@ -128,13 +133,14 @@ class Sinkhorn(Scheme[Anchor, Stage, Found]):
 
             return -safe_log(model.through(answer, jnp.exp(jnp.clip(z, -drift, drift))), 0.0)
 
-        plain = jnp.clip(sweep.step - x, -_REACH, _REACH) * (1 + tau)
+        plain = jnp.clip(sweep.step - sweep.x, -_REACH, _REACH) * (1 + tau)
         damping = tau + (_DAMPING * jnp.minimum(sweep.error, 1) + 1e-5) * 5**misses
-        wanted = (misses < MOST_MISSES) & (sweep.error > MARGIN * self.tol)
-        hint = model.settle(returned, plain, damping, wanted)
+        # A sketch is too noisy to repay a closer solve, and the last step needs even less.
+        accuracy = jnp.clip(0.3 * self.tol / sweep.error, 0.1, 0.5)
+        hint = model.settle(returned, plain, damping, wanted, accuracy)
         hint = jnp.clip(hint + plain * tau / (1 + tau), -_REACH, _REACH)
         averaged = stage.anchor.symmetric
-        return sweep._replace(hint=hint if averaged is None else hint * ~averaged)
+        return hint if averaged is None else hint * ~averaged
 
     def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:
         return self.sweep_and_sketch(stage, x)[0]

@@ -14,6 +14,10 @@ Extra = TypeVar("Extra")
 MOST_MISSES = 6  # after which a scheme's hints give way to Anderson's steps
 NEVER = 2**30
 
+# What a model of the problem would add to a sweep's step. It takes a count of recent misses, after
+# which it should be wary, and whether the answer is wanted at all.
+Hint = Callable[[Array, Array], Array]
+
 # A sweep's trouble, from none to the worst.
 FINE = 0
 STALE = 1  # the plan is right, but not the potential of a point without mass
@@ -32,7 +36,6 @@ class Sweep(NamedTuple, Generic[Extra]):
     error: Array
     trouble: Array
     extra: Extra
-    hint: Array | None = None  # what a model of the problem would add to `step`
 
 
 def blank_sweep(x: Array, extra: Extra) -> Sweep[Extra]:
@@ -90,9 +93,9 @@ class Scheme(abc.ABC, Generic[AnchorT, StageT, Extra]):
         """Whether `guided` gives any."""
         return False
 
-    def guided(self, stage: StageT, x: Array, misses: Array) -> Sweep[Extra]:
-        """`sweep`, with a hint if the scheme has a model. It should be wary after `misses`."""
-        return self.sweep(stage, x)
+    def guided(self, stage: StageT, x: Array) -> tuple[Sweep[Extra], Hint | None]:
+        """`sweep`, with a hint if the scheme has a model."""
+        return self.sweep(stage, x), None
 
     def restrain(self, jump: Array) -> Array:
         """The part of an accelerated step's departure from the plain one that is safe to take."""

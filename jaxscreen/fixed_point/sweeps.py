@@ -12,6 +12,7 @@ from jaxscreen.fixed_point.scheme import (
     MOST_MISSES,
     AnchorT,
     Extra,
+    Hint,
     Scheme,
     StageT,
     Sweep,
@@ -22,7 +23,8 @@ from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.trees import select
 
 TRIAL_TOL = 0.1  # the error that a warm start must soon reach
-_SAME_MODEL = 0.05  # the error below which one hint's model is about that of the next
+_NEAR = 0.05  # the error below which a good hint always makes progress
+_BACKTRACK = 0.3  # share of a rejected hint that is tried again
 
 MARGIN = 0.95  # share of `tol` that the loop aims for, which leaves room for rounding
 
@@ -56,7 +58,7 @@ class _Accepted(NamedTuple):
     """The last sweep that was not rejected."""
 
     step: Array
-    hint: Array | None
+    hint: Array | None  # what was added to `step`, until that has been rejected once
     residual: Array  # weighted
     merit: Array
 
@@ -71,33 +73,41 @@ class _Sweeps(NamedTuple, Generic[Extra]):
     go_on: Array
 
 
+def _ask(hint: Hint, state: _Sweeps[Extra], sweep: Sweep[Extra], first: Array, use: Array) -> Array:
+    """The hint for `sweep`, or zeros if there is no `use` for one or too many have missed."""
+    use &= (state.misses < MOST_MISSES) & (sweep.trouble < DRIFTED)
+    # A model that underrates a few local modes overshoots them, more in each sweep.
+    overshoots = ~first & (sweep.error < _NEAR) & (sweep.error > 0.9 * state.clock.record)
+    return jnp.where(use, hint(state.misses, use) * jnp.where(overshoots, 0.5, 1), 0)
+
+
 def _accelerate(
     scheme: Scheme[AnchorT, StageT, Extra],
     state: _Sweeps[Extra],
     sweep: Sweep[Extra],
+    hint: Hint | None,
     first: Array,
-    left: Array,
+    goal: Goal,
 ) -> tuple[_Sweeps[Extra], Array]:
-    """The state with Anderson's next iterate, and whether `sweep` is rejected.
+    """The state with the next iterate, a hint's or Anderson's, and whether `sweep` is rejected.
 
-    It is the `first` of its round or not, and the round has this many sweeps `left`.
+    It is the `first` of its round or not.
     """
-    last, bounds = state.accepted, limits(sweep.x)
+    last, bounds, left = state.accepted, limits(sweep.x), goal.n_iter - 1 - state.clock.n_iter
+    jumped = state.history.filled > 0 if hint is None else ~first & jnp.any(sweep.x != last.step)
+    worse = ~(sweep.merit >= last.merit - sweep.noise) | (sweep.trouble == LOST)
     # The last sweep of a round is a plain step, since nothing could replace it.
-    extrapolated, keep, hint = (state.history.filled > 0) & (left > 0), ~first, sweep.hint
-    if hint is not None:
-        extrapolated = ~first & (left > 0) & jnp.any(sweep.x != last.step)
-        # Far from the solution, each hint comes from another model, and none tells of the next.
-        keep &= (sweep.error < _SAME_MODEL) | (state.misses > MOST_MISSES)
-        hint *= state.misses < MOST_MISSES
-    rejected = extrapolated & (~(sweep.merit >= last.merit - sweep.noise) | (sweep.trouble == LOST))
-    hinted = sweep.step if hint is None else sweep.step + hint
-    new = _Accepted(sweep.step, hint, (hinted - sweep.x) * jnp.sqrt(sweep.weight), sweep.merit)
-    change = hinted - (last.step if last.hint is None else last.step + last.hint)
-    history = anderson.push(state.history, change, new.residual - last.residual, keep & ~rejected)
+    rejected = jumped & (left > 0) & worse
+    new = _Accepted(sweep.step, None, (sweep.step - sweep.x) * jnp.sqrt(sweep.weight), sweep.merit)
+    # Each hint comes from another model, so Anderson's method stagnates on them.
+    keep = ~first & ~rejected & (hint is None or state.misses >= MOST_MISSES)
+    history = anderson.push(state.history, new.step - last.step, new.residual - last.residual, keep)
 
     jump = -anderson.correction(history, new.residual)
-    jump = jump if hint is None else jump + hint * ~rejected
+    if hint is not None and last.hint is not None:
+        added = _ask(hint, state, sweep, first, ~rejected & ~goal.met(sweep))
+        jump += jnp.where(rejected, _BACKTRACK * last.hint, added)
+        new, last = new._replace(hint=added), last._replace(hint=jnp.zeros_like(added))
     jump = scheme.restrain(jnp.where(jnp.isfinite(jump) & (left > 1), jump, 0))
     # A jump far beyond the drift limit is shortened, keeping its direction.
     reach = jnp.max(jnp.where(sweep.weight > bounds.negligible, jnp.abs(jump), 0))
@@ -119,12 +129,11 @@ def sweep_until(
     reach = 1.5 * limits(x).drift
 
     def advance(state: _Sweeps[Extra]) -> _Sweeps[Extra]:
-        sweep = scheme.guided(stage, state.x, state.misses)
+        sweep, hint = scheme.guided(stage, state.x)
         n_iter, record, idle = state.clock
         new, rejected = state._replace(x=sweep.step), jnp.zeros((), bool)
         if scheme.accelerated:
-            first, left = n_iter == start.n_iter, goal.n_iter - 1 - n_iter
-            new, rejected = _accelerate(scheme, state, sweep, first, left)
+            new, rejected = _accelerate(scheme, state, sweep, hint, n_iter == start.n_iter, goal)
         better = ~rejected & (sweep.trouble != LOST) & (sweep.error < 0.9 * record)
         clock = Clock(n_iter + 1, *select(better, (sweep.error, 0 * idle), (record, idle + 1)))
         over = goal.met(sweep) | (sweep.trouble >= DRIFTED) | jnp.isnan(sweep.error)
@@ -137,9 +146,7 @@ def sweep_until(
         # Under vmap, a member that has finished repeats its last sweep.
         x = jnp.where(go_on, jnp.clip(new.x, -reach, reach), state.x)
         clock = select(state.go_on, clock, state.clock)
-        return new._replace(
-            x=x, sweep=sweep._replace(hint=None), clock=clock, misses=misses, go_on=go_on
-        )
+        return new._replace(x=x, sweep=sweep, clock=clock, misses=misses, go_on=go_on)
 
     x = jnp.clip(x, -reach, reach)
     state = _Sweeps(
@@ -148,7 +155,7 @@ def sweep_until(
         _Accepted(x, 0 * x if scheme.hints else None, x, blank.merit),
         anderson.empty(x),
         start,
-        jnp.int32(0),
+        jnp.zeros((), x.dtype),
         running,
     )
     state = control.while_loop(lambda state: any_member(state.go_on), advance, state)

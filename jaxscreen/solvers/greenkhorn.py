@@ -65,8 +65,8 @@ class Greedy(Sinkhorn):
         anchor, blank = super().start()
         return anchor, blank_sweep(jnp.concatenate(blank.extra.scalings), blank.extra)
 
-    def guided(self, stage: Stage, x: Array, misses: Array) -> Sweep[Found]:
-        return self.sweep(stage, x)
+    def guided(self, stage: Stage, x: Array) -> tuple[Sweep[Found], None]:
+        return self.sweep(stage, x), None
 
     def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:
         bounds, at, n = limits(x), stage.at, stage.at.a.size

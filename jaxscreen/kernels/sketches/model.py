@@ -23,7 +23,7 @@ from jaxscreen.numerics.trees import select
 
 STRATA = 32
 _BUNDLES, _LARGEST_BUNDLE = 768, 16
-_MOST_STEPS, _ACCURACY = 100, 0.05
+_MOST_STEPS = 100
 
 
 class Draw(NamedTuple):
@@ -112,11 +112,16 @@ class Response(NamedTuple):
         return safe_divide(self.pattern.product(self.shares, self.rows * means, 0), self.columns)
 
     def settle(
-        self, returned: Callable[[Array], Array], plain: Array, damping: Array, wanted: Array
+        self,
+        returned: Callable[[Array], Array],
+        plain: Array,
+        damping: Array,
+        wanted: Array,
+        accuracy: Array | float = 0.05,
     ) -> Array:
         """What to add to the `plain` step z so that `(1 + damping) * z = plain + returned(z)`."""
         weights = safe_divide(self.columns, total(self.columns))
-        goal = _ACCURACY * total(weights * jnp.abs(plain))
+        goal = accuracy * total(weights * jnp.abs(plain))
 
         def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
             z, last, best, history, count = state
