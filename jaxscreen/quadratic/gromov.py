@@ -198,11 +198,12 @@ def _gromov(
             size, "the linearised cost", "Give squared Euclidean clouds or `factorize` the costs"
         )
     factored = solver.function is low_rank
-    epsilon = (
-        0 * one
-        if factored and posed.epsilon is None
-        else _epsilon(posed.epsilon, energy, (a > 0, b > 0))
-    )
+    masks = a > 0, b > 0
+    default = _epsilon(None, energy, masks)  # the compiler drops it if it goes unused
+    if posed.epsilon is None:
+        epsilon = 0 * one if factored else default
+    else:
+        epsilon = _epsilon(posed.epsilon, energy, masks)
     problem = Quadratic(energy.held(), a, b, epsilon, posed.rho, solver)
     frozen = lax.stop_gradient(problem)
     first_plan = _first_plan(frozen, lax.stop_gradient(init))
@@ -225,7 +226,7 @@ def _gromov(
     tol, max_iter = lax.stop_gradient(prepared.request[:2])
     start = Start(first, 0 * one, None)
     if init is None:
-        scale = _epsilon(None, frozen.energy, (a > 0, b > 0)) / EPSILON_SHARE
+        scale = lax.stop_gradient(default) / EPSILON_SHARE
         start = Start(
             first, _HEAT * (not factored) * scale * total(first_plan.rows), _nudge(frozen)
         )
