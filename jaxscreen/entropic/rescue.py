@@ -29,7 +29,9 @@ def infeasible(problem: Transport, sweep: Sweep[Found], tol: Array) -> Array:
     cuts = (top * 0.6 ** jnp.arange(1, _CUTS + 1, dtype=top.dtype))[:, None]
     needed = weighted_sum((hunger > cuts).astype(top.dtype), wanted)
     held = weighted_sum((offered > cuts).astype(top.dtype), safe_divide(supply, total(supply)))
-    shortfall = jnp.max(needed - held - 30 * limits(tol).rounding * needed)
+    # Columns that every row reaches can fall short only by the rounding of these sums.
+    some_barred = jnp.any((offered <= cuts) & (problem.rows.shares > 0), axis=1)
+    shortfall = jnp.max(some_barred * (needed - held - 30 * limits(tol).rounding * needed))
     return ~problem.relaxed & (2 * shortfall > tol / 4)
 
 
