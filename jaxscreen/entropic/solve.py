@@ -16,6 +16,8 @@ from jaxscreen.entropic.values import dual_value, duality_gap, regulariser_const
 from jaxscreen.fixed_point.derivative import fixed_point, with_derivative
 from jaxscreen.fixed_point.status import Status, final_status, first_of
 from jaxscreen.kernels.base import Gibbs, Lazy
+from jaxscreen.kernels.blocks import gibbs_times_slack
+from jaxscreen.kernels.clouds.streamed import Streamed
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import Pair, below_overflow, in_range
 from jaxscreen.numerics.sums import total
@@ -81,6 +83,20 @@ def _dual_at(problem: Transport, held: tuple[Anchor, Pair, Pair]) -> Array:
     return dual_value(problem, potentials, jnp.sum(a * rows))
 
 
+def _cost_from_slack(moving: tuple[Transport, Anchor, Pair], _: None) -> Array:
+    """`<C - f - g, P>`, plus the potentials' products with the marginals that P must have.
+
+    Each pass over a cloud may round its costs differently. The derivative of `<C, P>` itself would
+    magnify that by `C / epsilon`, which is thousands at an outlier.
+    """
+    problem, anchor, scalings = moving
+    assert isinstance(problem.kernel, Streamed)
+    at = plan_of(problem, anchor, scalings, jnp.ones_like(problem.epsilon)).scaled()
+    slack = problem.kernel.product(at, jnp.ones_like(at.b), 1, gibbs_times_slack)
+    rows, columns = problem.targets(anchor, scalings)
+    return total(at.a * slack + at.f * rows) + total(at.g * columns)
+
+
 def _optimum(moving: tuple[Transport, Anchor, Pair], _: None) -> Optimum:
     return moving[0].optimum(*moving[1:])
 
@@ -104,7 +120,10 @@ def solve(
     mass, potentials = known_part.mass, known_part.potentials
 
     unit = plan_of(problem, anchor, scalings, jnp.ones_like(mass))
-    cost = with_derivative(lambda plan, _: plan.cost_on(plan.kernel), answer.cost, unit, None)
+    if isinstance(problem.kernel, Streamed):
+        cost = with_derivative(_cost_from_slack, answer.cost, (problem, anchor, scalings), None)
+    else:
+        cost = with_derivative(lambda plan, _: plan.cost_on(plan.kernel), answer.cost, unit, None)
     sums = with_derivative(lambda plan, _: plan.sums(), answer.marginals, unit, None)
     offsets = problem.rows.offset, problem.columns.offset
     if jnp.ndim(offsets[0]):

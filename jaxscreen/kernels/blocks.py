@@ -12,7 +12,7 @@ from jaxscreen.kernels.exponential import gibbs
 from jaxscreen.kernels.rows import Carry, PerRow, block_rows, scan_shards
 from jaxscreen.kernels.scales import octaves_of, some_points
 from jaxscreen.numerics.control import PerPlatform
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide
 from jaxscreen.numerics.sums import along, dot, moments, norm, sum_along, total, weighted_sum
 
 
@@ -22,6 +22,20 @@ def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
     top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
     terms = gibbs(gain, -top, jnp.zeros((), gain.dtype), epsilon)
     return top.squeeze(axis) + epsilon * jnp.log(sum_along(terms, axis))
+
+
+# Entries of a matrix, from f, g, the costs and epsilon.
+Formula = Callable[[Array, Array, Array, Array], Array]
+
+
+def gibbs_times_cost(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
+    return priced(gibbs(f, g, cost, epsilon), cost)
+
+
+def gibbs_times_slack(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
+    """The kernel times `cost - f - g`, which is about epsilon wherever the plan has mass."""
+    slack = cost - (f + g)
+    return priced(gibbs(f, g, cost, epsilon), jnp.maximum(slack, -limits(slack).cap * epsilon))
 
 
 class Blocks(Kernel):
@@ -74,9 +88,13 @@ class Blocks(Kernel):
         return self.scan(lambda _, real, *blocks: (None, function(*blocks)), None, *per_row)[1]
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        return self.product(at, vector, axis, gibbs_times_cost if times_cost else gibbs)
+
+    def product(self, at: Gibbs, vector: Array, axis: int, formula: Formula) -> Array:
+        """`apply`, with the entries that `formula` gives."""
+
         def entries(cost: Array, f: Array) -> Array:
-            kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
-            return priced(kernel, cost) if times_cost else kernel
+            return formula(f[:, None], at.g, cost, at.epsilon)
 
         def add(total: Array, real: Array, cost: Array, f: Array, u: Array) -> tuple[Array, None]:
             return total + dot((along(real, u) * u).T, entries(cost, f)).T, None

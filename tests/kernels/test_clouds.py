@@ -89,7 +89,7 @@ def uneven_clouds():
 @pytest.mark.parametrize("rho", [None, 0.1])
 def test_skipping_tiles_matches_the_dense_solve_and_its_gradient(everything_is_large, rho):
     x, y, a, b = uneven_clouds()
-    solver = functools.partial(js.sinkhorn, epsilon=5e-4, rho=rho)
+    solver = functools.partial(js.sinkhorn, epsilon=5e-4, rho=rho, tol=3e-5)
 
     def on_matrix(cloud, a, b):
         return solver(((cloud.x[:, None] - cloud.y) ** 2).sum(-1), a, b)
@@ -104,7 +104,7 @@ def test_skipping_tiles_matches_the_dense_solve_and_its_gradient(everything_is_l
     assert_allclose(sol.f, dense[0][1].f, atol=5e-4 / 20)
     if rho is None:
         error = h.marginal_error(h.dense(sol), a, b)
-        assert error - 1e-6 <= sol.marginal_error <= 1e-4
+        assert error - 1e-6 <= sol.marginal_error <= 3e-5
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])

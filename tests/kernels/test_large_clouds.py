@@ -66,10 +66,22 @@ def test_values_plans_and_gradients(kind, rho, d):
     with jax.enable_x64():
         (exact, wanted), true_slopes = jax.device_get(outputs(True, *map(np.float64, given), rho))
     assert found[0] == wanted[0] == js.Status.CONVERGED
-    assert_allclose([cost, found[1]], [exact, wanted[1]], rtol=1e-3 if kind == "outliers" else 3e-4)
+    # A value may be off by `tol` times the spread of the potentials, which distant points widen.
+    distant = kind in ("clusters", "outliers")
+    assert_allclose([cost, found[1]], [exact, wanted[1]], rtol=1e-3 if distant else 3e-4)
     assert h.l1(found[2], wanted[2]) < 5e-4 * wanted[2].sum()
     for slope, true in zip(slopes, true_slopes, strict=True):
         assert h.l1(slope, true) < 3e-3 * np.abs(true).sum()
+
+
+def test_an_outlier_does_not_magnify_rounding_in_the_gradient():
+    test_values_plans_and_gradients("outliers", np.inf, 10)
+
+
+def test_a_cost_without_forbidden_pairs_is_never_infeasible():
+    x, y, *_ = drawn("clusters", 3)
+    with pytest.warns(js.ConvergenceWarning, match="MAX_ITER|STALLED"):
+        js.sinkhorn(h.distances(x, y), tol=1e-9, max_iter=1000)
 
 
 def test_sketches_save_passes_and_progress_shows_each(capsys):
@@ -84,12 +96,20 @@ def test_sketches_save_passes_and_progress_shows_each(capsys):
     assert capsys.readouterr().err.count("1,024 columns") >= sol.n_iter
 
 
+def test_a_long_thin_shape_needs_few_passes():
+    x, y = map(np.float32, data.two_shapes(3000))
+    sol = js.sinkhorn(js.PointCloud(x, y), epsilon=1e-4)
+    assert sol.converged and sol.n_iter <= 16
+    plan = h.dense(sol)
+    assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
+
+
 @pytest.mark.slow
 def test_a_batch_of_large_clouds():
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])
-    found = jax.jit(jax.vmap(lambda x: js.sinkhorn(js.PointCloud(x, y)).objective))(batch)
-    exact = [js.sinkhorn(h.distances(z, y)).objective for z in batch]
+    found = jax.jit(jax.vmap(lambda x: js.sinkhorn(js.PointCloud(x, y), tol=4e-5).objective))(batch)
+    exact = [js.sinkhorn(h.distances(z, y), tol=4e-5).objective for z in batch]
     assert_allclose(found, exact, rtol=3e-4)
 
 

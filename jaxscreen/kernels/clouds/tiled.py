@@ -17,8 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxscreen.fixed_point.derivative import linear_map, with_derivative
 from jaxscreen.geometry.costs import CostFunction, is_convex
-from jaxscreen.kernels.base import Coarse, Gibbs, Operator, priced
-from jaxscreen.kernels.blocks import log_sum
+from jaxscreen.kernels.base import Coarse, Gibbs, Operator
+from jaxscreen.kernels.blocks import Formula, log_sum
 from jaxscreen.kernels.clouds import sketched
 from jaxscreen.kernels.clouds.culling import Nodes, Sources, between
 from jaxscreen.kernels.clouds.ordering import GROUP, TILE, Tiles
@@ -136,15 +136,14 @@ class Tiled(Sketched):
             list(self.y.T), g, values
         )
 
-    def block(self, target: Operand, source: Operand, times_cost: bool = False) -> Array:
+    def block(self, target: Operand, source: Operand, formula: Formula = gibbs) -> Array:
         costs = between(self.cost, jnp.stack(target.points), jnp.stack(source.points))
-        entries = gibbs(target.potential[:, None], source.potential, costs, target.values[:, None])
-        return priced(entries, costs) if times_cost else entries
+        return formula(target.potential[:, None], source.potential, costs, target.values[:, None])
 
-    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+    def product(self, at: Gibbs, vector: Array, axis: int, formula: Formula) -> Array:
         kernel, at = self.facing(axis), at.facing(axis)
         sides = kernel.sides(at.f, at.g, at.epsilon, at.weigh(vector, 1))
-        return _traced_once(times_cost, kernel.frozen(), lax.stop_gradient(at), sides)
+        return _traced_once(formula, kernel.frozen(), lax.stop_gradient(at), sides)
 
     def _reduced(
         self, reduce: Callable[[Array, Array], Array], potential: Array, epsilon: Array
@@ -199,19 +198,19 @@ def _scores(at: Gibbs, sizes: Array | float = 1.0) -> Pair:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sums(times_cost: bool, kernel: Tiled, at: Gibbs, sides: tuple[Operand, Operand]) -> Array:
+def _sums(formula: Formula, kernel: Tiled, at: Gibbs, sides: tuple[Operand, Operand]) -> Array:
     """The product that `sides` describe. `kernel` and `at` only choose the tiles."""
 
     def step(target: Operand, source: Operand) -> tuple[None, Array]:
-        return None, dot(kernel.block(target, source, times_cost), source.values)
+        return None, dot(kernel.block(target, source, formula), source.values)
 
     return kernel.visit(step, _scores(at), at.epsilon, *sides)[1]
 
 
 @lenient
-def _sums_jvp(times_cost: bool, primals: Any, tangents: Any) -> Pair:
+def _sums_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
     """First derivatives visit the same tiles, in either mode. Higher ones stream every pair."""
-    (kernel, at, sides), value = primals, _sums(times_cost, *primals)
+    (kernel, at, sides), value = primals, _sums(formula, *primals)
     dots = [jax.tree.leaves(x) for x in tangents[2]]
     moving = [[k for k, dot in enumerate(x) if not isinstance(dot, SymbolicZero)] for x in dots]
     visit = partial(kernel.visit, scores=_scores(at), epsilon=at.epsilon)
@@ -227,13 +226,13 @@ def _sums_jvp(times_cost: bool, primals: Any, tangents: Any) -> Pair:
         return lambda *new: function(*map(with_leaves, given, moving, new)), leaves
 
     def on_tile(target: Operand, source: Operand) -> Array:
-        return dot(kernel.block(target, source, times_cost), source.values)
+        return dot(kernel.block(target, source, formula), source.values)
 
     def whole(target: Operand, source: Operand) -> Array:
         streamed = Streamed(jnp.stack(target.points, 1), jnp.stack(source.points, 1), kernel.cost)
         ones = jnp.ones_like(target.potential), jnp.ones_like(source.potential)
         moved = Gibbs(target.potential, source.potential, target.values[0], *ones)
-        return streamed.apply(moved, source.values, 1, times_cost)
+        return streamed.product(moved, source.values, 1, formula)
 
     def forward(dots: Any) -> Array:
         def step(target: Any, source: Any) -> tuple[None, Array]:
