@@ -19,10 +19,13 @@ def operator_of(plan):
 
 
 @jax.jit
-def sweeps(operator, v):
+def sweeps(operator, base, v):
+    def answer(sums):
+        return -jnp.maximum(jnp.log(sums), -20)
+
     def sweep(_, v):
-        rows, onward = operator.sweep(v, jnp.zeros_like(operator.at.a), jnp.zeros((), v.dtype))
-        return -jnp.maximum(onward(-jnp.maximum(rows, -20))[0], -20)
+        rows, onward = operator.sweep(v, base, jnp.zeros((), v.dtype))
+        return answer(onward(answer(rows))[0])
 
     return jax.lax.fori_loop(0, SWEEPS, sweep, v)
 
@@ -59,9 +62,9 @@ def run(options):
         (lambda: js.spar_sink(cloud, key=key, epsilon=0.5), f"sparse, n = {n}", 2),
         (lambda: js.sinkhorn(js.Grid((side, side)), flat, flat), f"grid, {side} x {side}", 1),
     ):
-        operator = operator_of(solve().plan)
+        operator = operator_of(plan := solve().plan)
         size = reads * sum(leaf.nbytes for leaf in jax.tree.leaves(operator))
-        call = functools.partial(sweeps, operator, jnp.zeros_like(operator.at.b))
+        call = functools.partial(sweeps, operator, 0 * plan.at.a, 0 * plan.at.b)
         row = measured(f"one sweep, {name}", call, size, options, SWEEPS)
         share = row["notes"]["share of bandwidth"] = (
             row["notes"]["GB/s"] / reference["notes"]["GB/s"]
