@@ -56,7 +56,8 @@ def measure(args: argparse.Namespace) -> list[dict[str, Any]]:
     with_peers = not (args.no_peers or headline)
     if missing and with_peers:
         progress(f"running without {' and '.join(missing)}; install the `peers` extra to compare")
-    base = Options(args.quick and not headline, with_peers and "POT" not in missing, args.dtype)
+    small, raced = args.quick and not headline, with_peers and "POT" not in missing
+    base = Options(small, raced, args.dtype, memory=not headline)
     settings = dataclasses.asdict(base) | {"size": args.size, "batch": args.batch}
     jobs = [
         (name, dataclasses.replace(base, size=size, batch=batch))

@@ -26,6 +26,7 @@ class Options:
     dtype: str = "float32"
     size: int | None = None
     batch: int | None = None
+    memory: bool = True  # measuring it compiles each program again
 
     def points(self, full: int, quick: int) -> int:
         return self.size or (quick if self.quick else full)
@@ -154,7 +155,7 @@ def race(
             own += [clock(ours)[1] for _ in range(2 if own[0] < 1 else 0)]
     row |= summary([seconds / repeats for seconds in own])
     row["compile_seconds"] = max(first - statistics.median(own), 0)
-    row["peak_mib"] = program_mib(ours)
+    row["peak_mib"] = program_mib(ours) if options.memory else None
     if winner:
         winner[1].update(summary(other))
         row["best_peer"], row["ratio"] = winner[1], winner[1]["seconds"] / row["seconds"]
