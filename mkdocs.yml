@@ -15,7 +15,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/pages.py:FencedExamples]
+            extensions: [docs/pages.py:FencedExamples, docs/pages.py:SharedEntries]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

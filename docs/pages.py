@@ -24,6 +24,17 @@ class FencedExamples(griffe.Extension):
             obj.docstring.value = re.sub(r"(?ms)^>>> .*", fenced, obj.docstring.value)
 
 
+class SharedEntries(griffe.Extension):
+    """In an entry such as `a, b: weights`, what follows a plain space would be read as a type."""
+
+    def on_instance(self, *, obj, **_):
+        def joined(names):
+            return names[0].replace(", ", ",\N{NO-BREAK SPACE}")
+
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"(?m)^ {4}\w+(, \w+)+:", joined, obj.docstring.value)
+
+
 def reference():
     lines = ["# Reference"]
     for module in (js, js.costs, js.apps):
