@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from jaxscreen.kernels.rows import block_rows
+from jaxscreen.core.rows import block_rows
 
 
 def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:

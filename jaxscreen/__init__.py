@@ -8,9 +8,11 @@ from jaxscreen import costs
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.calls.relative import relative
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.fixed_point.status import ConvergenceWarning, Status
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import ConvergenceWarning, Status
+from jaxscreen.exact.assignment import Assignment, assignment
+from jaxscreen.exact.bounds import Certificate, certify
+from jaxscreen.exact.refine import wasserstein
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid
@@ -26,9 +28,7 @@ from jaxscreen.solvers.nys_sink import nys_sink
 from jaxscreen.solvers.screenkhorn import screenkhorn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
-from jaxscreen.unregularized.assignment import Assignment, assignment
-from jaxscreen.unregularized.bounds import Certificate, certify
-from jaxscreen.unregularized.refine import wasserstein
+from jaxscreen.validation.relative import relative
 
 if TYPE_CHECKING:
     from jaxscreen import apps

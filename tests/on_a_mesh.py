@@ -136,7 +136,7 @@ def replicated_parameters():
 
 def tiles_and_free_support():
     import jaxscreen as js
-    from jaxscreen.kernels import choose
+    from jaxscreen.scale import choose
 
     choose.DENSE_LIMIT, rng = 0, np.random.default_rng(0)
     x, y = rng.random((2, 1024, 2), np.float32)

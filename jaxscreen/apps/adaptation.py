@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.apps.samples import as_samples, class_numbers, follow_nearest
-from jaxscreen.calls import checks
-from jaxscreen.calls.relative import Epsilon
-from jaxscreen.entropic.solution import Solution, Solver
+from jaxscreen.core.solution import Solution, Solver
+from jaxscreen.eager.progress import repeat
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import CostFunction, sqeuclidean
 from jaxscreen.geometry.supports import Cost, cast_cost
-from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.losses.distances import given
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import lenient, program
-from jaxscreen.numerics.progress import repeat
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.trees import is_traced
+from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.relative import Epsilon
 
 _SMOOTHING = 1e-3  # keeps the square root's slope finite at 0; the value that POT uses
 
@@ -45,7 +45,7 @@ class Adaptation(NamedTuple):
         return follow_nearest(points, self.x, self.y, self.solution.plan)
 
 
-@lenient
+@with_default_modes
 def adapt(
     x: ArrayLike,
     labels: ArrayLike,

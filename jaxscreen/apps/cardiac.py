@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.apps.samples import LUMA
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import Rho
-from jaxscreen.entropic.solution import Solver
+from jaxscreen.core.solution import Solver
+from jaxscreen.eager.progress import collect
 from jaxscreen.geometry.costs import wfr
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses.distances import wfr_distance
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, float_dtype
 from jaxscreen.numerics.factorisations import eigenpairs
 from jaxscreen.numerics.floats import safe_sqrt
-from jaxscreen.numerics.programs import lenient
-from jaxscreen.numerics.progress import collect
+from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import Rho
 
 
-@lenient
+@with_default_modes
 def frame_distances(
     video: ArrayLike,
     *,
@@ -60,7 +60,7 @@ def frame_distances(
     return upper + upper.T
 
 
-@lenient
+@with_default_modes
 def end_diastole(
     video: ArrayLike,
     systole: int,
@@ -101,7 +101,7 @@ def end_diastole(
     return jnp.where(jnp.isnan(found).any(), -1, jnp.asarray(later)[jnp.argmax(found)])
 
 
-@lenient
+@with_default_modes
 def mds(distances: ArrayLike, dimension: int = 2) -> Array:
     """Points whose Euclidean distances are close to these, by classical scaling.
 

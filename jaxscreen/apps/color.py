@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxscreen.apps.samples import LUMA, follow_nearest
-from jaxscreen.entropic.solution import Solution, Solver
+from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, as_key, float_dtype
-from jaxscreen.numerics.floats import spoil
-from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.floats import nan_if
+from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
@@ -25,7 +25,7 @@ class Recolored(NamedTuple):
     solution: Solution
 
 
-@lenient
+@with_default_modes
 def transfer_colors(
     source: ArrayLike,
     target: ArrayLike,
@@ -94,7 +94,7 @@ def _split(image: Any, name: str, dtype: Any) -> tuple[Array, Array | None]:
             f"`{name}` must hold values from 0 to {_white(image)}, and not be wholly transparent; "
             "rescale it, or convert it to uint8"
         )
-    return spoil(colors, bad), alpha
+    return nan_if(colors, bad), alpha
 
 
 def _sample(key: Array, colors: Array, alpha: Array | None, count: int) -> Array:

@@ -9,23 +9,23 @@ import optax
 from jax import Array, lax
 
 from jaxscreen.apps.samples import as_samples, class_numbers
-from jaxscreen.calls import checks
-from jaxscreen.calls.configured import Configured
-from jaxscreen.calls.relative import Epsilon, as_epsilon, in_units
-from jaxscreen.entropic.solution import Solver
-from jaxscreen.fixed_point.status import RUNNING, Status
+from jaxscreen.core.solution import Solver
+from jaxscreen.core.status import RUNNING, Status
+from jaxscreen.eager.progress import repeat
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.losses.pairs import pad
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.batching import in_groups, unbatched_on_cpu
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.factorisations import eigenpairs, orthonormal
-from jaxscreen.numerics.floats import Pair, spoil
-from jaxscreen.numerics.programs import lenient, program
-from jaxscreen.numerics.progress import repeat
+from jaxscreen.numerics.floats import Pair, nan_if
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.configured import Configured
+from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 
 _DIRECTION = optax.scale_by_lbfgs()
 _QUIET_STEPS = 2  # steps in a row that change the objective by less than the tolerance
@@ -65,7 +65,7 @@ class _Search(NamedTuple):
     status: Array
 
 
-@lenient
+@with_default_modes
 def wda(
     x: ArrayLike,
     labels: ArrayLike,
@@ -117,7 +117,9 @@ def wda(
     every = jnp.ones(len(x), bool)  # a relative epsilon is a share of the unprojected costs
     epsilon = in_units(as_epsilon(epsilon, x.dtype), PointCloud(x - mean), every, every)
     tol = checks.scalar(tol, "tol", x.dtype)
-    search, epsilon, fault = _start(x - mean, (clouds, weights), basis, epsilon, tol, dimension)
+    search, epsilon, error_code = _start(
+        x - mean, (clouds, weights), basis, epsilon, tol, dimension
+    )
     solve = Configured.of(solver, epsilon=epsilon)
     search = repeat(
         lambda search: _advance(search, clouds, weights, solve, tol),
@@ -131,14 +133,14 @@ def wda(
     result = Discriminant(
         orthonormal(search.basis), mean, search.value, status, search.n_iter, epsilon
     )
-    fault = checks.first_fault(fault, cost=status == Status.INVALID_INPUT)
-    failed = (fault > 0) | jnp.isinf(search.value)
+    error_code = checks.first_error(error_code, cost=status == Status.INVALID_INPUT)
+    failed = (error_code > 0) | jnp.isinf(search.value)
     result = result._replace(
-        projection=spoil(result.projection, failed),
-        objective=spoil(result.objective, failed),
-        status=jnp.where(fault > 0, Status.INVALID_INPUT, status),
+        projection=nan_if(result.projection, failed),
+        objective=nan_if(result.objective, failed),
+        status=jnp.where(error_code > 0, Status.INVALID_INPUT, status),
     )
-    checks.deliver("wda", result.status, fault)
+    checks.raise_or_warn("wda", result.status, error_code)
     return result
 
 
@@ -166,7 +168,7 @@ def _start(
 ) -> tuple[_Search, Array, Array]:
     if init is None:
         init = _contrasts(*classes)[:, : -dimension - 1 : -1]
-    fault = checks.first_fault(
+    error_code = checks.first_error(
         **checks.bad_settings(epsilon, None, tol, jnp.ones(())),
         points=~jnp.isfinite(x).all(),
         basis=~(
@@ -178,10 +180,10 @@ def _start(
     if epsilon is None:
         epsilon = jnp.sum(dot(x, basis) ** 2) / (4 * len(x))
         epsilon = jnp.where(epsilon > 0, epsilon, 1)
-    status = jnp.where(fault > 0, Status.INVALID_INPUT, count + RUNNING).astype(jnp.int32)
+    status = jnp.where(error_code > 0, Status.INVALID_INPUT, count + RUNNING).astype(jnp.int32)
     value, memory = jnp.full_like(tol, jnp.inf), _DIRECTION.init(basis)
     search = _Search(basis, value, 0 * basis, jnp.ones_like(tol), memory, count, count, status)
-    return search, epsilon, fault
+    return search, epsilon, error_code
 
 
 def _log_ratio(

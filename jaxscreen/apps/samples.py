@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.entropic.plan import Plan
+from jaxscreen.core.plan import Plan
+from jaxscreen.core.streamed import Streamed
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.costs import as_pytree, sqeuclidean
-from jaxscreen.kernels.clouds.streamed import Streamed
 from jaxscreen.numerics.arrays import ArrayLike, cast, float_dtype
 from jaxscreen.numerics.floats import FORBIDDEN, safe_divide
 from jaxscreen.numerics.programs import program

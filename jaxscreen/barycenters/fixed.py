@@ -7,29 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.barycenters.problem import BarycenterProblem, delivered, finish, pose_barycenter
+from jaxscreen.barycenters.problem import BarycenterProblem, delivered, finish, validate_barycenter
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.calls import checks
-from jaxscreen.calls.epsilon import default_epsilon, sampled_epsilon
-from jaxscreen.calls.problem import MAX_ITER, has_padding
-from jaxscreen.calls.relative import Epsilon, in_units
-from jaxscreen.calls.results import Sealed, run_quickly
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.dense import Dense
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.eager.results import Finalized
 from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.supports import Cost, CostLike, function_of, may_hold_penalties, shape_of
-from jaxscreen.kernels.base import Kernel
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks, as_kernel
-from jaxscreen.kernels.dense import Dense
-from jaxscreen.kernels.sketches.draw import cover_columns, product_sketch
-from jaxscreen.kernels.sketches.nystrom import nystrom
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key
 from jaxscreen.numerics.floats import safe_sqrt
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.scale.choose import as_blocks, as_kernel
+from jaxscreen.scale.sketches.draw import cover_columns, product_sketch
+from jaxscreen.scale.sketches.nystrom import nystrom
 from jaxscreen.solvers.spar_sink import sample_count
+from jaxscreen.validation import checks
+from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.validation.problem import MAX_ITER, has_padding
+from jaxscreen.validation.relative import Epsilon, in_units
 
 
-@lenient
+@with_default_modes
 def barycenter(
     cost: CostLike,
     measures: ArrayLike,
@@ -65,8 +65,10 @@ def barycenter(
     >>> int(js.barycenter(js.Grid((9,)), spikes, [0.25, 0.75], epsilon=0.5).histogram.argmax())
     6
     """
-    problem = pose_barycenter(cost, measures, weights, epsilon, debias, rho, tol, max_iter, init)
-    return delivered("barycenter", run_quickly(lambda method: _exact(problem, method.rare_paths)))
+    problem = validate_barycenter(
+        cost, measures, weights, epsilon, debias, rho, tol, max_iter, init
+    )
+    return delivered("barycenter", _exact(problem, True))
 
 
 def _without_fillers(problem: BarycenterProblem) -> Cost:
@@ -106,14 +108,14 @@ def _has_nan(problem: BarycenterProblem, kernel: Kernel) -> Array:
 
 
 @program("rare_paths")
-def _exact(problem: BarycenterProblem, rare_paths: bool) -> Sealed[Barycenter]:
+def _exact(problem: BarycenterProblem, rare_paths: bool) -> Finalized[Barycenter]:
     problem = _in_units(problem)
     kernel = as_kernel(_without_fillers(problem), None, problem.epsilon)
     epsilon = _epsilon(problem, kernel, default_epsilon)
     return finish(problem, kernel, epsilon, problem.stacked, _has_nan(problem, kernel), rare_paths)
 
 
-@lenient
+@with_default_modes
 def spar_barycenter(
     cost: CostLike,
     measures: ArrayLike,
@@ -145,7 +147,7 @@ def spar_barycenter(
     >>> round(float(q.histogram.sum()), 3)
     1.0
     """
-    problem = pose_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
+    problem = validate_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     result = _sparse(
         problem,
         as_key(key),
@@ -157,7 +159,7 @@ def spar_barycenter(
 
 def _approximate(
     problem: BarycenterProblem, key: Array, build: Callable[[Array, Blocks, Array, Array], Kernel]
-) -> Sealed[Barycenter]:
+) -> Finalized[Barycenter]:
     """Solve on the kernels that `build(key, full kernel, measure, epsilon)` makes."""
     problem = _in_units(problem)
     full = as_blocks(_without_fillers(problem), None, problem.epsilon)
@@ -170,7 +172,7 @@ def _approximate(
 @program("samples", "sampling")
 def _sparse(
     problem: BarycenterProblem, key: Array, samples: int, sampling: str
-) -> Sealed[Barycenter]:
+) -> Finalized[Barycenter]:
     def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
         (n, m), (first, second) = full.shape, jax.random.split(key)
         scores = (
@@ -184,7 +186,7 @@ def _sparse(
     return _approximate(problem, key, build)
 
 
-@lenient
+@with_default_modes
 def nys_barycenter(
     cost: CostLike,
     measures: ArrayLike,
@@ -211,14 +213,14 @@ def nys_barycenter(
     >>> bool(js.nys_barycenter(line, ramps, key=jax.random.key(0), rank=15, epsilon=0.1).converged)
     True
     """
-    problem = pose_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
+    problem = validate_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     shape = shape_of(problem.cost)
     rank = min(checks.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
     return delivered("nys_barycenter", _low_rank(problem, as_key(key), rank))
 
 
 @program("rank")
-def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> Sealed[Barycenter]:
+def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> Finalized[Barycenter]:
     def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
         kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)
         return replace(kernel, full=None)  # type: ignore[arg-type]

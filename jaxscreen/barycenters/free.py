@@ -9,29 +9,29 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.problem import input_weights, normalised
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.calls import checks
-from jaxscreen.calls.epsilon import sampled_epsilon
-from jaxscreen.calls.relative import Epsilon, as_epsilon, in_units
-from jaxscreen.calls.weights import MASS_SLACK
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.fixed_point.gmres import smooth_fixed_point
-from jaxscreen.fixed_point.status import Status, first_of
+from jaxscreen.core.gmres import smooth_fixed_point
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import Status, first_of
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud, as_points
-from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.losses.pairs import stack_clouds
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, cast
 from jaxscreen.numerics.floats import Pair, limits, safe_divide
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
+from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.epsilon import sampled_epsilon
+from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
+from jaxscreen.validation.weights import MASS_SLACK
 
 # Clouds, their masses, their weights, epsilon and the tolerance of each transport.
 _Data = tuple[Array, Array, Array, Array, Array]
 
 
-@lenient
+@with_default_modes
 def free_barycenter(
     clouds: Sequence[ArrayLike],
     masses: Sequence[ArrayLike | None] | None = None,
@@ -66,7 +66,7 @@ def free_barycenter(
     start, dtype = cast(as_points(init, "init"), points.dtype), points.dtype
     if start.shape[1:] != points.shape[2:]:
         raise ValueError(f"`init` must have shape (m, {points.shape[2]}); got {start.shape}")
-    result, fault = _solve(
+    result, error_code = _solve(
         points,
         shares,
         input_weights(weights, len(points), dtype),
@@ -75,7 +75,7 @@ def free_barycenter(
         checks.scalar(tol, "tol", dtype),
         checks.sweeps(max_iter),
     )
-    checks.deliver("free_barycenter", result.status, fault, checks.UNRESOLVED)
+    checks.raise_or_warn("free_barycenter", result.status, error_code, checks.UNRESOLVED)
     return result
 
 
@@ -133,7 +133,7 @@ def _solve(
 ) -> tuple[Barycenter, Array]:
     totals = jnp.sum(masses, axis=1, keepdims=True)
     weights, bad_weights = normalised(weights, len(clouds), clouds.dtype)
-    fault = checks.first_fault(
+    error_code = checks.first_error(
         clouds=checks.bad_weights(masses)
         | ~(jnp.isfinite(clouds).all() & jnp.isfinite(start).all()),
         weights=bad_weights,
@@ -144,7 +144,7 @@ def _solve(
     clouds = jnp.where(masses[..., None] > 0, clouds - centres[:, None], 0)
     pooled, real = PointCloud(clouds.reshape(masses.size, -1)), masses.ravel() > 0
     epsilon = in_units(epsilon, pooled, real, real)
-    fault = checks.first_fault(fault, **checks.bad_settings(epsilon, None, tol, max_iter))
+    error_code = checks.first_error(error_code, **checks.bad_settings(epsilon, None, tol, max_iter))
     if epsilon is None:
         epsilon = sampled_epsilon(as_blocks(pooled), real, real, False)
     data = (
@@ -164,4 +164,4 @@ def _solve(
         epsilon=epsilon,
         points=smooth_fixed_point(_update, last.points, data) + dot(weights, centres),
     )
-    return checks.seal(result, fault, ("histogram", "error", "points"))
+    return checks.finalize(result, error_code, ("histogram", "error", "points"))

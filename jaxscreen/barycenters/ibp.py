@@ -14,15 +14,15 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import Multiplier, Product, rough
+from jaxscreen.core.status import first_of
 from jaxscreen.fixed_point.scheme import DRIFTED, FINE, Scheme, Sweep, blank_sweep
-from jaxscreen.fixed_point.status import first_of
 from jaxscreen.numerics.floats import (
     FORBIDDEN,
     below_overflow,
     limits,
+    nan_if,
     safe_divide,
     safe_log,
-    spoil,
 )
 from jaxscreen.numerics.sums import log_mean_exp, power_mean, total
 
@@ -87,7 +87,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
     def _bins(self, anchor: Potentials, weights: Array, epsilon: Array) -> Bins:
         inputs, k, tau = self.inputs, len(weights), self.inputs.tau(epsilon)
         product = self.multiplier(inputs, anchor.f, inputs.reference, epsilon, 0)
-        log_sums = -product.cheapest[:k] / epsilon
+        log_sums = -product.c_transform[:k] / epsilon
         reached = product.reached[:k]
         shares = weights[:, None]
         live = jnp.all(reached | (shares == 0), axis=0)
@@ -95,7 +95,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
             log_mean = power_mean(log_sums, shares, None)
             log_q = log_mean + anchor.f[k] / epsilon if inputs.debias else log_mean
             return Bins(
-                product, -product.cheapest / epsilon, log_mean, log_q - log_sums, shares, live
+                product, -product.c_transform / epsilon, log_mean, log_q - log_sums, shares, live
             )
         # A relaxed barycenter needs only one input that can reach a bin.
         live, power = live | (jnp.any(reached & (shares > 0), axis=0) & (tau > 0)), tau / (1 + tau)
@@ -124,7 +124,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         wanted = bins.log_mean + (
             level[k] if inputs.debias else 0 if tau is None else -tau * bins.log_v
         )
-        shift = jnp.clip(wanted - (g - bins.product.cheapest[:k]) / epsilon, -1, 1)
+        shift = jnp.clip(wanted - (g - bins.product.c_transform[:k]) / epsilon, -1, 1)
         moving = bins.log_v - g / epsilon
         shift = lax.stop_gradient(shift - moving) + moving
 
@@ -132,7 +132,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         lost = jnp.sum(r * ~rows.reached, axis=1, keepdims=True) * inputs.pinned
         log_targets = anchor.scales[:, None] - safe_log(1 - lost, 0.0)
         log_targets = log_targets if tau is None else log_targets - tau * level
-        log_rows, dropped = (anchor.f[:k] - rows.cheapest) / epsilon, 2 * jnp.mean(lost)
+        log_rows, dropped = (anchor.f[:k] - rows.c_transform) / epsilon, 2 * jnp.mean(lost)
         return Round(
             bins, rows, level, log_rows, shift, log_targets, weights, log_factor, dropped, tau
         )
@@ -178,7 +178,7 @@ class Projections(Scheme[Potentials, Round, Histogram]):
         # Where products lose too much, absorbing may help. If not, the loop ends with NaN.
         unsure = lost > jnp.minimum(error / 4, 0.1) + bounds.rounding
         drifted = (moved > bounds.drift) | unsure
-        error = spoil(error + lost, unsure & ~jnp.any(x) & (self.multiplier is rough))
+        error = nan_if(error + lost, unsure & ~jnp.any(x) & (self.multiplier is rough))
         if tau is not None:  # masses that are off get their closed form in `fold`
             mismatch = jnp.mean(jnp.abs(_rescaling(log_masses, error)))
             slow = (tau < 1e-2) & (mismatch > 0.8 * error) & (mismatch > 30 * bounds.rounding)

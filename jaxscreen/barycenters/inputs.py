@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.kernels.base import Kernel
+from jaxscreen.core.kernel import Kernel
 from jaxscreen.numerics.floats import Pair, below_overflow, safe_log
 from jaxscreen.numerics.sums import power_mean
 from jaxscreen.numerics.trees import pytree, static

@@ -11,12 +11,9 @@ from jax import Array
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.barycenters.solve import SETTLED, solve_barycenter
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import narrow
-from jaxscreen.calls.relative import Epsilon, as_epsilon
-from jaxscreen.calls.results import Sealed
-from jaxscreen.calls.weights import as_weights, cast_weights, histograms, kept_positive, mass_slack
-from jaxscreen.fixed_point.status import Status, first_of
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.status import Status, first_of
+from jaxscreen.eager.results import Finalized
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import (
     Cost,
@@ -26,9 +23,18 @@ from jaxscreen.geometry.supports import (
     numbers_in,
     shape_of,
 )
-from jaxscreen.kernels.base import Kernel
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_dtype, on_host
 from jaxscreen.numerics.trees import is_traced, pytree, static
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import narrow
+from jaxscreen.validation.relative import Epsilon, as_epsilon
+from jaxscreen.validation.weights import (
+    as_weights,
+    cast_weights,
+    histograms,
+    kept_positive,
+    mass_slack,
+)
 
 _UNSETTLED = (
     "has a small error, but debiasing is too ill-conditioned at this epsilon for that to fix the "
@@ -83,7 +89,7 @@ def _potentials(init: Barycenter, shape: tuple[int, ...], dtype: np.dtype) -> Po
     return Potentials(cast(f, dtype), cast(scales, dtype))
 
 
-def pose_barycenter(
+def validate_barycenter(
     cost: CostLike,
     measures: ArrayLike,
     weights: ArrayLike | None,
@@ -129,13 +135,13 @@ def finish(
     stacked: bool,
     bad_cost: Array,
     rare_paths: bool = True,
-) -> Sealed[Barycenter]:
+) -> Finalized[Barycenter]:
     """Check the values and solve on `kernel`. The last field is how far from settled it is."""
     measures, rho = problem.measures, problem.rho
     weights, bad_weights = normalised(problem.weights, len(measures), measures.dtype)
     masses = jnp.sum(measures, axis=1, keepdims=True)
     pinned = True if rho is None else jnp.isinf(rho)
-    fault = checks.first_fault(
+    error_code = checks.first_error(
         **checks.bad_geometry(problem.cost),
         **checks.bad_settings(problem.epsilon, rho, problem.tol, problem.max_iter),
         measures=checks.bad_weights(measures),
@@ -146,7 +152,11 @@ def finish(
     measures = kept_positive(measures, masses) / jnp.where(pinned, masses, 1)
     inputs = Inputs(kernel, measures, weights, epsilon, rho, stacked, problem.debias)
     result, unsettled = solve_barycenter(
-        inputs, problem.tol, jnp.where(fault > 0, 0, problem.max_iter), problem.init, rare_paths
+        inputs,
+        problem.tol,
+        jnp.where(error_code > 0, 0, problem.max_iter),
+        problem.init,
+        rare_paths,
     )
     histogram = result.histogram * jnp.where(pinned, jnp.mean(masses), 1)
     # The cost has been checked, so a NaN in the loop comes from an overflow.
@@ -154,17 +164,17 @@ def finish(
         (result.status == Status.INVALID_INPUT, Status.STALLED), otherwise=result.status
     )
     result = replace(result, histogram=histogram.reshape(problem.shape), status=status)
-    return Sealed(*checks.seal(result, fault, ("histogram", "error")), unsettled)
+    return Finalized(*checks.finalize(result, error_code, ("histogram", "error")), unsettled)
 
 
-def delivered(name: str, sealed: Sealed[Barycenter]) -> Barycenter:
+def delivered(name: str, finalized: Finalized[Barycenter]) -> Barycenter:
     """The barycenter for the caller, after raising or warning."""
-    result, fault, unsettled = sealed
+    result, error_code, unsettled = finalized
     caution: str | None = checks.UNRESOLVED
     about = [Status.APPROXIMATE]
     if unsettled is not None and not is_traced(unsettled) and (moved := float(unsettled)) > SETTLED:
         caution = _UNSETTLED.format(moved=min(moved, 2)) if moved > 10 * SETTLED else None
         if caution and float(result.error) < SETTLED / 10:
             about.append(Status.STALLED)  # its usual cure, a higher epsilon, would make this worse
-    checks.deliver(name, result.status, fault, caution, about)
+    checks.raise_or_warn(name, result.status, error_code, caution, about)
     return result

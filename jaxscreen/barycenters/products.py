@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs
-from jaxscreen.kernels.base import Gibbs, Kernel, Lazy, Operator
-from jaxscreen.kernels.rough import Scaled
+from jaxscreen.core.kernel import Gibbs, Kernel, Lazy, Operator
 from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_divide, safe_log
+from jaxscreen.scale.unstabilised import Bounded, Scaled, unstabilised
 
 # Absorbed kernels with more entries than this in all are evaluated anew in each product.
 _STORE_LIMIT = 2**28
@@ -20,7 +20,7 @@ _STORE_LIMIT = 2**28
 class Product(NamedTuple):
     """`log(K @ (weights * exp(potentials / epsilon + x)))` for each input."""
 
-    cheapest: Array  # -epsilon times its value at x = 0
+    c_transform: Array  # -epsilon times its value at x = 0
     # From x to an upper bound on its change, and the share of each sum that may be too much.
     change: Callable[[Array], tuple[Array, Array | None]]
     reached: Array  # the sums that have an allowed pair
@@ -52,11 +52,13 @@ def absorbed(
     fixed, scores, unit = lax.stop_gradient(
         (inputs, potentials + epsilon * safe_log(weights), epsilon)
     )
-    cheapest = fixed.each(lambda kernel, h: kernel.softmin(h, unit, axis), scores)
-    reached = ~(cheapest >= FORBIDDEN / 2)
-    cheapest, ones = jnp.where(reached, cheapest, 0), jnp.ones_like(cheapest)
+    c_transform = fixed.each(lambda kernel, h: kernel.softmin(h, unit, axis), scores)
+    reached = ~(c_transform >= FORBIDDEN / 2)
+    c_transform, ones = jnp.where(reached, c_transform, 0), jnp.ones_like(c_transform)
     f, g, a, b = (
-        (cheapest, potentials, ones, weights) if axis else (potentials, cheapest, weights, ones)
+        (c_transform, potentials, ones, weights)
+        if axis
+        else (potentials, c_transform, weights, ones)
     )
 
     def operator(kernel: Kernel, f: Array, g: Array, a: Array, b: Array) -> Operator:
@@ -64,7 +66,9 @@ def absorbed(
         return Lazy(kernel, at) if lazy else kernel.absorb(at)
 
     def logs(operator: Operator, x: Array) -> tuple[Array, Array | None]:
-        return _logs(partial(operator.bounded, axis=axis), x)
+        if isinstance(operator, Bounded):
+            return _logs(partial(operator.bounded, axis=axis), x)
+        return _logs(lambda v: (operator.apply(v, axis), None), x)
 
     change: Callable[..., tuple[Array, Array | None]]
     if lazy := lazy or 2 * len(f) * inputs.kernel.footprint > _STORE_LIMIT:
@@ -73,21 +77,21 @@ def absorbed(
         )
     else:
         change = partial(jax.vmap(logs), inputs.each(operator, f, g, a, b))
-    return Product(cheapest, change, reached)
+    return Product(c_transform, change, reached)
 
 
 def rough(inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int) -> Product:
     """Plain matrix products for all inputs at once. They may lose terms, and say how much."""
-    kernel = inputs.kernel.rough(epsilon)
+    kernel = unstabilised(inputs.kernel, epsilon)
     assert kernel is not None
     scaled = jax.vmap(partial(kernel.scale, axis=axis))(potentials, weights)
-    cheapest, _ = jax.vmap(kernel.softmin)(scaled)
+    c_transform, _ = jax.vmap(kernel.softmin)(scaled)
 
     def logs(scaled: Scaled, after: Array, x: Array) -> tuple[Array, Array | None]:
         return _logs(partial(kernel.sums, scaled, after, axis=axis), x)
 
-    change = partial(jax.vmap(logs), scaled, jax.vmap(kernel.after)(scaled, cheapest))
-    return Product(cheapest, change, jnp.ones(cheapest.shape, bool))
+    change = partial(jax.vmap(logs), scaled, jax.vmap(kernel.after)(scaled, c_transform))
+    return Product(c_transform, change, jnp.ones(c_transform.shape, bool))
 
 
 def at_anchor(
@@ -95,4 +99,4 @@ def at_anchor(
 ) -> Product:
     """`absorbed` for a single sweep at the anchor itself, which needs no kernel."""
     product = absorbed(inputs, potentials, weights, epsilon, axis, lazy=True)
-    return product._replace(change=lambda _: (jnp.zeros_like(product.cheapest), None))
+    return product._replace(change=lambda _: (jnp.zeros_like(product.c_transform), None))

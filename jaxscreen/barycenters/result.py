@@ -5,7 +5,7 @@ import dataclasses
 from jax import Array
 
 from jaxscreen.barycenters.inputs import Potentials
-from jaxscreen.fixed_point.status import has_converged
+from jaxscreen.core.status import has_converged
 from jaxscreen.numerics.trees import pytree
 
 

@@ -14,20 +14,22 @@ from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import absorbed, at_anchor, rough
 from jaxscreen.barycenters.rescue import barycenter_rescue
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.entropic.solve import is_resolved
+from jaxscreen.core.derivative import with_derivative
+from jaxscreen.core.gmres import smooth_fixed_point
+from jaxscreen.core.kernel import Gibbs
+from jaxscreen.core.optimum import is_resolved
+from jaxscreen.core.scales import scale_of
+from jaxscreen.core.status import UNFINISHED, Status, final_status, first_of
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.derivative import with_derivative
-from jaxscreen.fixed_point.gmres import smooth_fixed_point
 from jaxscreen.fixed_point.loop import Outcome
 from jaxscreen.fixed_point.scheme import Sweep
-from jaxscreen.fixed_point.status import UNFINISHED, Status, final_status, first_of
-from jaxscreen.kernels.base import Gibbs
-from jaxscreen.kernels.scales import scale_of
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.control import at_length
 from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import select
+from jaxscreen.scale.grids.base import OnGrid
+from jaxscreen.scale.unstabilised import unstabilised
 
 _COARSE_TOL = 1e-3
 # A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
@@ -60,7 +62,11 @@ class _Start(NamedTuple):
 
 def _coarse_start(inputs: Inputs, tol: Array, max_iter: Array, rare_paths: bool) -> _Start:
     """The potentials of the barycenter on a coarser grid, which is never debiased."""
-    if inputs.stacked or (coarser := inputs.kernel.coarser(inputs.epsilon)) is None:
+    if (
+        inputs.stacked
+        or not isinstance(inputs.kernel, OnGrid)
+        or (coarser := inputs.kernel.coarser(inputs.epsilon)) is None
+    ):
         return _Start()
     kernel, blur, change = coarser
     measures = jax.vmap(change.pool)(inputs.measures)
@@ -96,9 +102,12 @@ def _iterate(
         return _solved(inputs, out, spent)
 
     # Debiasing would grow what rough products lose into a comb.
-    if inputs.stacked or inputs.debias or kernel.rough(epsilon) is None:
+    if inputs.stacked or inputs.debias or unstabilised(kernel, epsilon) is None:
         return exactly(start, 0)
-    scheme, stages = Projections(inputs, rough, least, patience=100), coarse * kernel.rough_stages
+    scheme, stages = (
+        Projections(inputs, rough, least, patience=100),
+        coarse * isinstance(kernel, OnGrid),
+    )
     out = loop.run(scheme, epsilon, tol, max_iter, stages, start.anchor, None, start.epsilon)
     unfinished = (out.status != Status.CONVERGED) & (max_iter > 0)
     found = _solved(inputs, out._replace(status=jnp.where(unfinished, UNFINISHED, out.status)))

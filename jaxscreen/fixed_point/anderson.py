@@ -1,4 +1,4 @@
-"""Anderson acceleration of a fixed-point iteration (Walker and Ni, 2011)."""
+"""To be deleted."""
 
 from typing import NamedTuple
 

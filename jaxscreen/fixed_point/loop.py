@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxscreen.core.status import RUNNING, UNFINISHED, Status, first_of
 from jaxscreen.fixed_point.scheme import (
     DRIFTED,
     LOST,
@@ -25,7 +26,6 @@ from jaxscreen.fixed_point.scheme import (
     StageT,
     Sweep,
 )
-from jaxscreen.fixed_point.status import RUNNING, UNFINISHED, Status, first_of
 from jaxscreen.fixed_point.sweeps import Clock, Goal, sweep_until
 from jaxscreen.numerics import control
 from jaxscreen.numerics.control import when

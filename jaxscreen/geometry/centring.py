@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.fixed_point.status import warn
+from jaxscreen.core.status import warn
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import (
     ignores_origin,

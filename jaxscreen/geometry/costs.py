@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxscreen.numerics.arrays import Scalar, as_array
 from jaxscreen.numerics.floats import Pair, safe_divide, safe_sqrt
-from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import is_traced, pytree
 
@@ -31,13 +31,13 @@ def _direction(x: Array) -> Array:
     return safe_divide(x, safe_sqrt(jnp.sum(x * x, axis=-1, keepdims=True)))
 
 
-@lenient
+@with_default_modes
 def sqeuclidean(x: Array, y: Array) -> Array:
     """`|x - y|^2`."""
     return _total(lambda p, q: (p - q) ** 2, x, y)
 
 
-@lenient
+@with_default_modes
 def euclidean(x: Array, y: Array) -> Array:
     """`|x - y|`, with gradient 0 where the points coincide."""
     return safe_sqrt(sqeuclidean(x, y))
@@ -48,7 +48,7 @@ def manhattan(x: Array, y: Array) -> Array:
     return _total(lambda p, q: (p - q) * jnp.sign(p - q), x, y)
 
 
-@lenient
+@with_default_modes
 def cosine(x: Array, y: Array) -> Array:
     """`1 - <x, y> / (|x| |y|)`. The origin is at distance 1 from every point."""
     return 1 - _total(jnp.multiply, _direction(jnp.atleast_1d(x)), _direction(jnp.atleast_1d(y)))

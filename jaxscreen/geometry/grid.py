@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
 from jaxscreen.numerics.arrays import ArrayLike, as_array
-from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.programs import with_default_modes
 
 
 @jax.tree_util.register_pytree_node_class
@@ -53,7 +53,7 @@ class Grid:
         return math.prod(self.shape)
 
     @property
-    @lenient
+    @with_default_modes
     def points(self) -> Array:
         """The (size, dimension) coordinates of the bins, starting at the origin."""
         indices = jnp.indices(self.shape).reshape(len(self.shape), -1).T

@@ -8,7 +8,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.costs import CostFunction, is_known, is_symmetric
+from jaxscreen.geometry.costs import CostFunction, Wfr, is_known, is_symmetric
 from jaxscreen.geometry.custom import traced
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.numerics.arrays import ArrayLike, as_array, cast
@@ -102,3 +102,8 @@ def may_hold_penalties(cost: Cost) -> bool:
     """Whether the user chose the entries, so that some may be huge or forbidden at will."""
     function = function_of(cost)
     return function is None or not is_known(function)
+
+
+def is_finite(cost: Cost) -> bool:
+    """Returns whether the cost is known to forbid no pair."""
+    return not may_hold_penalties(cost) and not isinstance(function_of(cost), Wfr)

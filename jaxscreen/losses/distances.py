@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.configured import Configured
-from jaxscreen.calls.problem import Problem, Rho, pose, weights_of
-from jaxscreen.calls.relative import Epsilon, Relative
-from jaxscreen.entropic.solution import Solution, Solver
-from jaxscreen.entropic.values import kl, marginal_error
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.core.solution import Solution, Solver
+from jaxscreen.core.status import Status
+from jaxscreen.core.values import kl, marginal_error
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
-from jaxscreen.numerics.floats import Pair, below_overflow, safe_log, safe_sqrt, spoil
-from jaxscreen.numerics.programs import is_plain_call, lenient, program
+from jaxscreen.numerics.floats import Pair, below_overflow, nan_if, safe_log, safe_sqrt
+from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.configured import Configured
+from jaxscreen.validation.problem import Problem, Rho, validate, weights_of
+from jaxscreen.validation.relative import Epsilon, Relative
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-@lenient
+@with_default_modes
 def divergence(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -99,7 +99,7 @@ def _each(solve: Solver, costs: list[Cost], weights: tuple[object, object]) -> l
     sides = list(zip(costs, weights, strict=True))
     leaves = [jax.tree.leaves(side) for side in sides]
     like = (
-        not is_plain_call()
+        not is_eager()
         and is_builtin(function_of(costs[0]), sqeuclidean)
         and len(set(map(jax.tree.structure, sides))) == 1
         and all(isinstance(x, Array) for x in leaves[0] + leaves[1])
@@ -115,10 +115,10 @@ def _each(solve: Solver, costs: list[Cost], weights: tuple[object, object]) -> l
 def _combine(terms: list[Pair]) -> Array:
     """The terms in the masses cancel exactly, so each objective comes without its own."""
     (across, first, second), statuses = zip(*terms, strict=True)
-    return spoil(across - (first + second) / 2, jnp.max(jnp.stack(statuses)) > Status.APPROXIMATE)
+    return nan_if(across - (first + second) / 2, jnp.max(jnp.stack(statuses)) > Status.APPROXIMATE)
 
 
-@lenient
+@with_default_modes
 def wfr_distance(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -147,12 +147,12 @@ def wfr_distance(
     """
     if rho is None:
         raise ValueError("`rho` must be a positive number; the WFR distance is unbalanced")
-    problem = pose(cost, a, b, epsilon, 0 if tol is None else tol, 1, rho)
+    problem = validate(cost, a, b, epsilon, 0 if tol is None else tol, 1, rho)
     solve = Configured.of(solver, regularizer="entropy", **given(epsilon=problem.epsilon, tol=tol))
     value, status = _wfr(problem, solve)
     if not is_traced(status) and status == Status.INVALID_INPUT:
         solve(cost, a, b, rho=rho)  # raises the error that names the argument
-    checks.deliver("wfr_distance", status, 0, checks.UNRESOLVED)
+    checks.raise_or_warn("wfr_distance", status, 0, checks.UNRESOLVED)
     return value
 
 
@@ -166,7 +166,7 @@ def _wfr(problem: Problem, solve: Configured) -> Pair:
     ):
         rho = jnp.where(pinned := jnp.isinf(rho), 1, rho)
         squared += jnp.where(pinned, 0, rho * _kl_at_optimum(p, w, potential, rho, solution))
-    return spoil(safe_sqrt(squared), solution.status > Status.APPROXIMATE), solution.status
+    return nan_if(safe_sqrt(squared), solution.status > Status.APPROXIMATE), solution.status
 
 
 def _kl_at_optimum(

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.weights import cast_weights
-from jaxscreen.fixed_point.status import Status
-from jaxscreen.kernels.rows import map_rows
+from jaxscreen.core.rows import map_rows
+from jaxscreen.core.status import Status
 from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, as_count, float_dtype
 from jaxscreen.numerics.control import PerPlatform
-from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log, spoil
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.floats import Pair, limits, nan_if, safe_divide, safe_log
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
+from jaxscreen.validation import checks
+from jaxscreen.validation.weights import cast_weights
 
 _SMALL = 256  # entries of a matrix, up to which its batch axes go last, where a CPU vectorises
 _TINY, _CACHED = 32, 2048  # the smallest are swept a few at a time, with this many entries in all
 
 
-@lenient
+@with_default_modes
 def balance(
     logits: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, sweeps: int = 3
 ) -> Array:
@@ -44,7 +44,7 @@ def balance(
     return _call(logits, a, b, sweeps, False)
 
 
-@lenient
+@with_default_modes
 def log_balance(
     logits: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, sweeps: int = 3
 ) -> Array:
@@ -74,8 +74,10 @@ def _call(
             raise ValueError(f"`{name}` must broadcast to shape {shape}; got {w.shape}")
     dtype = float_dtype(scores, *sums.values())
     given = {name: cast_weights(w, name, dtype) for name, w in sums.items()}
-    result, fault = _balance(scores, given, np.zeros((), dtype), as_count(sweeps, "sweeps"), log)
-    checks.deliver("balance", np.int32(Status.CONVERGED), fault)  # type: ignore[arg-type]
+    result, error_code = _balance(
+        scores, given, np.zeros((), dtype), as_count(sweeps, "sweeps"), log
+    )
+    checks.raise_or_warn("balance", np.int32(Status.CONVERGED), error_code)  # type: ignore[arg-type]
     return result
 
 
@@ -140,7 +142,7 @@ def _swept(sweeps: int, log: bool, weighted: bool, scores: Array, a: Array, b: A
 def _balance(
     logits: AnyArray, given: dict[str, Array], zero: AnyArray, sweeps: int, log: bool
 ) -> Pair:
-    (*batch, n, m), faults = logits.shape, {k: checks.bad_weights(w) for k, w in given.items()}
+    (*batch, n, m), errors = logits.shape, {k: checks.bad_weights(w) for k, w in given.items()}
     a, b = (
         jnp.broadcast_to(given.get(k, zero + 1), (*batch, size))
         for k, size in zip("ab", (n, m), strict=True)
@@ -156,5 +158,5 @@ def _balance(
         )
     else:
         result = swept(*arrays)
-    fault = checks.first_fault(**faults)
-    return spoil(result, fault > 0) if given else result, fault
+    error_code = checks.first_error(**errors)
+    return nan_if(result, error_code > 0) if given else result, error_code

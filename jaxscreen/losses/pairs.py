@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.configured import Configured
-from jaxscreen.calls.problem import narrow
-from jaxscreen.calls.weights import as_weights, cast_weights, histograms
-from jaxscreen.entropic.solution import Solver
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.core.solution import Solver
+from jaxscreen.core.status import Status
+from jaxscreen.eager.progress import collect
 from jaxscreen.geometry.centring import warn_if_rounded
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.supports import (
@@ -27,13 +24,16 @@ from jaxscreen.geometry.supports import (
 )
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, on_host
 from jaxscreen.numerics.floats import Pair
-from jaxscreen.numerics.programs import lenient, program
-from jaxscreen.numerics.progress import collect
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.configured import Configured
+from jaxscreen.validation.problem import narrow
+from jaxscreen.validation.weights import as_weights, cast_weights, histograms
 
 
-@lenient
+@with_default_modes
 def pad(clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None = None) -> Pair:
     """Stack clouds of different sizes for `jax.vmap`.
 
@@ -106,7 +106,7 @@ class Pairwise(NamedTuple):
     status: Array
 
 
-@lenient
+@with_default_modes
 def pairwise(
     cost: CostLike,
     measures: ArrayLike,
@@ -186,7 +186,7 @@ def _over_pairs(
             raise ValueError(
                 f"with `measures[{i}]` as `a` and histogram {j} as `b`: {error}"
             ) from None
-    checks.deliver(
+    checks.raise_or_warn(
         "pairwise", result.status, 0, checks.caution_for(errors, solve.keywords.get("tol", 1e-4))
     )
     return result

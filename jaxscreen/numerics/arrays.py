@@ -110,3 +110,8 @@ def as_key(key: Array | None) -> Array:
     elif key is not None and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
     raise ValueError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}")
+
+
+def gather(values: Array, indices: Array) -> Array:
+    """`values[indices]` for indices known to be in range."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxscreen.numerics import control
 from jaxscreen.numerics.control import PerPlatform, by_platform
-from jaxscreen.numerics.programs import lenient
+from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.trees import with_leaves
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -114,7 +114,7 @@ def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function
     single = jax.custom_batching.custom_vmap(function)
 
     def batch(size: int, batched: Flags, *arguments: object) -> tuple[object, object]:
-        together = lenient(partial(rule, batched))
+        together = with_default_modes(partial(rule, batched))
         inner = jax.custom_batching.custom_vmap(together)
 
         @inner.def_vmap

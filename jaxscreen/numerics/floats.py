@@ -79,6 +79,6 @@ def in_range(log_sums: Array) -> Pair:
     return below_overflow(jnp.maximum(log_sums, bounds.low)), trusted
 
 
-def spoil(value: Array, condition: Array) -> Array:
+def nan_if(value: Array, condition: Array) -> Array:
     """NaN where `condition` holds. A product, so that the gradient is NaN as well."""
     return value * jnp.where(condition, jnp.nan, 1).astype(value.dtype)

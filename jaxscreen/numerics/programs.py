@@ -35,12 +35,12 @@ with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
 
 
-def is_plain_call() -> bool:
+def is_eager() -> bool:
     """Whether the caller is outside `jit`, `vmap`, `grad` and every other transform."""
     return get_opaque_trace_state() == _NO_TRANSFORM
 
 
-def lenient(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+def with_default_modes(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """`function` under JAX's default promotion and transfer rules, whatever the caller's are.
 
     Entry points need this, and so do derivative and batching rules, which JAX traces later.
@@ -146,7 +146,7 @@ def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Ar
     """`jax.jit` with these static arguments, for arrays on a mesh of any kind."""
 
     def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-        body = lenient(_on_any_mesh(function))
+        body = with_default_modes(_on_any_mesh(function))
 
         @functools.cache
         def jitted(options: Options) -> Callable[..., Output]:
@@ -158,7 +158,7 @@ def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Ar
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-            if not is_plain_call() or jax.default_backend() != "cpu":
+            if not is_eager() or jax.default_backend() != "cpu":
                 return nested(*args, **kwargs)
             short = _is_small((*args, *kwargs.values()))
             return jitted(_QUICK + _SMALL * short)(*args, **kwargs)

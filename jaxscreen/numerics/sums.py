@@ -27,10 +27,10 @@ def weighted_sum(values: Array, weights: Array) -> Array:
     return dot(values, weights) if weights.size <= 2**14 else jnp.sum(values * weights, axis=-1)
 
 
-def totals(*arrays: Array) -> list[Array]:
+def totals(*arrays: Array) -> Array:
     """The sums of several arrays of one size, in one product."""
     rows = jnp.stack([x.ravel() for x in arrays])
-    return list(weighted_sum(rows, jnp.ones(rows.shape[1], rows.dtype)))
+    return weighted_sum(rows, jnp.ones(rows.shape[1], rows.dtype))
 
 
 def total(array: Array) -> Array:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxscreen.entropic.plan import Plan
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.fixed_point.derivative import with_derivative
-from jaxscreen.fixed_point.gmres import smooth_fixed_point
+from jaxscreen.core.derivative import with_derivative
+from jaxscreen.core.gmres import smooth_fixed_point
+from jaxscreen.core.plan import Plan
+from jaxscreen.core.solution import Solution
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.numerics.floats import limits
 from jaxscreen.quadratic.descent import Point, Quadratic

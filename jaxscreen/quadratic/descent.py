@@ -12,9 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.calls.configured import Configured
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.fixed_point.status import RUNNING, Status, first_of
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log, safe_sqrt
@@ -22,6 +21,7 @@ from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import pytree, select, zeros_like_result
 from jaxscreen.quadratic.energy import Energy, Terms
 from jaxscreen.solvers.low_rank import low_rank
+from jaxscreen.validation.configured import Configured
 
 _ROUGH_TOL = 3e-2  # of the first solves
 _COOLING = 0.5

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.plan import Plan
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.dense import Dense
+from jaxscreen.core.kernel import allowed
+from jaxscreen.core.plan import Plan
 from jaxscreen.geometry.factored import Factored
-from jaxscreen.kernels.base import allowed
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.dense import Dense
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
 from jaxscreen.numerics.sums import dot, sum_along, total
 from jaxscreen.numerics.trees import pytree, static

@@ -6,17 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.configured import Configured
-from jaxscreen.calls.epsilon import EPSILON_SHARE, sampled_epsilon
-from jaxscreen.calls.problem import Problem, Rho, narrow, pose, prepare
-from jaxscreen.calls.relative import Epsilon, Relative, scale_to
-from jaxscreen.calls.weights import histogram
-from jaxscreen.entropic.plan import Plan
-from jaxscreen.entropic.solution import Solution, Solver
-from jaxscreen.entropic.solve import is_resolved
-from jaxscreen.entropic.transport import blocks_of
-from jaxscreen.fixed_point.status import Status, final_status
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.optimum import is_resolved
+from jaxscreen.core.plan import Plan
+from jaxscreen.core.scales import some_points
+from jaxscreen.core.solution import Solution, Solver
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.transport import blocks_of
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import (
     Cost,
@@ -26,28 +22,32 @@ from jaxscreen.geometry.supports import (
     numbers_in,
     shape_of,
 )
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks
-from jaxscreen.kernels.scales import some_points
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.quadratic.derivative import differentiable
 from jaxscreen.quadratic.descent import Quadratic, Start, descend, log_growth
 from jaxscreen.quadratic.energy import Energy, Terms
 from jaxscreen.quadratic.spaces import as_space, kernels_of, squares_times
+from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.low_rank.result import LowRankPlan
 from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.validation import checks
+from jaxscreen.validation.configured import Configured
+from jaxscreen.validation.epsilon import EPSILON_SHARE, sampled_epsilon
+from jaxscreen.validation.problem import Problem, Rho, narrow, validate, validate_values
+from jaxscreen.validation.relative import Epsilon, Relative, scale_to
+from jaxscreen.validation.weights import histogram
 
 _HEAT = 0.5  # the first epsilon, as a share of the energy's scale
 _NUDGE, _NUDGED_PAIRS = 4e-3, 4
 
 
-@lenient
+@with_default_modes
 def gromov(
     source: CostLike,
     target: CostLike,
@@ -95,14 +95,14 @@ def gromov(
     rows, columns = histogram(a, "a", given[0], 0), histogram(b, "b", given[1], 0)
     numbers = [*numbers_in(given[0]), *numbers_in(given[1])]
     cross = _linear(linear, (shape_of(given[0])[0], shape_of(given[1])[0]))
-    problem = pose(cross, rows, columns, epsilon, tol, max_iter, rho, also=numbers)
+    problem = validate(cross, rows, columns, epsilon, tol, max_iter, rho, also=numbers)
     spaces = [
         narrow(x, w, w, problem.dtype)[0] for x, w in zip(given, (rows, columns), strict=True)
     ]
     solve = Configured.of(solver)
     if bound := {"epsilon", "rho", "tol", "mass"} & set(solve.keywords):
         raise ValueError(f"`solver` must leave {', '.join(sorted(bound))} to `gromov`")
-    solution, fault = _gromov(
+    solution, error_code = _gromov(
         problem,
         spaces,
         None if linear is None else checks.scalar(alpha, "alpha", problem.dtype),
@@ -111,7 +111,7 @@ def gromov(
         all(map(known_symmetric, given)),
     )
     caution = checks.caution_for(solution.marginal_error, problem.tol)
-    checks.deliver("gromov", solution.status, fault, caution)
+    checks.raise_or_warn("gromov", solution.status, error_code, caution)
     return solution
 
 
@@ -188,8 +188,8 @@ def _gromov(
     symmetric: bool,
 ) -> tuple[Solution, Array]:
     one = jnp.ones_like(posed.tol)
-    prepared = prepare(replace(posed, epsilon=one), as_blocks, offsets=False, lazily=True)
-    (a, b), linear = prepared.transport.weights, blocks_of(prepared.transport)
+    validated = validate_values(replace(posed, epsilon=one), as_blocks, offsets=False, lazily=True)
+    (a, b), linear = validated.transport.weights, blocks_of(validated.transport)
     kernels, fused = kernels_of(spaces, (a, b)), alpha is not None
     energy = Energy(kernels, linear if fused else None, one if alpha is None else alpha, symmetric)
     if energy.holds_pairs:
@@ -213,7 +213,7 @@ def _gromov(
         for space, w in zip(frozen.energy.spaces, (frozen.a, frozen.b), strict=True)
     )
     squares = first_squares + second_squares
-    prepared = prepared.with_faults(
+    validated = validated.with_errors(
         epsilon=not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         low_rank_epsilon=factored and ~((epsilon >= 0) & jnp.isfinite(epsilon)),
         alpha=~((energy.alpha >= 0) & (energy.alpha <= 1)),
@@ -223,7 +223,7 @@ def _gromov(
             checks.checked_mass(init.sums()[0] if isinstance(init, Plan) else init.ravel())
         ),
     )
-    tol, max_iter = lax.stop_gradient(prepared.request[:2])
+    tol, max_iter = lax.stop_gradient(validated.request[:2])
     start = Start(first, 0 * one, None)
     if init is None:
         scale = lax.stop_gradient(default) / EPSILON_SHARE
@@ -236,7 +236,7 @@ def _gromov(
     resolved = factored or is_resolved(noise * found.point.mass, epsilon)
     status = final_status(found.status, jnp.asarray(resolved), Status.APPROXIMATE)
     values = "transport_cost", "objective", "marginal_error"
-    solution, fault = checks.seal(
-        replace(solution, status=status), prepared.fault, values, ("f", "g")
+    solution, error_code = checks.finalize(
+        replace(solution, status=status), validated.error_code, values, ("f", "g")
     )
-    return replace(solution, plan=solution.plan.spoiled(fault > 0)), fault
+    return replace(solution, plan=solution.plan.nan_if(error_code > 0)), error_code

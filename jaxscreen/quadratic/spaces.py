@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.dense import Dense
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import DENSE_LIMIT, as_blocks
-from jaxscreen.kernels.dense import Dense
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.sums import dot, total
+from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks
 
 _FEW_FACTORS = 16  # or about the root of the points; with more, a matrix gives its squares sooner
 _REACH = 100.0  # a point without weight is brought within this many times the others' extent

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.entropic.search import ROUGH, Request, find_batchable
-from jaxscreen.entropic.transport import Transport, blocks_of
-from jaxscreen.kernels.sketches.draw import mixed_sketch, with_staircase
-from jaxscreen.kernels.sketches.sparse import Sparse
+from jaxscreen.core.sinkhorn import START_ONLY, Request
+from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log, safe_sqrt
+from jaxscreen.scale.search import find_batchable
+from jaxscreen.scale.sketches.draw import mixed_sketch, with_staircase
+from jaxscreen.scale.sketches.sparse import Sparse
 
 _ROUGH_TOL, _ROUGH_SWEEPS = 2e-3, 300
 # Sampling by this power of the weights lies between the plan (1) and the paper's rule (1/2),
@@ -25,7 +26,7 @@ def adaptive_sketch(
     request = Request(
         jnp.full_like(frozen.epsilon, _ROUGH_TOL), jnp.int32(_ROUGH_SWEEPS), lax.stop_gradient(init)
     )
-    potentials = find_batchable(frozen, request, ROUGH).potentials(frozen.epsilon)
+    potentials = find_batchable(frozen, request, START_ONLY).potentials(frozen.epsilon)
     f, g = (
         jnp.where(w > 0, p + _WEIGHT_POWER * frozen.epsilon * safe_log(w, 0.0), -FORBIDDEN)
         for p, w in zip(potentials, frozen.weights, strict=True)

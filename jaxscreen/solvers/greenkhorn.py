@@ -1,32 +1,29 @@
 """Greenkhorn (Altschuler, Weed and Rigollet, 2017): always rescale the worst row or column."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
-from jaxscreen.calls.relative import Epsilon
-from jaxscreen.calls.results import Sealed, hand_over, seal_solution
-from jaxscreen.entropic.search import Method
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.sweep import Found, Sinkhorn, Stage, audit
-from jaxscreen.entropic.transport import Anchor
-from jaxscreen.fixed_point.scheme import Sweep, blank_sweep
+from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.fixed_point import Goal, Progress, Run, Sweep, iterate
+from jaxscreen.core.sinkhorn import Method
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.sweep import Found, Scaling, judge, measure
+from jaxscreen.core.transport import blocks_of
+from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
-from jaxscreen.kernels.choose import as_held_blocks
-from jaxscreen.kernels.exponential import gibbs
-from jaxscreen.kernels.sketches.sparse import gather
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
-from jaxscreen.numerics.floats import accurate_log, in_range, limits, safe_divide
-from jaxscreen.numerics.programs import lenient, program
-from jaxscreen.numerics.sums import total, totals
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, gather
+from jaxscreen.numerics.floats import Pair, accurate_log, in_range, limits, safe_divide
+from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.numerics.sums import total
+from jaxscreen.scale.choose import as_materialised
+from jaxscreen.solvers.sinkhorn import solve
+from jaxscreen.validation.problem import MAX_ITER, Problem, validate, validate_values
+from jaxscreen.validation.relative import Epsilon
 
 
-@lenient
+@with_default_modes
 def greenkhorn(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -45,8 +42,8 @@ def greenkhorn(
     >>> round(float(js.greenkhorn(js.PointCloud([0, 1], [2, 3]), epsilon=0.01).transport_cost), 2)
     4.0
     """
-    problem = pose(cost, a, b, epsilon, tol, max_iter)
-    return hand_over("greenkhorn", problem, _solve(problem))
+    problem = validate(cost, a, b, epsilon, tol, max_iter)
+    return report("greenkhorn", problem, _solve(problem))
 
 
 def _violation(target: Array, actual: Array) -> Array:
@@ -55,79 +52,80 @@ def _violation(target: Array, actual: Array) -> Array:
     return target * jnp.where(jnp.abs(excess) < 0.02, excess**2 / 2, excess - jnp.log1p(excess))
 
 
-@dataclass
-class Greedy(Sinkhorn):
-    """The iterate holds both log-scalings. Each sweep starts from freshly summed marginals."""
+def _greedy_updates(scaling: Scaling, scalings: Array, marginals: Array, targets: Array) -> Array:
+    """Returns `a * u` and `b * v`, laid end to end, after n + m steps of Algorithm 4."""
+    kernel = blocks_of(scaling.problem)
+    at = scaling.problem.gibbs(scaling.absorbed)
+    n, m = kernel.shape
+    places = jnp.arange(n + m, dtype=scalings.dtype)
+    stored = getattr(scaling.operator, "entries", None)
+    # A stored kernel is also kept transposed, so that a column is read as fast as a row.
+    transposed = None if stored is None else lax.optimization_barrier(stored.T)
 
-    accelerated = False
+    def row(i: Array) -> Array:
+        return jnp.pad(gibbs(at.f[i], at.g, kernel.rows(i[None])[0], at.epsilon), (n, 0))
 
-    def start(self) -> tuple[Anchor, Sweep[Found]]:
-        anchor, blank = super().start()
-        return anchor, blank_sweep(jnp.concatenate(blank.extra.scalings), blank.extra)
+    def column(j: Array) -> Array:
+        costs = kernel.entries(jnp.arange(n), jnp.full((n, 1), j))[:, 0]
+        return jnp.pad(gibbs(at.f, at.g[j], costs, at.epsilon), (0, m))
 
-    def guided(self, stage: Stage, x: Array) -> tuple[Sweep[Found], None]:
-        return self.sweep(stage, x), None
+    def line(k: Array) -> Array:
+        i = jnp.minimum(k, n - 1)
+        j = jnp.maximum(k - n, 0)
+        if stored is None or transposed is None:
+            return lax.cond(k < n, partial(row, i), partial(column, j))
+        return jnp.append(gather(transposed, j) * (k >= n), gather(stored, i) * (k < n))
 
-    def sweep(self, stage: Stage, x: Array) -> Sweep[Found]:
-        bounds, at, n = limits(x), stage.at, stage.at.a.size
-        apply, before = stage.operator.apply, jnp.exp(x)
-        sums = jnp.concatenate([apply(before[n:], 1), apply(before[:n], 0)])
-        log_sums, trusted = in_range(accurate_log(sums))
-        weights = jnp.concatenate([stage.rows.weights, stage.columns.weights])
-        targets = jnp.concatenate([stage.rows.target(x[:n]), stage.columns.target(x[n:])])
-        before *= weights
-        actual = before * sums
-        kernel: Any = self.problem.kernel
-        rows, columns = jnp.arange(n), jnp.arange(at.b.size)
+    def update(_: Array, state: Pair) -> Pair:
+        scalings, marginals = state
+        # This is `argmax`, from maxima of floats, which a CPU finds much faster.
+        violations = _violation(targets, marginals)
+        k = jnp.max(jnp.where(violations == jnp.max(violations), places, 0)).astype(jnp.int32)
+        terms = line(k) * scalings
+        new = jnp.minimum(safe_divide(targets[k], total(terms)), jnp.exp(limits(terms).high))
+        marginals = jnp.where(places == k, targets, marginals + (new - scalings[k]) * terms)
+        return jnp.where(places == k, new, scalings), marginals
 
-        # A held kernel is also kept transposed, so that a column is read as fast as a row.
-        held = getattr(stage.operator, "entries", None)
-        both = None if held is None else (held, lax.optimization_barrier(held.T))
+    return lax.fori_loop(0, n + m, update, (scalings, marginals))[0]
 
-        def row(k: Array) -> Array:
-            i = jnp.minimum(k, n - 1)
-            return jnp.pad(
-                gibbs(at.f[i], at.g, kernel.entries(i[None], columns[None])[0], at.epsilon), (n, 0)
-            )
 
-        def column(k: Array) -> Array:
-            j = jnp.maximum(k - n, 0)
-            costs = kernel.entries(rows, jnp.full((n, 1), j))[:, 0]
-            return jnp.pad(gibbs(at.f, at.g[j], costs, at.epsilon), (0, at.b.size))
+def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
+    """Returns n + m greedy updates of both log-scalings, from freshly summed marginals."""
+    conditions = scaling.rows, scaling.columns
+    logs = jnp.split(x, [scaling.rows.weights.size])
+    sides, terms, targets, plain = [], [], [], []
+    for k, condition in enumerate(conditions):
+        sums = scaling.operator.apply(jnp.exp(logs[1 - k]), 1 - k)
+        log_sums, sound = in_range(accurate_log(sums))
+        targets.append(condition.target(logs[k]))
+        plain.append(condition.update(logs[k], log_sums))
+        side, side_terms = measure(scaling, condition, logs[k], sums, sound, targets[k], plain[k])
+        sides.append(side)
+        terms.append(side_terms)
+    wanted = jnp.concatenate(targets)
+    before = jnp.concatenate([condition.weights for condition in conditions]) * jnp.exp(x)
+    after = _greedy_updates(scaling, before, jnp.concatenate([s.marginal for s in sides]), wanted)
+    ratio = safe_divide(after, before)
+    # A point without weight is never the worst, so it takes Sinkhorn's update.
+    update = jnp.where(ratio > 0, x + accurate_log(ratio), jnp.concatenate(plain))
+    error, *flags = judge(scaling, terms[0] + terms[1], 0.0)
+    return Sweep(update, wanted, -error, error, error, flags[0], flags[1], Found(*sides))
 
-        def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            scalings, actual = state
-            # This is `argmax`, from maxima of floats, which a CPU finds much faster.
-            worst, place = _violation(targets, actual), jnp.arange(x.size, dtype=x.dtype)
-            k = jnp.max(jnp.where(worst == jnp.max(worst), place, 0)).astype(jnp.int32)
-            if both is None:
-                line = lax.cond(k < n, partial(row, k), partial(column, k)) * scalings
-            else:
-                own = gather(both[1], jnp.maximum(k - n, 0)) * (k >= n)
-                line = jnp.append(own, gather(both[0], jnp.minimum(k, n - 1)) * (k < n)) * scalings
-            new = jnp.minimum(safe_divide(targets[k], total(line)), jnp.exp(bounds.high))
-            here = jnp.arange(x.size) == k
-            return jnp.where(here, new, scalings), jnp.where(
-                here, targets, actual + (new - scalings[k]) * line
-            )
 
-        after, _ = lax.fori_loop(0, x.size, update, (before, actual))
-        ratio = safe_divide(after, before)
-        # A point without weight is never the worst, so it takes the plain Sinkhorn step.
-        step = jnp.where(ratio > 0, x + accurate_log(ratio), jnp.where(trusted, -log_sums, x))
-        live = jnp.concatenate([stage.anchor.rows.live, stage.anchor.columns.live])
-        error = total(jnp.abs(actual - targets)) + 2 * bounds.rounding + stage.stranded
-        trouble = self.trouble(
-            *totals(*audit(x, weights, trusted | ~live, jnp.maximum(targets, actual)))
-        )
-        light = jnp.maximum(targets, actual) < bounds.rounding / x.size
-        settled = jnp.where(light & trusted, -log_sums, x)
-        found = Found((settled[:n], settled[n:]), (actual[:n], actual[n:]))
-        return Sweep(x, step, targets, -error, error, error, trouble, found)
+def _greedy_sweeps(
+    scaling: Scaling, scalings: Pair, goal: Goal, progress: Progress, _: object
+) -> Run[Found]:
+    start = jnp.concatenate(scalings)
+    x, sweep, progress = iterate(
+        partial(_greedy_sweep, scaling), start, goal, progress, accelerate=False
+    )
+    n = scalings[0].size
+    return Run(x[n:], sweep._replace(update=sweep.update[n:], weights=sweep.weights[n:]), progress)
 
 
 @program()
-def _solve(problem: Problem) -> Sealed[Solution]:
-    prepared, method = prepare(problem, as_held_blocks), Method(Greedy, newton_columns=0)
-    solution = solve(prepared.transport, prepared.request, method, prepared.cost_error)
-    return seal_solution(problem, prepared, solution)
+def _solve(problem: Problem) -> Finalized[Solution]:
+    validated = validate_values(problem, as_materialised)
+    method = Method(newton_columns=0, sweeps=_greedy_sweeps)
+    solution = solve(validated.transport, validated.request, method, validated.cost_error)
+    return finalize_solution(problem, validated, solution)

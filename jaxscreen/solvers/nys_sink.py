@@ -5,28 +5,29 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
-from jaxscreen.calls.relative import Epsilon
-from jaxscreen.calls.results import Sealed, hand_over, seal_solution
-from jaxscreen.entropic.scaled import ScaledPlan
-from jaxscreen.entropic.search import ROUGH, Method, Request, find
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.transport import Transport, blocks_of
-from jaxscreen.entropic.values import marginal_error, primal_value, regulariser_constant
-from jaxscreen.fixed_point.status import Status, first_of
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.scaled_plan import ScaledPlan
+from jaxscreen.core.sinkhorn import START_ONLY, Method, Request
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import Status, first_of
+from jaxscreen.core.transport import Transport, blocks_of
+from jaxscreen.core.values import marginal_error, primal_value, regulariser_constant
+from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks, held
-from jaxscreen.kernels.sketches.nystrom import nystrom
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key
 from jaxscreen.numerics.floats import safe_divide
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.scale.choose import as_blocks, materialise
+from jaxscreen.scale.search import find
+from jaxscreen.scale.sketches.nystrom import nystrom
+from jaxscreen.solvers.sinkhorn import solve
 from jaxscreen.solvers.spar_sink import SKETCH_PATIENCE
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import MAX_ITER, Problem, Rho, validate, validate_values
+from jaxscreen.validation.relative import Epsilon
 
 
-@lenient
+@with_default_modes
 def nys_sink(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -61,11 +62,11 @@ def nys_sink(
     >>> round(float(sol.transport_cost), 1), bool(sol.converged)
     (2.2, True)
     """
-    problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    problem = validate(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     if robust and rho is None:
         raise ValueError("`robust` relaxes the marginals, so it needs `rho`")
     rank = min(checks.rank(rank, problem.shape, problem.dtype), *problem.shape)
-    return hand_over("nys_sink", problem, _solve(problem, as_key(key), rank, bool(robust)))
+    return report("nys_sink", problem, _solve(problem, as_key(key), rank, bool(robust)))
 
 
 def _with_unit_mass(solution: Solution, transport: Transport) -> Solution:
@@ -88,21 +89,24 @@ def _with_unit_mass(solution: Solution, transport: Transport) -> Solution:
 
 
 @program("rank", "robust")
-def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Sealed[Solution]:
-    prepared = prepare(problem, as_blocks, lazily=True)
-    transport, (tol, max_iter, _) = prepared.transport, prepared.request
+def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Finalized[Solution]:
+    validated = validate_values(problem, as_blocks, lazily=True)
+    transport = validated.transport
+    tol, max_iter = validated.request[:2]
     full, epsilon = blocks_of(transport), transport.epsilon
 
     def presolve(small: Blocks, a: Array, b: Array) -> Array:
-        part = Transport.of(held(small), a, b, epsilon, problem.rho, problem.entropy).frozen()
+        part = Transport.of(
+            materialise(small), a, b, epsilon, problem.rho, problem.entropy
+        ).frozen()
         request = Request(jnp.full_like(part.epsilon, 1e-2), jnp.int32(SKETCH_PATIENCE))
-        return find(part, request, ROUGH).potentials(part.epsilon)[1]
+        return find(part, request, START_ONLY).potentials(part.epsilon)[1]
 
     kernel = nystrom(key, full, *transport.weights, epsilon, rank, presolve)
-    transport = replace(transport, kernel=kernel)
-    method = Method(patience=SKETCH_PATIENCE, newton_columns=0)
+    transport = replace(transport, kernel=kernel, finite=False)
+    method = Method(patience=SKETCH_PATIENCE, newton_columns=0, proves=False)
     solution = solve(
-        transport, Request(tol / 2, max_iter, (kernel.f, kernel.g)), method, prepared.cost_error
+        transport, Request(tol / 2, max_iter, (kernel.f, kernel.g)), method, validated.cost_error
     )
 
     # The loop reads a negative sum as an empty one, so the plan is checked as it stands.
@@ -118,4 +122,6 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Sealed[Solu
     status = first_of((failed, Status.STALLED), otherwise=solution.status)
     solution = replace(solution, marginal_error=error, status=status)
     solution = _with_unit_mass(solution, transport) if robust else solution
-    return seal_solution(problem, prepared.with_faults(cost=jnp.isnan(kernel.f).any()), solution)
+    return finalize_solution(
+        problem, validated.with_errors(cost=jnp.isnan(kernel.f).any()), solution
+    )

@@ -1,32 +1,41 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, may_be_distant, pose, prepare
-from jaxscreen.calls.relative import Epsilon
-from jaxscreen.calls.results import Sealed, hand_over, padded, run_quickly, seal_solution
-from jaxscreen.calls.starts import Init, as_potentials, started_at
-from jaxscreen.entropic.partial import solve_partial
-from jaxscreen.entropic.search import ITSELF, Method
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.entropic.solve import solve
-from jaxscreen.fixed_point.status import UNFINISHED, first_of
+from jaxscreen.core.optimum import solution_of
+from jaxscreen.core.sinkhorn import Method, Request, solve_symmetric
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.transport import Transport
+from jaxscreen.eager.progress import show_sweep
+from jaxscreen.eager.results import Finalized, finalize_solution, padded, report
 from jaxscreen.geometry.costs import is_convex
 from jaxscreen.geometry.supports import Cost, CostLike, function_of, has_one_support
-from jaxscreen.kernels.scales import scale_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
+from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import Pair
-from jaxscreen.numerics.programs import is_plain_call, lenient, program
+from jaxscreen.numerics.programs import is_eager, program, with_default_modes
+from jaxscreen.scale.search import find_batchable
+from jaxscreen.solvers.partial import solve_partial
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import (
+    MAX_ITER,
+    Problem,
+    Rho,
+    validate,
+    validate_values,
+)
+from jaxscreen.validation.relative import Epsilon
+from jaxscreen.validation.starts import Init, as_potentials, started_at
 
 
-@lenient
+@with_default_modes
 def sinkhorn(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -64,60 +73,67 @@ def sinkhorn(
     >>> round(float(sol.transport_cost), 2), bool(sol.converged)
     (4.0, True)
     """
-    problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    problem = validate(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     if mass is not None:
         if rho is not None or init is not None:
             raise ValueError("`mass` asks for partial transport, which takes no `rho` or `init`")
         problem = replace(problem, mass=checks.scalar(mass, "mass", problem.dtype))
-        return hand_over("sinkhorn", problem, _solve_partial(larger := padded(problem)), larger)
+        return report("sinkhorn", problem, _solve_partial(larger := padded(problem)), larger)
     larger, start = padded(problem), as_potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
-    show = bool(progress) and is_plain_call()
-
-    def solve(method: Method) -> Sealed[Solution]:
-        sealed = _solve(larger, start, method._replace(progress=show))
-        if show:
-            jax.block_until_ready(sealed)
-            jax.effects_barrier()
-            print(file=sys.stderr)
-        return sealed
-
-    # A plain call would rather share the usual program.
-    if a is b and start is None and not is_plain_call() and _is_symmetric(problem.cost, rho):
-        return hand_over("sinkhorn", problem, solve(ITSELF), larger)
-    return hand_over("sinkhorn", problem, run_quickly(solve), larger)
+    if a is b and start is None and not is_eager() and is_definite(problem.cost, rho):
+        return report("sinkhorn", problem, _solve_symmetric(problem))
+    show = bool(progress) and is_eager()
+    finalized = _solve(larger, start, Method(show=show_sweep if show else None))
+    if show:
+        jax.block_until_ready(finalized)
+        jax.effects_barrier()
+        print(file=sys.stderr)
+    return report("sinkhorn", problem, finalized, larger)
 
 
-def _is_symmetric(cost: Cost, rho: Rho) -> bool:
-    function, one_rho = function_of(cost), not isinstance(rho, (tuple, list)) and np.size(rho) == 1  # type: ignore[arg-type]
+def is_definite(cost: Cost, rho: Rho) -> bool:
+    """Returns whether `solve_symmetric` is known to suit a measure against itself."""
+    function = function_of(cost)
+    one_rho = not isinstance(rho, (tuple, list)) and np.size(rho) == 1  # type: ignore[arg-type]
     return function is not None and is_convex(function) and has_one_support(cost) and one_rho
 
 
+def solve(
+    transport: Transport, request: Request, method: Method, cost_error: Callable[[Array], Array]
+) -> Solution:
+    """Returns the Solution. `cost_error(size)` is the rounding error of a cost of that size."""
+    answer = find_batchable(transport.frozen(), lax.stop_gradient(request), method)
+    return solution_of(transport, answer, cost_error(jnp.abs(answer.cost)))
+
+
 @program()
-def _solve_partial(problem: Problem) -> Sealed[Solution]:
-    prepared, mass = prepare(problem, offsets=False), problem.mass
+def _solve_partial(problem: Problem) -> Finalized[Solution]:
+    validated, mass = validate_values(problem, offsets=False), problem.mass
     assert mass is not None
-    most = jnp.minimum(*(side.mass for side in prepared.transport.sides))
-    prepared = prepared.with_faults(
+    most = jnp.minimum(*(side.mass for side in validated.transport.sides))
+    validated = validated.with_errors(
         partial=~((mass > 0) & (mass <= most * (1 + problem.mass_slack)))
     )
     solution = solve_partial(
-        prepared.transport, jnp.minimum(mass, most), prepared.request, prepared.cost_error
+        validated.transport, jnp.minimum(mass, most), validated.request, validated.cost_error
     )
-    return seal_solution(problem, prepared, solution)
+    return finalize_solution(problem, validated, solution)
 
 
 @program("method")
-def _solve(problem: Problem, init: Pair | None, method: Method) -> Sealed[Solution]:
-    prepared = started_at(init, prepare(problem, offsets=method.rare_paths))
-    transport, request = prepared.transport, prepared.request
-    distant: Array | bool = False
-    if not method.rare_paths and may_be_distant(problem.cost):
-        # Bringing clouds together is a rare path too. It pays where the costs differ little.
-        least, coarse = scale_of(transport.kernel.probe(*transport.weights))
-        distant = (least > 16 * coarse) & (least > 1e3 * transport.epsilon)
-        request = request._replace(max_iter=request.max_iter * ~distant)
-    solution = solve(transport, request, method, prepared.cost_error)
-    solution = replace(solution, status=first_of((distant, UNFINISHED), otherwise=solution.status))
-    return seal_solution(problem, prepared, solution)
+def _solve(problem: Problem, init: Pair | None, method: Method) -> Finalized[Solution]:
+    validated = started_at(init, validate_values(problem))
+    solution = solve(validated.transport, validated.request, method, validated.cost_error)
+    return finalize_solution(problem, validated, solution)
+
+
+@program()
+def _solve_symmetric(problem: Problem) -> Finalized[Solution]:
+    validated = validate_values(problem, offsets=False)
+    transport = validated.transport
+    search = in_groups(solve_symmetric, transport.kernel.footprint)
+    answer = search(transport.frozen(), lax.stop_gradient(validated.request))
+    solution = solution_of(transport, answer, validated.cost_error(jnp.abs(answer.cost)))
+    return finalize_solution(problem, validated, solution)

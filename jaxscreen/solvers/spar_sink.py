@@ -7,24 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, Rho, pose, prepare
-from jaxscreen.calls.relative import Epsilon
-from jaxscreen.calls.results import Sealed, hand_over, seal_solution
-from jaxscreen.calls.starts import Init, as_potentials, started_at
-from jaxscreen.entropic.search import Method
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.entropic.solve import solve
-from jaxscreen.entropic.transport import Transport, blocks_of
+from jaxscreen.core.sinkhorn import Method
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.transport import Transport, blocks_of
+from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
-from jaxscreen.kernels.choose import as_blocks, as_held_blocks
-from jaxscreen.kernels.sketches.draw import gibbs_sketch, product_sketch
-from jaxscreen.kernels.sketches.sparse import Sparse
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count, as_key
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log, safe_sqrt
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.scale.choose import as_blocks, as_materialised
+from jaxscreen.scale.sketches.draw import gibbs_sketch, product_sketch
+from jaxscreen.scale.sketches.sparse import Sparse
 from jaxscreen.solvers.adaptive import adaptive_sketch
+from jaxscreen.solvers.sinkhorn import solve
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import MAX_ITER, Problem, Rho, validate, validate_values
+from jaxscreen.validation.relative import Epsilon
+from jaxscreen.validation.starts import Init, as_potentials, started_at
 
 SAMPLINGS = ("importance", "uniform", "adaptive")
 SKETCH_PATIENCE = 200  # a sketch that is only just feasible converges too slowly to wait for
@@ -32,7 +32,7 @@ _MOST_SAMPLES = 2**30
 _NUMBERS_PER_SAMPLE = 16  # measured at the peak of a solve
 
 
-@lenient
+@with_default_modes
 def spar_sink(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -77,7 +77,7 @@ def spar_sink(
     >>> round(float(sol.transport_cost), 1), sol.plan.bcoo().shape
     (2.1, (2000, 2000))
     """
-    problem = pose(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    problem = validate(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
     result = _solve(
         problem,
         as_key(key),
@@ -85,7 +85,7 @@ def spar_sink(
         sample_count(samples, *problem.shape, problem.dtype),
         checks.choice(sampling, "sampling", SAMPLINGS),
     )
-    return hand_over("spar_sink", problem, result)
+    return report("spar_sink", problem, result)
 
 
 def sample_count(samples: int | None, n: int, m: int, dtype: np.dtype, sketches: int = 1) -> int:
@@ -107,12 +107,12 @@ def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: 
     a, b = problem.weights
     rows, columns = problem.sides
     epsilon = problem.epsilon
-    if sampling == "uniform" or rows.softness is None or columns.softness is None:
+    if sampling == "uniform" or rows.inverse_rho is None or columns.inverse_rho is None:
         score = jnp.sign if sampling == "uniform" else safe_sqrt
         return product_sketch(key, full, score(a), None if even else score(b), samples, epsilon)
     # Equation 11. A rho this far above epsilon gives Equation 9 to within rounding.
     rho = 1 / jnp.maximum(
-        jnp.maximum(rows.softness, columns.softness), 1e-12 / lax.stop_gradient(epsilon)
+        jnp.maximum(rows.inverse_rho, columns.inverse_rho), 1e-12 / lax.stop_gradient(epsilon)
     )
     f, g = (
         jnp.where(side.weights > 0, rho * safe_log(side.weights, 0.0) - side.offset, -FORBIDDEN)
@@ -124,11 +124,11 @@ def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: 
 @program("samples", "sampling")
 def _solve(
     problem: Problem, key: Array, init: Pair | None, samples: int, sampling: str
-) -> Sealed[Solution]:
+) -> Finalized[Solution]:
     adaptive = sampling == "adaptive"
-    build = as_held_blocks if adaptive else as_blocks
-    prepared = started_at(init, prepare(problem, build, lazily=True))
-    transport, request = prepared.transport, prepared.request
+    build = as_materialised if adaptive else as_blocks
+    validated = started_at(init, validate_values(problem, build, lazily=True))
+    transport, request = validated.transport, validated.request
     if adaptive:
         kernel, start = adaptive_sketch(key, transport, samples, request.init)
         request = request._replace(init=start)
@@ -136,5 +136,7 @@ def _solve(
         kernel = _sketch(key, transport, problem.b is None, samples, sampling)
     # An adaptive sketch is known to be feasible, so slow progress is worth waiting for.
     method = Method(patience=SKETCH_PATIENCE * (5 if adaptive else 1), newton_columns=0)
-    solution = solve(replace(transport, kernel=kernel), request, method, prepared.cost_error)
-    return seal_solution(problem, prepared, solution)
+    solution = solve(
+        replace(transport, kernel=kernel, finite=False), request, method, validated.cost_error
+    )
+    return finalize_solution(problem, validated, solution)

@@ -8,8 +8,9 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxscreen as js
-from jaxscreen.kernels import choose, exponential
+from jaxscreen.core import exponential
 from jaxscreen.numerics import floats
+from jaxscreen.scale import choose
 from tests import helpers as h
 
 

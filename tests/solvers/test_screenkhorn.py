@@ -57,7 +57,7 @@ def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
     """The sweeps that follow it must not be what solves the problem."""
     import jax
 
-    from jaxscreen.kernels.dense import Dense
+    from jaxscreen.core.dense import Dense
     from jaxscreen.solvers.screenkhorn import dual, lbfgsb, result, screening
 
     @jax.jit

@@ -6,34 +6,34 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import Problem, Rho, pose, prepare, weights_of
-from jaxscreen.calls.relative import as_epsilon, in_units
-from jaxscreen.calls.results import Sealed, hand_over, seal_solution
-from jaxscreen.calls.weights import as_weights
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.entropic.transport import Transport, blocks_of
-from jaxscreen.entropic.values import marginal_error
-from jaxscreen.fixed_point.status import Status, final_status
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.transport import Transport, blocks_of
+from jaxscreen.core.values import marginal_error
+from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, CostLike
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks, held
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key, cast
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.scale.choose import as_blocks, materialise
 from jaxscreen.solvers.low_rank.descent import Descent, Model, descend
 from jaxscreen.solvers.low_rank.projection import Constraints
 from jaxscreen.solvers.low_rank.relaxed import mass_and_objective, tilted, without_offset
 from jaxscreen.solvers.low_rank.result import LowRankPlan, differentiable
 from jaxscreen.solvers.low_rank.start import STARTS, merged, resumed, start
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import Problem, Rho, validate, validate_values, weights_of
+from jaxscreen.validation.relative import as_epsilon, in_units
+from jaxscreen.validation.weights import as_weights
 
 _SPARE, _SPARE_STEPS = 10, 30
 
 
-@lenient
+@with_default_modes
 def low_rank(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -79,7 +79,7 @@ def low_rank(
     >>> round(float(js.low_rank(cloud, key=jax.random.key(0), rank=2).transport_cost), 2)
     1.0
     """
-    problem = pose(cost, a, b, None, tol, max_iter, rho)
+    problem = validate(cost, a, b, None, tol, max_iter, rho)
     rank = checks.rank(rank, problem.shape, problem.dtype)
     if inner is not None:
         inner = cast(as_weights(inner, "inner"), problem.dtype)
@@ -97,7 +97,7 @@ def low_rank(
         rank,
         "" if isinstance(init, Solution) else checks.choice(init, "init", STARTS),
     )
-    return hand_over("low_rank", problem, result)
+    return report("low_rank", problem, result)
 
 
 def _factors_of(init: Solution, problem: Problem, rank: int) -> Pair:
@@ -140,7 +140,7 @@ def _solution(transport: Transport, model: Model, found: Descent, tol: Array) ->
     marginals, offsets = plan.sums(), tuple(side.offset + 0 * side.weights for side in sides)
     wanted = tilted(model.constraints.weights, found.point.factors.tilts)
     error = marginal_error(marginals, wanted) + 2 * limits(tol).rounding
-    if model.constraints.softness is None:
+    if model.constraints.inverse_rho is None:
         mass, offset = sides[0].mass, sum(map(weighted_sum, offsets, wanted))
         objective = mass * (objective + offset)
     else:
@@ -172,17 +172,19 @@ def _solve(
     earlier: Pair | None,
     rank: int,
     init: str,
-) -> Sealed[Solution]:
+) -> Finalized[Solution]:
     # The factors have an epsilon of their own, which may be 0.
     epsilon = in_units(epsilon, problem.cost, *(w > 0 for w in weights_of(problem)))
-    prepared = prepare(replace(problem, epsilon=jnp.ones_like(epsilon)), _blocks, drop_padding=True)
-    kernel, sides = blocks_of(prepared.transport), prepared.transport.sides
+    validated = validate_values(
+        replace(problem, epsilon=jnp.ones_like(epsilon)), _blocks, drop_padding=True
+    )
+    kernel, sides = blocks_of(validated.transport), validated.transport.sides
     points = None if isinstance(problem.cost, Factored) else getattr(kernel, "x", None)
     finite = jnp.ones((), bool)
     if kernel.factors() is None:
-        kernel = held(kernel)
+        kernel = materialise(kernel)
         finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1)).all()
-    prepared = prepared.with_faults(
+    validated = validated.with_errors(
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         inner=inner is not None and ~jnp.all((inner > 0) & jnp.isfinite(inner)),
         min_inner=~((least >= 0) & (least * rank <= 1 + 1e-6)),
@@ -191,10 +193,10 @@ def _solve(
     )
     rho, fixed = problem.rho, None if inner is None else inner / inner.sum()
     a, b = (side.shares if rho is None else without_offset(side)[0] for side in sides)
-    softness = None if rho is None else 1 / rho
-    model = Model(kernel, epsilon, Constraints((a, b), least * (inner is None), fixed, softness))
+    inverse_rho = None if rho is None else 1 / rho
+    model = Model(kernel, epsilon, Constraints((a, b), least * (inner is None), fixed, inverse_rho))
     frozen = lax.stop_gradient(model)._replace(kernel=kernel.frozen())
     find = in_groups(partial(_find, rank, init), rank * sum(kernel.shape))
-    found = find(frozen, *lax.stop_gradient((earlier, points, key, *prepared.request[:2])))
-    solution = _solution(prepared.transport, model, found, problem.tol)
-    return seal_solution(problem, prepared, solution)
+    found = find(frozen, *lax.stop_gradient((earlier, points, key, *validated.request[:2])))
+    solution = _solution(validated.transport, model, found, problem.tol)
+    return finalize_solution(problem, validated, solution)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.status import RUNNING, Status
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.status import RUNNING, Status
-from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot, weighted_sum
@@ -45,13 +45,13 @@ def component_masses(model: Model, log_rows: Pair, tilts: Pair | None) -> tuple[
 
 def penalties(model: Model, factors: Factors) -> Array:
     """What the objective has beyond the cost: `sum x (log x - 1)` over Q, R and g, and the KL."""
-    (weights, *_, softness), tilts = model.constraints, factors.tilts
+    (weights, *_, inverse_rho), tilts = model.constraints, factors.tilts
     value = dot(jnp.exp(factors.log_g), factors.log_g - 1)
     for x, w in zip(factors.log_rows, tilted(weights, tilts), strict=True):
         value += weighted_sum(w, jnp.sum(jnp.exp(x) * x, axis=0) + safe_log(w, 0.0) - 1)
-    if tilts is None or softness is None:
+    if tilts is None or inverse_rho is None:
         return model.epsilon * value
-    return sum(map(penalty, weights, tilts, softness), model.epsilon * value)
+    return sum(map(penalty, weights, tilts, inverse_rho), model.epsilon * value)
 
 
 def evaluate(model: Model, log_rows: Pair, tilts: Pair | None) -> Point:
@@ -79,8 +79,8 @@ def mirror_step(model: Model, point: Point, gamma: Array) -> Projection:
     log_g = keep * point.factors.log_g - gamma * (
         point.mean - dot(jnp.exp(point.factors.log_g), point.mean)
     )
-    (weights, *_, softness), tilts = model.constraints, point.factors.tilts
-    if tilts is None or softness is None:
+    (weights, *_, inverse_rho), tilts = model.constraints, point.factors.tilts
+    if tilts is None or inverse_rho is None:
         return Projection(Factors((q, r), log_g), model.constraints)
     rows, columns = (
         keep * tilt - gamma * model.epsilon * safe_log(w, 0.0)
@@ -88,7 +88,7 @@ def mirror_step(model: Model, point: Point, gamma: Array) -> Projection:
     )
     # A step of length 0 keeps the marginals where they are.
     unmoved = jnp.stack([jnp.any(tilt) for tilt in tilts])
-    powers = jnp.where(gamma > 0, safe_divide(softness, softness + gamma), unmoved)
+    powers = jnp.where(gamma > 0, safe_divide(inverse_rho, inverse_rho + gamma), unmoved)
     return Projection(Factors((q, r), log_g, (rows, columns)), model.constraints, powers)
 
 
@@ -156,7 +156,7 @@ def descend(model: Model, first: Factors, tol: Array, max_iter: Array) -> Descen
         return Descent(point, duals, step, quiet, state.n_iter + 1, status.astype(jnp.int32))
 
     count, duals = jnp.zeros((), jnp.int32), jnp.zeros((2, first.log_g.size), tol.dtype)
-    tilts = None if model.constraints.softness is None else first.tilts or (0 * a, 0 * b)
+    tilts = None if model.constraints.inverse_rho is None else first.tilts or (0 * a, 0 * b)
     state = Descent(
         evaluate(model, first.log_rows, tilts),
         duals,

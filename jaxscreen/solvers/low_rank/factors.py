@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import narrow
-from jaxscreen.fixed_point.status import Status
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.status import Status
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, numbers_in, shape_of
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_blocks
 from jaxscreen.numerics.arrays import as_count, as_key, float_dtype
 from jaxscreen.numerics.factorisations import left_singular_vectors, orthonormal, pseudo_inverse
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, spoil
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
+from jaxscreen.scale.choose import as_blocks
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import narrow
 
 
-@lenient
+@with_default_modes
 def factorize(
     cost: CostLike, *, rank: int | None = None, key: Array | None = None, samples: int | None = None
 ) -> Factored:
@@ -52,8 +52,8 @@ def factorize(
         )
     else:
         rank = key = samples = None
-    (left, right), fault = _factorize(cost, key, rank, samples)
-    checks.deliver("factorize", jnp.int32(Status.CONVERGED), fault)
+    (left, right), error_code = _factorize(cost, key, rank, samples)
+    checks.raise_or_warn("factorize", jnp.int32(Status.CONVERGED), error_code)
     return Factored(left, right)
 
 
@@ -62,8 +62,8 @@ def _factorize(cost: Cost, key: Any, rank: Any, samples: Any) -> tuple[Pair, Arr
     kernel = as_blocks(cost)
     left, right = kernel.factors() or _lr_distance(kernel, key, rank, samples)
     finite = (jnp.abs(left) < FORBIDDEN).all() & jnp.isfinite(right).all()
-    fault = checks.first_fault(**checks.bad_geometry(cost), finite_cost=~finite)
-    return (spoil(left, fault > 0), right), fault
+    error_code = checks.first_error(**checks.bad_geometry(cost), finite_cost=~finite)
+    return (nan_if(left, error_code > 0), right), error_code
 
 
 def _lr_distance(kernel: Blocks, key: Array, rank: int, t: int) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ class Constraints(NamedTuple):
     weights: Pair
     least: Array
     inner: Array | None
-    softness: Array | None = None  # 1 / rho for each side
+    inverse_rho: Array | None = None  # 1 / rho for each side
 
 
 def conditional(logits: Array) -> Array:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxscreen.entropic.plan import Plan
-from jaxscreen.fixed_point.derivative import with_derivative
-from jaxscreen.fixed_point.gmres import smooth_fixed_point
-from jaxscreen.kernels.base import Kernel
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.numerics.floats import Pair, safe_divide, safe_log, spoil
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.derivative import with_derivative
+from jaxscreen.core.gmres import smooth_fixed_point
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.plan import Plan
+from jaxscreen.numerics.floats import Pair, nan_if, safe_divide, safe_log
 from jaxscreen.numerics.sums import along, dot, weighted_sum
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.solvers.low_rank.descent import (
@@ -67,8 +67,8 @@ class LowRankPlan(Plan):
         assert isinstance(kernel, Blocks)
         return jnp.sum(self.q * kernel.times(safe_divide(self.r, self.g), 1))
 
-    def spoiled(self, condition: Array) -> Self:
-        return replace(self, g=spoil(self.g, condition))
+    def nan_if(self, condition: Array) -> Self:
+        return replace(self, g=nan_if(self.g, condition))
 
 
 _Unknowns = tuple[Pair, Pair | None, Array]  # log-rows, tilts, and the multipliers over epsilon

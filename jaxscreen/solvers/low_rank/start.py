@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.core.blocks import Blocks
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot
 from jaxscreen.solvers.low_rank.projection import Factors, conditional

@@ -8,25 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.calls import checks
-from jaxscreen.calls.problem import MAX_ITER, Problem, pose, prepare
-from jaxscreen.calls.relative import Epsilon
-from jaxscreen.calls.results import Sealed, hand_over, seal_solution
-from jaxscreen.entropic.search import Method
-from jaxscreen.entropic.solution import Screening, Solution
-from jaxscreen.entropic.solve import is_resolved, solve
-from jaxscreen.entropic.transport import blocks_of
-from jaxscreen.entropic.values import marginal_error, primal_value, regulariser_constant
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.optimum import is_resolved
+from jaxscreen.core.sinkhorn import Method
+from jaxscreen.core.solution import Screening, Solution
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.transport import blocks_of
+from jaxscreen.core.values import marginal_error, primal_value, regulariser_constant
+from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.status import Status, final_status
 from jaxscreen.geometry.supports import CostLike
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.choose import as_held_blocks, held
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
-from jaxscreen.numerics.programs import lenient, program
+from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import is_traced
+from jaxscreen.scale.choose import as_materialised, materialise
 from jaxscreen.solvers.screenkhorn import lbfgsb
 from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
 from jaxscreen.solvers.screenkhorn.result import (
@@ -36,12 +33,16 @@ from jaxscreen.solvers.screenkhorn.result import (
     with_exact_marginals,
 )
 from jaxscreen.solvers.screenkhorn.screening import Budget, screen, softmins
+from jaxscreen.solvers.sinkhorn import solve
+from jaxscreen.validation import checks
+from jaxscreen.validation.problem import MAX_ITER, Problem, validate, validate_values
+from jaxscreen.validation.relative import Epsilon
 
 METHODS = ("lbfgsb", "scaling")
 REPAIRS = ("mass", "none", "round")
 
 
-@lenient
+@with_default_modes
 def screenkhorn(
     cost: CostLike,
     a: ArrayLike | None = None,
@@ -82,14 +83,14 @@ def screenkhorn(
     >>> js.Status(int(sol.status)).name, int(sol.screening.rows.sum())
     ('APPROXIMATE', 20)
     """
-    problem = pose(cost, a, b, epsilon, tol, max_iter)
+    problem = validate(cost, a, b, epsilon, tol, max_iter)
     method = checks.choice(method, "method", METHODS)
     repair = checks.choice(repair, "repair", REPAIRS)
     pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
     budgets = _budget(pair[0], problem.shape[0]), _budget(pair[1], problem.shape[1])
     if tuple(x.size for x in budgets) == problem.shape:
-        return hand_over("screenkhorn", problem, _solve_unscreened(problem, repair))
-    return hand_over("screenkhorn", problem, _solve(problem, budgets, method, repair))
+        return report("screenkhorn", problem, _solve_unscreened(problem, repair))
+    return report("screenkhorn", problem, _solve(problem, budgets, method, repair))
 
 
 def _budget(value: Any, points: int) -> Budget:
@@ -103,16 +104,16 @@ def _budget(value: Any, points: int) -> Budget:
 
 
 @program("repair")
-def _solve_unscreened(problem: Problem, repair: str) -> Sealed[Solution]:
+def _solve_unscreened(problem: Problem, repair: str) -> Finalized[Solution]:
     """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
-    prepared = prepare(problem, as_held_blocks, offsets=repair != "round")
-    transport = prepared.transport
+    validated = validate_values(problem, as_materialised, offsets=repair != "round")
+    transport = validated.transport
     (a, b), epsilon = transport.weights, transport.epsilon
-    solution = solve(transport, prepared.request, Method(), prepared.cost_error)
+    solution = solve(transport, validated.request, Method(), validated.cost_error)
     if repair == "round":
         solution = with_exact_marginals(solution, transport, problem.tol)
     screening = Screening(a > 0, b > 0, jnp.full_like(epsilon, -jnp.inf), jnp.zeros_like(epsilon))
-    return seal_solution(problem, prepared, replace(solution, screening=screening))
+    return finalize_solution(problem, validated, replace(solution, screening=screening))
 
 
 def _optimise(
@@ -131,7 +132,7 @@ def _optimise(
     rows = screen(a, row_sums, epsilon, budgets[0])
     columns = screen(b, column_sums, epsilon, budgets[1])
     log_threshold, log_kappa = parameters(rows.log_cut, columns.log_cut)
-    dual = ScreenedDual(held(kernel.take(rows.members, columns.members)), (rows, columns))
+    dual = ScreenedDual(materialise(kernel.take(rows.members, columns.members)), (rows, columns))
     warm, steps = None, jnp.zeros((), jnp.int32)
     if method == "lbfgsb":
         warm, steps = lbfgsb.minimise(dual, log_kappa, epsilon, tol, max_iter - 1)
@@ -144,8 +145,8 @@ def _optimise(
     # The plan's mass, from the sums at hand. Dividing it out keeps the kernel in range.
     parts = (
         jnp.where(a > 0, -jnp.minimum(row_sums, FORBIDDEN) / epsilon, -jnp.inf),
-        log_excess(y.level) + y.bracket - rows.cheapest / epsilon,
-        log_excess(x.level) - columns.cheapest / epsilon,
+        log_excess(y.level) + y.bracket - rows.c_transform / epsilon,
+        log_excess(x.level) - columns.c_transform / epsilon,
     )
     log_mass = jnp.nan_to_num(jax.nn.logsumexp(jnp.concatenate(parts)), neginf=0)
     log_mass = jnp.where(rows.valid[0], log_mass, 0)
@@ -172,17 +173,17 @@ def _optimise(
 @program("budgets", "method", "repair")
 def _solve(
     problem: Problem, budgets: tuple[Budget, Budget], method: str, repair: str
-) -> Sealed[Solution]:
+) -> Finalized[Solution]:
     # The screening test is not blind to offsets in the cost, as Sinkhorn's plan is.
-    prepared = prepare(problem, as_held_blocks, offsets=False)
-    transport = prepared.transport
+    validated = validate_values(problem, as_materialised, offsets=False)
+    transport = validated.transport
     kernel, (a, b), epsilon = blocks_of(transport), transport.weights, transport.epsilon
     mass = transport.rows.mass
     moving: dict[str, Any] = {"kernel": kernel, "epsilon": epsilon, "a": a / mass, "b": b / mass}
     optimum, screening, n_iter, status = _optimise(
         **lax.stop_gradient(moving),
         tol=lax.stop_gradient(problem.tol),
-        max_iter=prepared.request.max_iter,
+        max_iter=validated.request.max_iter,
         budgets=budgets,
         method=method,
     )
@@ -200,7 +201,7 @@ def _solve(
     g = at.g + epsilon * (plan.v + log_scale / 2 - safe_log(b, 0.0))
     error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
     resolved = is_resolved(
-        prepared.cost_error(jnp.abs(safe_divide(transport_cost, total(rows)))), epsilon
+        validated.cost_error(jnp.abs(safe_divide(transport_cost, total(rows)))), epsilon
     )
     status = final_status(status, (error <= problem.tol) & resolved, Status.APPROXIMATE)
     excess = primal_value(transport, (f, g), marginals)
@@ -219,4 +220,4 @@ def _solve(
     )
     if repair == "round":
         solution = with_exact_marginals(solution, transport, problem.tol)
-    return seal_solution(problem, prepared, solution)
+    return finalize_solution(problem, validated, solution)

@@ -22,9 +22,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.kernel import Gibbs, Lazy, Operator
 from jaxscreen.fixed_point.scheme import FINE, LOST, Scheme, Sweep, blank_sweep
-from jaxscreen.kernels.base import Gibbs, Lazy, Operator
-from jaxscreen.kernels.blocks import Blocks
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.solvers.screenkhorn.screening import Active
@@ -81,7 +81,9 @@ class ScreenedDual(Scheme[Points, Absorbed, Moves]):
     def absorb(self, anchor: Points, epsilon: Array) -> Absorbed:
         rows, columns = anchor
         a, b = (side.valid.astype(epsilon.dtype) for side in self.sides)
-        f, g = (s.cheapest - epsilon * p.bracket for s, p in zip(self.sides, anchor, strict=True))
+        f, g = (
+            s.c_transform - epsilon * p.bracket for s, p in zip(self.sides, anchor, strict=True)
+        )
         to_rows = self.block.absorb(Gibbs(f, epsilon * columns.level, epsilon, a, b))
         exact = Lazy(self.block, Gibbs(epsilon * rows.level, g, epsilon, a, b))
         before = jnp.where(a > 0, rows.level - f / epsilon, -FORBIDDEN)
@@ -137,8 +139,8 @@ class ScreenedDual(Scheme[Points, Absorbed, Moves]):
         """The best point for `side`, computed in the log domain."""
         active = self.sides[side]
         excess = other + safe_log(-jnp.expm1(-other))
-        cheapest = self.block.softmin(epsilon * excess, epsilon, 1 - side)
-        bracket = jnp.logaddexp(0, (active.cheapest - cheapest) / epsilon) * active.valid
+        c_transform = self.block.softmin(epsilon * excess, epsilon, 1 - side)
+        bracket = jnp.logaddexp(0, (active.c_transform - c_transform) / epsilon) * active.valid
         return Point(jnp.maximum(active.headroom - bracket, 0), bracket)
 
     def repair(self, anchor: Points, epsilon: Array) -> Points:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.blocks import Blocks
+from jaxscreen.core.blocks import Blocks
 from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import unbatched_on_cpu
 from jaxscreen.numerics.control import when

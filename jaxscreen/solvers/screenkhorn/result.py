@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.entropic.linear import solve_scalings
-from jaxscreen.entropic.rounding import round_plan
-from jaxscreen.entropic.scaled import ScaledPlan
-from jaxscreen.entropic.solution import Solution
-from jaxscreen.entropic.transport import Transport, blocks_of
-from jaxscreen.entropic.values import marginal_error, regulariser_constant
-from jaxscreen.fixed_point.derivative import fixed_point
-from jaxscreen.fixed_point.status import Status, final_status
-from jaxscreen.kernels.base import Gibbs, Lazy
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.exponential import gibbs
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.derivative import fixed_point
+from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.kernel import Gibbs, Lazy
+from jaxscreen.core.linear import solve_scalings
+from jaxscreen.core.rounding import round_plan
+from jaxscreen.core.scaled_plan import ScaledPlan
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.transport import Transport, blocks_of
+from jaxscreen.core.values import marginal_error, regulariser_constant
 from jaxscreen.numerics.floats import Pair, in_range, limits, safe_log
 from jaxscreen.numerics.sums import total
 from jaxscreen.solvers.screenkhorn.screening import present
@@ -70,8 +70,8 @@ def _update(dual: Bounded, scalings: Pair) -> Pair:
     u = jnp.where(free_rows, scalings[0], least_u)
     v = jnp.where(free_columns, scalings[1], least_v)
     operator = Lazy(dual.kernel, dual.at)
-    row_sums = in_range(operator.log_apply(v, 1))[0]
-    column_sums = in_range(operator.log_apply(u, 0))[0]
+    row_sums = in_range(safe_log(operator.apply(jnp.exp(v), 1)))[0]
+    column_sums = in_range(safe_log(operator.apply(jnp.exp(u), 0)))[0]
     return (
         jnp.where(free_rows, safe_log(dual.a, 0.0) + log_kappa - dual.log_scale - row_sums, u),
         jnp.where(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.kernels.base import Gibbs
-from jaxscreen.kernels.blocks import Blocks
-from jaxscreen.kernels.scales import scale_of
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.kernel import Gibbs
+from jaxscreen.core.scales import scale_of
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, in_range, safe_log
 
@@ -29,7 +29,7 @@ class Active(NamedTuple):
     members: Array
     valid: Array
     weights: Array
-    cheapest: Array  # -epsilon * log of each member's kernel sum
+    c_transform: Array  # -epsilon * log of each member's kernel sum
     headroom: Array  # log(score / cut), the most that a log-scaling can exceed its bound
     last: Array  # the point at the cut
     log_cut: Array
@@ -57,10 +57,10 @@ def softmins(kernel: Blocks, a: Array, b: Array, epsilon: Array) -> Pair:
     )
 
 
-def screen(weights: Array, cheapest: Array, epsilon: Array, budget: Budget) -> Active:
+def screen(weights: Array, c_transform: Array, epsilon: Array, budget: Budget) -> Active:
     """The points with the highest scores. `top_k` keeps the size static when scores tie."""
-    usable = (weights > 0) & (cheapest < FORBIDDEN / 2)
-    scores = jnp.where(usable, safe_log(weights) + cheapest / epsilon, -jnp.inf)
+    usable = (weights > 0) & (c_transform < FORBIDDEN / 2)
+    scores = jnp.where(usable, safe_log(weights) + c_transform / epsilon, -jnp.inf)
     best, index = lax.top_k(scores, budget.size)
     count = jnp.floor(budget.share * usable.sum() * (1 + 3e-7)).astype(jnp.int32)
     count = jnp.clip(count, 1, budget.size)
@@ -70,7 +70,7 @@ def screen(weights: Array, cheapest: Array, epsilon: Array, budget: Budget) -> A
         index,
         valid,
         jnp.where(valid, weights[index], 0),
-        jnp.where(valid, cheapest[index], 0),
+        jnp.where(valid, c_transform[index], 0),
         jnp.where(valid, best - log_cut, 0),
         index[count - 1],
         log_cut,

@@ -1,0 +1,1 @@
+"""Kernels, Sinkhorn's iteration, plans and derivatives. Nothing here knows grids or tiles."""

@@ -1,0 +1,210 @@
+"""Kernels that can give any block of rows of their cost."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.kernel import (
+    CostKernel,
+    Gibbs,
+    allowed,
+    kernel_times_cost,
+    support_only,
+)
+from jaxscreen.core.rows import Carry, PerRow, block_rows, scan_shards
+from jaxscreen.core.scales import octaves_of, some_points
+from jaxscreen.numerics.control import PerPlatform
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide
+from jaxscreen.numerics.sums import along, dot, moments, norm, sum_along, total, weighted_sum
+
+
+def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
+    """`epsilon * log sum exp(gain / epsilon)`; about -FORBIDDEN when no gain is finite."""
+    gain = jnp.maximum(gain, -FORBIDDEN)
+    top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
+    terms = gibbs(gain, -top, jnp.zeros((), gain.dtype), epsilon)
+    return top.squeeze(axis) + epsilon * jnp.log(sum_along(terms, axis))
+
+
+# Entries of a matrix, from f, g, the costs and epsilon.
+Formula = Callable[[Array, Array, Array, Array], Array]
+
+
+def gibbs_times_cost(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
+    return kernel_times_cost(gibbs(f, g, cost, epsilon), cost)
+
+
+def gibbs_times_slack(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
+    """The kernel times `cost - f - g`, which is about epsilon wherever the plan has mass."""
+    slack = cost - (f + g)
+    return kernel_times_cost(
+        gibbs(f, g, cost, epsilon), jnp.maximum(slack, -limits(slack).cap * epsilon)
+    )
+
+
+class Blocks(CostKernel):
+    """Passes over the cost in row blocks, so that no pass needs an n x m temporary."""
+
+    in_place: bool = False  # as in `scan_rows`
+
+    @property
+    @abc.abstractmethod
+    def source(self) -> Array:
+        """An array with n rows, from which `blocks` makes rows of the cost."""
+
+    @abc.abstractmethod
+    def blocks(self) -> Callable[[Array], Array]:
+        """The function from rows of `source` to those rows of the cost."""
+
+    @abc.abstractmethod
+    def entries(self, rows: Array, columns: Array) -> Array:
+        """`C[rows[:, None], columns]`, for (k,) rows and (k, w) columns."""
+
+    @abc.abstractmethod
+    def take(self, rows: Array, columns: Array) -> "Blocks":
+        """The kernel between the chosen points."""
+
+    @property
+    def rows_per_block(self) -> PerPlatform:
+        return block_rows(*self.shape)
+
+    def scan(
+        self,
+        step: Callable[..., tuple[Carry, PerRow]],
+        start: Carry,
+        *per_row: Array,
+        rows: PerPlatform | None = None,
+        merge: Callable[[Array], Array] = partial(jnp.sum, axis=0),  # noqa: B008
+    ) -> tuple[Carry, PerRow]:
+        """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_shards` does."""
+        block = self.blocks()
+        return scan_shards(
+            lambda carry, real, source, *rest: step(carry, real, block(source), *rest),
+            start,
+            (self.source, *per_row),
+            rows or self.rows_per_block,
+            self.in_place,
+            merge,
+        )
+
+    def map(self, function: Callable[..., PerRow], *per_row: Array) -> PerRow:
+        """`function(cost, *per_row)` for a function that treats rows independently."""
+        return self.scan(lambda _, real, *blocks: (None, function(*blocks)), None, *per_row)[1]
+
+    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        return self.product(at, vector, axis, gibbs_times_cost if times_cost else gibbs)
+
+    def product(self, at: Gibbs, vector: Array, axis: int, formula: Formula) -> Array:
+        """`apply`, with the entries that `formula` gives."""
+
+        def entries(cost: Array, f: Array) -> Array:
+            return formula(f[:, None], at.g, cost, at.epsilon)
+
+        def add(total: Array, real: Array, cost: Array, f: Array, u: Array) -> tuple[Array, None]:
+            return total + dot((along(real, u) * u).T, entries(cost, f)).T, None
+
+        vector = at.weigh(vector, axis)
+        if axis:
+            return self.map(lambda cost, f: dot(entries(cost, f), vector), at.f)
+        start = jnp.zeros((self.shape[1], *vector.shape[1:]), vector.dtype)
+        return self.scan(add, start, at.f, vector)[0]
+
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
+        def sums(cost: Array) -> Pair:
+            cost, limit = (cost, FORBIDDEN) if ceiling is None else (jnp.abs(cost), ceiling)
+            return dot(allowed(cost, limit), v), dot((cost >= limit).astype(v.dtype), v)
+
+        costs, forbidden = self.map(sums)
+        return weighted_sum(costs, u), weighted_sum(forbidden, u)
+
+    def factors(self) -> tuple[Array, Array] | None:
+        """Exact thin factors of the cost, if it has them."""
+        return None
+
+    def times(self, matrix: Array, axis: int) -> Array:
+        """`C @ matrix` for `axis=1`, `C.T @ matrix` for `axis=0`."""
+        if (factors := self.factors()) is not None:
+            return dot(factors[1 - axis], dot(factors[axis].T, matrix))
+        if axis:
+            return self.map(lambda cost: dot(cost, matrix))
+
+        def add(total: Array, real: Array, cost: Array, part: Array) -> tuple[Array, None]:
+            return total + dot((real[:, None] * part).T, cost), None
+
+        start = jnp.zeros((matrix.shape[1], self.shape[1]), matrix.dtype)
+        return self.scan(add, start, matrix)[0].T
+
+    def survey(self, at: Gibbs) -> tuple[Array, Array, Array]:
+        """`apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
+
+        def add(columns: Array, real: Array, cost: Array, f: Array, a: Array) -> tuple[Array, Pair]:
+            kernel = gibbs(f[:, None], at.g, cost, at.epsilon)
+            by_row = dot(kernel, at.b), dot(kernel_times_cost(kernel, cost), at.b)
+            return columns + dot(real * a, kernel), by_row
+
+        # Larger blocks than usual, since only they are split between a CPU's cores.
+        usual = self.rows_per_block
+        size = usual._replace(cpu=max(usual.cpu, min(4 * usual.cpu, 2**20 // self.shape[1])))
+        found: tuple[Array, Pair] = self.scan(add, jnp.zeros_like(at.b), at.f, at.a, rows=size)
+        columns, (rows, costs) = found
+        return rows, columns, costs
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        def add(total: Array, real: Array, cost: Array, f: Array) -> tuple[Array, None]:
+            part = log_sum(jnp.where(real, f, -jnp.inf)[:, None] - cost, epsilon, 0)
+            gap = jnp.abs(total - part) / epsilon
+            return jnp.maximum(total, part) + epsilon * jnp.log1p(jnp.exp(-gap)), None
+
+        if axis:
+            return -self.map(lambda cost: log_sum(potential - cost, epsilon, 1))
+        start = jnp.full(self.shape[1], -FORBIDDEN, potential.dtype)
+        return -self.scan(add, start, potential, merge=lambda x: log_sum(x, epsilon, 0))[0]
+
+    def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
+        def reduced(cost: Array, potential: Array) -> Array:
+            return jnp.min((support_only(cost) if support else cost) - potential, axis=axis)
+
+        def add(least: Array, real: Array, cost: Array, f: Array) -> tuple[Array, None]:
+            return jnp.minimum(least, reduced(cost, f[:, None])), None
+
+        if axis:
+            return self.map(lambda cost: reduced(cost, potential))
+        start = jnp.full(self.shape[1], jnp.inf, potential.dtype)
+        return self.scan(add, start, potential, merge=lambda x: jnp.min(x, axis=0))[0]
+
+    def matrix(self) -> Array:
+        return self.map(lambda cost: cost)
+
+    def rows(self, rows: Array) -> Array:
+        return self.blocks()(self.source[rows])
+
+    def probe(self, a: Array | None, b: Array | None) -> Array:
+        rows = some_points(self.shape[0] if a is None else a, 16)
+        columns = some_points(self.shape[1] if b is None else b, 32)
+        return self.entries(rows, jnp.broadcast_to(columns, (16, 32)))
+
+    def looks_symmetric(self, probe: Array) -> Array | None:
+        square = probe[:, :16]
+        if self.shape[0] != self.shape[1]:
+            return None
+        return jnp.all((square == square.T) | (jnp.abs(square - square.T) < 1e-4 * jnp.abs(square)))
+
+    def octaves(self, rows: Array, columns: Array, unit: Array) -> Array:
+        return self.map(lambda cost: octaves_of(cost, columns, unit)) * rows
+
+    def spread(
+        self, rows: Array, columns: Array, ceiling: Array | float, offsets: Pair | None = None
+    ) -> Array:
+        """As for any kernel, of the cost plus `offsets`."""
+        by_row, by_column = offsets or (0, 0)
+        count, mean, deviation = self.map(
+            lambda cost: moments(cost + by_column, (jnp.abs(cost) < ceiling) & columns, 1)
+        )
+        count = count * rows
+        _, _, between = moments(mean + by_row, count, 0)
+        within = norm(deviation * (count > 0), safe_divide(count, total(count)), 0)
+        return norm(jnp.stack([between, within]), jnp.ones(()), 0)

@@ -1,0 +1,66 @@
+"""A cost held as an n x m array."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.kernel import Gibbs, Operator
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import pytree, static
+
+
+@pytree
+class Stored(Operator):
+    """A dense kernel with its potentials absorbed."""
+
+    entries: Array
+    at: Gibbs
+
+    def apply(self, vector: Array, axis: int) -> Array:
+        vector = self.at.weigh(vector, axis)
+        # `entries.T @ vector` would transpose the matrix in every sweep.
+        return dot(self.entries, vector) if axis else dot(vector.T, self.entries).T
+
+
+@pytree
+class Dense(Blocks):
+    """A dense cost. A solve holds one more array of its size, the absorbed kernel."""
+
+    cost: Array
+    in_place: bool = static(default=False, kw_only=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.cost.shape[-2], self.cost.shape[-1]
+
+    @property
+    def source(self) -> Array:
+        return self.cost
+
+    def blocks(self) -> Callable[[Array], Array]:
+        return lambda rows: rows
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        return self.cost[rows[:, None], columns]
+
+    def take(self, rows: Array, columns: Array) -> "Dense":
+        return Dense(self.entries(rows, columns))
+
+    def times(self, matrix: Array, axis: int) -> Array:
+        return dot(self.cost, matrix) if axis else dot(matrix.T, self.cost).T
+
+    def has_nan(self) -> Array:
+        rows = Dense(self.cost.reshape(-1, self.shape[1])).frozen()
+        return rows.map(lambda cost: jnp.any(~(cost > -jnp.inf), axis=1)).any()
+
+    def frozen(self) -> "Dense":
+        return Dense(lax.stop_gradient(self.cost), in_place=True)
+
+    def matrix(self) -> Array:
+        return self.cost
+
+    def absorb(self, at: Gibbs) -> Operator:
+        return Stored(gibbs(at.f[:, None], at.g, self.cost, at.epsilon), at)

@@ -1,0 +1,116 @@
+"""Derivatives of solutions, without differentiating or storing any iteration.
+
+Both rules are JVP rules made of differentiable operations, so forward mode, reverse mode
+and higher orders all follow from them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxscreen.numerics.programs import with_default_modes
+from jaxscreen.numerics.trees import with_leaves
+
+T = TypeVar("T")
+Data = TypeVar("Data")
+Held = TypeVar("Held")
+
+
+def _tangent(function: Callable[[Data], T], primal: Data, tangent: Data) -> T:
+    """A JVP in the perturbed leaves alone, so that a constant cost gets no n x m tangent."""
+    leaves = jax.tree.leaves(primal)
+    dots = jax.tree.leaves(tangent)
+    moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+
+    def of_moving(*values: Array) -> T:
+        return function(with_leaves(primal, moving, values))
+
+    return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative(function: Callable[[Data, Held], T], value: T, moving: Data, held: Held) -> T:
+    """`value`, which is already known, with the derivative of `function(moving, held)`.
+
+    `held` is held fixed at first order. That is the envelope theorem when `function` is
+    stationary in it; its own derivative then enters at second order, as it must.
+    """
+    return value
+
+
+@with_default_modes
+def _with_derivative_jvp(
+    function: Callable[[Data, Held], T],
+    primals: tuple[T, Data, Held],
+    tangents: tuple[T, Data, Held],
+) -> tuple[T, T]:
+    _, moving, held = primals
+    dot = _tangent(lambda x: function(x, held), moving, tangents[1])
+    return with_derivative(function, *primals), dot
+
+
+with_derivative.defjvp(_with_derivative_jvp, symbolic_zeros=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def fixed_point(
+    update: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
+) -> T:
+    """`point`, a known solution of `point = update(data, point)`, as a function of `data`.
+
+    `solve(data, point, push)` solves `d = J d + push`, with J the Jacobian of `update` in
+    `point`. It may ignore coordinates that no other depends on, such as those of points
+    without weight: one more application of J fills them in.
+    """
+    return point
+
+
+@with_default_modes
+def _fixed_point_jvp(
+    update: Callable[[Data, T], T],
+    solve: Callable[[Data, T, T], T],
+    primals: tuple[T, Data],
+    tangents: tuple[T, Data],
+) -> tuple[T, T]:
+    data = primals[1]
+    point = fixed_point(update, solve, *primals)
+    push = _tangent(lambda x: update(x, point), data, tangents[1])
+    _, pulled = jax.jvp(lambda x: update(data, x), (point,), (solve(data, point, push),))
+    return point, jax.tree.map(jnp.add, push, pulled)
+
+
+fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
+
+
+def linear_map(
+    exact: Callable[[Data], Array],
+    forward: Callable[[Data], Array],
+    backward: Callable[[Array], Data],
+    x: Data,
+    like: Array,
+) -> Array:
+    """`exact(x)`, for a linear map that `forward` computes and `backward` transposes much faster.
+
+    Those two may use loops of any length. `exact` runs only for derivatives in what it closes
+    over. A triangular system is JAX's way to give a map both a transpose and such derivatives.
+    """
+    flat, unravel = ravel_pytree((x, jnp.zeros_like(like)))
+
+    def sheared(function: Callable[[Data], Array], sign: int, z: Array) -> Array:
+        x, y = unravel(z)
+        return ravel_pytree((x, y + sign * function(x)))[0]
+
+    def transposed(_: object, z: Array) -> Array:
+        x, y = unravel(z)
+        return ravel_pytree((jax.tree.map(jnp.add, x, backward(y)), y))[0]
+
+    solved = lax.custom_linear_solve(
+        partial(sheared, exact, -1), flat, lambda _, z: sheared(forward, 1, z), transposed
+    )
+    return unravel(solved)[1]

@@ -1,0 +1,151 @@
+"""The inner loop of every scaling algorithm: accelerated sweeps on one absorbed kernel."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscreen.core import anderson
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import limits
+from jaxscreen.numerics.trees import select, zeros_like_result
+
+Extra = TypeVar("Extra")
+
+NEVER = 2**30
+MARGIN = 0.95  # the share of `tol` that the loop aims for, which leaves room for rounding
+_ROUNDING_PATIENCE = 30  # for an error that is down to rounding
+
+
+class Sweep(NamedTuple, Generic[Extra]):
+    """One evaluation of a fixed-point map at some log-scalings."""
+
+    update: Array  # the plain next iterate
+    weights: Array  # how much each of its entries matters
+    dual: Array  # a value that a plain update never lowers
+    noise: Array  # the rounding error of `dual`
+    error: Array
+    drifted: Array  # the scalings are so far from 1 that they must be absorbed
+    out_of_range: Array  # a kernel sum that matters has underflowed or overflowed; it has drifted
+    extra: Extra
+
+
+class Progress(NamedTuple):
+    """How far the sweeps have come."""
+
+    n_iter: Array
+    record: Array  # the error when it last fell by a tenth
+    idle: Array  # sweeps since then
+
+    @classmethod
+    def start(cls, like: Array) -> "Progress":
+        return cls(jnp.int32(0), jnp.full((), jnp.inf, like.dtype), jnp.int32(0))
+
+    def after(self, error: Array, counts: Array | bool = True) -> "Progress":
+        """Returns the progress after one more sweep, which can set a record if it `counts`."""
+        better = counts & (error < 0.9 * self.record)
+        record = jnp.where(better, error, self.record)
+        return Progress(self.n_iter + 1, record, jnp.where(better, 0, self.idle + 1))
+
+    def stalled(self, patience: Array | int) -> Array:
+        at_rounding = self.record < 100 * limits(self.record).rounding
+        return (self.idle >= patience) | (at_rounding & (self.idle >= _ROUNDING_PATIENCE))
+
+
+class Goal(NamedTuple):
+    """When the sweeps end."""
+
+    tol: Array
+    max_iter: Array | int
+    patience: Array | int = NEVER  # sweeps without a record
+
+    def is_met(self, sweep: Sweep[Extra]) -> Array:
+        return (sweep.error <= MARGIN * self.tol) & ~sweep.drifted
+
+    def is_over(self, sweep: Sweep[Extra], progress: Progress) -> Array:
+        ended = ~(sweep.error > MARGIN * self.tol) | sweep.drifted  # NaN ends it too
+        return ended | (progress.n_iter >= self.max_iter) | progress.stalled(self.patience)
+
+
+class Run(NamedTuple, Generic[Extra]):
+    """The last iterate, and its sweep."""
+
+    x: Array
+    sweep: Sweep[Extra]
+    progress: Progress
+
+
+class _Accepted(NamedTuple):
+    """The last sweep that was not rejected."""
+
+    update: Array
+    residual: Array
+    dual: Array
+
+
+class _State(NamedTuple, Generic[Extra]):
+    run: Run[Extra]  # while it goes on, `x` is the iterate after its sweep
+    accepted: _Accepted
+    history: anderson.History
+    plain: Array  # whether `x` is a plain update
+    go_on: Array
+
+
+def iterate(
+    sweep_at: Callable[[Array], Sweep[Extra]],
+    x: Array,
+    goal: Goal,
+    progress: Progress | None = None,
+    *,
+    accelerate: bool = True,
+    longest_jump: float | None = None,
+) -> Run[Extra]:
+    """Returns the run of `sweep_at` from `x`, until the goal is met or the scalings drift.
+
+    Each iterate is Anderson's extrapolation of the updates. One that lowers the dual value is
+    rejected for the plain update. The last sweep is never a rejected one. A goal with no sweeps
+    left gives a sweep of zeros.
+    """
+    sweep_at = jax.jit(sweep_at)  # so that it is traced once
+    progress = progress or Progress.start(x)
+    first = progress.n_iter
+    drift = limits(x).drift
+    longest_jump = longest_jump or drift
+
+    def advance(state: _State[Extra]) -> _State[Extra]:
+        (x, _, before), last, history, _, _ = state
+        sweep = sweep_at(x)
+        left = goal.max_iter - 1 - before.n_iter
+        worse = ~(sweep.dual >= last.dual - sweep.noise) | sweep.out_of_range
+        rejected = worse & ~state.plain
+        new = _Accepted(sweep.update, jnp.sqrt(sweep.weights) * (sweep.update - x), sweep.dual)
+        accepted = select(rejected, last, new) if accelerate else new
+        following = accepted.update
+        keep = ~rejected & (before.n_iter > first)
+        # The last sweep is a plain one, since no later one could replace it.
+        plain = ~(keep & (left > 1) & accelerate)
+        if accelerate:
+            changes = new.update - last.update, new.residual - last.residual
+            history = anderson.push(history, *changes, keep)
+            jump = anderson.correction(history, new.residual)
+            jump = jnp.where(plain | jnp.isnan(jump), 0, jump)
+            following -= jnp.clip(jump, -longest_jump, longest_jump)
+        after = before.after(sweep.error, ~rejected & ~sweep.out_of_range)
+        go_on = state.go_on & (rejected | ~goal.is_over(sweep, after))
+        # Under vmap, a member that has finished repeats its last sweep.
+        x = jnp.where(go_on, jnp.clip(following, -1.5 * drift, 1.5 * drift), x)
+        run = Run(x, sweep, select(state.go_on, after, before))
+        return _State(run, accepted, history, plain, go_on)
+
+    blank = zeros_like_result(lambda: sweep_at(x))
+    start = _State(
+        run=Run(jnp.clip(x, -1.5 * drift, 1.5 * drift), blank, progress),
+        accepted=_Accepted(blank.update, blank.update, blank.dual),
+        history=anderson.empty(x),
+        plain=jnp.asarray(np.True_),
+        go_on=first < goal.max_iter,
+    )
+    return control.while_loop(lambda state: control.any_member(state.go_on), advance, start).run

@@ -1,0 +1,78 @@
+"""Linear solves for the derivative of a fixed point whose Jacobian has no known structure."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.derivative import Data, fixed_point
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import nan_if, safe_divide
+from jaxscreen.numerics.sums import dot, norm, total, weighted_sum
+
+_MEMORY, _MOST_STEPS = 40, 1000
+
+
+class _Search(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    directions: Array  # the latest ones, in a ring
+    images: Array  # theirs under the matrix, which are orthonormal
+    size: Array  # of the residual
+    step: Array
+
+
+def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
+    """Solve `multiply(x) = right`; NaN if that fails.
+
+    This is GMRES in the form that keeps the images of its directions orthonormal (Jiranek and
+    Rozloznik, 2010). It needs no factorisation, and a step is a few matrix products.
+    """
+    wanted, accepted = (1e-5, 2e-3) if right.dtype == jnp.float32 else (1e-10, 1e-6)
+    scale = norm(right.ravel(), jnp.ones(()), 0)
+    unit = safe_divide(right.ravel(), scale)
+
+    def image_of(x: Array) -> Array:
+        return multiply(x.reshape(right.shape)).ravel()
+
+    def advance(s: _Search) -> _Search:
+        direction, image = s.direction, image_of(s.direction)
+        for _ in range(2):  # one pass leaves too much rounding
+            overlap = dot(s.images, image)
+            direction = direction - dot(overlap, s.directions)
+            image = image - dot(overlap, s.images)
+        direction, image = (safe_divide(x, jnp.sqrt(total(image**2))) for x in (direction, image))
+        length = weighted_sum(image, s.residual)
+        residual = s.residual - length * image
+        size, slot = jnp.sqrt(total(residual**2)), s.step % _MEMORY
+        return _Search(
+            s.x + length * direction,
+            residual,
+            # A residual that has hardly changed would give no new direction.
+            jnp.where(size < 0.9 * s.size, safe_divide(residual, size), image),
+            s.directions.at[slot].set(direction),
+            s.images.at[slot].set(image),
+            size,
+            s.step + 1,
+        )
+
+    ring, size = jnp.zeros((_MEMORY, unit.size), unit.dtype), jnp.sign(scale)
+    first = _Search(0 * unit, unit, unit, ring, ring, size, jnp.int32(0))
+    x = control.while_loop(lambda s: (s.size > wanted) & (s.step < _MOST_STEPS), advance, first).x
+    failed = ~(total((image_of(x) - unit) ** 2) <= accepted**2)
+    return nan_if(scale * x, failed).reshape(right.shape)
+
+
+def smooth_fixed_point(update: Callable[[Data, Array], Array], point: Array, data: Data) -> Array:
+    """`fixed_point` for an `update` of any kind."""
+
+    def solve(data: Data, point: Array, push: Array) -> Array:
+        _, jacobian = jax.linearize(lambda x: update(data, x), point)
+        return lax.custom_linear_solve(
+            lambda x: x - jacobian(x), push, least_residual, least_residual
+        )
+
+    return fixed_point(update, solve, point, data)

@@ -1,0 +1,182 @@
+"""From the iteration's answer to a Solution, with derivatives in all of its fields."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.blocks import gibbs_times_slack
+from jaxscreen.core.derivative import fixed_point, with_derivative
+from jaxscreen.core.kernel import Gibbs
+from jaxscreen.core.linear import solve_scalings
+from jaxscreen.core.sinkhorn import Answer, plan_of
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import Status, final_status, first_of
+from jaxscreen.core.streamed import Streamed
+from jaxscreen.core.sweep import c_transform
+from jaxscreen.core.transport import Absorbed, Mask, Optimum, Transport
+from jaxscreen.core.values import dual_value, duality_gap, regulariser_constant
+from jaxscreen.numerics.control import when
+from jaxscreen.numerics.floats import Pair, below_overflow, in_range, limits, safe_log
+from jaxscreen.numerics.sums import total
+
+# Above this ratio of a cost's rounding error to epsilon, a plan is about 1% off or more.
+_UNRESOLVED = 0.03
+
+Point = tuple[Absorbed, Pair]  # with its log-scalings
+
+
+def is_resolved(cost_error: Array, epsilon: Array) -> Array:
+    """Returns whether costs that are rounded by this much still determine the plan."""
+    return ~(cost_error > _UNRESOLVED * epsilon)
+
+
+def with_light_points(problem: Transport, answer: Answer) -> Point:
+    """Returns the answer with the right potentials at the points of negligible mass.
+
+    The loop does not wait for them. Where their sums left its range, a sweep in the log domain
+    finds them here. No value needs that, so the compiler often drops it.
+    """
+    point = answer.absorbed, answer.scalings
+    if problem.uniform and problem.finite and problem.rows.inverse_rho is None:
+        return point
+    rows, columns, _ = answer.found
+    bounds = limits(problem.epsilon)
+    light = [
+        side.stale | (jnp.maximum(side.marginal, target) < bounds.rounding / target.size)
+        for side, target in zip((rows, columns), problem.targets(*point), strict=True)
+    ]
+
+    def replaced(k: int, potential: Array, live: Mask) -> tuple[Array, Array, Mask]:
+        absorbed, scalings = point
+        live = None if live is None else jnp.where(light[k], live, absorbed.live[k])  # type: ignore[arg-type]
+        return (
+            jnp.where(light[k], potential, absorbed[k]),
+            jnp.where(light[k], 0, scalings[k]),
+            live,
+        )  # type: ignore[arg-type]
+
+    def swept(_: Point) -> Point:
+        f = jnp.where(rows.stale, -jnp.inf, answer.potentials(problem.epsilon)[0])
+        g, log_v, live_columns = replaced(1, *c_transform(problem, f, 0))
+        f, log_u, live_rows = replaced(0, *c_transform(problem, g + problem.epsilon * log_v, 1))
+        return Absorbed(f, g, (live_rows, live_columns)), (log_u, log_v)
+
+    # At so small a weight, a capped kernel entry could pass for a sound one.
+    faint = [(w > 0) & (w < jnp.exp(bounds.high - bounds.cap)) for w in problem.gibbs(point[0])[3:]]
+    return when(jnp.any(rows.stale | faint[0]) | jnp.any(columns.stale | faint[1]), swept, point)
+
+
+def _update(data: tuple[Transport, Absorbed], scalings: Pair) -> Pair:
+    """Returns each side's best log-scalings given the other's. The solution is its fixed point."""
+    problem, absorbed = data
+    at = problem.gibbs(absorbed)
+    updates = []
+    for k, side in enumerate(problem.conditions(absorbed)):
+        # The sums of a relaxed point that gets almost no mass are lifted into range.
+        lift = 0.0 if side.tau is None else lax.stop_gradient(side.log_target(scalings[k]))
+        lifted = at._replace(**{"fg"[k]: at[k] - at.epsilon * lift})
+        sums = problem.kernel.apply(lifted, jnp.exp(scalings[1 - k]), 1 - k)
+        log_sums, sound = in_range(safe_log(sums))
+        updates.append(jnp.where(sound, side.update(scalings[k], log_sums + lift), 0))
+    return updates[0], updates[1]
+
+
+def _linear_solve(data: tuple[Transport, Absorbed], scalings: Pair, push: Pair) -> Pair:
+    problem, absorbed = data
+    tau = [0.0 if side.tau is None else side.tau for side in problem.conditions(absorbed)]
+    plan = plan_of(problem, absorbed, scalings, jnp.ones_like(problem.epsilon))
+    return solve_scalings(plan, push, tau)
+
+
+def _implicit(problem: Transport, answer: Answer) -> Point:
+    """Returns the answer as a function of the problem, by the implicit function theorem."""
+    absorbed, scalings = with_light_points(problem.frozen(), answer)
+    return absorbed, fixed_point(_update, _linear_solve, scalings, (problem, absorbed))
+
+
+def _dual(problem: Transport, solved: tuple[Transport, Answer]) -> Array:
+    """Returns the dual value of `problem` at the optimum of the solved one."""
+    absorbed, scalings = _implicit(*solved)
+    potentials, log_scalings, _ = solved[0].optimum(absorbed, scalings)
+    # It is the potentials that are held fixed while epsilon moves.
+    a, b = (
+        w * jnp.exp(below_overflow(solved[0].epsilon / problem.epsilon * x))
+        for w, x in zip(problem.weights, log_scalings, strict=True)
+    )
+    at = Gibbs(absorbed.f, absorbed.g, problem.epsilon, a, b)
+    mass = jnp.sum(a * problem.kernel.apply(at, jnp.ones_like(b), 1))
+    return dual_value(problem, potentials, mass)
+
+
+def dual_of(problem: Transport, answer: Answer) -> Array:
+    """Returns the optimal value without `regulariser_constant`.
+
+    It is stationary in the potentials, so its first derivative needs no linear solve.
+    """
+    frozen = problem.frozen()
+    potentials, _, mass = frozen.optimum(answer.absorbed, answer.scalings)
+    return with_derivative(_dual, dual_value(frozen, potentials, mass), problem, (problem, answer))
+
+
+def _cost(moving: tuple[Transport, Point], _: None) -> Array:
+    """Returns `<C, P>` on the kernel's cost, for the plan of mass 1."""
+    problem, point = moving
+    plan = plan_of(problem, *point, jnp.ones_like(problem.epsilon))
+    if not isinstance(problem.kernel, Streamed):
+        return plan.cost_on(problem.kernel)
+    # Each pass over a cloud may round its costs differently. The derivative of <C, P> itself would
+    # magnify that by C / epsilon, so this is <C - f - g, P> plus the potentials' means.
+    at = plan.scaled()
+    slack = problem.kernel.product(at, jnp.ones_like(at.b), 1, gibbs_times_slack)
+    rows, columns = problem.targets(*point)
+    return total(at.a * slack + at.f * rows) + total(at.g * columns)
+
+
+def _optimum(moving: tuple[Transport, Point], _: None) -> Optimum:
+    return moving[0].optimum(*moving[1])
+
+
+def status_of(answer: Answer, epsilon: Array, cost_error: Array) -> Array:
+    """Returns the iteration's status, unless the cost is NaN or too coarsely rounded."""
+    status = final_status(answer.status, is_resolved(cost_error, epsilon), Status.APPROXIMATE)
+    return first_of((jnp.isnan(answer.cost), Status.INVALID_INPUT), otherwise=status)
+
+
+def solution_of(problem: Transport, answer: Answer, cost_error: Array) -> Solution:
+    """Returns the Solution. `cost_error` is the rounding error of the costs that the plan pays."""
+    frozen = problem.frozen()
+    point = _implicit(problem, answer)
+    f, g = problem.optimum(*point).potentials
+    # Values need not wait for the light points.
+    known = frozen.optimum(answer.absorbed, answer.scalings)
+    on_support, _, mass = with_derivative(_optimum, known, (problem, point), None)
+    plan = plan_of(problem, *point, jnp.ones_like(mass))
+    sums = with_derivative(lambda plan, _: plan.sums(), answer.marginals, plan, None)
+    cost = with_derivative(_cost, answer.cost, (problem, point), None)
+    targets = frozen.targets(answer.absorbed, answer.scalings)
+    offsets = problem.rows.offset, problem.columns.offset
+    if jnp.ndim(offsets[0]):
+        # The marginals equal their targets, whose derivatives are exact enough for a large offset.
+        moving = with_derivative(
+            lambda x, _: x[0].targets(*x[1]), answer.marginals, (problem, point), None
+        )
+        cost += total(offsets[0] * moving[0]) + total(offsets[1] * moving[1])
+    marginals, targets = jax.tree.map(lambda x: mass * x, (sums, targets))
+    gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)
+    dual = dual_of(problem, answer)
+    offsets = jnp.broadcast_to(offsets[0], f.shape), jnp.broadcast_to(offsets[1], g.shape)
+    return Solution(
+        transport_cost=mass * cost,
+        objective=dual + lax.stop_gradient(gap) + regulariser_constant(problem),
+        f=f + offsets[0],
+        g=g + offsets[1],
+        plan=replace(plan, mass=mass, known_sums=marginals, offsets=offsets),
+        marginal_error=answer.error,
+        status=status_of(answer, frozen.epsilon, cost_error),
+        n_iter=answer.n_iter,
+        epsilon=problem.epsilon,
+        excess=dual,
+        on_support=on_support,
+    )

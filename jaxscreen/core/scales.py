@@ -1,0 +1,75 @@
+"""Judging the scale of a cost from a few of its entries."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.core.kernel import CostKernel
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
+from jaxscreen.numerics.sums import totals
+
+_COARSE = 8  # the first epsilon is this far below the typical cost
+_GAP = 5  # octaves without a cost, above which costs are penalties
+
+
+def scattered(*sizes: int) -> list[np.ndarray]:
+    """Fixed, well-mixed indices into an array of the given shape, one array per axis."""
+    count = min(512, max(64, math.prod(sizes) // 64))
+    return [
+        (np.arange(count) * step % 1 * size).astype(np.int32)
+        for step, size in zip(np.sqrt([2.0, 3.0]), sizes, strict=False)
+    ]
+
+
+def some_points(weights: Array | int, count: int) -> Array:
+    """Returns fixed, well-mixed indices of points that have weight, or among so many points."""
+    if isinstance(weights, int):
+        return jnp.asarray((np.arange(count) * math.sqrt(2) % 1 * weights).astype(np.int32))
+    # Each index is the winner of a lottery of its own.
+    bits = max(weights.size - 1, 1).bit_length()
+    index = jnp.arange(weights.size, dtype=jnp.uint32)
+    factors = np.random.RandomState(0).randint(2**31, size=(count, 1)).astype(np.uint32) * 2 + 1
+    ticket = (index + 12345) * factors
+    ticket = (ticket ^ (ticket >> 15)) * np.uint32(0x846CA68B)
+    winners = jnp.max(jnp.where(weights > 0, ticket >> bits << bits | index, 0), axis=1)
+    return (winners & (2**bits - 1)).astype(jnp.int32)
+
+
+def scale_of(costs: Array) -> Pair:
+    """The least of some costs, and an epsilon at which their kernel is well within range.
+
+    The geometric mean, unlike the range, ignores a few huge entries.
+    """
+    valid = costs < FORBIDDEN
+    least = jnp.min(jnp.where(valid, costs, FORBIDDEN))
+    above = jnp.where(valid, costs - least, 0)
+    log_total, count = totals(safe_log(above, 0.0), jnp.sign(above))
+    coarse = jnp.where(count > 0, jnp.exp(log_total / jnp.maximum(count, 1)) / _COARSE, 0)
+    return jnp.where(least < FORBIDDEN, least, 0), coarse
+
+
+def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
+    """For each row, an integer whose bit k says that a cost is about `2**k * unit` in size."""
+    ratio = (jnp.abs(costs) * (1 / unit)).astype(jnp.float32)
+    octave = jnp.clip((ratio.view(jnp.int32) >> 23) - 127, 0, 30)
+    bits = jnp.where(counted & (costs < FORBIDDEN), jnp.int32(1) << octave, 0)
+    return lax.reduce(bits, np.int32(0), lax.bitwise_or, (1,))
+
+
+def penalty_ceiling(kernel: CostKernel, rows: Array, columns: Array) -> Array:
+    """The size from which the costs between the masked points are penalties, else `FORBIDDEN`.
+
+    Penalties are a minority of the costs that a wide gap sets apart from the others. A heavy tail
+    has no such gap.
+    """
+    kernel = kernel.frozen()
+    sizes = jnp.abs(kernel.probe(rows, columns)).ravel()
+    usable = (sizes > 0) & (sizes < FORBIDDEN)
+    unit = jnp.sort(jnp.where(usable, sizes, FORBIDDEN))[3 * jnp.sum(usable) // 5]
+    bits = jnp.arange(31, dtype=jnp.int32)
+    present = jnp.any((kernel.octaves(rows, columns, unit).reshape(-1, 1) >> bits) & 1, axis=0)
+    above = jnp.sum(present.astype(jnp.int32) << bits) >> bits
+    gaps = (above > 0) & (above % 2**_GAP == 0)
+    return jnp.where(gaps.any(), unit * 2.0 ** (jnp.argmax(gaps) + 1), FORBIDDEN).astype(unit.dtype)

@@ -1,0 +1,130 @@
+"""Epsilon-scaling: the outer loop's decisions, from one absorbed kernel to the next.
+
+A stage absorbs the potentials into the kernel and sweeps on it. When its sweeps end, the schedule
+says at which epsilon the next stage runs and how it begins.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core.fixed_point import NEVER, Extra, Goal, Progress, Run
+from jaxscreen.core.status import RUNNING, Status, first_of
+from jaxscreen.numerics.trees import select
+
+SHRINK = 4  # epsilon falls by this factor at a time
+_MOST_SHRINKS = 8  # more would leave potentials too large to resolve the last epsilon
+_STAGE_TOL = 1e-2  # of every epsilon but the last
+_NEWTON_STAGE_TOL = 1e-4  # Newton's method needs a closer start
+_TRIAL_SWEEPS = 10  # a warm start is dropped if this many do not bring its error to `_TRIAL_TOL`
+_TRIAL_TOL = 0.1
+
+
+class Stage(NamedTuple):
+    """The next stage. The flags say what to do to the last one's result before it."""
+
+    epsilon: Array
+    progress: Progress
+    status: Array
+    absorb: Array  # move the scalings into the potentials
+    log_domain: Array  # then take a sweep in the log domain
+    restart: Array  # drop the potentials for those of a cold start
+    newton: Array  # keep the kernel, and take Newton's step
+    on_trial: Array  # a warm start has yet to prove itself
+    newton_from: Array  # the sweep from which Newton's steps help; 0 once they do
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+
+class Schedule(NamedTuple):
+    """The settings of one solve."""
+
+    epsilon: Array
+    tol: Array
+    max_iter: Array
+    cold_epsilon: Array | float = 0.0  # about where a cold start begins
+    patience: int = NEVER  # sweeps without progress after which an epsilon is given up
+    newton_after: int = NEVER  # sweeps at one epsilon, after which Newton's steps begin
+    newton_every: int = NEVER
+
+    def on_ladder(self, epsilon: Array | float) -> Array:
+        """Returns the nearest epsilon from which whole shrinks lead to the last one."""
+        shrinks = jnp.floor(jnp.log2(jnp.maximum(epsilon / self.epsilon, 1)) / 2 + 0.25)
+        shrinks = jnp.where(shrinks > 0, jnp.minimum(shrinks, _MOST_SHRINKS), 0).astype(jnp.int32)
+        return self.epsilon * (1 << 2 * shrinks).astype(self.epsilon.dtype)
+
+    def start(self, warm_epsilon: Array | float | None = None) -> Stage:
+        """Returns the first stage: cold, or for potentials that suit `warm_epsilon`."""
+        cold = self.on_ladder(self.cold_epsilon)
+        epsilon = cold if warm_epsilon is None else self.on_ladder(warm_epsilon)
+        on_trial = cold > epsilon
+        hurried = self.max_iter <= 1
+        no = jnp.zeros((), bool)
+        record = jnp.where(on_trial, _TRIAL_TOL / 0.9, jnp.inf).astype(epsilon.dtype)
+        return Stage(
+            epsilon=jnp.where(hurried, self.epsilon, epsilon),
+            progress=Progress.start(epsilon)._replace(record=record),
+            status=first_of((self.max_iter < 1, Status.MAX_ITER), otherwise=RUNNING),
+            absorb=no,
+            log_domain=hurried,
+            restart=no,
+            newton=no,
+            on_trial=on_trial,
+            newton_from=jnp.int32(self.newton_after),
+        )
+
+    def goal(self, stage: Stage) -> Goal:
+        """Returns when the sweeps of `stage` end. One sweep is saved for the last epsilon."""
+        early = stage.epsilon > self.epsilon
+        newton = stage.newton_from == 0
+        stage_tol = jnp.where(newton, _NEWTON_STAGE_TOL, _STAGE_TOL)
+        pause = jnp.where(newton, stage.progress.n_iter + self.newton_every, stage.newton_from)
+        return Goal(
+            tol=jnp.where(early, jnp.maximum(self.tol, stage_tol), self.tol),
+            max_iter=jnp.minimum(pause, self.max_iter - early) * stage.running,
+            patience=jnp.where(stage.on_trial, _TRIAL_SWEEPS, self.patience),
+        )
+
+    def advance(self, stage: Stage, run: Run[Extra], infeasible: Array | bool = False) -> Stage:
+        """Returns the stage after `run`, with a status if the solve has ended."""
+        _, sweep, progress = run
+        last = ~(stage.epsilon > self.epsilon)
+        solved = self.goal(stage).is_met(sweep)
+        stalled = progress.stalled(self.patience)
+        # Newton's steps begin when the sweeps take too long, and get their own patience.
+        slow = (progress.n_iter >= stage.newton_from) | stalled
+        slow &= (stage.newton_from > 0) & ~solved & (self.newton_after < NEVER)
+        ended = solved | infeasible | (stalled & ~slow)
+        status = first_of(
+            (jnp.isnan(sweep.error), Status.INVALID_INPUT),
+            (last & solved, Status.CONVERGED),
+            (last & infeasible, Status.INFEASIBLE),
+            (last & ended, Status.STALLED),
+            (progress.n_iter >= self.max_iter, Status.MAX_ITER),
+            otherwise=RUNNING,
+        )
+        running = status == RUNNING
+        on_trial = stage.on_trial & (progress.record > _TRIAL_TOL) & ~ended
+        restart = running & on_trial & (progress.n_iter >= _TRIAL_SWEEPS)
+        epsilon = jnp.where(ended, jnp.maximum(stage.epsilon / SHRINK, self.epsilon), stage.epsilon)
+        epsilon = jnp.where(restart, self.on_ladder(self.cold_epsilon), epsilon)
+        hurried = (progress.n_iter >= self.max_iter - 1) & (epsilon > self.epsilon)
+        fresh = ended | restart | hurried
+        newton = slow | (stage.newton_from == 0)
+        absorb = running & (fresh | sweep.drifted)
+        progress = progress._replace(idle=jnp.where(slow, 0, progress.idle))
+        newton_from = jnp.where(fresh, progress.n_iter + self.newton_after, stage.newton_from)
+        return Stage(
+            epsilon=jnp.where(hurried, self.epsilon, epsilon),
+            progress=select(fresh, Progress(progress.n_iter, jnp.inf, 0), progress),  # type: ignore[arg-type]
+            status=status,
+            absorb=absorb,
+            log_domain=running & (hurried | (sweep.out_of_range & ~restart)),
+            restart=restart,
+            newton=running & newton & ~absorb,
+            on_trial=on_trial & ~fresh,
+            newton_from=jnp.where(newton, 0, newton_from),
+        )

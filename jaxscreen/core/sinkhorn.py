@@ -1,0 +1,259 @@
+"""Sinkhorn's algorithm with absorption and epsilon-scaling (Schmitzer, 2019).
+
+Nothing here has a derivative, so problems must be frozen.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core.fixed_point import NEVER, Goal, Progress, Run, Sweep, iterate
+from jaxscreen.core.scaled_plan import ScaledPlan
+from jaxscreen.core.scales import scale_of
+from jaxscreen.core.schedule import Schedule, Stage
+from jaxscreen.core.stalls import is_infeasible, newton_update
+from jaxscreen.core.status import Status, final_status, first_of
+from jaxscreen.core.sweep import Found, Scaling, Side, log_domain_sweep, scalings_of, sweep
+from jaxscreen.core.transport import Absorbed, Transport
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import FORBIDDEN, Pair
+from jaxscreen.numerics.trees import select
+
+_MOST_NEWTON_PAIRS = 2**24
+_AVERAGED_SWEEPS = 30  # a cost that only looks symmetric needs plain updates in the end
+
+# From a stage, its first log-scalings, its goal and the progress so far, to the stage's last sweep.
+Sweeps = Callable[[Scaling, Pair, Goal, Progress, Array | None], Run[Found]]
+
+
+def averaged(scaling: Scaling, log_v: Array, found: Sweep[Found], wanted: Array) -> Sweep[Found]:
+    """Returns a sweep whose update, if that is `wanted`, is the mean of both sides' potentials.
+
+    Where the two sides are the same, this converges in a few sweeps at any epsilon (Feydy et
+    al., 2019).
+    """
+    f, g, _ = scaling.absorbed
+    gap = (f - g) / scaling.problem.epsilon + found.extra.rows.log_scalings - log_v
+    return found._replace(update=jnp.where(wanted, log_v + gap / 2, found.update))
+
+
+def accelerated(
+    scaling: Scaling, scalings: Pair, goal: Goal, progress: Progress, symmetric: Array | None
+) -> Run[Found]:
+    """Returns the run of Sinkhorn's sweeps on one absorbed kernel."""
+
+    def sweep_at(log_v: Array) -> Sweep[Found]:
+        found = sweep(scaling, log_v)
+        return found if symmetric is None else averaged(scaling, log_v, found, symmetric)
+
+    return iterate(sweep_at, scalings[1], goal, progress)
+
+
+class Method(NamedTuple):
+    """How to solve. This belongs to the compiled program."""
+
+    patience: int = NEVER  # sweeps without progress after which the solve has stalled
+    first_share: float = 1.0  # of the usual first epsilon; at 0 there is no epsilon-scaling
+    newton_columns: int = 1024  # the most for Newton's step, which holds a few m x m arrays
+    proves: bool = True  # whether to look for a proof that no plan exists
+    sweeps: Sweeps = accelerated
+    show: Callable[..., None] | None = None  # is given the columns, epsilon and error of each sweep
+
+
+# For a solve that only gives another its start.
+START_ONLY = Method(patience=100, newton_columns=0, proves=False)
+
+
+class Request(NamedTuple):
+    """What a solve needs besides its problem."""
+
+    tol: Array
+    max_iter: Array
+    init: Pair | None = None  # potentials of the normal form
+    init_epsilon: Array | float = 0.0  # where to begin from them, if above the problem's epsilon
+
+
+class Answer(NamedTuple):
+    """A plan of mass 1."""
+
+    absorbed: Absorbed
+    found: Found
+    error: Array
+    cost: Array  # on the kernel, without offsets
+    n_iter: Array
+    status: Array
+
+    @property
+    def scalings(self) -> Pair:
+        return scalings_of(self.found)
+
+    @property
+    def marginals(self) -> Pair:
+        return self.found.rows.marginal, self.found.columns.marginal
+
+    def potentials(self, epsilon: Array) -> Pair:
+        """Returns those of the normal form."""
+        log_u, log_v = self.scalings
+        return self.absorbed.f + epsilon * log_u, self.absorbed.g + epsilon * log_v
+
+
+class _State(NamedTuple):
+    stage: Stage
+    absorbed: Absorbed
+    scalings: Pair  # from which the stage's sweeps begin
+    found: Found
+    error: Array
+    proof_after: Array  # sweeps without progress before the next look for a proof
+
+
+def solve(problem: Transport, request: Request, method: Method = Method()) -> Answer:  # noqa: B008
+    """Returns the plan, solved at falling epsilons with the potentials absorbed at each."""
+    probe = problem.probe()
+    least, cold_epsilon = scale_of(probe)
+    cold = problem.absorbed(least / 2, least / 2)
+    schedule = _schedule(problem, request, method, cold_epsilon)
+    symmetric = _looks_symmetric(problem, probe)
+    proves = method.proves and not problem.finite
+
+    def run_stage(state: _State) -> _State:
+        stage, absorbed, scalings, _, _, proof_after = state
+        staged = replace(problem, epsilon=stage.epsilon)
+        absorbed = control.when(stage.log_domain, partial(log_domain_sweep, staged), absorbed)
+        scaling = Scaling.of(staged, absorbed, request.tol)._replace(show=method.show)
+        goal = schedule.goal(stage)
+        average = None
+        if symmetric is not None:
+            average = symmetric & (stage.progress.n_iter < _AVERAGED_SWEEPS)
+            goal = goal._replace(max_iter=_capped(goal.max_iter, average, _AVERAGED_SWEEPS))
+        if proves:
+            goal = goal._replace(patience=jnp.minimum(goal.patience, proof_after))
+        run = method.sweeps(scaling, scalings, goal, stage.progress, average)
+
+        infeasible = jnp.zeros((), bool)
+        if proves:
+            suspect = (run.progress.idle >= proof_after) & ~run.sweep.out_of_range
+            proof = partial(is_infeasible, problem, run, goal.tol)
+            infeasible = control.when(suspect, lambda _: proof(), infeasible)
+            proof_after = jnp.where(suspect & ~infeasible, 2 * run.progress.idle, proof_after)
+        following = schedule.advance(stage, run, infeasible)
+        log_u = run.sweep.extra.rows.log_scalings
+        log_v = jnp.where(run.sweep.out_of_range, run.x, run.sweep.update)
+        if schedule.newton_after < NEVER:
+            log_v = control.when(following.newton, lambda _: newton_update(scaling, run), log_v)
+        absorbed, scalings = _absorb(absorbed, (log_u, log_v), stage.epsilon, following.absorb)
+        absorbed = select(following.restart, cold, absorbed)
+        found = run.sweep.extra._replace(sketch=None)
+        return _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
+
+    warm_epsilon = request.init_epsilon if request.init else cold_epsilon * method.first_share
+    if symmetric is not None:
+        warm_epsilon = jnp.where(symmetric, 0, warm_epsilon)
+    # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
+    gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
+    rows, columns = (Side(0 * x, 0 * x, jnp.zeros(x.shape, bool)) for x in problem.weights)
+    start = _State(
+        stage=schedule.start(warm_epsilon),
+        absorbed=problem.absorbed(*request.init) if request.init else cold,
+        scalings=(rows.log_scalings, columns.log_scalings),
+        found=Found(rows, columns),
+        error=jnp.zeros_like(request.tol),
+        proof_after=jnp.where(gaps & proves, 6, 128) if proves else jnp.int32(0),
+    )
+    last = control.while_loop(lambda state: state.stage.running, run_stage, start)
+    n_iter = last.stage.progress.n_iter
+    return answer_of(
+        problem, request, last.absorbed, last.found, last.error, n_iter, last.stage.status
+    )
+
+
+def solve_symmetric(problem: Transport, request: Request) -> Answer:
+    """Returns the plan of a measure with itself, on a positive definite kernel with diagonal 1.
+
+    Averaging then needs no epsilon-scaling and no acceleration, and no sum can underflow.
+    """
+    zeros = jnp.zeros_like(problem.rows.weights)
+    scaling = Scaling.of(problem, problem.absorbed(zeros, zeros), request.tol)
+
+    def sweep_at(log_v: Array) -> Sweep[Found]:
+        found = sweep(scaling, log_v)
+        return found._replace(
+            update=(log_v + found.extra.rows.log_scalings) / 2, drifted=jnp.zeros((), bool)
+        )
+
+    goal = Goal(request.tol, request.max_iter, _AVERAGED_SWEEPS)
+    _, last, progress = iterate(sweep_at, zeros, goal, accelerate=False)
+    status = first_of(
+        (jnp.isnan(last.error), Status.INVALID_INPUT),
+        (goal.is_met(last), Status.CONVERGED),
+        (progress.n_iter >= request.max_iter, Status.MAX_ITER),
+        otherwise=Status.STALLED,
+    )
+    found = last.extra._replace(sketch=None)
+    return answer_of(problem, request, scaling.absorbed, found, last.error, progress.n_iter, status)
+
+
+def _capped(value: Array | int, wanted: Array, most: int) -> Array:
+    return jnp.minimum(value, jnp.where(wanted, most, NEVER))
+
+
+def _schedule(problem: Transport, request: Request, method: Method, epsilon: Array) -> Schedule:
+    n, m = problem.kernel.shape
+    cold_epsilon = epsilon * method.first_share
+    schedule = Schedule(problem.epsilon, *request[:2], cold_epsilon, method.patience)
+    if (
+        problem.kernel.may_materialise
+        and m <= method.newton_columns
+        and n * m <= _MOST_NEWTON_PAIRS
+    ):
+        # A Newton step costs about as much as m / 10 sweeps.
+        return schedule._replace(newton_after=100 + m // 3, newton_every=2 + m // 64)
+    return schedule
+
+
+def _looks_symmetric(problem: Transport, probe: Array) -> Array | None:
+    """Returns whether both sides seem to be the same. Only speed depends on the answer."""
+    symmetric = problem.kernel.looks_symmetric(probe)
+    rows, columns = problem.sides
+    if symmetric is not None and not problem.uniform:
+        symmetric &= jnp.all(rows.shares == columns.shares)
+    if symmetric is not None and rows.inverse_rho is not None:
+        symmetric &= jnp.all(
+            (rows.inverse_rho == columns.inverse_rho) & (rows.offset == columns.offset)
+        )
+    return symmetric
+
+
+def _absorb(
+    absorbed: Absorbed, scalings: Pair, epsilon: Array, wanted: Array
+) -> tuple[Absorbed, Pair]:
+    """Returns the potentials and the log-scalings, with the second moved into the first."""
+    f = jnp.where(wanted, absorbed.f + epsilon * scalings[0], absorbed.f)
+    g = jnp.where(wanted, absorbed.g + epsilon * scalings[1], absorbed.g)
+    return Absorbed(f, g, absorbed.live), select(wanted, (0.0, 0.0), scalings)  # type: ignore[arg-type, return-value]
+
+
+def plan_of(problem: Transport, absorbed: Absorbed, scalings: Pair, mass: Array) -> ScaledPlan:
+    """Returns the plan of the normal form, times `mass`."""
+    return ScaledPlan(problem.kernel, problem.gibbs(absorbed), *scalings, mass)
+
+
+def answer_of(
+    problem: Transport,
+    request: Request,
+    absorbed: Absorbed,
+    found: Found,
+    error: Array,
+    n_iter: Array,
+    status: Array,
+) -> Answer:
+    """Returns the last sweep with its cost, and with the points that no pair reaches in its error."""
+    plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
+    cost = replace(plan, at=plan.at.on_support()).cost_on(problem.kernel)
+    unreachable = problem.unreachable_mass(absorbed)
+    error += jnp.where(unreachable < 0.8 * request.tol, 0, unreachable)
+    status = final_status(status, error <= request.tol, Status.INFEASIBLE)
+    return Answer(absorbed, found, error, cost, n_iter, status)

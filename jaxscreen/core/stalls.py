@@ -1,0 +1,63 @@
+"""What to do when Sinkhorn's sweeps get nowhere: prove that no plan exists, or take Newton's step."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core.fixed_point import Run
+from jaxscreen.core.newton import best_along, log_growth, newton_step
+from jaxscreen.core.sweep import Found, Scaling
+from jaxscreen.core.transport import Transport
+from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide
+from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
+
+_CUTS = 16  # thresholds tried when looking for a set of columns that its rows cannot fill
+
+
+def is_infeasible(problem: Transport, run: Run[Found], tol: Array) -> Array:
+    """Returns whether some columns need more mass than all their rows hold (Hall's condition).
+
+    Such columns keep asking for larger scalings, so level sets of the update are tried.
+    """
+    growth = run.sweep.update - run.x
+    wanted = run.sweep.weights
+    offered = -problem.kernel.minimum(growth, 1, support=True)
+    supply = jnp.where(offered > -FORBIDDEN / 2, problem.rows.shares, 0)
+    top = jnp.max(jnp.where(wanted > limits(tol).negligible, growth, 0))
+    cuts = (top * 0.6 ** jnp.arange(1, _CUTS + 1, dtype=top.dtype))[:, None]
+    needed = weighted_sum((growth > cuts).astype(top.dtype), wanted)
+    available = weighted_sum((offered > cuts).astype(top.dtype), safe_divide(supply, total(supply)))
+    # Columns that every row reaches can fall short only by the rounding of these sums.
+    some_barred = jnp.any((offered <= cuts) & (problem.rows.shares > 0), axis=1)
+    shortfall = jnp.max(some_barred * (needed - available - 30 * limits(tol).rounding * needed))
+    return (problem.relaxed == 0) & (2 * shortfall > tol / 4)
+
+
+def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
+    """Returns the column log-scalings after a damped Newton step on the semi-dual.
+
+    Sweeps crawl where the plan is nearly a permutation or nearly falls apart, since the Hessian is
+    then the Laplacian of a graph with very weak links. Factorising it does not mind those.
+    """
+    problem, absorbed, _, rows, columns, *_ = scaling
+    x, sweep, _ = run
+    (log_u, row_mass, _), (_, column_mass, _), _ = sweep.extra
+    wanted = sweep.weights
+    at = problem.gibbs(absorbed)
+    given = problem.kernel.dense(at._replace(a=jnp.exp(log_u), b=at.b * jnp.exp(x)))
+    given = safe_divide(given, sum_along(given, 1)[:, None])  # each row's distribution
+    row_tau, column_tau = (0.0 if side.tau is None else side.tau for side in (rows, columns))
+    power = row_tau / (1 + row_tau)
+
+    # The diagonal is the sum of the links, since the usual difference would cancel.
+    identity = jnp.eye(x.size, dtype=bool)
+    size = jnp.maximum(wanted, column_mass)
+    links = jnp.where(identity, 0, dot(given.T * row_mass, given)) * (1 - power)
+    hessian = jnp.where(identity, sum_along(links, 1) + (power + column_tau) * size, -links)
+    step = newton_step(hessian, wanted - column_mass, size, sweep.error)
+
+    def gains(steps: Array) -> Array:
+        row_power = None if rows.tau is None else jnp.asarray(power)
+        by_rows = power_mean(log_growth(given, steps.T), row_mass[:, None], row_power)
+        return -by_rows - power_mean(-steps.T, wanted[:, None], columns.tau)
+
+    return best_along(step - weighted_sum(step, wanted), gains, x, sweep.update)

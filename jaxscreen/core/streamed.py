@@ -1,0 +1,157 @@
+"""A cost computed from points, a block at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.derivative import with_derivative
+from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.kernel import Gibbs, Lazy, Operator, Products, Respond
+from jaxscreen.core.rows import block_rows, map_rows, rows_holding
+from jaxscreen.geometry.costs import (
+    CostFunction,
+    as_pytree,
+    costs_to,
+    inner,
+    is_builtin,
+    sqeuclidean,
+    squared_factors,
+    uses_product,
+)
+from jaxscreen.numerics.control import PerPlatform, any_member, when
+from jaxscreen.numerics.floats import (
+    Pair,
+)
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import pytree, static
+
+# Expanding |x - y|^2 loses as many digits as the squared norms exceed it by. This many may go.
+_MOST_LOSS = 2000
+
+Draw = Callable[[Array, Array, Array], Any]
+
+
+def _expansion(points: Pair, _: None) -> Array:
+    return costs_to(as_pytree(sqeuclidean), points[1])(points[0])
+
+
+@pytree
+class Streamed(Blocks):
+    """The cost between two point clouds, in O(n + m) memory."""
+
+    x: Array
+    y: Array
+    cost: CostFunction
+    chunk: int | None = static(default=None)
+    centre: Array | None = None  # of the points of `y` that have weight
+    resolution: Array | None = None  # if given, costs must be accurate against this and themselves
+
+    may_materialise = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.x.shape[-2], self.y.shape[-2]
+
+    @property
+    def source(self) -> Array:
+        return self.x
+
+    @property
+    def rows_per_block(self) -> PerPlatform:
+        return PerPlatform(self.chunk, self.chunk) if self.chunk else block_rows(*self.shape)
+
+    @property
+    def footprint(self) -> int:
+        return self.rows_per_block.accelerator * self.shape[1]
+
+    def _centred(self, points: Array) -> Array:
+        centre = jnp.mean(self.y, axis=0) if self.centre is None else self.centre
+        return points - lax.stop_gradient(centre)
+
+    def blocks(self) -> Callable[[Array], Array]:
+        if not (uses_product(self.cost, self.x.shape[1]) and is_builtin(self.cost, sqeuclidean)):
+            return costs_to(self.cost, self.y)
+        # Centring keeps the expansion accurate for clouds far from the origin.
+        y, frozen = self._centred(self.y), lax.stop_gradient(self)
+        expanded = costs_to(self.cost, y)
+        if self.resolution is None:
+            return lambda x: expanded(self._centred(x))
+
+        def block(x: Array) -> Array:
+            moving = self._centred(x), y
+            value = frozen._refined(*lax.stop_gradient((x, expanded(moving[0]))))
+            return with_derivative(_expansion, value, moving, None)
+
+        return block
+
+    def _refined(self, x: Array, costs: Array) -> Array:
+        """Expanded costs, redone from differences for close points that are far from the centre."""
+        resolution = 0.0 if self.resolution is None else self.resolution
+        row_norms, column_norms = (jnp.sum(self._centred(z) ** 2, axis=1) for z in (x, self.y))
+
+        def refine(costs: Array, x: Array, norms: Array) -> Array:
+            lost = jnp.any(norms[:, None] + column_norms > _MOST_LOSS * (costs + resolution))
+            return when(lost, lambda _: sqeuclidean(x[:, None], self.y), costs)
+
+        def refine_all(_: Array, costs: Array) -> Array:
+            return map_rows(refine, (costs, x, row_norms), rows_holding(self.y.size // 8))
+
+        # A loop of at most one turn, unlike a branch, does not copy the costs.
+        at_risk = 2 * jnp.minimum(row_norms.max(), column_norms.max()) > _MOST_LOSS * resolution
+        return lax.fori_loop(0, any_member(at_risk).astype(jnp.int32), refine_all, costs)
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        pairs, size = jax.vmap(jax.vmap(self.cost, (None, 0))), columns.shape[1] * self.x.shape[1]
+        values = map_rows(
+            lambda i, j: pairs(self.x[i], self.y[j]), (rows, columns), rows_holding(size)
+        )
+        return values.astype(self.x.dtype)
+
+    def take(self, rows: Array, columns: Array) -> "Streamed":
+        return Streamed(
+            self.x[rows], self.y[columns], self.cost, self.chunk, self.centre, self.resolution
+        )
+
+    def factors(self) -> Pair | None:
+        if is_builtin(self.cost, sqeuclidean):
+            return squared_factors(self._centred(self.x), self._centred(self.y))
+        return (self.x, self.y) if is_builtin(self.cost, inner) else None
+
+    def absorb(self, at: Gibbs) -> Operator:
+        return OnePass(self, at)
+
+    def matrix(self) -> Array:
+        # Blocks of another size would be rounded otherwise than those that were solved on.
+        if uses_product(self.cost, self.x.shape[1]) and not self.chunk:
+            return self.blocks()(self.x)
+        return super().matrix()
+
+
+@pytree
+class OnePass(Lazy):
+    """An operator that forms each block of its kernel once for both directions."""
+
+    kernel: Streamed
+
+    def round_trip(
+        self, vector: Array, respond: Respond, given: Array, draw: Draw | None = None
+    ) -> Products:
+        """As for any operator. `draw(block, weighted vector, row indices)` gives the sketch."""
+        at = self.at
+        vector = at.b * vector
+
+        def add(total: Array, real: Array, cost: Array, *per_row: Array) -> tuple[Array, Any]:
+            f, a, given, index = per_row
+            block = gibbs(f[:, None], at.g, cost, at.epsilon)
+            rows = dot(block, vector)
+            total += dot(real * a * respond(rows, given), block)
+            return total, (rows, draw and draw(block, vector, index))
+
+        indices = jnp.arange(at.f.size, dtype=jnp.int32)
+        per_row = at.f, at.a, jnp.broadcast_to(given, at.f.shape), indices
+        columns, (rows, sketch) = self.kernel.scan(add, jnp.zeros_like(vector), *per_row)
+        return Products(rows, columns, 0.0, sketch)

@@ -1,0 +1,152 @@
+"""Sinkhorn's sweep, in its two forms: on an absorbed kernel, and in the log domain."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core.fixed_point import Sweep
+from jaxscreen.core.kernel import Operator
+from jaxscreen.core.transport import Absorbed, Condition, Mask, Transport
+from jaxscreen.numerics.floats import (
+    FORBIDDEN,
+    Pair,
+    accurate_log,
+    below_overflow,
+    in_range,
+    limits,
+    safe_log,
+)
+from jaxscreen.numerics.sums import totals
+
+
+class Scaling(NamedTuple):
+    """What the sweeps of one stage share: a kernel, and the conditions on its marginals."""
+
+    problem: Transport  # at the stage's epsilon
+    absorbed: Absorbed
+    operator: Operator
+    rows: Condition
+    columns: Condition
+    negligible: Array  # the share of the mass whose scalings may drift
+    unreachable: Array  # what points without a pair add to the error, if `tol` has room for it
+    show: Callable[..., None] | None = None
+
+    @classmethod
+    def of(cls, problem: Transport, absorbed: Absorbed, tol: Array) -> "Scaling":
+        operator = problem.kernel.absorb(problem.gibbs(absorbed))
+        # Light points that no plan can satisfy would otherwise hold up the solve for ever.
+        negligible = jnp.clip(tol / 50, limits(tol).negligible, 0.5 / max(problem.kernel.shape))
+        unreachable = problem.unreachable_mass(absorbed)
+        unreachable = jnp.where(unreachable < 0.8 * tol, unreachable, 0)
+        conditions = problem.conditions(absorbed)
+        return cls(problem, absorbed, operator, *conditions, negligible, unreachable)
+
+
+class Side(NamedTuple):
+    """What a sweep found for the rows or for the columns."""
+
+    log_scalings: Array
+    marginal: Array
+    stale: Array  # points of negligible mass whose scalings cannot be trusted
+
+
+class Found(NamedTuple):
+    rows: Side
+    columns: Side
+    sketch: Any = None  # whatever else the operator's pass gave
+
+
+def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
+    """Returns one sweep of Sinkhorn's algorithm, which also measures the plan at `log_v`.
+
+    In a balanced problem it is `u = 1 / (K @ (b * v))`, and then `v = 1 / ((a * u) @ K)`. With
+    rho, each is raised to the power `rho / (rho + epsilon)`, and scaled so that the mass is 1.
+    """
+    _, _, operator, rows, columns, *_ = scaling
+
+    def row_scalings(sums: Array, base: Array) -> Array:
+        log_u = base - in_range(accurate_log(sums))[0]
+        return jnp.exp(below_overflow(log_u if rows.tau is None else log_u / (1 + rows.tau)))
+
+    products = operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
+    log_row_sums, rows_sound = in_range(accurate_log(products.rows))
+    log_u, row_dual, constant = rows.solve(log_row_sums)
+    column_sums = products.columns * jnp.exp(below_overflow(constant + 0 * row_dual))
+    log_column_sums, columns_sound = in_range(accurate_log(column_sums))
+    update = columns.update(log_v, log_column_sums)
+
+    row_target = rows.weights * jnp.exp(below_overflow(log_u + log_row_sums))
+    row_target = rows.target(log_u) if rows.tau is None else row_target
+    column_target = columns.target(log_v)
+    by_row = measure(scaling, rows, below_overflow(log_u), products.rows, rows_sound, row_target)
+    by_column = measure(scaling, columns, log_v, column_sums, columns_sound, column_target, update)
+    column_dual = columns.dual(log_v)
+    noise = 8 * limits(log_v).rounding * (1 + jnp.abs(row_dual) + jnp.abs(column_dual))
+    found = Found(by_row[0], by_column[0], products.sketch)
+    verdict = judge(scaling, by_row[1] + by_column[1], products.skipped)
+    if scaling.show:
+        jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, verdict[0])
+    return Sweep(update, column_target, row_dual + column_dual, noise, *verdict, found)
+
+
+def measure(
+    scaling: Scaling,
+    condition: Condition,
+    x: Array,
+    sums: Array,
+    sound: Array,
+    target: Array,
+    update: Array | None = None,
+) -> tuple[Side, Array]:
+    """Returns one side of the plan at log-scalings `x`, and the totals that `judge` takes.
+
+    `sound` says which kernel `sums` are in range. `update` is given unless `x` meets the condition.
+    """
+    # This is how the plan forms its marginals, so an inexact `exp` cannot hide an error.
+    marginal = condition.weights * jnp.exp(x) * sums
+    mass = jnp.maximum(marginal, target)
+    drifted = ~sound | (jnp.abs(x) > limits(x).drift)
+    terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(sound, 0, mass)
+    stale = ~sound
+    if update is not None:
+        # The error cannot see a point this light, so it gets the scaling that is right for it.
+        light = mass < limits(x).rounding / x.size
+        x = jnp.where(light, below_overflow(update), x)
+        stale |= drifted & ~light
+    return Side(x, marginal, stale & (mass <= scaling.negligible)), totals(*terms)
+
+
+def judge(scaling: Scaling, sums: Array, skipped: Array | float) -> tuple[Array, Array, Array]:
+    """Returns a sweep's error, whether it has drifted, and whether it is out of range."""
+    missed, drifted, unsound = sums
+    error = missed + unsound + skipped + scaling.unreachable + 2 * limits(missed).rounding
+    return error, drifted > scaling.negligible, unsound > scaling.negligible
+
+
+def c_transform(problem: Transport, potential: Array, axis: int) -> tuple[Array, Mask]:
+    """Returns the best potential for one side, given the other's, and which points have a pair.
+
+    This is half a sweep in the log domain, which cannot underflow. `axis` is summed over.
+    """
+    epsilon = problem.epsilon
+    scores = potential + epsilon * safe_log(problem.sides[axis].shares)
+    softmin = problem.kernel.softmin(scores, epsilon, axis)
+    reached = ~(softmin >= FORBIDDEN / 2)
+    live = None if problem.finite else reached
+    log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
+    best = problem.sides[1 - axis].condition(0.0, live, epsilon).solve(log_sums)[0]
+    return jnp.where(reached, epsilon * best, 0), live
+
+
+def log_domain_sweep(problem: Transport, absorbed: Absorbed) -> Absorbed:
+    """Returns the potentials after a sweep from `absorbed.g`. Their kernel's sums are in range."""
+    f, rows = c_transform(problem, absorbed.g, 1)
+    g, columns = c_transform(problem, f, 0)
+    return Absorbed(f, g, (rows, columns))
+
+
+def scalings_of(found: Found) -> Pair:
+    return found.rows.log_scalings, found.columns.log_scalings

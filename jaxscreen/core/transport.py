@@ -1,0 +1,287 @@
+"""The entropic problem in the normal form that the iteration solves.
+
+The iteration looks for a plan of mass 1,
+
+    P[i, j] = alpha[i] * beta[j] * exp((f[i] + g[j] - C[i, j]) / epsilon + log_u[i] + log_v[j]),
+
+where alpha and beta are the weights scaled to sum to 1. Keeping the absorbed potentials (f, g)
+apart from the log-scalings resolves the plan far below the rounding of `f / epsilon`.
+
+Its rows are optimal when they are proportional to `alpha * exp(-(f + epsilon * log_u) / rho)`, and
+its columns likewise. The true mass and a constant on each potential then have a closed form, so
+they are never iterated. Iterating them is what makes unbalanced Sinkhorn slow when rho >> epsilon
+(Sejourne, Vialard and Peyre, 2022), and what loses a plan whose mass underflows.
+
+The entropy regulariser is the KL regulariser with weights `a ** (1 / (1 + epsilon / rho))`.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.kernel import Gibbs, Kernel
+from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import log_mean_exp, power_mean, total, totals, weighted_sum
+from jaxscreen.numerics.trees import pytree, static
+
+# The potential, in units of rho, of a relaxed point that has no allowed pair.
+_UNREACHABLE = 60.0
+
+Mask = Array | None  # None stands for all points
+
+
+class Absorbed(NamedTuple):
+    """The potentials in the kernel, and which rows and columns have an allowed pair."""
+
+    f: Array
+    g: Array
+    live: tuple[Mask, Mask] = (None, None)
+
+
+class Condition(NamedTuple):
+    """A marginal must be proportional to `weights * exp(base - tau * log_scalings)`.
+
+    `weights * exp(base)` sums to 1, and `tau` is `epsilon / rho`, or None if it is always 0.
+    """
+
+    weights: Array
+    base: Array
+    tau: Array | None
+
+    def dual(self, x: Array) -> Array:
+        """Returns this side's part of the dual value at log-scalings `x`, in units of epsilon."""
+        if self.tau is None:
+            return weighted_sum(x, self.weights * jnp.exp(self.base))
+        return -power_mean(-x, self.weights, self.tau, self.base)
+
+    def log_target(self, x: Array) -> Array:
+        """Returns the logarithm of the wanted marginal over `weights`."""
+        return self.base if self.tau is None else self.base - self.tau * (x - self.dual(x))
+
+    def target(self, x: Array) -> Array:
+        """Returns the wanted marginal."""
+        return self.weights * jnp.exp(below_overflow(self.log_target(x)))
+
+    def update(self, x: Array, log_sums: Array) -> Array:
+        """Returns log-scalings that meet the condition, given the last ones and the kernel sums."""
+        if self.tau is None:
+            return self.base - log_sums
+        return (self.base + self.tau * self.dual(x) - log_sums) / (1 + self.tau)
+
+    def solve(self, log_sums: Array) -> tuple[Array, Array, Array | float]:
+        """Returns the log-scalings that meet the condition with mass 1, and their `dual`.
+
+        They are `(base - log_sums) / (1 + tau)` plus a constant, which is returned last.
+        """
+        x = self.base - log_sums
+        if self.tau is None:
+            return x, self.dual(x), 0.0
+        power = self.tau / (1 + self.tau)
+        dual = self._replace(tau=power).dual(x)
+        return x / (1 + self.tau) + power * dual, dual, power * dual
+
+
+class Marginal(NamedTuple):
+    """One side of a problem."""
+
+    weights: Array
+    shares: Array  # alpha or beta
+    mass: Array
+    inverse_rho: Array | None = None
+    offset: Array | float = 0.0  # what the cost has for each point beyond the kernel's
+    log_tilt: Array | float = 0.0  # of the regulariser's reference weights over `weights`
+    log_growth: Array | float = 0.0  # of their mass over `mass`
+
+    def tilted(self, epsilon: Array) -> "Marginal":
+        """Returns this marginal with the reference weights of the entropy regulariser."""
+        if self.inverse_rho is None:
+            return self
+        tau = epsilon * self.inverse_rho
+        power = jnp.where(tau < 1, tau / (1 + tau), 1 - 1 / (1 + tau))
+        logs = -safe_log(self.weights, 0.0)
+        growth = power * power_mean(logs, self.shares, power)
+        shares = self.shares * jnp.exp(power * logs - growth)
+        return self._replace(shares=shares, log_tilt=power * logs, log_growth=growth)
+
+    @property
+    def pinned(self) -> Array | bool:
+        return self.inverse_rho is None or self.inverse_rho == 0
+
+    def restricted(self, live: Mask) -> Pair:
+        """Returns the shares of the live points, and the logarithm of their sum."""
+        if live is None:
+            return self.shares, jnp.zeros_like(self.mass)
+        shares = jnp.where(live, self.shares, 0)
+        kept, dead = totals(shares, jnp.where(live, 0, self.shares))
+        near_all = jnp.log1p(-jnp.minimum(dead, 0.5))
+        return shares, jnp.where(dead < 0.5, near_all, safe_log(kept, limits(kept).low))
+
+    def condition(self, potential: Array | float, live: Mask, epsilon: Array) -> Condition:
+        """Returns the condition at an absorbed potential."""
+        shares, log_kept = self.restricted(live)
+        if self.inverse_rho is None:
+            return Condition(shares, -log_kept, None)
+        base = -self.inverse_rho * (potential + self.offset + 0 * shares)
+        return Condition(shares, base - log_mean_exp(base, shares), epsilon * self.inverse_rho)
+
+    def soft_mean(self, potential: Array, live: Mask) -> Array:
+        """Returns `-rho * log` of the mean of `exp(-potential / rho)` over the live points."""
+        shares, log_kept = self.restricted(live)
+        return Condition(shares, -log_kept, self.inverse_rho).dual(potential + self.offset)
+
+
+class Optimum(NamedTuple):
+    """What follows in closed form from a plan of mass 1.
+
+    The true plan is `a x b * exp((f + g - C) / epsilon)` on the kernel's cost. It is also the
+    absorbed kernel times `a x b * exp(log_scalings)`, which keeps more digits.
+    """
+
+    potentials: Pair
+    log_scalings: Pair
+    mass: Array
+
+
+@pytree
+class Transport:
+    """An entropic transport problem on the cost `kernel + offsets`."""
+
+    kernel: Kernel
+    rows: Marginal
+    columns: Marginal
+    epsilon: Array
+    entropy: bool = static(default=False)
+    finite: bool = static(default=False)  # it is known that no pair is forbidden
+    uniform: bool = static(default=False)  # it is known that each side has equal weights of mass 1
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        a: Array,
+        b: Array,
+        epsilon: Array,
+        rho: Array | None = None,
+        entropy: bool = False,
+        offsets: Pair | None = None,
+        finite: bool = False,
+        uniform: bool = False,
+    ) -> "Transport":
+        """Returns the problem. `rho` is None or holds one value per side."""
+
+        def marginal(k: int, weights: Array) -> Marginal:
+            mass = jnp.ones_like(epsilon) if uniform else total(weights)
+            inverse_rho = None if rho is None else 1 / rho[k]
+            offset = offsets[k] if offsets else 0.0
+            side = Marginal(weights, weights / mass, mass, inverse_rho, offset)
+            return side.tilted(epsilon) if entropy else side
+
+        return cls(kernel, marginal(0, a), marginal(1, b), epsilon, entropy, finite, uniform)
+
+    @property
+    def sides(self) -> tuple[Marginal, Marginal]:
+        return self.rows, self.columns
+
+    @property
+    def weights(self) -> Pair:
+        return self.rows.weights, self.columns.weights
+
+    @property
+    def relaxed(self) -> Array | bool:
+        return self.rows.inverse_rho is not None and ~(self.rows.pinned & self.columns.pinned)
+
+    def frozen(self) -> "Transport":
+        """Returns this problem for work that is not differentiated."""
+        return replace(lax.stop_gradient(self), kernel=self.kernel.frozen())
+
+    def probe(self) -> Array:
+        """Returns a few costs between points with weight."""
+        return self.kernel.probe(*((None, None) if self.uniform else self.weights))
+
+    def absorbed(self, f: Array, g: Array) -> Absorbed:
+        """Returns potentials of the normal form, with every point taken to be live."""
+        n, m = self.kernel.shape
+        live = (None, None) if self.finite else (jnp.ones(n, bool), jnp.ones(m, bool))
+        return Absorbed(jnp.broadcast_to(f, n), jnp.broadcast_to(g, m), live)
+
+    def gibbs(self, absorbed: Absorbed) -> Gibbs:
+        return Gibbs(absorbed.f, absorbed.g, self.epsilon, self.rows.shares, self.columns.shares)
+
+    def conditions(self, absorbed: Absorbed) -> tuple[Condition, Condition]:
+        rows = self.rows.condition(absorbed.f, absorbed.live[0], self.epsilon)
+        return rows, self.columns.condition(absorbed.g, absorbed.live[1], self.epsilon)
+
+    def targets(self, absorbed: Absorbed, scalings: Pair) -> Pair:
+        """Returns the marginals that optimality asks for."""
+        rows, columns = self.conditions(absorbed)
+        return rows.target(scalings[0]), columns.target(scalings[1])
+
+    def unreachable_mass(self, absorbed: Absorbed) -> Array | float:
+        """Returns the marginal error that comes from pinned points without an allowed pair."""
+        if self.finite:
+            return 0.0
+        rows = self.rows.restricted(absorbed.live[0])[1] * self.rows.pinned
+        columns = self.columns.restricted(absorbed.live[1])[1] * self.columns.pinned
+        return -jnp.expm1(jnp.minimum(rows, columns)) * jnp.where(self.relaxed, 1, 2)
+
+    def optimum(self, absorbed: Absorbed, scalings: Pair) -> Optimum:
+        """Returns the mass and potentials. Balanced ones are shifted so that `<a, f> = <b, g>`."""
+        rows, columns = self.sides
+        epsilon = self.epsilon
+        f = absorbed.f + epsilon * scalings[0]
+        g = absorbed.g + epsilon * scalings[1]
+        row_mean = rows.soft_mean(f, absorbed.live[0])
+        column_mean = columns.soft_mean(g, absorbed.live[1])
+        row_kept = rows.restricted(absorbed.live[0])[1]
+        column_kept = columns.restricted(absorbed.live[1])[1]
+        log_b = jnp.log(columns.mass) + columns.log_growth
+        change = jnp.minimum(row_kept, column_kept)  # the logarithm of the plan's mass over `a`'s
+        shift = (column_mean - row_mean) / 2
+        if rows.inverse_rho is not None and columns.inverse_rho is not None:
+            gap = log_mass_ratio(rows, columns)
+            gap += (rows.log_growth + row_kept) - (columns.log_growth + column_kept)
+            both = row_mean + column_mean - epsilon * (log_b - row_kept)
+            other = columns.inverse_rho * (1 + epsilon * rows.inverse_rho)
+            rate = jnp.where(self.relaxed, rows.inverse_rho + other, 1)
+            own = columns.inverse_rho / rate * both + gap / rate  # the soft mean of the true f
+            change = jnp.where(self.relaxed, row_kept - rows.inverse_rho * own, change)
+            shift = jnp.where(self.relaxed, own - row_mean - epsilon * (change - log_b) / 2, shift)
+        row_lift, column_lift = ((change - log_b) / 2 + side.log_tilt for side in self.sides)
+        f = self._finite(rows, f + epsilon * row_lift + shift, absorbed.live[0])
+        g = self._finite(columns, g + epsilon * column_lift - shift, absorbed.live[1])
+        mass = rows.mass * jnp.exp(rows.log_growth + change)
+        return Optimum((f, g), (scalings[0] + row_lift, scalings[1] + column_lift), mass)
+
+    def _finite(self, side: Marginal, potential: Array, live: Mask) -> Array:
+        """Returns `potential`, with one that asks for no mass at relaxed points without a pair."""
+        if side.inverse_rho is None or live is None:
+            return potential
+        far = _UNREACHABLE * safe_divide(jnp.ones_like(side.inverse_rho), side.inverse_rho)
+        far -= self.entropy * self.epsilon * safe_log(side.weights, 0.0)
+        return jnp.where(live, potential, far)
+
+    def normal_potentials(self, f: Array, g: Array) -> Pair:
+        """Returns true potentials less the offsets and constants that the normal form omits."""
+
+        def normal(potential: Array, side: Marginal) -> Array:
+            constant = side.log_tilt - side.log_growth - jnp.log(side.mass) / 2
+            return potential - side.offset - self.epsilon * constant
+
+        f, g = map(normal, (f, g), self.sides)
+        shift = (weighted_sum(g, self.columns.shares) - weighted_sum(f, self.rows.shares)) / 2
+        return f + shift, g - shift
+
+
+def log_mass_ratio(first: Marginal, second: Marginal) -> Array:
+    """Returns 0 for masses that differ only by rounding, which a large rho would magnify."""
+    gap = jnp.log(first.mass / second.mass)
+    return gap - lax.stop_gradient(gap * (jnp.abs(gap) < 8 * limits(gap).rounding))
+
+
+def blocks_of(problem: Transport) -> Blocks:
+    """Returns the kernel of a problem that was validated on one which gives rows and entries."""
+    assert isinstance(problem.kernel, Blocks)
+    return problem.kernel

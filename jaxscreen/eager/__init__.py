@@ -1,0 +1,1 @@
+"""What only an eager call does: size classes, exceptions, warnings and progress."""

@@ -1,0 +1,78 @@
+"""Loops that can show a progress bar. Under a transform they are compiled, and show none."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.numerics import control
+from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
+from jaxscreen.numerics.programs import is_eager
+
+T = TypeVar("T")
+_WIDTH = 24
+
+
+def track(items: Sequence[T], label: str, show: bool) -> Iterator[T]:
+    """Yield `items`. With `show`, keep one line on standard error up to date."""
+    start = time.monotonic()
+
+    def draw(done: int) -> None:
+        if show:
+            bar = ("#" * (_WIDTH * done // max(len(items), 1))).ljust(_WIDTH)
+            text = f"\r{label} [{bar}] {done}/{len(items)} {time.monotonic() - start:.0f} s"
+            print(text, end="", file=sys.stderr, flush=True)
+
+    try:
+        for done, item in enumerate(items):
+            draw(done)
+            yield item
+        draw(len(items))
+    finally:
+        if show:
+            print(file=sys.stderr)
+
+
+def collect(function: Callable[[Array], T], items: np.ndarray, label: str, show: bool) -> T:
+    """`lax.map(function, items)`."""
+    if not is_eager() or not len(items):
+        return lax.map(function, items)
+    results = [jax.block_until_ready(function(item)) for item in track(list(items), label, show)]
+    return jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *results)
+
+
+def repeat(
+    step: Callable[[T], T],
+    state: T,
+    count: int,
+    label: str,
+    show: bool,
+    until: Callable[[T], Array] | None = None,
+) -> T:
+    """Apply `step` `count` times, or `until` the state is final."""
+    if is_eager():
+        for _ in track(range(count), label, show):
+            if until is not None and until(state):
+                break
+            state = jax.block_until_ready(step(state))
+        return state
+    axes = varying_axes(jax.eval_shape(step, state))  # under `shard_map`
+    state = jax.tree.map(lambda x: labelled(unlabelled(x, axes), axes), state)
+    if until is None:
+        return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return control.while_loop(
+        lambda s: (s[0] < count) & ~until(s[1]), lambda s: (s[0] + 1, step(s[1])), (0, state)
+    )[1]
+
+
+def show_sweep(columns: int, epsilon: float, error: float) -> None:
+    """Keep one line on standard error up to date during a solve."""
+    text = (
+        f"\rsinkhorn: {int(columns):,} columns, epsilon {epsilon:.2e}, marginal error {error:.1e}"
+    )
+    print(text.ljust(80), end="", file=sys.stderr, flush=True)

@@ -1,1 +1,0 @@
-"""The entropic problem in normal form: its sweep, its plan and its derivative."""

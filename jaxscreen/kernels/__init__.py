@@ -1,1 +1,0 @@
-"""Costs as operators, behind the protocol of `base`. `choose` picks among them."""

@@ -1,0 +1,1 @@
+"""What large problems need: grids, tiles, sketches and multiscale starts."""

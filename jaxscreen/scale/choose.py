@@ -1,0 +1,94 @@
+"""From a checked cost to the kernel that a solver runs on."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.sparse import BCOO
+
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.dense import Dense
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.streamed import Streamed
+from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.costs import ignores_origin, is_builtin, manhattan, sqeuclidean
+from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.supports import Cost
+from jaxscreen.numerics.memory import require
+from jaxscreen.scale.clouds.sketched import Sketched
+from jaxscreen.scale.clouds.tiled import Tiled
+from jaxscreen.scale.grids.banded import Banded
+from jaxscreen.scale.grids.stencil import Stencil
+from jaxscreen.scale.sketches.sparse import Sparse
+
+# Point clouds with more pairs than this are streamed.
+DENSE_LIMIT = 2**27
+
+
+def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None) -> Streamed:
+    cloud = cost if isinstance(cost, PointCloud) else PointCloud(cost.points, None, cost.cost)
+    centre = None if b is None else centre_of(cloud.targets, b)
+    return Streamed(
+        cloud.x, cloud.targets, cloud.cost, cloud.chunk, *lax.stop_gradient((centre, resolution))
+    )
+
+
+def materialise(kernel: Blocks) -> Blocks:
+    """`kernel` in the form that takes least time for many sweeps and their gradient."""
+    if not isinstance(kernel, Streamed):
+        return Dense(kernel.matrix())
+    if kernel.chunk:
+        return kernel
+    # In a few dimensions a pair takes about as long to compute as to read from memory.
+    tiled = Tiled.suits(kernel)
+    if math.prod(kernel.shape) <= (DENSE_LIMIT // 2 if tiled else DENSE_LIMIT):
+        return Dense(kernel.matrix())
+    if tiled:
+        return Tiled.of(kernel.x, kernel.y, kernel.cost)
+    return Sketched(kernel.x, kernel.y, kernel.cost, None, kernel.centre, kernel.resolution)
+
+
+def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:
+    spacing = jnp.broadcast_to(grid.spacing, len(grid.shape))
+    separable = is_builtin(grid.cost, sqeuclidean) or is_builtin(grid.cost, manhattan)
+    # The cost along one long axis would itself be an n x m array.
+    if separable and max(grid.shape) ** 2 <= max(16 * grid.size, 2**12):
+        return Banded.of(grid.shape, spacing, grid.cost)
+    if ignores_origin(grid.cost):
+        return Stencil.of(grid.shape, spacing, grid.cost)
+    return _streamed(grid, None, resolution)
+
+
+def as_kernel(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Kernel:
+    """The fastest kernel for many sweeps over `cost`.
+
+    Columns whose weight in `b` is 0 influence nothing. Costs are accurate against `resolution`.
+    """
+    match cost:
+        case Grid():
+            return _on_grid(cost, resolution)
+        case PointCloud():
+            return materialise(_streamed(cost, b, resolution))
+        case BCOO():
+            return Sparse.from_bcoo(cost)
+    return Dense(cost)
+
+
+def as_blocks(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Blocks:
+    """Like `as_kernel`, a kernel that gives any row or entry, and computes none in advance."""
+    if isinstance(cost, (PointCloud, Grid)):
+        return _streamed(cost, b, resolution)
+    if isinstance(cost, BCOO):
+        require(
+            math.prod(cost.shape) * cost.dtype.itemsize,
+            f"a dense copy of the sparse `cost` of shape {cost.shape}",
+            "Use `sinkhorn`, which keeps it sparse",
+        )
+    return Dense(as_kernel(cost).matrix())
+
+
+def as_materialised(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Blocks:
+    """`as_blocks`, with the cost of a cloud computed in advance if it is not too large."""
+    kernel = as_blocks(cost, b, resolution)
+    return materialise(kernel) if isinstance(cost, PointCloud) else kernel

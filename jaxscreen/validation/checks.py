@@ -1,0 +1,252 @@
+"""The one path that checks input and reports failure.
+
+Shapes and options are checked while tracing. Values are checked inside the compiled
+program, which returns the number of the first fault. Outside any transform that number
+becomes a ValueError; under one, it becomes `INVALID_INPUT` and NaN.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Protocol, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxscreen.core.fixed_point import NEVER
+from jaxscreen.core.status import Status, first_of, warn
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.supports import Cost
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cast, on_host
+from jaxscreen.numerics.floats import nan_if
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import is_eager
+from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.numerics.trees import is_traced
+
+R = TypeVar("R", bound="Result")
+
+ERRORS = {
+    "a": "`a` must be finite and non-negative, with a positive sum",
+    "b": "`b` must be finite and non-negative, with a positive sum",
+    "measures": "each histogram in `measures` must be finite and non-negative, with a positive sum",
+    "points": "`x` and `y` must be finite; drop the points with NaN or inf coordinates",
+    "clouds": "`clouds` and `init` must be finite, and `masses` non-negative with positive sums",
+    "spacing": "`spacing` must be positive and finite",
+    "weights": "`weights` must be finite and non-negative, with a positive sum",
+    "masses": "the inputs must have the same total mass; normalise them, or use `rho` if offered",
+    "rho": "`rho` must be positive; use None for balanced transport, or inf to pin one side",
+    "pinned": (
+        "`rho` is inf on both sides, which pins both marginals, yet their masses differ; give a "
+        "finite `rho`, or normalise `a` and `b`"
+    ),
+    "mass": (
+        "`a` and `b` must have the same total mass; normalise both, or pass `rho` to a solver "
+        "that takes it for unbalanced transport"
+    ),
+    "epsilon": "`epsilon` must be positive and finite, as must a relative one's scale",
+    "partial": "`mass` must be positive, and at most the smaller of the masses of `a` and `b`",
+    "low_rank_epsilon": "`epsilon` must be finite and not negative",
+    "inner": "`inner` must be positive and finite",
+    "min_inner": "`min_inner` must be between 0 and 1 / rank",
+    "finite_cost": "`cost` must be finite here; use `sinkhorn` where pairs are forbidden",
+    "spaces": (
+        "`source` and `target` must be finite, with entries below 1e14; rescale them, and give a "
+        "graph as a dense matrix of its edges or distances"
+    ),
+    "alpha": "`alpha` must be between 0 and 1",
+    "plan": "`init` must be a finite, non-negative plan with a positive sum",
+    "tol": "`tol` must be a number that is not negative",
+    "rtol": "`rtol` must be positive",
+    "max_iter": "`max_iter` must be at least 1",
+    "init": "`init` must hold finite potentials; leave it out for a cold start",
+    "basis": "`init` must be finite, with independent columns",
+    "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
+}
+
+UNRESOLVED = (
+    "met its tolerance, but the rounding of the costs is not small against `epsilon`. Raise "
+    "`epsilon`, subtract any constant from the cost, or use float64"
+)
+
+_ADVICE = {
+    Status.MAX_ITER: "ran out of iterations. Raise `max_iter`, `tol` or `epsilon`",
+    Status.STALLED: (
+        "stopped improving or left the floating-point range. Raise `tol` or `epsilon`, use "
+        "float64, or give an approximate solver a larger budget"
+    ),
+    Status.INFEASIBLE: (
+        "found that no plan on the allowed pairs has these marginals, or rounding needed "
+        "forbidden ones. Allow more pairs (for a "
+        "sketch, raise `samples`), or relax the marginals with `rho`"
+    ),
+}
+
+
+def choice(value: object, name: str, options: Sequence[str]) -> str:
+    """`value`, if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def rank(value: int, shape: tuple[int, int], dtype: np.dtype, kernels: int = 1) -> int:
+    """A rank whose factors fit in memory, with their working copies."""
+    number = as_count(value, "rank")
+    size = 8 * kernels * min(number, *shape) * sum(shape) * dtype.itemsize
+    require(size, f"rank {number} on a cost of shape {shape}", "Lower `rank`")
+    return number
+
+
+def scalar(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
+    """One number in `dtype`, as an array so that a new value never recompiles."""
+    if type(value) in (int, float) and abs(value) < 1e38:  # type: ignore[arg-type]
+        return np.asarray(value, dtype)  # type: ignore[return-value]
+    array = as_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"`{name}` must be one number; got shape {array.shape}. Use jax.vmap")
+    return cast(array.reshape(()) if array.ndim else array, dtype)
+
+
+def sweeps(max_iter: Scalar) -> Array:
+    """`max_iter` as an int32, with room to count past it."""
+    array = as_array(max_iter, "max_iter")
+    return scalar(
+        np.minimum(np.asarray(array, float), NEVER - 1) if on_host(array) else array,
+        "max_iter",
+        np.int32,
+    )
+
+
+def checked_mass(weights: Array) -> Array:
+    """The sums along the last axis; NaN for a histogram that is unusable."""
+    ones = jnp.ones(weights.shape[-1], weights.dtype)
+    sums = weighted_sum(jnp.where(weights >= 0, weights, jnp.nan), ones)
+    return jnp.where((sums > 0) & jnp.isfinite(sums), sums, jnp.nan)
+
+
+def bad_weights(weights: Array) -> Array:
+    """Whether any histogram along the last axis is unusable."""
+    return jnp.isnan(checked_mass(weights)).any()
+
+
+def bad_geometry(cost: Cost) -> dict[str, Array]:
+    """The faults of a cost that can be seen without evaluating it."""
+    match cost:
+        case PointCloud():
+            return {"points": jnp.isnan(total(0 * cost.x) + total(0 * cost.targets))}
+        case Grid():
+            return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
+    return {}
+
+
+def bad_settings(
+    epsilon: Array | None, rho: Array | None, tol: Array, max_iter: Array
+) -> dict[str, Array | bool]:
+    """The faults of the numbers that every solver takes."""
+    return {
+        "epsilon": epsilon is not None and ~((epsilon > 0) & jnp.isfinite(epsilon)),
+        "rho": rho is not None and ~jnp.all(rho > 0),
+        "tol": ~(tol >= 0),
+        "max_iter": max_iter < 1,
+    }
+
+
+def first_error(previous: Array | int = 0, **flags: Array | bool) -> Array:
+    """`previous` if it is a fault, else the number of the first flag that holds, else 0."""
+    error_code = jnp.zeros((), jnp.int32)
+    for number, name in reversed(list(enumerate(ERRORS, 1))):
+        if name in flags:
+            error_code = jnp.where(flags[name], number, error_code)
+    return jnp.where(previous > 0, previous, error_code)
+
+
+class Result(Protocol):
+    @property
+    def status(self) -> Array: ...
+
+
+def finalize(
+    result: R, error_code: Array, values: Sequence[str], implied: Sequence[str] = ()
+) -> tuple[R, Array]:
+    """Settle a result's status, and turn its `values` and their gradients to NaN on a fault.
+
+    The loop reports `INVALID_INPUT` when it meets NaN, which can only come from the cost.
+    The `implied` fields are finite whenever the `values` are, so they are not checked.
+    """
+    error_code = first_error(error_code, cost=result.status == Status.INVALID_INPUT)
+    present = {name: x for name in (*values, *implied) if (x := getattr(result, name)) is not None}
+    finite = functools.reduce(
+        jnp.logical_and, (jnp.isfinite(present[k]).all() for k in values if k in present)
+    )
+    solved = (result.status == Status.CONVERGED) | (result.status == Status.APPROXIMATE)
+    status = first_of(
+        (error_code > 0, Status.INVALID_INPUT),
+        (solved & ~finite, Status.STALLED),
+        otherwise=result.status,
+    )
+    nan_if_bad = {name: nan_if(x, error_code > 0) for name, x in present.items()}
+    return replace(result, status=status, **nan_if_bad), error_code  # type: ignore[type-var]
+
+
+_gathered: contextvars.ContextVar[list[tuple[Status, str]] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
+
+
+@contextlib.contextmanager
+def one_warning(name: str) -> Iterator[None]:
+    """Give only the gravest warning of the calls inside, under the name of the caller."""
+    found: list[tuple[Status, str]] = []
+    token = _gathered.set(found)
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+    if found and is_eager():
+        _warn(name, *max(found))
+
+
+def _warn(name: str, status: Status, advice: str) -> None:
+    if (found := _gathered.get()) is None:
+        warn(f"{name} ended with status {status.name}: it {advice}.")
+    else:
+        found.append((status, advice))
+
+
+def raise_or_warn(
+    name: str,
+    status: Array,
+    error_code: Array | int = 0,
+    caution: str | None = None,
+    about: Sequence[Status] = (Status.APPROXIMATE,),
+) -> None:
+    """Raise on a fault and warn of a failure, unless they are traced.
+
+    The statuses that the `caution` is `about` get a warning only if there is one to give.
+    """
+    if is_traced((error_code, status)):
+        return
+    if worst := int(np.asarray(error_code).max(initial=0)):
+        raise ValueError(list(ERRORS.values())[worst - 1])
+    outcome = Status(int(np.asarray(status).max(initial=0)))
+    if advice := caution if outcome in about else _ADVICE.get(outcome):
+        _warn(name, outcome, advice)
+
+
+def caution_for(marginal_error: Array, tol: Scalar = 0.0) -> str | None:
+    """What to tell the user about plans whose status is `APPROXIMATE`."""
+    if is_traced((marginal_error, tol)):
+        return None
+    error = float(np.asarray(marginal_error).max(initial=0))
+    if error > 0.5:
+        return (
+            f"misplaces much of the mass (marginal error {error:.2g}). Use `sinkhorn`, which is "
+            "exact, or raise `budget` or `epsilon`"
+        )
+    return UNRESOLVED if error <= float(tol) else None

@@ -1,0 +1,48 @@
+"""The default epsilon."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.scales import penalty_ceiling
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+
+EPSILON_SHARE = 0.05  # of the spread of the cost
+_SUBSAMPLE = 1024
+
+
+def default_epsilon(
+    kernel: Kernel, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
+) -> Array:
+    """A share of the deviation of the costs between the masked points.
+
+    If the cost is constant, its size or 1 stands in. With `penalties`, huge entries are left out.
+    """
+    ceiling = penalty_ceiling(kernel, rows, columns) if penalties else FORBIDDEN
+    spread = kernel.spread(rows, columns, ceiling, *([offsets] if offsets else []))
+    probe = jnp.abs(kernel.probe(rows, columns))
+    probe += sum(
+        jnp.abs(x[jnp.argmax(w)]) for x, w in zip(offsets or (), (rows, columns), strict=False)
+    )
+    size = lax.stop_gradient(jnp.min(jnp.where(probe > 0, probe, FORBIDDEN)))
+    constant = spread <= 4 * limits(size).rounding * jnp.where(size < FORBIDDEN, size, 0)
+    return EPSILON_SHARE * jnp.where(constant, jnp.where(size < FORBIDDEN, size, 1), spread)
+
+
+def sampled_epsilon(
+    kernel: Blocks, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
+) -> Array:
+    """`default_epsilon` from a subsample of the masked points, if they are many."""
+    (rows, row_mask), (columns, column_mask) = thin(rows), thin(columns)
+    offsets = offsets and (offsets[0][rows], offsets[1][columns])
+    return default_epsilon(kernel.take(rows, columns), row_mask, column_mask, penalties, offsets)
+
+
+def thin(mask: Array, most: int = _SUBSAMPLE) -> Pair:
+    """Indices spread evenly over the masked points, and which of them to count."""
+    if mask.size <= most:
+        return jnp.arange(mask.size), mask
+    ranks, slots = jnp.cumsum(mask), jnp.arange(most)
+    wanted = slots * jnp.maximum(ranks[-1] / most, 1)
+    return jnp.minimum(jnp.searchsorted(ranks, wanted, "right"), mask.size - 1), slots < ranks[-1]

@@ -1,0 +1,275 @@
+"""The arguments that all solvers share, from the call to a `Transport`."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.sinkhorn import Request
+from jaxscreen.core.transport import Transport
+from jaxscreen.geometry.centring import (
+    before_narrowing,
+    brought_together,
+    cost_error,
+    displacement,
+    tamed,
+    without_padding,
+)
+from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.costs import is_builtin, sqeuclidean
+from jaxscreen.geometry.supports import (
+    Cost,
+    CostLike,
+    as_cost,
+    cast_cost,
+    function_of,
+    is_finite,
+    may_hold_penalties,
+    numbers_in,
+    shape_of,
+)
+from jaxscreen.numerics.arrays import (
+    AnyArray,
+    ArrayLike,
+    Scalar,
+    as_array,
+    cast,
+    float_dtype,
+    on_host,
+)
+from jaxscreen.numerics.floats import FORBIDDEN, Pair
+from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.scale.choose import as_kernel
+from jaxscreen.validation import checks
+from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
+from jaxscreen.validation.weights import cast_weights, histogram, kept_positive, mass_slack
+
+REGULARIZERS = ("kl", "entropy")
+MAX_ITER = 5000
+
+Rho: TypeAlias = ArrayLike | tuple[Scalar | None, Scalar | None] | None
+
+
+@pytree
+class Problem:
+    """A call's arguments, with their shapes checked and in one dtype."""
+
+    cost: Cost
+    a: Array | None
+    b: Array | None
+    epsilon: Any  # None, a number or a `Relative`
+    rho: Array | None
+    tol: Array
+    max_iter: Array
+    mass_slack: Array
+    displacement: Array  # of the points, from narrowing their type
+    entropy: bool = static()
+    counts: Array | None = None  # if it is padded: how many points of each side are real, or -1
+    mass: Array | None = None  # of a partial plan
+    origin: Array | None = None  # of the points, if they were centred before narrowing
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tol.dtype
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return shape_of(self.cost)
+
+
+def _rho(rho: Rho, dtype: np.dtype) -> Array:
+    sides = (
+        [np.inf if side is None else side for side in rho]
+        if isinstance(rho, (tuple, list))
+        else rho
+    )
+    array = as_array(sides, "rho")
+    if array.shape not in ((), (1,), (2,)):
+        raise ValueError(f"`rho` must be None, a number or a pair; got shape {array.shape}")
+    return cast(array, dtype) * np.ones(2, dtype)
+
+
+def narrow(
+    cost: Cost, a: AnyArray | None, b: AnyArray | None, dtype: np.dtype
+) -> tuple[Cost, float]:
+    """The cost in `dtype`, and the `displacement` of its points from that."""
+    points = numbers_in(cost)
+    exact = all(x.dtype.itemsize < dtype.itemsize or x.dtype == dtype for x in points)
+    if exact or not isinstance(cost, PointCloud) or not all(map(on_host, points)):
+        return cast_cost(cost, dtype), 0.0
+    cloud = before_narrowing(cost, a, dtype)
+    return cast_cost(cloud, dtype), min(displacement(cloud, a, b, dtype), FORBIDDEN)
+
+
+def origin_of(given: Any, narrowed: Any, a: AnyArray | None) -> Any:
+    """Where the origin of narrowed points lies, or None if it has not moved."""
+    heaviest = int(np.argmax(a)) if a is not None and on_host(a) else 0
+    old, new = (np.asarray(cloud.x)[heaviest].astype(float) for cloud in (given, narrowed))
+    return None if np.allclose(old, new, 1e-6, 0) else old - new
+
+
+def validate(
+    cost: CostLike,
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    epsilon: Epsilon,
+    tol: Scalar,
+    max_iter: Scalar,
+    rho: Rho = None,
+    regularizer: str = "kl",
+    also: Sequence[Array] = (),
+) -> Problem:
+    """Check shapes and options, and convert everything to the widest float here or in `also`."""
+    cost = as_cost(cost)
+    rows, columns = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
+    weights = [w for w in (rows, columns) if w is not None]
+    dtype = float_dtype(*numbers_in(cost), *weights, *also)
+    given, (cost, moved) = cost, narrow(cost, rows, columns, dtype)
+    return Problem(
+        cost=cost,
+        a=None if rows is None else cast_weights(rows, "a", dtype),
+        b=None if columns is None else cast_weights(columns, "b", dtype),
+        epsilon=as_epsilon(epsilon, dtype),
+        origin=origin_of(given, cost, rows) if moved else None,
+        rho=None if rho is None else _rho(rho, dtype),
+        tol=checks.scalar(tol, "tol", dtype),
+        max_iter=checks.sweeps(max_iter),
+        mass_slack=checks.scalar(mass_slack(*weights), "a", dtype),
+        displacement=checks.scalar(moved, "cost", dtype),
+        entropy=checks.choice(regularizer, "regularizer", REGULARIZERS) == "entropy",
+    )
+
+
+def weights_of(problem: Problem, module: Any = jnp) -> Pair:
+    """`a` and `b`, uniform where they were left out."""
+    a, b = (
+        module.full(size, 1 / size, problem.dtype) if w is None else w
+        for w, size in zip((problem.a, problem.b), problem.shape, strict=True)
+    )
+    return a, b
+
+
+def has_padding(cost: Cost) -> bool:
+    """Whether zero weights are padding, which the default epsilon must not see.
+
+    On a fixed support they are empty bins, and epsilon must not vary with the histogram.
+    """
+    return isinstance(cost, PointCloud) and cost.y is not None
+
+
+def may_be_distant(cost: Cost) -> bool:
+    """Whether `brought_together` applies."""
+    return has_padding(cost) and is_builtin(function_of(cost), sqeuclidean)
+
+
+def _counted(problem: Problem, a: Array, b: Array) -> Pair:
+    """The points that the default epsilon looks at."""
+    if problem.counts is None:
+        return (
+            (a > 0, b > 0)
+            if has_padding(problem.cost)
+            else (jnp.ones(a.shape, bool), jnp.ones(b.shape, bool))
+        )
+    rows, columns = (
+        jnp.where(count < 0, w > 0, jnp.arange(w.size) < count)
+        for w, count in zip((a, b), problem.counts, strict=True)
+    )
+    return rows, columns
+
+
+class Validated(NamedTuple):
+    """A problem inside the compiled program, with its defaults filled in and its values checked."""
+
+    transport: Transport
+    request: Request  # with no sweeps on a fault, so that a bad member cannot hold up a batch
+    error_code: Array
+    cost_error: Callable[[Array], Array]  # the usual rounding error of a cost of a given size
+
+    def with_errors(self, **flags: Array | bool) -> "Validated":
+        error_code = checks.first_error(self.error_code, **flags)
+        max_iter = jnp.where(error_code > 0, 0, self.request.max_iter)
+        return self._replace(
+            error_code=error_code, request=self.request._replace(max_iter=max_iter)
+        )
+
+
+def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
+    """The weights and their faults. Balanced weights are scaled to their mean mass."""
+    a, b = (
+        lax.optimization_barrier(weights_of(problem))
+        if problem.a is problem.b is None
+        else weights_of(problem)
+    )
+    masses = checks.checked_mass(a), checks.checked_mass(b)
+    pinned, mean = problem.rho is None or jnp.all(jnp.isinf(problem.rho)), sum(masses) / 2
+    pinned = jnp.logical_and(pinned, problem.mass is None)
+    unequal = pinned & (jnp.abs(masses[0] - masses[1]) > problem.mass_slack * mean)
+    errors = {"a": jnp.isnan(masses[0]), "b": jnp.isnan(masses[1])}
+    errors["mass" if problem.rho is None else "pinned"] = unequal
+    a, b = (
+        kept_positive(w, mass) * jnp.where(pinned, mean / mass, 1)
+        for w, mass in zip((a, b), masses, strict=True)
+    )
+    return a, b, errors
+
+
+def validate_values(
+    problem: Problem,
+    build: Callable[[Cost, Array, Array | None], Kernel] = as_kernel,
+    *,
+    offsets: bool = True,
+    lazily: bool = False,
+    drop_padding: bool = False,
+) -> Validated:
+    """Fill in the defaults and check the values, on the kernel that `build` makes.
+
+    Args:
+        offsets: distant clouds may be brought together, which leaves offsets in the `Transport`.
+        lazily: the solver reads only part of the cost, so a cloud's default epsilon comes from a
+            subsample, and a matrix is checked in full.
+        drop_padding: the solver has no use for the places of points without weight.
+    """
+    (a, b, errors), cost, shifts = _checked_weights(problem), problem.cost, None
+    errors |= checks.bad_geometry(cost)
+    problem = replace(problem, epsilon=in_units(problem.epsilon, cost, *_counted(problem, a, b)))
+    dimension = 1
+    if isinstance(cost, PointCloud):
+        cost = (without_padding if drop_padding else tamed)(cost, a, b)
+        dimension = cost.x.shape[1]
+        if offsets and may_be_distant(cost):
+            cost, shifts = brought_together(cost, a, b)
+    kernel = build(cost, b, problem.epsilon)
+    stored = function_of(cost) is None
+    if (epsilon := problem.epsilon) is None:
+        default: Callable[..., Array] = (
+            sampled_epsilon if lazily and not stored else default_epsilon
+        )
+        epsilon = default(kernel, *_counted(problem, a, b), may_hold_penalties(cost), shifts)
+    return Validated(
+        Transport.of(
+            kernel,
+            a,
+            b,
+            epsilon,
+            problem.rho,
+            problem.entropy,
+            shifts,
+            finite=is_finite(cost),
+            uniform=problem.a is problem.b is None,
+        ),
+        Request(problem.tol, problem.max_iter),
+        jnp.int32(0),
+        # The displacement is a bound, and reaches a cost only along one direction.
+        partial(cost_error, cost, problem.displacement / (2 * math.sqrt(dimension))),
+    ).with_errors(
+        **errors,
+        **checks.bad_settings(problem.epsilon, problem.rho, problem.tol, problem.max_iter),
+        cost=lazily and stored and kernel.has_nan(),
+    )

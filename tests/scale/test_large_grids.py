@@ -1,0 +1,166 @@
+"""Grids large enough for bands, matrix products and coarse starts, against dense float64 solves."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+import jaxscreen as js
+from benchmarks import data
+from benchmarks.workloads.grids import scores_of, swept_error
+from jaxscreen.core.kernel import Gibbs
+from jaxscreen.scale.choose import as_kernel
+from jaxscreen.scale.grids import banded
+from tests import helpers as h
+
+SHAPE, SPACING = (51, 41), np.array([1.0, 1.25])
+POINTS = np.argwhere(np.ones(SHAPE)) * SPACING
+GRID, COST = js.Grid(SHAPE, SPACING), cdist(POINTS, POINTS, "sqeuclidean")
+KINDS = {"photographs": data.grey_photographs, "shapes": data.shapes, "black": data.sparse_images}
+
+
+@pytest.fixture(autouse=True)
+def bands_on_any_grid(monkeypatch):
+    monkeypatch.setattr(banded, "SMALL", 0)
+
+
+def pair(kind):
+    images = KINDS[kind](51)[[0, -1], :, 5:46].reshape(2, -1)
+    return images / images.sum(1, keepdims=True)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def outputs(dense, a, b, epsilon):
+    def loss(a):
+        cost, tol = (COST, 1e-8) if dense else (GRID, 1e-5)
+        sol = js.sinkhorn(cost, a, b, epsilon=epsilon, tol=tol)
+        return sol.transport_cost, (sol.status, sol.objective, sol.plan.project(POINTS))
+
+    return jax.value_and_grad(loss, has_aux=True)(a)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("epsilon", [2.0, 60.0])
+@pytest.mark.parametrize("kind", KINDS)
+def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
+    a, b = pair(kind)
+    (cost, (status, objective, moved)), gradient = jax.device_get(outputs(False, a, b, epsilon))
+    with jax.enable_x64():
+        (exact, rest), slope = jax.device_get(outputs(True, a, b, epsilon))
+    assert status == rest[0] == js.Status.CONVERGED
+    assert_allclose([cost, objective], [exact, rest[1]], rtol=1e-4)
+    assert a @ np.abs(moved - rest[2]).sum(1) < 0.01 and np.abs(moved - rest[2]).max() < 0.5
+    assert a @ np.abs(gradient - slope) < 2e-3 * (a @ np.abs(slope))
+    assert np.abs(gradient - slope).max() < 0.02 * np.abs(slope).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "metric"),
+    [((70, 33), "cityblock"), ((9, 50, 6), "sqeuclidean"), ((52, 52), "sqeuclidean")],
+)
+def test_sums_and_minima_for_potentials_whose_map_jumps(shape, metric):
+    rng, x = np.random.default_rng(0), np.argwhere(np.ones(shape))
+    cost = cdist(x, x, metric)
+    function = js.costs.manhattan if metric == "cityblock" else js.costs.sqeuclidean
+    kernel = as_kernel(js.Grid(shape, np.float32(1), function))
+    weights = rng.random(len(x)) * (np.abs(x[:, 1] - shape[1] / 2) > shape[1] / 4)
+    g = np.float32(cost.max() / 8 * np.sin(x @ rng.random(len(shape)) / 9))
+    vector = rng.normal(size=(len(x), 2))
+
+    @jax.jit
+    def found(epsilon, f, scores):
+        at = Gibbs(f, g, epsilon, weights, weights)
+        sums = [kernel.apply(at, vector, 1, priced) for priced in (False, True)]
+        return *sums, kernel.softmin(scores, epsilon, 1), kernel.minimum(scores, 1)
+
+    for epsilon in (0.1, 3.0, 1000.0):
+        scores = np.where(weights > 0, g, -np.inf)
+        f = np.float32(-epsilon * logsumexp((scores - cost) / epsilon, axis=1))
+        plan = np.exp((f[:, None] + scores.astype(float) - cost) / epsilon) * weights
+        sums, priced, soft, least = found(np.float32(epsilon), f, scores)
+        assert_allclose(sums, plan @ vector, atol=3e-5 + 1e-8 * cost.max() / epsilon)
+        assert_allclose(priced, (plan * cost) @ vector, atol=3e-5 * cost.max())
+        assert_allclose(soft, f, atol=1e-5 * epsilon + 1e-4, rtol=1e-6)
+        assert_allclose(least, (cost - scores).min(1), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_in_epsilon_and_the_spacing(x64):
+    a, b = pair("black")
+
+    def loss(dense, spacing, epsilon):
+        grid = js.Grid(SHAPE, spacing)
+        cost = js.PointCloud(grid.points) if dense else grid
+        sol = js.sinkhorn(cost, a, 2 * b, epsilon=epsilon, rho=300.0, tol=1e-9)
+        return sol.objective + sol.transport_cost
+
+    both = jax.jit(jax.value_and_grad(loss, (1, 2)), static_argnums=0)
+    jax.tree.map(
+        functools.partial(assert_allclose, rtol=1e-6), *(both(k, SPACING, 3.0) for k in (0, 1))
+    )
+
+
+def test_an_independent_sweep_confirms_the_reported_error_and_the_bounds_hold():
+    a, b = data.grey_photographs(64)
+    sol = js.sinkhorn(js.Grid((64, 64)), a, b, epsilon=1.0)
+    error = swept_error(scores_of(sol, a.shape), a, b, 1.0, lines=64)
+    assert sol.converged and abs(error - sol.marginal_error) < 3e-6
+    bounds = js.certify(sol)
+    assert sol.transport_cost - 2 < bounds.lower < sol.transport_cost < bounds.upper + 0.1
+
+
+@jax.jit
+def barycenter(measures, weights, rho, init):
+    return js.barycenter(GRID, measures, weights, epsilon=8.0, rho=rho, init=init)
+
+
+def dense_barycenter(measures, epsilon, tau):
+    kernel, v, power = np.exp(-COST / epsilon), np.ones_like(measures), 1 / (1 + tau)
+    for _ in range(1500):
+        sums = (measures / (v @ kernel)) ** power @ kernel
+        q = np.mean(sums ** (1 - power), 0) ** (1 / (1 - power)) if tau else np.sqrt(sums.prod(0))
+        v = (q / sums) ** power
+    return q
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "rho"), [*((kind, np.inf) for kind in KINDS), ("shapes", 400.0)])
+def test_barycenters_and_their_warm_starts(kind, rho):
+    measures, halves = pair(kind), np.full(2, 0.5)
+
+    def solve(measures, weights=halves, init=None):
+        return barycenter(measures, weights, rho, init)
+
+    result = solve(measures)
+    assert result.converged
+    assert h.l1(result.histogram, dense_barycenter(measures, 8.0, 8.0 / rho)) < 1e-3
+    again = solve(measures, init=result)
+    nearby = solve(measures, halves + [-0.05, 0.05], init=result)
+    assert again.n_iter <= 3 and h.l1(again.histogram, result.histogram) < 3e-4
+    assert h.l1(nearby.histogram, solve(measures, halves + [-0.05, 0.05]).histogram) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_debiased_barycenter_of_translates_and_its_gradient():
+    bump = np.exp(-((POINTS - [25, 25]) ** 2).sum(1) / 30).reshape(SHAPE)
+    measures = np.stack([np.roll(bump, k, 0) for k in (-8, 8)]) / bump.sum()
+    result = js.barycenter(GRID, measures, epsilon=2.0, debias=True)
+    assert h.l1(result.histogram, bump / bump.sum()) < 5e-3
+
+    def mean_row(share):
+        q = js.barycenter(GRID, measures, [1 - share, share], epsilon=2.0).histogram
+        return q.ravel() @ POINTS[:, 0]
+
+    assert_allclose(jax.jit(jax.grad(mean_row))(0.3), 16, rtol=2e-3)
+
+
+def test_a_start_of_another_kind_is_refused():
+    earlier = js.barycenter(js.Grid((9,)), np.eye(9)[[0, 8]], epsilon=1.0)
+    for init in (earlier, earlier.histogram):
+        with pytest.raises(ValueError, match="`init` must be"):
+            js.barycenter(js.Grid((9,)), np.eye(9)[:3], init=init)

@@ -1,0 +1,110 @@
+"""Programs stay small inside a user's `jit`. Fusions stand for the time that XLA takes to compile.
+
+The counts are those of XLA's default options, so they are made in a process of their own:
+`python -m tests.test_program_size [NAME ...]` prints them, with the processor seconds.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxscreen as js
+
+
+def shaped(*shapes):
+    return [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+
+
+def transport_cost(x, y):
+    return js.sinkhorn(js.PointCloud(x, y), epsilon=0.01).transport_cost
+
+
+def divergence(x, y):
+    return js.divergence(js.PointCloud(x, y), epsilon=0.01)
+
+
+def barycenters(measures):
+    def one(measures):
+        return js.barycenter(js.Grid((28, 28), 1 / 27), measures, epsilon=2e-3).histogram
+
+    return jax.vmap(one)(measures)
+
+
+def screenkhorn(x, y):
+    return js.screenkhorn(js.PointCloud(x, y), epsilon=1.0).transport_cost
+
+
+def spar_sink(x, y):
+    return js.spar_sink(js.PointCloud(x, y), epsilon=0.1, key=jax.random.key(0)).transport_cost
+
+
+def low_rank(x, y):
+    return js.low_rank(js.PointCloud(x, y), rank=5, key=jax.random.key(0)).transport_cost
+
+
+def gromov(x, y):
+    return js.gromov(js.PointCloud(x), js.PointCloud(y), epsilon=0.01).transport_cost
+
+
+def wasserstein(x, y):
+    return js.wasserstein(js.PointCloud(x, y)).upper
+
+
+PAIR = shaped((200, 3), (200, 3))
+UNEQUAL = shaped((200, 3), (150, 3))
+BATCH = shaped((8, 200, 3), (8, 200, 3))
+IMAGES = shaped((10, 30, 28, 28))
+
+# Each program, its arguments, and the most fusions that it may have.
+PROGRAMS = {
+    "sinkhorn": (transport_cost, PAIR, 999),
+    "sinkhorn_batch": (jax.vmap(transport_cost), BATCH, 999),
+    "sinkhorn_gradient": (jax.grad(transport_cost), PAIR, 999),
+    "divergence_gradient": (jax.grad(divergence), PAIR, 999),
+    "divergence_gradient_unequal": (jax.grad(divergence), UNEQUAL, 999),
+    "divergence_gradient_batch": (jax.vmap(jax.grad(divergence)), BATCH, 999),
+    "barycenter_batch": (barycenters, IMAGES, 999),
+    "barycenter_gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), IMAGES, 999),
+    "screenkhorn": (screenkhorn, PAIR, 999),
+    "spar_sink": (spar_sink, PAIR, 999),
+    "low_rank": (low_rank, PAIR, 999),
+    "gromov": (gromov, PAIR, 999),
+    "wasserstein": (wasserstein, PAIR, 999),
+}
+
+
+def measure(name):
+    """The fusions of a program, and the processor seconds to trace it and to compile it."""
+    function, arguments, _ = PROGRAMS[name]
+    start = time.process_time()
+    lowered = jax.jit(function).lower(*arguments)
+    traced = time.process_time()
+    text = lowered.compile().as_text()
+    return text.count(" fusion("), traced - start, time.process_time() - traced
+
+
+@pytest.fixture(scope="module")
+def fusions():
+    # LLVM's optimisation comes after fusion, so turning it off changes no count.
+    environment = {**os.environ, "XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    command = [sys.executable, "-m", "tests.test_program_size"]
+    root = Path(__file__).parents[1]
+    output = subprocess.check_output(command, cwd=root, env=environment, text=True)
+    return {line.split()[0]: int(line.split()[1]) for line in output.splitlines()}
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="each XLA fuses in its own way")
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_stays_within_its_fusions(fusions, name):
+    assert 0 < fusions[name] <= PROGRAMS[name][2]
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PROGRAMS:
+        print("{} {} fusions, tracing {:.2f} s, compiling {:.2f} s".format(name, *measure(name)))
