@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.numerics.factorisations import eliminate
-from jaxscreen.numerics.floats import limits
+from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.sums import dot
 
-MEMORY = 8
+MEMORY = 8  # a power of two
+_IDENTITY = np.eye(MEMORY, MEMORY + 1, dtype=bool)
 
 
 class History(NamedTuple):
@@ -22,40 +23,46 @@ class History(NamedTuple):
 
     updates: Array
     residuals: Array
-    gram: Array  # of the residuals, with zeros for the rows that have been forgotten
+    system: Array  # the normal equations, with their right side as a last column
+    filled: Array  # only so many of the latest rows count
     pushes: Array
 
 
 def empty(x: Array) -> History:
     """Returns no history, for iterates shaped like `x`."""
     ring = jnp.zeros((MEMORY, x.size), x.dtype)
-    return History(ring, ring, jnp.zeros((MEMORY, MEMORY), x.dtype), jnp.zeros(1, jnp.int32))
+    system = jnp.asarray(_IDENTITY, x.dtype)
+    return History(ring, ring, system, jnp.int32(0), jnp.zeros(1, jnp.int32))
 
 
-def push(history: History, update: Array, residual: Array, keep: Array) -> History:
-    """Returns the history with one more pair of differences, or an empty one unless `keep`."""
+def extrapolate(
+    history: History, changes: Pair, residual: Array, keep: Array
+) -> tuple[History, Array]:
+    """Returns the new history, and what to subtract from the update to minimise the residual.
+
+    `changes` are those of the update and of the residual since the last call. Unless `keep` holds,
+    they are dropped with all earlier ones, and the correction is 0.
+    """
     slot = lax.rem(history.pushes[0], np.int32(MEMORY))
+    update_change, residual_change = (jnp.where(keep, x.ravel(), 0) for x in changes)
+    updates = _with_row(history.updates, update_change, slot)
+    residuals = _with_row(history.residuals, residual_change, slot)
+    filled = jnp.where(keep, jnp.minimum(history.filled + 1, MEMORY), 0)
 
-    def written(ring: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(ring, row, slot, 0, allow_negative_indices=False)
-
-    residual = jnp.where(keep, residual.ravel(), 0)
-    residuals = written(history.residuals, residual)
-    updates = written(history.updates, jnp.where(keep, update.ravel(), 0))
-    new = np.arange(MEMORY) == slot
-    products = dot(residuals, residual)
-    gram = jnp.where(new[:, None], products, jnp.where(new, products[:, None], history.gram))
-    remembered = keep & (new | (jnp.diagonal(history.gram) > 0))
-    gram = jnp.where(remembered & remembered[:, None], gram, 0)
-    return History(updates, residuals, gram, history.pushes + 1)
-
-
-def correction(history: History, residual: Array) -> Array:
-    """Returns what to subtract from the plain update to minimise the linearised residual."""
+    row, column = np.indices(_IDENTITY.shape, np.int32)
+    products = dot(residuals, residual_change)
     ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
-    squares = jnp.diagonal(history.gram)
-    used = squares > limits(residual).tiny
-    diagonal = jnp.where(used, squares * (1 + ridge), 1)
-    gram = jnp.where(np.eye(MEMORY, dtype=bool), diagonal, history.gram)
-    mix = eliminate(gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0))
-    return dot(mix, history.updates).reshape(residual.shape)
+    ridged = products[:, None] * (1 + ridge) + limits(residual).tiny
+    system = jnp.where(row == slot, jnp.pad(products, (0, 1)), history.system)
+    system = jnp.where(column == slot, jnp.where(_IDENTITY, ridged, products[:, None]), system)
+    system = jnp.where(column == MEMORY, dot(residuals, residual.ravel())[:, None], system)
+    oldest = jnp.maximum(
+        (slot - row) & (MEMORY - 1), (slot - column) & ((MEMORY - 1) * (column < MEMORY))
+    )
+    system = jnp.where(oldest < filled, system, _IDENTITY.astype(system.dtype))
+    correction = dot(eliminate(system), updates).reshape(residual.shape)
+    return History(updates, residuals, system, filled, history.pushes + 1), correction
+
+
+def _with_row(ring: Array, row: Array, slot: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(ring, row, slot, 0, allow_negative_indices=False)

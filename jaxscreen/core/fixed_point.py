@@ -92,6 +92,12 @@ class _State(NamedTuple, Generic[Extra]):
     history: anderson.History
     plain: Array  # whether `x` is a plain update
     go_on: Array
+    goal: Goal  # carried, so that it travels with the other scalars
+
+
+def within_reach(x: Array) -> Array:
+    """Returns log-scalings that are clipped to where no product with a kernel overflows."""
+    return jnp.clip(x, -1.5 * limits(x).drift, 1.5 * limits(x).drift)
 
 
 def iterate(
@@ -111,12 +117,10 @@ def iterate(
     """
     sweep_at = jax.jit(sweep_at)  # so that it is traced once
     progress = progress or Progress.start(x)
-    first = progress.n_iter
-    drift = limits(x).drift
-    longest_jump = longest_jump or drift
+    longest_jump = longest_jump or limits(x).drift
 
     def advance(state: _State[Extra]) -> _State[Extra]:
-        (x, _, before), last, history, _, _ = state
+        (x, _, before), last, history, _, _, goal = state
         sweep = sweep_at(x)
         left = goal.max_iter - 1 - before.n_iter
         worse = ~(sweep.dual >= last.dual - sweep.noise) | sweep.out_of_range
@@ -124,28 +128,28 @@ def iterate(
         new = _Accepted(sweep.update, jnp.sqrt(sweep.weights) * (sweep.update - x), sweep.dual)
         accepted = select(rejected, last, new) if accelerate else new
         following = accepted.update
-        keep = ~rejected & (before.n_iter > first)
+        keep = ~rejected & (last.dual > -jnp.inf)
         # The last sweep is a plain one, since no later one could replace it.
         plain = ~(keep & (left > 1) & accelerate)
         if accelerate:
             changes = new.update - last.update, new.residual - last.residual
-            history = anderson.push(history, *changes, keep)
-            jump = anderson.correction(history, new.residual)
+            history, jump = anderson.extrapolate(history, changes, new.residual, keep)
             jump = jnp.where(plain | jnp.isnan(jump), 0, jump)
             following -= jnp.clip(jump, -longest_jump, longest_jump)
         after = before.after(sweep.error, ~rejected & ~sweep.out_of_range)
         go_on = state.go_on & (rejected | ~goal.is_over(sweep, after))
         # Under vmap, a member that has finished repeats its last sweep.
-        x = jnp.where(go_on, jnp.clip(following, -1.5 * drift, 1.5 * drift), x)
+        x = jnp.where(go_on, within_reach(following), x)
         run = Run(x, sweep, select(state.go_on, after, before))
-        return _State(run, accepted, history, plain, go_on)
+        return _State(run, accepted, history, plain, go_on, goal)
 
     blank = zeros_like_result(lambda: sweep_at(x))
     start = _State(
-        run=Run(jnp.clip(x, -1.5 * drift, 1.5 * drift), blank, progress),
-        accepted=_Accepted(blank.update, blank.update, blank.dual),
+        run=Run(within_reach(x), blank, progress),
+        accepted=_Accepted(blank.update, blank.update, blank.dual - jnp.inf),
         history=anderson.empty(x),
         plain=jnp.asarray(np.True_),
-        go_on=first < goal.max_iter,
+        go_on=progress.n_iter < goal.max_iter,
+        goal=goal,
     )
     return control.while_loop(lambda state: control.any_member(state.go_on), advance, start).run

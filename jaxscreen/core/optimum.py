@@ -39,7 +39,7 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
     finds them here. No value needs that, so the compiler often drops it.
     """
     point = answer.absorbed, answer.scalings
-    if problem.uniform and problem.finite and problem.rows.inverse_rho is None:
+    if problem.has_equal_marginals:
         return point
     rows, columns, _ = answer.found
     bounds = limits(problem.epsilon)

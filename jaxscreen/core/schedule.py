@@ -56,10 +56,14 @@ class Schedule(NamedTuple):
         shrinks = jnp.where(shrinks > 0, jnp.minimum(shrinks, _MOST_SHRINKS), 0).astype(jnp.int32)
         return self.epsilon * (1 << 2 * shrinks).astype(self.epsilon.dtype)
 
-    def start(self, warm_epsilon: Array | float | None = None) -> Stage:
-        """Returns the first stage: cold, or for potentials that suit `warm_epsilon`."""
+    def start(self, warm_epsilon: Array | float | None = None, skip: Array | bool = False) -> Stage:
+        """Returns the first stage: cold, or for potentials that suit `warm_epsilon`.
+
+        With `skip`, it tries the last epsilon at once.
+        """
         cold = self.on_ladder(self.cold_epsilon)
         epsilon = cold if warm_epsilon is None else self.on_ladder(warm_epsilon)
+        epsilon = jnp.where(skip, self.epsilon, epsilon)
         on_trial = cold > epsilon
         hurried = self.max_iter <= 1
         no = jnp.zeros((), bool)

@@ -149,14 +149,12 @@ def solve(problem: Transport, request: Request, method: Method = Method()) -> An
         found = run.sweep.extra._replace(sketch=None)
         return _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
 
-    warm_epsilon = request.init_epsilon if request.init else cold_epsilon * method.first_share
-    if symmetric is not None:
-        warm_epsilon = jnp.where(symmetric, 0, warm_epsilon)
+    warm_epsilon = request.init_epsilon if request.init else None
     # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
     gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
     rows, columns = (Side(0 * x, 0 * x, jnp.zeros(x.shape, bool)) for x in problem.weights)
     start = _State(
-        stage=schedule.start(warm_epsilon),
+        stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
         absorbed=problem.absorbed(*request.init) if request.init else cold,
         scalings=(rows.log_scalings, columns.log_scalings),
         found=Found(rows, columns),

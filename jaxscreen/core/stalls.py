@@ -7,7 +7,7 @@ from jaxscreen.core.fixed_point import Run
 from jaxscreen.core.newton import best_along, log_growth, newton_step
 from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Transport
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide
+from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide
 from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
 
 _CUTS = 16  # thresholds tried when looking for a set of columns that its rows cannot fill
@@ -42,11 +42,14 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     x, sweep, _ = run
     (log_u, row_mass, _), (_, column_mass, _), _ = sweep.extra
     wanted = sweep.weights
+    # Each row of `given` is a row of the plan over its mass.
+    log_sums = rows.log_target(log_u) - log_u
     at = problem.gibbs(absorbed)
-    given = problem.kernel.dense(at._replace(a=jnp.exp(log_u), b=at.b * jnp.exp(x)))
-    given = safe_divide(given, sum_along(given, 1)[:, None])  # each row's distribution
-    row_tau, column_tau = (0.0 if side.tau is None else side.tau for side in (rows, columns))
-    power = row_tau / (1 + row_tau)
+    given = problem.kernel.dense(
+        at._replace(a=jnp.exp(below_overflow(-log_sums)), b=at.b * jnp.exp(x))
+    )
+    row_power = None if rows.tau is None else rows.tau / (1 + rows.tau)
+    power, column_tau = (0.0 if tau is None else tau for tau in (row_power, columns.tau))
 
     # The diagonal is the sum of the links, since the usual difference would cancel.
     identity = jnp.eye(x.size, dtype=bool)
@@ -56,8 +59,10 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     step = newton_step(hessian, wanted - column_mass, size, sweep.error)
 
     def gains(steps: Array) -> Array:
-        row_power = None if rows.tau is None else jnp.asarray(power)
-        by_rows = power_mean(log_growth(given, steps.T), row_mass[:, None], row_power)
+        growth = log_growth(given, steps.T)
+        if row_power is None:
+            return dot(wanted, steps.T) - dot(row_mass, growth)
+        by_rows = power_mean(growth, row_mass[:, None], row_power)
         return -by_rows - power_mean(-steps.T, wanted[:, None], columns.tau)
 
-    return best_along(step - weighted_sum(step, wanted), gains, x, sweep.update)
+    return best_along(step, gains, x, sweep.update)

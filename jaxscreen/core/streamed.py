@@ -12,6 +12,7 @@ from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, Products, Respond
 from jaxscreen.core.rows import block_rows, map_rows, rows_holding
+from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.costs import (
     CostFunction,
     as_pytree,
@@ -69,7 +70,7 @@ class Streamed(Blocks):
         return self.rows_per_block.accelerator * self.shape[1]
 
     def _centred(self, points: Array) -> Array:
-        centre = jnp.mean(self.y, axis=0) if self.centre is None else self.centre
+        centre = centre_of(self.y, None) if self.centre is None else self.centre
         return points - lax.stop_gradient(centre)
 
     def blocks(self) -> Callable[[Array], Array]:
@@ -125,10 +126,21 @@ class Streamed(Blocks):
         return OnePass(self, at)
 
     def matrix(self) -> Array:
-        # Blocks of another size would be rounded otherwise than those that were solved on.
-        if uses_product(self.cost, self.x.shape[1]) and not self.chunk:
+        if self.chunk:
+            # Blocks of another size would be rounded otherwise than those that were solved on.
+            return super().matrix()
+        if uses_product(self.cost, self.x.shape[1]):
             return self.blocks()(self.x)
-        return super().matrix()
+        if not is_builtin(self.cost, sqeuclidean):
+            return super().matrix()
+        # The derivative of the factors is one product, where that of differences is many passes.
+        value = costs_to(self.cost, lax.stop_gradient(self.y))(lax.stop_gradient(self.x))
+        return with_derivative(_from_factors, value, self, None)
+
+
+def _from_factors(kernel: Streamed, _: None) -> Array:
+    left, right = squared_factors(kernel._centred(kernel.x), kernel._centred(kernel.y))
+    return dot(left, right.T)
 
 
 @pytree

@@ -74,22 +74,22 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
     products = operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
     log_row_sums, rows_sound = in_range(accurate_log(products.rows))
     log_u, row_dual, constant = rows.solve(log_row_sums)
-    column_sums = products.columns * jnp.exp(below_overflow(constant + 0 * row_dual))
+    column_sums = products.columns * jnp.exp(below_overflow(constant))
     log_column_sums, columns_sound = in_range(accurate_log(column_sums))
     update = columns.update(log_v, log_column_sums)
 
-    row_target = rows.weights * jnp.exp(below_overflow(log_u + log_row_sums))
-    row_target = rows.target(log_u) if rows.tau is None else row_target
+    row_target = rows.target(log_u)
     column_target = columns.target(log_v)
-    by_row = measure(scaling, rows, below_overflow(log_u), products.rows, rows_sound, row_target)
+    log_u = below_overflow(log_u)
+    by_row = measure(scaling, rows, log_u, products.rows, rows_sound, row_target)
     by_column = measure(scaling, columns, log_v, column_sums, columns_sound, column_target, update)
-    column_dual = columns.dual(log_v)
-    noise = 8 * limits(log_v).rounding * (1 + jnp.abs(row_dual) + jnp.abs(column_dual))
-    found = Found(by_row[0], by_column[0], products.sketch)
-    verdict = judge(scaling, by_row[1] + by_column[1], products.skipped)
+    duals = (by_row[1][3], by_column[1][3]) if rows.tau is None else (row_dual, columns.dual(log_v))
+    noise = 8 * limits(log_v).rounding * (1 + jnp.abs(duals[0]) + jnp.abs(duals[1]))
+    verdict = judge(scaling, by_row[1], by_column[1], products.skipped)
     if scaling.show:
         jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, verdict[0])
-    return Sweep(update, column_target, row_dual + column_dual, noise, *verdict, found)
+    found = Found(by_row[0], by_column[0], products.sketch)
+    return Sweep(update, column_target, duals[0] + duals[1], noise, *verdict, found)
 
 
 def measure(
@@ -110,18 +110,21 @@ def measure(
     mass = jnp.maximum(marginal, target)
     drifted = ~sound | (jnp.abs(x) > limits(x).drift)
     terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(sound, 0, mass)
+    sums = totals(*terms, target * x)
     stale = ~sound
-    if update is not None:
+    if update is not None and not scaling.problem.has_equal_marginals:
         # The error cannot see a point this light, so it gets the scaling that is right for it.
         light = mass < limits(x).rounding / x.size
         x = jnp.where(light, below_overflow(update), x)
         stale |= drifted & ~light
-    return Side(x, marginal, stale & (mass <= scaling.negligible)), totals(*terms)
+    return Side(x, marginal, stale & (mass <= scaling.negligible)), sums
 
 
-def judge(scaling: Scaling, sums: Array, skipped: Array | float) -> tuple[Array, Array, Array]:
+def judge(
+    scaling: Scaling, by_row: Array, by_column: Array, skipped: Array | float
+) -> tuple[Array, Array, Array]:
     """Returns a sweep's error, whether it has drifted, and whether it is out of range."""
-    missed, drifted, unsound = sums
+    missed, drifted, unsound = (by_row[k] + by_column[k] for k in range(3))
     error = missed + unsound + skipped + scaling.unreachable + 2 * limits(missed).rounding
     return error, drifted > scaling.negligible, unsound > scaling.negligible
 
@@ -136,9 +139,11 @@ def c_transform(problem: Transport, potential: Array, axis: int) -> tuple[Array,
     softmin = problem.kernel.softmin(scores, epsilon, axis)
     reached = ~(softmin >= FORBIDDEN / 2)
     live = None if problem.finite else reached
+    condition = problem.sides[1 - axis].condition(0.0, live, epsilon)
+    if condition.tau is None:
+        return jnp.where(reached, softmin + epsilon * condition.base, 0), live
     log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
-    best = problem.sides[1 - axis].condition(0.0, live, epsilon).solve(log_sums)[0]
-    return jnp.where(reached, epsilon * best, 0), live
+    return jnp.where(reached, epsilon * condition.solve(log_sums)[0], 0), live
 
 
 def log_domain_sweep(problem: Transport, absorbed: Absorbed) -> Absorbed:

@@ -71,14 +71,14 @@ class Condition(NamedTuple):
             return self.base - log_sums
         return (self.base + self.tau * self.dual(x) - log_sums) / (1 + self.tau)
 
-    def solve(self, log_sums: Array) -> tuple[Array, Array, Array | float]:
+    def solve(self, log_sums: Array) -> tuple[Array, Array, Array]:
         """Returns the log-scalings that meet the condition with mass 1, and their `dual`.
 
         They are `(base - log_sums) / (1 + tau)` plus a constant, which is returned last.
         """
         x = self.base - log_sums
         if self.tau is None:
-            return x, self.dual(x), 0.0
+            return x, self.dual(x), jnp.zeros((), x.dtype)
         power = self.tau / (1 + self.tau)
         dual = self._replace(tau=power).dual(x)
         return x / (1 + self.tau) + power * dual, dual, power * dual
@@ -192,6 +192,11 @@ class Transport:
     @property
     def relaxed(self) -> Array | bool:
         return self.rows.inverse_rho is not None and ~(self.rows.pinned & self.columns.pinned)
+
+    @property
+    def has_equal_marginals(self) -> bool:
+        """Whether all points of a side are known to get the same mass, so that none is light."""
+        return self.uniform and self.finite and self.rows.inverse_rho is None
 
     def frozen(self) -> "Transport":
         """Returns this problem for work that is not differentiated."""

@@ -55,5 +55,7 @@ def correction(history: History, residual: Array) -> Array:
     ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
     gram = jnp.where(identity, history.gram * (1 + ridge) + limits(residual).tiny, history.gram)
     gram = jnp.where(used & used[:, None], gram, identity)
-    mix = eliminate(gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0))
+    mix = eliminate(
+        jnp.column_stack([gram, jnp.where(used, dot(history.residuals, residual.ravel()), 0)])
+    )
     return dot(mix, history.steps).reshape(residual.shape)

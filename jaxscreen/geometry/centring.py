@@ -14,6 +14,7 @@ from jaxscreen.core.status import warn
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import (
     ignores_origin,
+    inner,
     is_builtin,
     is_convex,
     is_known,
@@ -23,15 +24,17 @@ from jaxscreen.geometry.costs import (
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import AnyArray, on_host
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_sqrt
-from jaxscreen.numerics.sums import dot, total, weighted_sum
+from jaxscreen.numerics.sums import dot, total
 
 _FAR = 1e15  # a point without weight is brought this near, so that its costs do not overflow
 
 
-def centre_of(points: Array, weights: Array) -> Array:
-    """The mean of the points that have weight."""
-    shares = (weights > 0).astype(points.dtype)
-    return lax.stop_gradient(weighted_sum(points.T, safe_divide(shares, total(shares))))
+def centre_of(points: Array, weights: Array | None) -> Array:
+    """Returns the mean of the points that have weight. None stands for all."""
+    if weights is None:
+        return lax.stop_gradient(dot(jnp.full(len(points), 1 / len(points), points.dtype), points))
+    counted = (weights > 0).astype(points.dtype)
+    return lax.stop_gradient(safe_divide(dot(counted, points), total(counted)))
 
 
 def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
@@ -56,23 +59,23 @@ def without_padding(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
     return cloud.between(x, y)
 
 
-def brought_together(cloud: PointCloud, a: Array, b: Array) -> tuple[PointCloud, Pair]:
+def brought_together(
+    cloud: PointCloud, a: Array | None, b: Array | None
+) -> tuple[PointCloud, Pair]:
     """Squared distances as those between centred clouds, plus an offset for each point.
 
     The offsets do not change a balanced plan, yet between distant clouds they would take all the
     digits of the cost. Clouds that are not distant stay where they are, with offsets of 0.
     """
-    sides = (cloud.x, a), (cloud.targets, b)
-    centres = [centre_of(*side) for side in sides]
-    radius = sum(
-        centre_of(sqeuclidean(points, centre)[:, None], w)[0]
-        for (points, w), centre in zip(sides, centres, strict=True)
-    )
-    distant = sqeuclidean(*centres) > 16 * radius
-    first, second = (jnp.where(distant, centre, 0) for centre in centres)
-    x, y, step = cloud.x - first, cloud.targets - second, second - first
-    half = sqeuclidean(first, second) / 2
-    return cloud.between(x, y), (half - 2 * dot(x, step), half + 2 * dot(y, step))
+    first = centre_of(cloud.x, a)
+    second = centre_of(cloud.targets, b)
+    variances = centre_of((cloud.x - first) ** 2, a) + centre_of((cloud.targets - second) ** 2, b)
+    distant = jnp.sum((first - second) ** 2 - 16 * variances) > 0
+    first, second = jnp.where(distant, jnp.stack([first, second]), 0)
+    x = cloud.x - first
+    y = cloud.targets - second
+    step = second - first
+    return cloud.between(x, y), (inner(step / 2 - 2 * x, step), inner(step / 2 + 2 * y, step))
 
 
 def _middle(points: np.ndarray) -> tuple[np.ndarray, float, float]:

@@ -1,29 +1,43 @@
 """Scalar losses built on a solver."""
 
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.core.dense import Dense
+from jaxscreen.core.optimum import dual_of, solution_of
+from jaxscreen.core.sinkhorn import Answer, Method, Request, solve_symmetric
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.core.status import Status
+from jaxscreen.core.transport import Transport
 from jaxscreen.core.values import kl, marginal_error
+from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.costs import is_builtin, sqeuclidean
-from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, shape_of
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.batching import in_groups, map_alike
 from jaxscreen.numerics.floats import Pair, below_overflow, nan_if, safe_log, safe_sqrt
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import is_traced
-from jaxscreen.solvers.sinkhorn import sinkhorn
+from jaxscreen.scale.search import find_batchable
+from jaxscreen.solvers.sinkhorn import is_definite, sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
-from jaxscreen.validation.problem import Problem, Rho, validate, weights_of
+from jaxscreen.validation.problem import (
+    MAX_ITER,
+    Problem,
+    Rho,
+    validate,
+    validate_values,
+    weights_of,
+)
 from jaxscreen.validation.relative import Epsilon, Relative
+from jaxscreen.validation.starts import Init, as_potentials, started_at
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -63,59 +77,105 @@ def divergence(
     4.0
     """
     cost = as_cost(cost)
-    own: list[Cost]
-    if type(cost) is PointCloud:
-        own = [PointCloud(points, None, cost.cost, cost.chunk) for points in (cost.x, cost.targets)]
-    elif shape_of(cost)[0] == shape_of(cost)[1]:
-        own = [cost, cost]
-    else:
-        raise ValueError(
-            f"`cost` must be square, on a support that `a` and `b` share; got shape {cost.shape}. "
-            "Use js.PointCloud for two supports"
-        )
+    own = _own_costs(cost)
     bound = getattr(solver, "keywords", {})
     rho = bound.get("rho") if rho is None else rho
     if rho is not None and (len(rho) if isinstance(rho, (tuple, list)) else np.size(rho)) != 1:
         raise ValueError("`rho` must be one number, since a divergence treats both sides alike")
     if rho is not None and bound.get("regularizer", "kl") != "kl":
         raise ValueError('`solver` must use regularizer="kl" in an unbalanced divergence')
-    # A start is for the solve across; `sinkhorn` sees for itself that the other two are symmetric.
-    with_itself = (
-        partial(solver, init=None) if getattr(solver, "func", solver) is sinkhorn else solver
-    )
-
+    options = bound | given(epsilon=epsilon, rho=rho, tol=tol)
+    is_sinkhorn = getattr(solver, "func", solver) is sinkhorn
+    # An eager call would rather reuse the program of `sinkhorn`, three times.
+    if is_sinkhorn and not is_eager() and options.get("mass") is None:
+        return _with_one_solver(cost, a, b, return_solutions, **options)
     options = given(epsilon=epsilon, rho=rho, tol=tol)
     with checks.one_warning("divergence"):
         across = solver(cost, a, b, **options)
         if epsilon is None or isinstance(epsilon, Relative):
             options["epsilon"] = across.epsilon
-        solutions = across, *_each(lambda c, w: with_itself(c, w, w, **options), own, (a, b))
+        if is_sinkhorn:
+            options["init"] = None  # a start is for the solve across
+        solutions = across, solver(own[0], a, a, **options), solver(own[1], b, b, **options)
     value = _combine([(s.objective if s.excess is None else s.excess, s.status) for s in solutions])
     return (value, solutions) if return_solutions else value
 
 
-def _each(solve: Solver, costs: list[Cost], weights: tuple[object, object]) -> list[Solution]:
-    """Two solves. Under a transform, like ones share one copy of the solver, to compile sooner."""
-    sides = list(zip(costs, weights, strict=True))
-    leaves = [jax.tree.leaves(side) for side in sides]
-    like = (
-        not is_eager()
-        and is_builtin(function_of(costs[0]), sqeuclidean)
-        and len(set(map(jax.tree.structure, sides))) == 1
-        and all(isinstance(x, Array) for x in leaves[0] + leaves[1])
-        and list(map(jax.typeof, leaves[0])) == list(map(jax.typeof, leaves[1]))
-    )
-    if not like:
-        return [solve(*side) for side in sides]
-    both = lax.map(lambda side: solve(*side), jax.tree.map(lambda *x: jnp.stack(x), *sides))
-    return [jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1)]
+def _own_costs(cost: Cost) -> list[Cost]:
+    """Returns the cost within the source, and that within the target."""
+    if type(cost) is PointCloud:
+        return [cost.between(points, None) for points in (cost.x, cost.targets)]
+    if shape_of(cost)[0] != shape_of(cost)[1]:
+        raise ValueError(
+            f"`cost` must be square, on a support that `a` and `b` share; got shape {cost.shape}. "
+            "Use js.PointCloud for two supports"
+        )
+    return [cost, cost]
 
 
 @program()
 def _combine(terms: list[Pair]) -> Array:
     """The terms in the masses cancel exactly, so each objective comes without its own."""
     (across, first, second), statuses = zip(*terms, strict=True)
-    return nan_if(across - (first + second) / 2, jnp.max(jnp.stack(statuses)) > Status.APPROXIMATE)
+    return nan_if(across - (first + second) / 2, reduce(jnp.maximum, statuses) > Status.APPROXIMATE)
+
+
+def _with_one_solver(
+    cost: Cost,
+    a: ArrayLike | None,
+    b: ArrayLike | None,
+    whole: bool,
+    epsilon: Epsilon = None,
+    tol: Scalar = 1e-4,
+    max_iter: Scalar = MAX_ITER,
+    rho: Rho = None,
+    regularizer: str = "kl",
+    init: Init = None,
+    **_: object,
+) -> Any:
+    """Returns `divergence` for the options of `sinkhorn`, and its Solutions if they are wanted."""
+    problem = validate(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
+    value, finalized = _solve_terms(problem, as_potentials(init, problem), whole)
+    reports = map(partial(report, "divergence"), _terms(problem, None), finalized)
+    return (value, tuple(reports)) if whole else value
+
+
+def _terms(problem: Problem, epsilon: Array | None) -> list[Problem]:
+    """Returns `problem`, and those of each measure against itself at `epsilon`."""
+    sides = zip(_own_costs(problem.cost), (problem.a, problem.b), strict=True)
+    return [problem, *(replace(problem, cost=c, a=w, b=w, epsilon=epsilon) for c, w in sides)]
+
+
+@program("whole")
+def _solve_terms(
+    problem: Problem, init: Pair | None, whole: bool
+) -> tuple[Array, list[Finalized[Solution]]]:
+    across = started_at(init, validate_values(problem))
+    problems = _terms(problem, across.transport.epsilon)
+    own = [validate_values(term, offsets=False).transport for term in problems[1:]]
+    transports = [across.transport, *own]
+    request = lax.stop_gradient(across.request)
+    cold = request._replace(init=None)
+
+    def general(transport: Transport, request: Request = cold) -> Answer:
+        return find_batchable(transport.frozen(), request, Method())
+
+    def symmetric(transport: Transport) -> Answer:
+        return in_groups(solve_symmetric, transport.kernel.footprint)(transport.frozen(), cold)
+
+    if not is_definite(problems[1].cost, None) and init is None:
+        answers = map_alike(general, transports)
+    else:
+        search = symmetric if is_definite(problems[1].cost, None) else general
+        # Stacking two stored costs would take longer than the few sweeps on them.
+        each = map if isinstance(own[0].kernel, Dense) and search is symmetric else map_alike
+        answers = [general(across.transport, request), *each(search, own)]
+    terms = list(zip(transports, answers, strict=True))
+    value = _combine([(dual_of(*term), term[1].status) for term in terms])
+    solutions = [
+        solution_of(*term, across.cost_error(jnp.abs(term[1].cost))) for term in terms * whole
+    ]
+    return value, list(map(finalize_solution, problems, [across] * 3, solutions))
 
 
 @with_default_modes

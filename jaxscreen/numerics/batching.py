@@ -6,6 +6,7 @@ Functions that get such a rule must take no derivatives through their arguments.
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -104,6 +105,27 @@ def redo(
         return results
     # Few members need this, so a round takes few of them.
     return by_platform(in_rounds, PerPlatform(1, min(group.accelerator, -(-wanted.size // 4))))
+
+
+def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[Output]:
+    """Returns `function` of each item, with one copy of it in the program if they are alike.
+
+    Leaves that all items share are not copied. Nothing has a derivative.
+    """
+    leaves = [jax.tree.leaves(item) for item in items]
+    kinds = {(jax.tree.structure(x), *map(jnp.shape, jax.tree.leaves(x))) for x in items}
+    if len(kinds) > 1:
+        return [function(item) for item in items]
+    columns = list(zip(*leaves, strict=True))
+    differing = [k for k, column in enumerate(columns) if any(x is not column[0] for x in column)]
+    first, stacked = lax.stop_gradient((items[0], [jnp.stack(columns[k]) for k in differing]))
+    results = lax.scan(
+        lambda _, own: (None, function(with_leaves(first, differing, own))),
+        None,
+        stacked,
+        len(items),
+    )[1]
+    return [jax.tree.map(itemgetter(k), results) for k in range(len(items))]
 
 
 def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function:

@@ -1,6 +1,7 @@
 """Loops that compile quickly, branches that stay cheap under `vmap`, and choices by platform."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.numerics.trees import select
+from jaxscreen.numerics.trees import select, with_leaves
 
 State = TypeVar("State")
 Output = TypeVar("Output")
@@ -21,34 +22,43 @@ def while_loop(
 
     XLA compiles a kernel for each scalar in a loop's state, so they all travel in one vector.
     """
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, start))
+    leaves = [jnp.asarray(x) for x in jax.tree.leaves(start)]
     scalars = [k for k, x in enumerate(leaves) if x.ndim == 0]
-    word = np.dtype(f"i{max([4, *(leaves[k].dtype.itemsize for k in scalars)])}")
-
-    def bits(x: Array) -> Array:
-        floating = jnp.issubdtype(x.dtype, jnp.floating)
-        return (x.view(f"i{x.dtype.itemsize}") if floating else x).astype(word)
-
-    def value(x: Array, dtype: np.dtype) -> Array:
-        floating = jnp.issubdtype(dtype, jnp.floating)
-        return x.astype(f"i{dtype.itemsize}").view(dtype) if floating else x.astype(dtype)
+    arrays = [k for k, x in enumerate(leaves) if x.ndim]
+    dtypes = tuple(leaves[k].dtype for k in scalars)
 
     def pack(state: State) -> tuple[list[Array], Array]:
         new = [jnp.asarray(x, y.dtype) for x, y in zip(jax.tree.leaves(state), leaves, strict=True)]
-        # XLA fuses a chain of selections into one kernel, but not a long concatenation.
-        packed = jnp.zeros(len(scalars), word)
-        for place, k in enumerate(scalars):
-            packed = jnp.where(np.arange(len(scalars)) == place, bits(new[k]), packed)
-        return [x for x in new if x.ndim], packed
+        return [new[k] for k in arrays], _pack([new[k] for k in scalars])
 
     def unpack(state: tuple[list[Array], Array]) -> State:
-        arrays, words = iter(state[0]), (state[1][k] for k in range(len(scalars)))
-        values = [next(arrays) if x.ndim else value(next(words), x.dtype) for x in leaves]
-        return jax.tree.unflatten(structure, values)
+        return with_leaves(start, arrays + scalars, state[0] + _unpack(state[1], dtypes))
 
-    return unpack(
-        lax.while_loop(lambda s: go_on(unpack(s)), lambda s: pack(step(unpack(s))), pack(start))
-    )
+    last = lax.while_loop(lambda s: go_on(unpack(s)), lambda s: pack(step(unpack(s))), pack(start))
+    return unpack(last)
+
+
+@partial(jax.jit, inline=True)
+def _pack(scalars: list[Array]) -> Array:
+    """Returns the bits of each scalar, as a vector of integers."""
+    word = np.dtype(f"i{max([4, *(x.dtype.itemsize for x in scalars)])}")
+    packed = lax.full((len(scalars),), 0, word)
+    for place, x in enumerate(scalars):
+        bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}") if x.dtype.kind == "f" else x
+        # XLA fuses a chain of selections into one kernel, but not a long concatenation.
+        spread = lax.broadcast(lax.convert_element_type(bits, word), packed.shape)
+        packed = lax.select(np.arange(len(scalars)) == place, spread, packed)
+    return packed
+
+
+@partial(jax.jit, static_argnums=1, inline=True)
+def _unpack(packed: Array, dtypes: tuple[np.dtype, ...]) -> list[Array]:
+    def value(bits: Array, dtype: np.dtype) -> Array:
+        if dtype.kind != "f":
+            return lax.convert_element_type(bits, dtype)
+        return lax.bitcast_convert_type(lax.convert_element_type(bits, f"i{dtype.itemsize}"), dtype)
+
+    return [value(lax.index_in_dim(packed, k, 0, False), dtype) for k, dtype in enumerate(dtypes)]
 
 
 @jax.custom_batching.custom_vmap
@@ -74,13 +84,22 @@ def is_alone(value: Array) -> Array:
     return alone(value)
 
 
+@jax.custom_batching.custom_vmap
+def _given_any(flag: Array) -> Array:
+    """Returns `flag`, knowing that it holds for some member. Without a batch, that is True."""
+    return jnp.ones((), bool)
+
+
+_given_any.def_vmap(lambda size, batched, flag: (flag, batched[0]))
+
+
 def when(condition: Array, change: Callable[[State], State], value: State) -> State:
-    """`change(value)` if `condition` holds, else `value`.
+    """Returns `change(value)` if `condition` holds, else `value`.
 
     Under `vmap`, a plain `lax.cond` always runs `change`. This does only if a member needs it.
     """
-    changed = lambda: select(condition, change(value), value)  # noqa: E731
-    return lax.cond(any_member(condition), changed, lambda: value)
+    own = _given_any(condition)
+    return lax.cond(any_member(condition), lambda: select(own, change(value), value), lambda: value)
 
 
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:

@@ -14,12 +14,12 @@ from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.sums import dot
 
 
-def eliminate(matrix: Array, right: Array) -> Array:
-    """Solve a small positive definite system by Gauss-Jordan elimination.
+def eliminate(system: Array) -> Array:
+    """Returns the solution of a small positive definite system, whose last column is its right side.
 
-    Plain array operations batch and shard well, where LAPACK is called once per member.
+    This is Gauss-Jordan elimination. Plain array operations batch and shard well, where LAPACK is called once per member.
     """
-    size = matrix.shape[0]
+    size = len(system)
 
     def clear(k: Array, system: Array) -> Array:
         row = lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)
@@ -27,7 +27,7 @@ def eliminate(matrix: Array, right: Array) -> Array:
         column = lax.dynamic_index_in_dim(system, k, 1, allow_negative_indices=False)
         return jnp.where((jnp.arange(size) == k)[:, None], row, system - column * row)
 
-    return lax.fori_loop(0, size, clear, jnp.column_stack([matrix, right]))[:, -1]
+    return lax.fori_loop(0, size, clear, system)[:, -1]
 
 
 def _by_cholesky(matrix: Array, right: Array) -> Array:
@@ -41,7 +41,9 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     if jax.device_count() == 1:
         return unbatched_on_cpu(_by_cholesky)(matrix, right)
     # Taking one member at a time would gather a sharded batch.
-    return lax.platform_dependent(matrix, right, cpu=eliminate, default=_by_cholesky)
+    return lax.platform_dependent(
+        matrix, right, cpu=lambda *x: eliminate(jnp.column_stack(x)), default=_by_cholesky
+    )
 
 
 @unbatched_on_cpu

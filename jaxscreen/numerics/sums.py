@@ -1,6 +1,7 @@
 """Sums, products and means that are accurate, and that compile to few kernels."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.numerics.floats import (
@@ -12,38 +13,46 @@ from jaxscreen.numerics.floats import (
     safe_sqrt,
 )
 
+# On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
+# which costs digits beyond this many.
+_SHORT = 2**14
+
 
 def dot(x: Array, y: Array) -> Array:
     """`x @ y` at full precision; accelerators otherwise round the inputs to TF32 or bfloat16."""
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 
 
-def weighted_sum(values: Array, weights: Array) -> Array:
-    """`values @ weights` for a vector of weights, accurate at any length.
+def _ones(size: int, like: Array) -> Array:
+    """Returns ones. A short constant needs no kernel of its own."""
+    return jnp.asarray(np.ones(size, like.dtype)) if size <= _SHORT else jnp.ones(size, like.dtype)
 
-    On a CPU a product is one library call where `sum` is three kernels, but it adds its terms in
-    order, which costs digits in a long sum.
-    """
-    return dot(values, weights) if weights.size <= 2**14 else jnp.sum(values * weights, axis=-1)
+
+def weighted_sum(values: Array, weights: Array) -> Array:
+    """Returns `values @ weights` for a vector of weights, accurate at any length."""
+    if values.ndim == 1:
+        return total(values * weights)
+    return dot(values, weights) if weights.size <= _SHORT else jnp.sum(values * weights, axis=-1)
 
 
 def totals(*arrays: Array) -> Array:
-    """The sums of several arrays of one size, in one product."""
+    """Returns the sums of several arrays of one size, in one product."""
     rows = jnp.stack([x.ravel() for x in arrays])
-    return weighted_sum(rows, jnp.ones(rows.shape[1], rows.dtype))
+    return weighted_sum(rows, _ones(rows.shape[1], rows))
 
 
 def total(array: Array) -> Array:
-    """The sum of all entries."""
-    return weighted_sum(array.ravel(), jnp.ones(array.size, array.dtype))
+    """Returns the sum of all entries."""
+    # XLA would turn a product with one row back into a sum.
+    return totals(array, jnp.zeros_like(array))[0] if 32 < array.size <= _SHORT else array.sum()
 
 
 def sum_along(array: Array, axis: int) -> Array:
-    """`sum` over axis 0 or 1 of a matrix of kernel entries.
+    """Returns `sum` over axis 0 or 1 of a matrix of kernel entries.
 
     On a CPU, XLA would split the exponential between several passes to fuse its end into `sum`.
     """
-    ones = jnp.ones(array.shape[axis], array.dtype)
+    ones = _ones(array.shape[axis], array)
     return dot(array, ones) if axis else dot(ones, array)
 
 

@@ -108,7 +108,7 @@ def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
     ratio = safe_divide(after, before)
     # A point without weight is never the worst, so it takes Sinkhorn's update.
     update = jnp.where(ratio > 0, x + accurate_log(ratio), jnp.concatenate(plain))
-    error, *flags = judge(scaling, terms[0] + terms[1], 0.0)
+    error, *flags = judge(scaling, terms[0], terms[1], 0.0)
     return Sweep(update, wanted, -error, error, error, flags[0], flags[1], Found(*sides))
 
 

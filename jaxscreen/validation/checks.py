@@ -19,6 +19,7 @@ from jax.typing import DTypeLike
 
 from jaxscreen.core.fixed_point import NEVER
 from jaxscreen.core.status import Status, first_of, warn
+from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
@@ -26,7 +27,7 @@ from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cas
 from jaxscreen.numerics.floats import nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager
-from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.numerics.sums import weighted_sum
 from jaxscreen.numerics.trees import is_traced
 
 R = TypeVar("R", bound="Result")
@@ -139,7 +140,11 @@ def bad_geometry(cost: Cost) -> dict[str, Array]:
     """The faults of a cost that can be seen without evaluating it."""
     match cost:
         case PointCloud():
-            return {"points": jnp.isnan(total(0 * cost.x) + total(0 * cost.targets))}
+            return {
+                "points": ~jnp.isfinite(
+                    centre_of(cost.x, None) / 2 + centre_of(cost.targets, None) / 2
+                ).all()
+            }
         case Grid():
             return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
     return {}

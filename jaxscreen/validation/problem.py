@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import Request
@@ -202,11 +202,9 @@ class Validated(NamedTuple):
 
 def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
     """The weights and their faults. Balanced weights are scaled to their mean mass."""
-    a, b = (
-        lax.optimization_barrier(weights_of(problem))
-        if problem.a is problem.b is None
-        else weights_of(problem)
-    )
+    a, b = weights_of(problem)
+    if problem.a is problem.b is None:
+        return a, b, {}
     masses = checks.checked_mass(a), checks.checked_mass(b)
     pinned, mean = problem.rho is None or jnp.all(jnp.isinf(problem.rho)), sum(masses) / 2
     pinned = jnp.logical_and(pinned, problem.mass is None)
@@ -222,7 +220,7 @@ def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
 
 def validate_values(
     problem: Problem,
-    build: Callable[[Cost, Array, Array | None], Kernel] = as_kernel,
+    build: Callable[[Cost, Any, Array | None], Kernel] = as_kernel,
     *,
     offsets: bool = True,
     lazily: bool = False,
@@ -240,12 +238,14 @@ def validate_values(
     errors |= checks.bad_geometry(cost)
     problem = replace(problem, epsilon=in_units(problem.epsilon, cost, *_counted(problem, a, b)))
     dimension = 1
+    uniform = problem.a is problem.b is None
     if isinstance(cost, PointCloud):
-        cost = (without_padding if drop_padding else tamed)(cost, a, b)
+        if not uniform:
+            cost = (without_padding if drop_padding else tamed)(cost, a, b)
         dimension = cost.x.shape[1]
         if offsets and may_be_distant(cost):
-            cost, shifts = brought_together(cost, a, b)
-    kernel = build(cost, b, problem.epsilon)
+            cost, shifts = brought_together(cost, *((None, None) if uniform else (a, b)))
+    kernel = build(cost, None if uniform else b, problem.epsilon)
     stored = function_of(cost) is None
     if (epsilon := problem.epsilon) is None:
         default: Callable[..., Array] = (
@@ -262,7 +262,7 @@ def validate_values(
             problem.entropy,
             shifts,
             finite=is_finite(cost),
-            uniform=problem.a is problem.b is None,
+            uniform=uniform,
         ),
         Request(problem.tol, problem.max_iter),
         jnp.int32(0),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.core import anderson
+from jaxscreen.fixed_point import anderson
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import safe_divide
