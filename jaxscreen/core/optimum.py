@@ -159,9 +159,8 @@ def solution_of(problem: Transport, answer: Answer, cost_error: Array) -> Soluti
     offsets = problem.rows.offset, problem.columns.offset
     if jnp.ndim(offsets[0]):
         # The marginals equal their targets, whose derivatives are exact enough for a large offset.
-        moving = with_derivative(
-            lambda x, _: x[0].targets(*x[1]), answer.marginals, (problem, point), None
-        )
+        found = targets[0], answer.marginals[1]
+        moving = with_derivative(lambda x, _: x[0].targets(*x[1]), found, (problem, point), None)
         cost += total(offsets[0] * moving[0]) + total(offsets[1] * moving[1])
     marginals, targets = jax.tree.map(lambda x: mass * x, (sums, targets))
     gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)

@@ -40,7 +40,9 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     """
     problem, absorbed, _, rows, columns, *_ = scaling
     x, sweep, _ = run
-    (log_u, row_mass, _), (_, column_mass, _), _ = sweep.extra
+    log_u = sweep.extra.rows.log_scalings
+    row_mass = rows.target(log_u)
+    column_mass = sweep.extra.columns.marginal
     wanted = sweep.weights
     # Each row of `given` is a row of the plan over its mass.
     log_sums = rows.log_target(log_u) - log_u

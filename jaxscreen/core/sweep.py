@@ -1,5 +1,6 @@
 """Sinkhorn's sweep, in its two forms: on an absorbed kernel, and in the log domain."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -135,7 +136,10 @@ def c_transform(problem: Transport, potential: Array, axis: int) -> tuple[Array,
     This is half a sweep in the log domain, which cannot underflow. `axis` is summed over.
     """
     epsilon = problem.epsilon
-    scores = potential + epsilon * safe_log(problem.sides[axis].shares)
+    log_shares = (
+        -math.log(potential.size) if problem.uniform else safe_log(problem.sides[axis].shares)
+    )
+    scores = potential + epsilon * log_shares
     softmin = problem.kernel.softmin(scores, epsilon, axis)
     reached = ~(softmin >= FORBIDDEN / 2)
     live = None if problem.finite else reached

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,15 +39,19 @@ def while_loop(
 
 
 @partial(jax.jit, inline=True)
-def _pack(scalars: list[Array]) -> Array:
+def _pack(scalars: list[Array]) -> Any:
     """Returns the bits of each scalar, as a vector of integers."""
     word = np.dtype(f"i{max([4, *(x.dtype.itemsize for x in scalars)])}")
-    packed = lax.full((len(scalars),), 0, word)
+    packed = None
     for place, x in enumerate(scalars):
         bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}") if x.dtype.kind == "f" else x
         # XLA fuses a chain of selections into one kernel, but not a long concatenation.
-        spread = lax.broadcast(lax.convert_element_type(bits, word), packed.shape)
-        packed = lax.select(np.arange(len(scalars)) == place, spread, packed)
+        spread = lax.broadcast(lax.convert_element_type(bits, word), (len(scalars),))
+        packed = (
+            spread
+            if packed is None
+            else lax.select(np.arange(len(scalars)) == place, spread, packed)
+        )
     return packed
 
 
