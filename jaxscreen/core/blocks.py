@@ -185,7 +185,7 @@ class Blocks(CostKernel):
     def probe(self, a: Array | None, b: Array | None) -> Array:
         rows = some_points(self.shape[0] if a is None else a, 16)
         columns = some_points(self.shape[1] if b is None else b, 32)
-        return self.entries(rows, jnp.broadcast_to(columns, (16, 32)))
+        return self.entries(rows, jnp.tile(columns, (16, 1)))
 
     def looks_symmetric(self, probe: Array) -> Array | None:
         square = probe[:, :16]

@@ -1,6 +1,7 @@
 """A cost held as an n x m array."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,8 +9,13 @@ from jax import Array, lax
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Operator
+from jaxscreen.numerics.control import PerPlatform
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, static
+
+# Up to so many pairs, a pass without blocks is as fast: alone, and with its derivative.
+_MOST_CACHED = 2**20
+_MOST_WHOLE = 2**24
 
 
 @pytree
@@ -31,6 +37,7 @@ class Dense(Blocks):
 
     cost: Array
     in_place: bool = static(default=False, kw_only=True)
+    unshared: bool = static(default=False, kw_only=True)  # no batch of weights can share it
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,6 +46,13 @@ class Dense(Blocks):
     @property
     def source(self) -> Array:
         return self.cost
+
+    @property
+    def rows_per_block(self) -> PerPlatform:
+        """Blocks keep a batch on one cost from holding a kernel per member, and suit the cache."""
+        n, m = self.shape
+        whole = self.unshared and n * m <= (_MOST_CACHED if self.in_place else _MOST_WHOLE)
+        return PerPlatform(n, n) if whole else super().rows_per_block
 
     def blocks(self) -> Callable[[Array], Array]:
         return lambda rows: rows
@@ -57,7 +71,7 @@ class Dense(Blocks):
         return rows.map(lambda cost: jnp.any(~(cost > -jnp.inf), axis=1)).any()
 
     def frozen(self) -> "Dense":
-        return Dense(lax.stop_gradient(self.cost), in_place=True)
+        return replace(lax.stop_gradient(self), in_place=True)
 
     def matrix(self) -> Array:
         return self.cost

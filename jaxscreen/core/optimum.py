@@ -106,7 +106,7 @@ def _dual(problem: Transport, solved: tuple[Transport, Answer]) -> Array:
         for w, x in zip(problem.weights, log_scalings, strict=True)
     )
     at = Gibbs(absorbed.f, absorbed.g, problem.epsilon, a, b)
-    mass = jnp.sum(a * problem.kernel.apply(at, jnp.ones_like(b), 1))
+    mass = total(a * problem.kernel.apply(at, jnp.ones_like(b), 1))
     return dual_value(problem, potentials, mass)
 
 

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxscreen.core.kernel import CostKernel
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
-from jaxscreen.numerics.sums import totals
 
 _COARSE = 8  # the first epsilon is this far below the typical cost
 _GAP = 5  # octaves without a cost, above which costs are penalties
@@ -45,7 +44,11 @@ def scale_of(costs: Array) -> Pair:
     valid = costs < FORBIDDEN
     least = jnp.min(jnp.where(valid, costs, FORBIDDEN))
     above = jnp.where(valid, costs - least, 0)
-    log_total, count = totals(safe_log(above, 0.0), jnp.sign(above))
+    terms = safe_log(above, 0.0).ravel(), jnp.sign(above).ravel()
+    zero = np.zeros((), above.dtype)
+    log_total, count = lax.reduce(
+        terms, (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (0,)
+    )
     coarse = jnp.where(count > 0, jnp.exp(log_total / jnp.maximum(count, 1)) / _COARSE, 0)
     return jnp.where(least < FORBIDDEN, least, 0), coarse
 

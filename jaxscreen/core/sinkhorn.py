@@ -16,7 +16,7 @@ from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import Schedule, Stage
 from jaxscreen.core.stalls import is_infeasible, newton_update
-from jaxscreen.core.status import Status, final_status, first_of
+from jaxscreen.core.status import Status, final_status
 from jaxscreen.core.sweep import Found, Scaling, Side, log_domain_sweep, scalings_of, sweep
 from jaxscreen.core.transport import Absorbed, Transport
 from jaxscreen.numerics import control
@@ -26,19 +26,14 @@ from jaxscreen.numerics.trees import select
 _MOST_NEWTON_PAIRS = 2**24
 _AVERAGED_SWEEPS = 30  # a cost that only looks symmetric needs plain updates in the end
 
-# From a stage, its first log-scalings, its goal and the progress so far, to the stage's last sweep.
+# The inner loop. It takes the arguments of `accelerated`.
 Sweeps = Callable[[Scaling, Pair, Goal, Progress, Array | None], Run[Found]]
 
 
 def averaged(scaling: Scaling, log_v: Array, found: Sweep[Found], wanted: Array) -> Sweep[Found]:
-    """Returns a sweep whose update, if that is `wanted`, is the mean of both sides' potentials.
-
-    Where the two sides are the same, this converges in a few sweeps at any epsilon (Feydy et
-    al., 2019).
-    """
-    f, g, _ = scaling.absorbed
-    gap = (f - g) / scaling.problem.epsilon + found.extra.rows.log_scalings - log_v
-    return found._replace(update=jnp.where(wanted, log_v + gap / 2, found.update))
+    """Returns a sweep whose update, if that is `wanted`, is the mean of both log-scalings."""
+    mean = (found.extra.rows.log_scalings + log_v) / 2
+    return found._replace(update=jnp.where(wanted, mean, found.update))
 
 
 def accelerated(
@@ -110,13 +105,13 @@ class _State(NamedTuple):
     proof_after: Array  # sweeps without progress before the next look for a proof
 
 
-def solve(problem: Transport, request: Request, method: Method = Method()) -> Answer:  # noqa: B008
+def solve(problem: Transport, request: Request, method: Method) -> Answer:
     """Returns the plan, solved at falling epsilons with the potentials absorbed at each."""
     probe = problem.probe()
     least, cold_epsilon = scale_of(probe)
     cold = problem.absorbed(least / 2, least / 2)
-    schedule = _schedule(problem, request, method, cold_epsilon)
-    symmetric = _looks_symmetric(problem, probe)
+    schedule = _schedule(problem, request, method, cold_epsilon * method.first_share)
+    symmetric = None if request.init else _looks_symmetric(problem, probe)
     proves = method.proves and not problem.finite
 
     def run_stage(state: _State) -> _State:
@@ -125,88 +120,53 @@ def solve(problem: Transport, request: Request, method: Method = Method()) -> An
         absorbed = control.when(stage.log_domain, partial(log_domain_sweep, staged), absorbed)
         scaling = Scaling.of(staged, absorbed, request.tol)._replace(show=method.show)
         goal = schedule.goal(stage)
-        average = None
-        if symmetric is not None:
-            average = symmetric & (stage.progress.n_iter < _AVERAGED_SWEEPS)
-            goal = goal._replace(max_iter=_capped(goal.max_iter, average, _AVERAGED_SWEEPS))
-        if proves:
-            goal = goal._replace(patience=jnp.minimum(goal.patience, proof_after))
+        goal = goal._replace(patience=jnp.minimum(goal.patience, proof_after))
+        average = None if symmetric is None else symmetric & (stage.progress.n_iter == 0)
+        if average is not None:
+            most = jnp.where(average, _AVERAGED_SWEEPS, NEVER)
+            goal = goal._replace(max_iter=jnp.minimum(goal.max_iter, most))
         run = method.sweeps(scaling, scalings, goal, stage.progress, average)
 
         infeasible = jnp.zeros((), bool)
         if proves:
             suspect = (run.progress.idle >= proof_after) & ~run.sweep.out_of_range
-            proof = partial(is_infeasible, problem, run, goal.tol)
-            infeasible = control.when(suspect, lambda _: proof(), infeasible)
+            infeasible = control.when(
+                suspect, lambda _: is_infeasible(problem, run, goal.tol), infeasible
+            )
             proof_after = jnp.where(suspect & ~infeasible, 2 * run.progress.idle, proof_after)
         following = schedule.advance(stage, run, infeasible)
-        log_u = run.sweep.extra.rows.log_scalings
         log_v = jnp.where(run.sweep.out_of_range, run.x, run.sweep.update)
         if schedule.newton_after < NEVER:
             log_v = control.when(following.newton, lambda _: newton_update(scaling, run), log_v)
-        absorbed, scalings = _absorb(absorbed, (log_u, log_v), stage.epsilon, following.absorb)
-        absorbed = select(following.restart, cold, absorbed)
         found = run.sweep.extra._replace(sketch=None)
+        scalings = found.rows.log_scalings, log_v
+        absorbed, scalings = _absorb(absorbed, scalings, stage.epsilon, following.absorb)
+        absorbed = select(following.restart, cold, absorbed)
         return _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
 
-    warm_epsilon = request.init_epsilon if request.init else None
     # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
     gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
-    rows, columns = (Side(0 * x, 0 * x, jnp.zeros(x.shape, bool)) for x in problem.weights)
+    zeros = jnp.zeros_like(cold.f), jnp.zeros_like(cold.g)
+    warm_epsilon = request.init_epsilon if request.init else None
     start = _State(
         stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
         absorbed=problem.absorbed(*request.init) if request.init else cold,
-        scalings=(rows.log_scalings, columns.log_scalings),
-        found=Found(rows, columns),
+        scalings=zeros,
+        found=Found(Side.blank(cold.f), Side.blank(cold.g)),
         error=jnp.zeros_like(request.tol),
-        proof_after=jnp.where(gaps & proves, 6, 128) if proves else jnp.int32(0),
+        proof_after=jnp.where(gaps, 6, 128) if proves else jnp.int32(NEVER),
     )
-    last = control.while_loop(lambda state: state.stage.running, run_stage, start)
-    n_iter = last.stage.progress.n_iter
-    return answer_of(
-        problem, request, last.absorbed, last.found, last.error, n_iter, last.stage.status
+    stage, absorbed, _, found, error, _ = control.while_loop(
+        lambda s: s.stage.running, run_stage, start
     )
+    return answer_of(problem, request, absorbed, found, error, stage.progress.n_iter, stage.status)
 
 
-def solve_symmetric(problem: Transport, request: Request) -> Answer:
-    """Returns the plan of a measure with itself, on a positive definite kernel with diagonal 1.
-
-    Averaging then needs no epsilon-scaling and no acceleration, and no sum can underflow.
-    """
-    zeros = jnp.zeros_like(problem.rows.weights)
-    scaling = Scaling.of(problem, problem.absorbed(zeros, zeros), request.tol)
-
-    def sweep_at(log_v: Array) -> Sweep[Found]:
-        found = sweep(scaling, log_v)
-        return found._replace(
-            update=(log_v + found.extra.rows.log_scalings) / 2, drifted=jnp.zeros((), bool)
-        )
-
-    goal = Goal(request.tol, request.max_iter, _AVERAGED_SWEEPS)
-    _, last, progress = iterate(sweep_at, zeros, goal, accelerate=False)
-    status = first_of(
-        (jnp.isnan(last.error), Status.INVALID_INPUT),
-        (goal.is_met(last), Status.CONVERGED),
-        (progress.n_iter >= request.max_iter, Status.MAX_ITER),
-        otherwise=Status.STALLED,
-    )
-    found = last.extra._replace(sketch=None)
-    return answer_of(problem, request, scaling.absorbed, found, last.error, progress.n_iter, status)
-
-
-def _capped(value: Array | int, wanted: Array, most: int) -> Array:
-    return jnp.minimum(value, jnp.where(wanted, most, NEVER))
-
-
-def _schedule(problem: Transport, request: Request, method: Method, epsilon: Array) -> Schedule:
+def _schedule(problem: Transport, request: Request, method: Method, first: Array) -> Schedule:
     n, m = problem.kernel.shape
-    cold_epsilon = epsilon * method.first_share
-    schedule = Schedule(problem.epsilon, *request[:2], cold_epsilon, method.patience)
-    if (
-        problem.kernel.may_materialise
-        and m <= method.newton_columns
-        and n * m <= _MOST_NEWTON_PAIRS
-    ):
+    schedule = Schedule(problem.epsilon, request.tol, request.max_iter, first, method.patience)
+    small = m <= method.newton_columns and n * m <= _MOST_NEWTON_PAIRS
+    if small and problem.kernel.may_materialise:
         # A Newton step costs about as much as m / 10 sweeps.
         return schedule._replace(newton_after=100 + m // 3, newton_every=2 + m // 64)
     return schedule
@@ -229,9 +189,10 @@ def _absorb(
     absorbed: Absorbed, scalings: Pair, epsilon: Array, wanted: Array
 ) -> tuple[Absorbed, Pair]:
     """Returns the potentials and the log-scalings, with the second moved into the first."""
-    f = jnp.where(wanted, absorbed.f + epsilon * scalings[0], absorbed.f)
-    g = jnp.where(wanted, absorbed.g + epsilon * scalings[1], absorbed.g)
-    return Absorbed(f, g, absorbed.live), select(wanted, (0.0, 0.0), scalings)  # type: ignore[arg-type, return-value]
+    log_u, log_v = scalings
+    f = jnp.where(wanted, absorbed.f + epsilon * log_u, absorbed.f)
+    g = jnp.where(wanted, absorbed.g + epsilon * log_v, absorbed.g)
+    return Absorbed(f, g, absorbed.live), (jnp.where(wanted, 0, log_u), jnp.where(wanted, 0, log_v))
 
 
 def plan_of(problem: Transport, absorbed: Absorbed, scalings: Pair, mass: Array) -> ScaledPlan:
@@ -248,7 +209,7 @@ def answer_of(
     n_iter: Array,
     status: Array,
 ) -> Answer:
-    """Returns the last sweep with its cost, and with the points that no pair reaches in its error."""
+    """Returns the last sweep with its cost. Points that no pair reaches add to its error."""
     plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
     cost = replace(plan, at=plan.at.on_support()).cost_on(problem.kernel)
     unreachable = problem.unreachable_mass(absorbed)

@@ -43,7 +43,7 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     log_u = sweep.extra.rows.log_scalings
     row_mass = rows.target(log_u)
     column_mass = sweep.extra.columns.marginal
-    wanted = sweep.weights
+    wanted = columns.target(x)
     # Each row of `given` is a row of the plan over its mass.
     log_sums = rows.log_target(log_u) - log_u
     at = problem.gibbs(absorbed)

@@ -53,6 +53,10 @@ class Side(NamedTuple):
     marginal: Array
     stale: Array  # points of negligible mass whose scalings cannot be trusted
 
+    @classmethod
+    def blank(cls, like: Array) -> "Side":
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros_like(like, bool))
+
 
 class Found(NamedTuple):
     rows: Side

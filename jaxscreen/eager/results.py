@@ -1,16 +1,18 @@
 """From a compiled solver's result to the caller's: size classes, second programs and warnings."""
 
 from dataclasses import replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxscreen.core.dense import Dense
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution, Source
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost, function_of, numbers_in, shape_of
 from jaxscreen.numerics.arrays import cast, on_host, resized
 from jaxscreen.numerics.programs import is_eager
@@ -38,7 +40,21 @@ class Finalized(NamedTuple, Generic[R]):
 
 
 def without_input(plan: P, problem: Problem) -> P:
-    return jax.tree.map(lambda leaf: _Input() if leaf is problem.cost else leaf, plan)
+    """Returns the plan as it leaves a program. Users may batch its products in any way."""
+
+    def is_dense(node: object) -> bool:
+        return isinstance(node, Dense)
+
+    def leaving(node: Any) -> Any:
+        return (
+            Dense(leaving(node.cost))
+            if is_dense(node)
+            else _Input()
+            if node is problem.cost
+            else node
+        )
+
+    return jax.tree.map(leaving, plan, is_leaf=is_dense)
 
 
 def with_input(plan: P, solved: Problem, shape: tuple[int, int]) -> P:
@@ -60,7 +76,8 @@ def finalize_solution(
         solution, validated.error_code, values, ("f", "g", "excess")
     )
     plan = without_input(with_sparse_methods(solution.plan.nan_if(error_code > 0)), problem)
-    return Finalized(replace(solution, plan=plan), error_code)
+    on_support = solution.on_support if isinstance(problem.cost, Grid) else None
+    return Finalized(replace(solution, plan=plan, on_support=on_support), error_code)
 
 
 def padded(problem: Problem) -> Problem:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.optimum import dual_of, solution_of
-from jaxscreen.core.sinkhorn import Answer, Method, Request, solve_symmetric
+from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
@@ -19,13 +19,13 @@ from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
-from jaxscreen.numerics.batching import in_groups, map_alike
+from jaxscreen.numerics.batching import map_alike
 from jaxscreen.numerics.floats import Pair, below_overflow, nan_if, safe_log, safe_sqrt
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.search import find_batchable
-from jaxscreen.solvers.sinkhorn import is_definite, sinkhorn
+from jaxscreen.solvers.sinkhorn import find_symmetric, is_definite, sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
 from jaxscreen.validation.problem import (
@@ -160,16 +160,14 @@ def _solve_terms(
     def general(transport: Transport, request: Request = cold) -> Answer:
         return find_batchable(transport.frozen(), request, Method())
 
-    def symmetric(transport: Transport) -> Answer:
-        return in_groups(solve_symmetric, transport.kernel.footprint)(transport.frozen(), cold)
-
-    if not is_definite(problems[1].cost, None) and init is None:
+    definite = is_definite(problems[1].cost, None)
+    itself = partial(find_symmetric, request=cold) if definite else general
+    if itself is general and init is None:
         answers = map_alike(general, transports)
     else:
-        search = symmetric if is_definite(problems[1].cost, None) else general
-        # Stacking two stored costs would take longer than the few sweeps on them.
-        each = map if isinstance(own[0].kernel, Dense) and search is symmetric else map_alike
-        answers = [general(across.transport, request), *each(search, own)]
+        # Stacking two stored costs would take longer than the few products with them.
+        each = map if definite and isinstance(own[0].kernel, Dense) else map_alike
+        answers = [general(across.transport, request), *each(itself, own)]
     terms = list(zip(transports, answers, strict=True))
     value = _combine([(dual_of(*term), term[1].status) for term in terms])
     solutions = [

@@ -43,7 +43,7 @@ def _pack(scalars: list[Array]) -> Any:
     """Returns the bits of each scalar, as a vector of integers."""
     word = np.dtype(f"i{max([4, *(x.dtype.itemsize for x in scalars)])}")
     packed = None
-    for place, x in enumerate(scalars):
+    for place, x in reversed(list(enumerate(scalars))):
         bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}") if x.dtype.kind == "f" else x
         # XLA fuses a chain of selections into one kernel, but not a long concatenation.
         spread = lax.broadcast(lax.convert_element_type(bits, word), (len(scalars),))

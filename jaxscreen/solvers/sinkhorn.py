@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.core.dense import Dense
 from jaxscreen.core.optimum import solution_of
-from jaxscreen.core.sinkhorn import Method, Request, solve_symmetric
+from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.solution import Solution
+from jaxscreen.core.symmetric import solve_symmetric
 from jaxscreen.core.transport import Transport
 from jaxscreen.eager.progress import show_sweep
 from jaxscreen.eager.results import Finalized, finalize_solution, padded, report
@@ -82,7 +84,14 @@ def sinkhorn(
     larger, start = padded(problem), as_potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
-    if a is b and start is None and not is_eager() and is_definite(problem.cost, rho):
+    # A padded call would rather share the usual program.
+    if (
+        a is b
+        and start is None
+        and larger.counts is None
+        and not progress
+        and is_definite(problem.cost, rho)
+    ):
         return report("sinkhorn", problem, _solve_symmetric(problem))
     show = bool(progress) and is_eager()
     finalized = _solve(larger, start, Method(show=show_sweep if show else None))
@@ -94,10 +103,21 @@ def sinkhorn(
 
 
 def is_definite(cost: Cost, rho: Rho) -> bool:
-    """Returns whether `solve_symmetric` is known to suit a measure against itself."""
+    """Returns whether `find_symmetric` is known to suit a measure against itself."""
     function = function_of(cost)
     one_rho = not isinstance(rho, (tuple, list)) and np.size(rho) == 1  # type: ignore[arg-type]
     return function is not None and is_convex(function) and has_one_support(cost) and one_rho
+
+
+def find_symmetric(transport: Transport, request: Request) -> Answer:
+    """Returns `solve_symmetric`. A batch needs no groups for a few products with stored kernels."""
+    kernel = transport.kernel
+    search = (
+        solve_symmetric
+        if isinstance(kernel, Dense)
+        else in_groups(solve_symmetric, kernel.footprint)
+    )
+    return search(transport.frozen(), lax.stop_gradient(request))
 
 
 def solve(
@@ -133,7 +153,6 @@ def _solve(problem: Problem, init: Pair | None, method: Method) -> Finalized[Sol
 def _solve_symmetric(problem: Problem) -> Finalized[Solution]:
     validated = validate_values(problem, offsets=False)
     transport = validated.transport
-    search = in_groups(solve_symmetric, transport.kernel.footprint)
-    answer = search(transport.frozen(), lax.stop_gradient(validated.request))
+    answer = find_symmetric(transport, validated.request)
     solution = solution_of(transport, answer, validated.cost_error(jnp.abs(answer.cost)))
     return finalize_solution(problem, validated, solution)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import Request
 from jaxscreen.core.transport import Transport
@@ -246,6 +247,8 @@ def validate_values(
         if offsets and may_be_distant(cost):
             cost, shifts = brought_together(cost, *((None, None) if uniform else (a, b)))
     kernel = build(cost, None if uniform else b, problem.epsilon)
+    if uniform and isinstance(kernel, Dense):
+        kernel = replace(kernel, unshared=True)
     stored = function_of(cost) is None
     if (epsilon := problem.epsilon) is None:
         default: Callable[..., Array] = (
