@@ -16,7 +16,8 @@ from jaxscreen.exact.refine import wasserstein
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid
-from jaxscreen.losses.distances import divergence, wfr_distance
+from jaxscreen.losses.distances import wfr_distance
+from jaxscreen.losses.divergence import divergence
 from jaxscreen.losses.layer import balance, log_balance
 from jaxscreen.losses.pairs import pad, pairwise
 from jaxscreen.numerics.memory import memory_limit

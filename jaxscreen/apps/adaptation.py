@@ -12,7 +12,6 @@ from jaxscreen.eager.progress import repeat
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import CostFunction, sqeuclidean
 from jaxscreen.geometry.supports import Cost, cast_cost
-from jaxscreen.losses.distances import given
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
@@ -20,6 +19,7 @@ from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
+from jaxscreen.validation.configured import given
 from jaxscreen.validation.relative import Epsilon
 
 _SMOOTHING = 1e-3  # keeps the square root's slope finite at 0; the value that POT uses

@@ -23,7 +23,7 @@ from jaxscreen.numerics.sums import along, dot, moments, norm, sum_along, total,
 
 
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
-    """`epsilon * log sum exp(gain / epsilon)`; about -FORBIDDEN when no gain is finite."""
+    """Returns `epsilon * log sum exp(gain / epsilon)`; about -FORBIDDEN when no gain is finite."""
     gain = jnp.maximum(gain, -FORBIDDEN)
     top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
     terms = gibbs(gain, -top, jnp.zeros((), gain.dtype), epsilon)
@@ -39,7 +39,7 @@ def gibbs_times_cost(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
 
 
 def gibbs_times_slack(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
-    """The kernel times `cost - f - g`, which is about epsilon wherever the plan has mass."""
+    """Returns the kernel times `cost - f - g`, which is about epsilon where the plan has mass."""
     slack = cost - (f + g)
     return kernel_times_cost(
         gibbs(f, g, cost, epsilon), jnp.maximum(slack, -limits(slack).cap * epsilon)
@@ -58,15 +58,15 @@ class Blocks(CostKernel):
 
     @abc.abstractmethod
     def blocks(self) -> Callable[[Array], Array]:
-        """The function from rows of `source` to those rows of the cost."""
+        """Returns the function from rows of `source` to those rows of the cost."""
 
     @abc.abstractmethod
     def entries(self, rows: Array, columns: Array) -> Array:
-        """`C[rows[:, None], columns]`, for (k,) rows and (k, w) columns."""
+        """Returns `C[rows[:, None], columns]`, for (k,) rows and (k, w) columns."""
 
     @abc.abstractmethod
     def take(self, rows: Array, columns: Array) -> "Blocks":
-        """The kernel between the chosen points."""
+        """Returns the kernel between the chosen points."""
 
     @property
     def rows_per_block(self) -> PerPlatform:
@@ -92,26 +92,34 @@ class Blocks(CostKernel):
         )
 
     def map(self, function: Callable[..., PerRow], *per_row: Array) -> PerRow:
-        """`function(cost, *per_row)` for a function that treats rows independently."""
+        """Returns `function(cost, *per_row)` for a function that treats rows independently."""
         return self.scan(lambda _, real, *blocks: (None, function(*blocks)), None, *per_row)[1]
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         return self.product(at, vector, axis, gibbs_times_cost if times_cost else gibbs)
 
+    def contract(
+        self, entries: Callable[..., Array], vector: Array, axis: int, *per_row: Array
+    ) -> Array:
+        """Returns `M @ vector`, or `M.T @ vector` for `axis=0`, where `entries` makes rows of M."""
+        if axis:
+            return self.map(lambda *blocks: dot(entries(*blocks), vector), *per_row)
+
+        def add(
+            sums: Array, real: Array, cost: Array, part: Array, *rest: Array
+        ) -> tuple[Array, None]:
+            return sums + dot((along(real, part) * part).T, entries(cost, *rest)), None
+
+        start = jnp.zeros((*vector.shape[1:], self.shape[1]), vector.dtype)
+        return self.scan(add, start, vector, *per_row)[0].T
+
     def product(self, at: Gibbs, vector: Array, axis: int, formula: Formula) -> Array:
-        """`apply`, with the entries that `formula` gives."""
+        """Returns `apply`, with the entries that `formula` gives."""
 
         def entries(cost: Array, f: Array) -> Array:
             return formula(f[:, None], at.g, cost, at.epsilon)
 
-        def add(total: Array, real: Array, cost: Array, f: Array, u: Array) -> tuple[Array, None]:
-            return total + dot((along(real, u) * u).T, entries(cost, f)).T, None
-
-        vector = at.weigh(vector, axis)
-        if axis:
-            return self.map(lambda cost, f: dot(entries(cost, f), vector), at.f)
-        start = jnp.zeros((self.shape[1], *vector.shape[1:]), vector.dtype)
-        return self.scan(add, start, at.f, vector)[0]
+        return self.contract(entries, at.weigh(vector, axis), axis, at.f)
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
         def sums(cost: Array) -> Pair:
@@ -122,24 +130,17 @@ class Blocks(CostKernel):
         return weighted_sum(costs, u), weighted_sum(forbidden, u)
 
     def factors(self) -> tuple[Array, Array] | None:
-        """Exact thin factors of the cost, if it has them."""
+        """Returns exact thin factors of the cost, if it has them."""
         return None
 
     def times(self, matrix: Array, axis: int) -> Array:
-        """`C @ matrix` for `axis=1`, `C.T @ matrix` for `axis=0`."""
+        """Returns `C @ matrix` for `axis=1`, `C.T @ matrix` for `axis=0`."""
         if (factors := self.factors()) is not None:
             return dot(factors[1 - axis], dot(factors[axis].T, matrix))
-        if axis:
-            return self.map(lambda cost: dot(cost, matrix))
-
-        def add(total: Array, real: Array, cost: Array, part: Array) -> tuple[Array, None]:
-            return total + dot((real[:, None] * part).T, cost), None
-
-        start = jnp.zeros((matrix.shape[1], self.shape[1]), matrix.dtype)
-        return self.scan(add, start, matrix)[0].T
+        return self.contract(lambda cost: cost, matrix, axis)
 
     def survey(self, at: Gibbs) -> tuple[Array, Array, Array]:
-        """`apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
+        """Returns `apply` to ones along both axes, and along axis 1 with the cost, in one pass."""
 
         def add(columns: Array, real: Array, cost: Array, f: Array, a: Array) -> tuple[Array, Pair]:
             kernel = gibbs(f[:, None], at.g, cost, at.epsilon)

@@ -1,4 +1,4 @@
-"""A cost held as an n x m array."""
+"""A cost stored as an n x m array."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -19,11 +19,11 @@ from jaxscreen.numerics.trees import with_leaves
 
 T = TypeVar("T")
 Data = TypeVar("Data")
-Held = TypeVar("Held")
+Fixed = TypeVar("Fixed")
 
 
 def _tangent(function: Callable[[Data], T], primal: Data, tangent: Data) -> T:
-    """A JVP in the perturbed leaves alone, so that a constant cost gets no n x m tangent."""
+    """Returns a JVP in the perturbed leaves alone, so a constant cost gets no n x m tangent."""
     leaves = jax.tree.leaves(primal)
     dots = jax.tree.leaves(tangent)
     moving = [k for k, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
@@ -35,10 +35,12 @@ def _tangent(function: Callable[[Data], T], primal: Data, tangent: Data) -> T:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivative(function: Callable[[Data, Held], T], value: T, moving: Data, held: Held) -> T:
-    """`value`, which is already known, with the derivative of `function(moving, held)`.
+def with_derivative(
+    function: Callable[[Data, Fixed], T], value: T, moving: Data, fixed: Fixed
+) -> T:
+    """Returns `value`, which is already known, with the derivative of `function(moving, fixed)`.
 
-    `held` is held fixed at first order. That is the envelope theorem when `function` is
+    `fixed` does not move at first order. That is the envelope theorem when `function` is
     stationary in it; its own derivative then enters at second order, as it must.
     """
     return value
@@ -46,12 +48,12 @@ def with_derivative(function: Callable[[Data, Held], T], value: T, moving: Data,
 
 @with_default_modes
 def _with_derivative_jvp(
-    function: Callable[[Data, Held], T],
-    primals: tuple[T, Data, Held],
-    tangents: tuple[T, Data, Held],
+    function: Callable[[Data, Fixed], T],
+    primals: tuple[T, Data, Fixed],
+    tangents: tuple[T, Data, Fixed],
 ) -> tuple[T, T]:
-    _, moving, held = primals
-    dot = _tangent(lambda x: function(x, held), moving, tangents[1])
+    _, moving, fixed = primals
+    dot = _tangent(lambda x: function(x, fixed), moving, tangents[1])
     return with_derivative(function, *primals), dot
 
 
@@ -62,7 +64,7 @@ with_derivative.defjvp(_with_derivative_jvp, symbolic_zeros=True)
 def fixed_point(
     update: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
 ) -> T:
-    """`point`, a known solution of `point = update(data, point)`, as a function of `data`.
+    """Returns `point`, a known solution of `point = update(data, point)`, as a function of `data`.
 
     `solve(data, point, push)` solves `d = J d + push`, with J the Jacobian of `update` in
     `point`. It may ignore coordinates that no other depends on, such as those of points
@@ -95,7 +97,7 @@ def linear_map(
     x: Data,
     like: Array,
 ) -> Array:
-    """`exact(x)`, for a linear map that `forward` computes and `backward` transposes much faster.
+    """Returns `exact(x)`, a linear map that `forward` and its transpose `backward` do faster.
 
     Those two may use loops of any length. `exact` runs only for derivatives in what it closes
     over. A triangular system is JAX's way to give a map both a transpose and such derivatives.

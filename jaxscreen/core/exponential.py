@@ -20,10 +20,11 @@ _COEFFICIENTS = 0.00132187, 0.0096717, 0.05550893, 0.24022238, 0.69314686
 
 
 def _short_exp(gain: Array, epsilon: Array) -> Array:
-    """`exp(gain / epsilon)` in float32, for a ratio between -88 and 88."""
+    """Returns `exp(gain / epsilon)` in float32, for a ratio between -88 and 88."""
     z = gain * (math.log2(math.e) / epsilon)
     whole = lax.round(z, lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest, series = z - whole, jnp.float32(_COEFFICIENTS[0])
+    rest = z - whole
+    series = jnp.float32(_COEFFICIENTS[0])
     for coefficient in (*_COEFFICIENTS[1:], 1.0):
         series = series * rest + coefficient
     # Adding 2**23 puts the biased exponent in the lowest bits.
@@ -32,7 +33,7 @@ def _short_exp(gain: Array, epsilon: Array) -> Array:
 
 
 def device_exp(gain: Array, epsilon: Array) -> Array:
-    """The device's exponential, without the subnormal numbers that a GPU would keep."""
+    """Returns the device's exponential, without the subnormal numbers that a GPU would keep."""
     value = jnp.exp(gain * (1 / epsilon))
     return jnp.where(value < limits(value).tiny, 0, value)
 
@@ -47,7 +48,9 @@ def _exp_ratio(gain: Array, epsilon: Array) -> Array:
 @partial(_exp_ratio.defjvp, symbolic_zeros=True)
 @with_default_modes
 def _exp_ratio_jvp(primals: Pair, tangents: Pair) -> Pair:
-    (gain, epsilon), (by_gain, by_epsilon), value = primals, tangents, _exp_ratio(*primals)
+    (gain, epsilon) = primals
+    (by_gain, by_epsilon) = tangents
+    value = _exp_ratio(*primals)
     change = 0 if isinstance(by_gain, SymbolicZero) else by_gain
     if not isinstance(by_epsilon, SymbolicZero):
         change = change - gain * (by_epsilon * (1 / epsilon))
@@ -56,20 +59,22 @@ def _exp_ratio_jvp(primals: Pair, tangents: Pair) -> Pair:
 
 @jax.jit
 def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
-    """`exp((f + g - cost) / epsilon)`, capped, with zero derivatives at forbidden pairs.
+    """Returns `exp((f + g - cost) / epsilon)`, capped, with zero derivatives at forbidden pairs.
 
     Every kernel entry goes through this one expression, so a plan has the same rounding as
     the matrix that the loop scaled. Adding `f + g` first cancels their common shift exactly.
     """
-    unit, gain = lax.stop_gradient(epsilon), (f + g) - cost
-    least, most = (-88 if gain.dtype == jnp.float32 else -800) * unit, limits(gain).cap * unit
+    unit = lax.stop_gradient(epsilon)
+    gain = (f + g) - cost
+    least = (-88 if gain.dtype == jnp.float32 else -800) * unit
+    most = limits(gain).cap * unit
     # On a CPU each of these is one instruction, where `minimum` and `maximum` take several.
     gain = jnp.where(gain < least, least, gain)
     return _exp_ratio(jnp.where(gain > most, most, gain), epsilon)
 
 
 def with_weights(potential: Array, weights: Array, epsilon: Array) -> Pair:
-    """Scores and factors of size 1 that together make `weights * exp(potential / epsilon)`."""
+    """Returns scores and factors near 1 that make up `weights * exp(potential / epsilon)`."""
     logs = jnp.maximum(
         safe_log(jnp.abs(weights), 0.0), -(limits(weights).cap + limits(weights).drift)
     )

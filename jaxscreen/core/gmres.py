@@ -12,7 +12,8 @@ from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import nan_if, safe_divide
 from jaxscreen.numerics.sums import dot, norm, total, weighted_sum
 
-_MEMORY, _MOST_STEPS = 40, 1000
+_MEMORY = 40
+_MOST_STEPS = 1000
 
 
 class _Search(NamedTuple):
@@ -39,7 +40,8 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
         return multiply(x.reshape(right.shape)).ravel()
 
     def advance(s: _Search) -> _Search:
-        direction, image = s.direction, image_of(s.direction)
+        direction = s.direction
+        image = image_of(s.direction)
         for _ in range(2):  # one pass leaves too much rounding
             overlap = dot(s.images, image)
             direction = direction - dot(overlap, s.directions)
@@ -47,7 +49,8 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
         direction, image = (safe_divide(x, jnp.sqrt(total(image**2))) for x in (direction, image))
         length = weighted_sum(image, s.residual)
         residual = s.residual - length * image
-        size, slot = jnp.sqrt(total(residual**2)), s.step % _MEMORY
+        size = jnp.sqrt(total(residual**2))
+        slot = s.step % _MEMORY
         return _Search(
             s.x + length * direction,
             residual,
@@ -59,7 +62,8 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
             s.step + 1,
         )
 
-    ring, size = jnp.zeros((_MEMORY, unit.size), unit.dtype), jnp.sign(scale)
+    ring = jnp.zeros((_MEMORY, unit.size), unit.dtype)
+    size = jnp.sign(scale)
     first = _Search(0 * unit, unit, unit, ring, ring, size, jnp.int32(0))
     x = control.while_loop(lambda s: (s.size > wanted) & (s.step < _MOST_STEPS), advance, first).x
     failed = ~(total((image_of(x) - unit) ** 2) <= accepted**2)
@@ -67,7 +71,7 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
 
 
 def smooth_fixed_point(update: Callable[[Data, Array], Array], point: Array, data: Data) -> Array:
-    """`fixed_point` for an `update` of any kind."""
+    """Returns `fixed_point` for an `update` of any kind."""
 
     def solve(data: Data, point: Array, push: Array) -> Array:
         _, jacobian = jax.linearize(lambda x: update(data, x), point)

@@ -97,6 +97,7 @@ class Kernel(abc.ABC):
     """
 
     has_gaps: ClassVar[bool] = False  # it stores a list of pairs, and forbids the others
+    is_symmetric: ClassVar[bool] = False  # the cost is known to equal its transpose
     may_materialise: ClassVar[bool] = True  # `dense` may be called if the kernel is small
 
     @property

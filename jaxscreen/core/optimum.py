@@ -14,8 +14,8 @@ from jaxscreen.core.sinkhorn import Answer, plan_of
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.core.streamed import Streamed
-from jaxscreen.core.sweep import c_transform
-from jaxscreen.core.transport import Absorbed, Mask, Optimum, Transport
+from jaxscreen.core.sweep import log_domain_sweep
+from jaxscreen.core.transport import Absorbed, Optimum, Transport
 from jaxscreen.core.values import dual_value, duality_gap, regulariser_constant
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import Pair, below_overflow, in_range, limits, safe_log
@@ -48,20 +48,16 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
         for side, target in zip((rows, columns), problem.targets(*point), strict=True)
     ]
 
-    def replaced(k: int, potential: Array, live: Mask) -> tuple[Array, Array, Mask]:
-        absorbed, scalings = point
-        live = None if live is None else jnp.where(light[k], live, absorbed.live[k])  # type: ignore[arg-type]
-        return (
-            jnp.where(light[k], potential, absorbed[k]),
-            jnp.where(light[k], 0, scalings[k]),
-            live,
-        )  # type: ignore[arg-type]
-
     def swept(_: Point) -> Point:
-        f = jnp.where(rows.stale, -jnp.inf, answer.potentials(problem.epsilon)[0])
-        g, log_v, live_columns = replaced(1, *c_transform(problem, f, 0))
-        f, log_u, live_rows = replaced(0, *c_transform(problem, g + problem.epsilon * log_v, 1))
-        return Absorbed(f, g, (live_rows, live_columns)), (log_u, log_v)
+        # The rows come last, so that every row's potential follows from the columns'.
+        found = log_domain_sweep(problem, answer.potentials(problem.epsilon), 1, light)
+        f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
+        live = (
+            found.live
+            if problem.finite
+            else map(jnp.where, light, found.live, answer.absorbed.live)
+        )
+        return Absorbed(f, g, tuple(live)), tuple(map(jnp.where, light, (0, 0), answer.scalings))  # type: ignore[arg-type, return-value]
 
     # At so small a weight, a capped kernel entry could pass for a sound one.
     faint = [(w > 0) & (w < jnp.exp(bounds.high - bounds.cap)) for w in problem.gibbs(point[0])[3:]]
@@ -100,7 +96,7 @@ def _dual(problem: Transport, solved: tuple[Transport, Answer]) -> Array:
     """Returns the dual value of `problem` at the optimum of the solved one."""
     absorbed, scalings = _implicit(*solved)
     potentials, log_scalings, _ = solved[0].optimum(absorbed, scalings)
-    # It is the potentials that are held fixed while epsilon moves.
+    # It is the potentials that stay fixed while epsilon moves.
     a, b = (
         w * jnp.exp(below_overflow(solved[0].epsilon / problem.epsilon * x))
         for w, x in zip(problem.weights, log_scalings, strict=True)

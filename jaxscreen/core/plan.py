@@ -29,7 +29,7 @@ def _run(plan: "Plan", *vectors: Array, method: str, option: int | None = None) 
 
 
 def inverse_cdf(masses: Array, chances: Array) -> Array:
-    """Indices in proportion to `masses`, for uniform `chances`. None has mass 0."""
+    """Returns indices in proportion to `masses`, for uniform `chances`. None has mass 0."""
     ends = lax.cummax(jnp.where(masses > 0, jnp.cumsum(masses), 0))
     return jnp.searchsorted(ends, (1 - chances) * ends[-1]).astype(jnp.int32)
 
@@ -55,7 +55,7 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def product(self, vector: Array, axis: int) -> Array:
-        """`P @ vector` for `axis=1`, `P.T @ vector` for `axis=0`."""
+        """Returns `P @ vector` for `axis=1`, `P.T @ vector` for `axis=0`."""
 
     @abc.abstractmethod
     def matrix(self) -> Array:
@@ -63,34 +63,34 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def nan_if(self, condition: Array) -> Self:
-        """This plan, or NaN if `condition` holds."""
+        """Returns this plan, or NaN if `condition` holds."""
 
     @abc.abstractmethod
     def cost_on(self, kernel: Kernel) -> Array:
-        """`<C, P>`, where `kernel` holds the cost that this plan was solved for."""
+        """Returns `<C, P>`, where `kernel` holds the cost that this plan was solved for."""
 
     @abc.abstractmethod
     def some_rows(self, rows: Array) -> Array:
-        """`P[rows]`."""
+        """Returns `P[rows]`."""
 
     @abc.abstractmethod
     def costs_by_row(self) -> Array:
-        """The row sums of `C * P`."""
+        """Returns the row sums of `C * P`."""
 
     def offsets_by_row(self, offsets: Pair | None) -> Array | float:
-        """What an offset per point adds to `costs_by_row`."""
+        """Returns what an offset per point adds to `costs_by_row`."""
         return offsets[0] * self.sums()[0] + self.product(offsets[1], 1) if offsets else 0.0
 
     def by_rows(self, function: Callable[[Array], Any]) -> Any:
-        """`function(indices)` for all rows, a block at a time."""
+        """Returns `function(indices)` for all rows, a block at a time."""
         return map_rows(function, (jnp.arange(self.shape[0]),), rows_holding(self.shape[1]))
 
     def largest(self, k: int) -> Pair:
-        """`top_k`."""
+        """Returns `top_k`."""
         return self.by_rows(lambda rows: tuple(lax.top_k(self.some_rows(rows), k)))
 
     def drawn(self, key: Array, count: int) -> Pair:
-        """`sample`."""
+        """Returns `sample`."""
         plan = lax.stop_gradient(self)
         first, second = jax.random.uniform(key, (2, count), self.like.dtype)
         rows = inverse_cdf(plan.sums()[0], first)
@@ -101,24 +101,25 @@ class Plan(abc.ABC):
         return rows, map_rows(columns, (rows, second), rows_holding(self.shape[1]))
 
     def rescaled(self, rows: Array, columns: Array) -> Self:
-        """`diag(rows) P diag(columns)`."""
+        """Returns `diag(rows) P diag(columns)`."""
         raise NotImplementedError
 
     def resized(self, n: int, m: int) -> Self | None:
-        """This plan cut or padded on the host, if it is of a kind that size classes serve."""
+        """Returns this plan cut or padded on the host, or None if size classes do not serve it."""
         return None
 
     def sums(self) -> Pair:
-        """The marginals."""
-        (n, m), dtype = self.shape, self.like.dtype
+        """Returns the marginals."""
+        (n, m) = self.shape
+        dtype = self.like.dtype
         return self.product(jnp.ones(m, dtype), 1), self.product(jnp.ones(n, dtype), 0)
 
     def conditional(self, vector: Array) -> Array:
-        """`P @ vector`, up to a factor per row."""
+        """Returns `P @ vector`, up to a factor per row."""
         return self.product(vector, 1)
 
     def projection(self, y: Array) -> Array:
-        """The mean of `y` under each row."""
+        """Returns the mean of `y` under each row."""
         columns = y.reshape(y.shape[0], -1)
         sums = self.conditional(jnp.concatenate([columns, jnp.ones_like(columns[:, :1])], axis=1))
         return safe_divide(sums[:, :-1], sums[:, -1:]).reshape(-1, *y.shape[1:])
@@ -127,7 +128,8 @@ class Plan(abc.ABC):
     def _call(self, method: str, axis: int | None = None, **given: ArrayLike) -> Any:
         """Run a method on a vector along `axis`, or on none, in the program of a size class."""
         vectors = [self._checked(value, name, axis) for name, value in given.items()]
-        option, shape = axis if method == "product" else None, self.shape
+        option = axis if method == "product" else None
+        shape = self.shape
         larger = size_class(*shape) if is_eager() and not self.batch_shape else None
         padded = self.resized(*larger) if larger and all(map(on_host, vectors)) else None
         if larger is None or padded is None:
@@ -139,7 +141,8 @@ class Plan(abc.ABC):
         return placed(resized(result, *(shape if axis is None else [shape[1 - axis]])), result)
 
     def _checked(self, vector: ArrayLike, name: str, axis: int | None) -> Array:
-        array, lead = as_array(vector, name), (*self.batch_shape, self.shape[axis or 0])
+        array = as_array(vector, name)
+        lead = (*self.batch_shape, self.shape[axis or 0])
         if array.shape[: len(lead)] != lead or array.ndim > len(lead) + 1:
             raise ValueError(
                 f"`{name}` must have shape {lead}, with at most one more axis, for a plan of "
@@ -163,19 +166,19 @@ class Plan(abc.ABC):
         return self._call("matrix")
 
     def matvec(self, v: ArrayLike) -> Array:
-        """`P @ v` for `v` of shape (m,) or (m, k)."""
+        """Returns `P @ v` for `v` of shape (m,) or (m, k)."""
         return self._call("product", 1, v=v)
 
     def rmatvec(self, u: ArrayLike) -> Array:
-        """`P.T @ u` for `u` of shape (n,) or (n, k)."""
+        """Returns `P.T @ u` for `u` of shape (n,) or (n, k)."""
         return self._call("product", 0, u=u)
 
     def marginals(self) -> Pair:
-        """The row sums and the column sums."""
+        """Returns the row sums and the column sums."""
         return self._call("sums")
 
     def project(self, y: ArrayLike) -> Array:
-        """The barycentric map: the mean of `y` under each row of P, however light the row is.
+        """Returns the barycentric map: the mean of `y` under each row of P, however light.
 
         A row with no allowed pair maps to 0. `marginals()[0]` shows which rows carry mass.
         """
@@ -183,19 +186,19 @@ class Plan(abc.ABC):
 
     @with_default_modes
     def sample(self, key: Array, count: int) -> Pair:
-        """The rows and columns of `count` pairs, drawn independently in proportion to the plan."""
+        """Returns the rows and columns of `count` independent draws from the plan."""
         keys = as_key(key)
         keys = jax.random.split(keys, self.batch_shape) if self.batch_shape else keys
         return _run(self, keys, method="drawn", option=as_count(count, "count"))
 
     @with_default_modes
     def top_k(self, k: int) -> Pair:
-        """The (n, k) largest entries of each row, largest first, and their columns."""
+        """Returns the (n, k) largest entries of each row, largest first, and their columns."""
         if as_count(k, "k") > self.shape[1]:
             raise ValueError(f"`k` must be at most the number of columns, {self.shape[1]}; got {k}")
         return _run(self, method="largest", option=int(k))
 
     @with_default_modes
     def row_costs(self) -> Array:
-        """`sum_j C[i, j] * P[i, j]` for each row."""
+        """Returns `sum_j C[i, j] * P[i, j]` for each row."""
         return _run(self, method="costs_by_row")

@@ -18,13 +18,13 @@ PerRow = TypeVar("PerRow")
 
 
 def block_rows(n: int, m: int) -> PerPlatform:
-    """Rows per block: what fits a CPU's cache, or enough to fill an accelerator.
+    """Returns rows per block: what fits a CPU's cache, or enough to fill an accelerator.
 
     Under `vmap` each member holds a block, so a CPU's is also a small share of the rows.
     """
 
     def fitted(most: int) -> int:
-        """A divisor of n needs no padded copy."""
+        """Returns a divisor of n needs no padded copy."""
         divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
         return n if n <= most else next(divisors, most)
 
@@ -33,7 +33,7 @@ def block_rows(n: int, m: int) -> PerPlatform:
 
 
 def rows_holding(numbers: int) -> PerPlatform:
-    """Rows per block, for rows that each work on this many numbers."""
+    """Returns rows per block, for rows that each work on this many numbers."""
     return PerPlatform(max(1, 2**18 // numbers), max(1, 2**25 // numbers))
 
 
@@ -92,7 +92,7 @@ def _scan_rows(
 def map_rows(
     function: Callable[..., PerRow], arrays: tuple[Array, ...], rows: PerPlatform
 ) -> PerRow:
-    """`function(*arrays)` for a function that treats rows independently, a block at a time."""
+    """Returns `function(*arrays)` a block at a time. It must treat rows independently."""
     return scan_shards(lambda _, real, *blocks: (None, function(*blocks)), None, arrays, rows)[1]
 
 
@@ -104,7 +104,7 @@ def scan_shards(
     in_place: bool = False,
     merge: Callable[[Array], Array] = lambda parts: jnp.sum(parts, axis=0),
 ) -> tuple[Carry, PerRow]:
-    """`scan_rows` for rows that may be sharded, which a single loop would gather.
+    """Returns `scan_rows` for rows that may be sharded, which a single loop would gather.
 
     Each device runs over its own rows from `start`, and `merge` reduces the stacked carries.
     """
@@ -124,12 +124,13 @@ def scan_on_devices(
     like: Array,
     shared: object,
 ) -> tuple[Carry, PerRow]:
-    """`scan_rows` with a carry that adds up, and with the rows dealt out over the mesh of `like`.
+    """Returns `scan_rows` for a carry that adds up, with rows dealt out over `like`'s mesh.
 
     Unlike in `scan_shards`, the devices do not run in step, so each may loop as long as it needs.
     `step` first takes `shared`, which holds the arrays that every device needs whole.
     """
-    mesh, n = jax.typeof(like).sharding.mesh, len(arrays[0])
+    mesh = jax.typeof(like).sharding.mesh
+    n = len(arrays[0])
     devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
     if devices == 1:
         return scan_rows(partial(step, shared), start, arrays, rows)

@@ -40,7 +40,7 @@ class ScaledPlan(Plan):
         return self.u
 
     def scaled(self) -> Gibbs:
-        """`at` with the scalings and the mass in its weights."""
+        """Returns `at` with the scalings and the mass in its weights."""
         return self.at._replace(
             a=self.mass * (self.at.a * jnp.exp(self.u)), b=self.at.b * jnp.exp(self.v)
         )
@@ -53,10 +53,12 @@ class ScaledPlan(Plan):
         return self.known_sums or super().sums()
 
     def conditional(self, vector: Array) -> Array:
-        """A row whose sum leaves the range of the kernel gets a potential of its own."""
-        at, bounds = self.scaled(), limits(self.u)
+        """Returns a row whose sum leaves the range of the kernel gets a potential of its own."""
+        at = self.scaled()
+        bounds = limits(self.u)
         # A faint column's weight goes into its potential, before its scaling can underflow it.
-        weights, v = self.at.b, lax.stop_gradient(self.v)
+        weights = self.at.b
+        v = lax.stop_gradient(self.v)
         faint = (at.b < bounds.negligible) & (weights > 0)
         own, scaling = (
             jnp.where(faint, x, 0) for x in (lax.stop_gradient(safe_log(weights, 0.0)), v)
@@ -111,9 +113,11 @@ class ScaledPlan(Plan):
                 resized(x, k, fill=fill) for x, k in zip(pair, (n, m), strict=True)
             )
 
-        (f, g), (a, b) = both(self.at[:2]), both(self.at[3:], 0)
+        (f, g) = both(self.at[:2])
+        (a, b) = both(self.at[3:], 0)
         at = Gibbs(f, g, self.at.epsilon, a, b)
-        (u, v), sums = both((self.u, self.v)), both(self.known_sums)
+        (u, v) = both((self.u, self.v))
+        sums = both(self.known_sums)
         return type(self)(kernel, at, u, v, self.mass, sums, both(self.offsets))
 
 

@@ -37,7 +37,7 @@ def some_points(weights: Array | int, count: int) -> Array:
 
 
 def scale_of(costs: Array) -> Pair:
-    """The least of some costs, and an epsilon at which their kernel is well within range.
+    """Returns the least of some costs, and an epsilon at which their kernel is well within range.
 
     The geometric mean, unlike the range, ignores a few huge entries.
     """
@@ -54,7 +54,7 @@ def scale_of(costs: Array) -> Pair:
 
 
 def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
-    """For each row, an integer whose bit k says that a cost is about `2**k * unit` in size."""
+    """Returns an integer per row, whose bit k says that a cost is about `2**k * unit` in size."""
     ratio = (jnp.abs(costs) * (1 / unit)).astype(jnp.float32)
     octave = jnp.clip((ratio.view(jnp.int32) >> 23) - 127, 0, 30)
     bits = jnp.where(counted & (costs < FORBIDDEN), jnp.int32(1) << octave, 0)
@@ -62,7 +62,7 @@ def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
 
 
 def penalty_ceiling(kernel: CostKernel, rows: Array, columns: Array) -> Array:
-    """The size from which the costs between the masked points are penalties, else `FORBIDDEN`.
+    """Returns the size from which the masked points' costs are penalties, else `FORBIDDEN`.
 
     Penalties are a minority of the costs that a wide gap sets apart from the others. A heavy tail
     has no such gap.

@@ -5,7 +5,6 @@ Nothing here has a derivative, so problems must be frozen.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -117,7 +116,9 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
     def run_stage(state: _State) -> _State:
         stage, absorbed, scalings, _, _, proof_after = state
         staged = replace(problem, epsilon=stage.epsilon)
-        absorbed = control.when(stage.log_domain, partial(log_domain_sweep, staged), absorbed)
+        absorbed = control.when(
+            stage.log_domain, lambda x: log_domain_sweep(staged, x[:2]), absorbed
+        )
         scaling = Scaling.of(staged, absorbed, request.tol)._replace(show=method.show)
         goal = schedule.goal(stage)
         goal = goal._replace(patience=jnp.minimum(goal.patience, proof_after))

@@ -109,7 +109,8 @@ class Solution:
         >>> [round(y) for y in sol.transport([-0.2, 0.9])[:, 0].tolist()]
         [5, 6]
         """
-        source, new = self.source, as_points(points, "points")
+        source = self.source
+        new = as_points(points, "points")
         if source is None or type(source.cost) is not PointCloud or self.g is None:
             raise ValueError("`transport` needs potentials and a PointCloud; use `plan.project`")
         if self.plan.batch_shape or new.shape[1:] != source.cost.x.shape[1:]:

@@ -1,4 +1,4 @@
-"""What to do when Sinkhorn's sweeps get nowhere: prove that no plan exists, or take Newton's step."""
+"""For sweeps that get nowhere: a proof that no plan exists, and Newton's step."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 4
     """No plan on the allowed pairs has the given marginals."""
     INVALID_INPUT = 5
-    """An argument held a bad value under a transform. The outputs are NaN."""
+    """An argument had a bad value under a transform. The outputs are NaN."""
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -34,11 +34,11 @@ class ConvergenceWarning(RuntimeWarning):
 
 # What the status is inside a solver, before it is one of those.
 RUNNING = -1
-UNFINISHED = -2  # the program lacks a rare path that this problem needs
+UNFINISHED = -2  # to be deleted
 
 
 def first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:
-    """The code of the first case that holds."""
+    """Returns the code of the first case that holds."""
     result = jnp.asarray(otherwise, jnp.int32)
     for holds, code in reversed(cases):
         result = jnp.where(holds, jnp.asarray(code, jnp.int32), result)
@@ -46,7 +46,7 @@ def first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -
 
 
 def final_status(status: Array, good: Array, shortfall: Array | Status) -> Array:
-    """A loop's status, or `shortfall` if it converged to an answer that is not `good`."""
+    """Returns a loop's status, or `shortfall` if it converged to an answer that is not `good`."""
     return first_of(((status == Status.CONVERGED) & ~good, shortfall), otherwise=status)
 
 
@@ -58,7 +58,9 @@ def has_converged(status: Array) -> Array:
 def warn(message: str) -> None:
     """Give a `ConvergenceWarning` that points at the user's line."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -77,7 +77,8 @@ class Streamed(Blocks):
         if not (uses_product(self.cost, self.x.shape[1]) and is_builtin(self.cost, sqeuclidean)):
             return costs_to(self.cost, self.y)
         # Centring keeps the expansion accurate for clouds far from the origin.
-        y, frozen = self._centred(self.y), lax.stop_gradient(self)
+        y = self._centred(self.y)
+        frozen = lax.stop_gradient(self)
         expanded = costs_to(self.cost, y)
         if self.resolution is None:
             return lambda x: expanded(self._centred(x))
@@ -90,7 +91,7 @@ class Streamed(Blocks):
         return block
 
     def _refined(self, x: Array, costs: Array) -> Array:
-        """Expanded costs, redone from differences for close points that are far from the centre."""
+        """Returns `costs`, redone from differences for close points far from the centre."""
         resolution = 0.0 if self.resolution is None else self.resolution
         row_norms, column_norms = (jnp.sum(self._centred(z) ** 2, axis=1) for z in (x, self.y))
 
@@ -106,7 +107,8 @@ class Streamed(Blocks):
         return lax.fori_loop(0, any_member(at_risk).astype(jnp.int32), refine_all, costs)
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        pairs, size = jax.vmap(jax.vmap(self.cost, (None, 0))), columns.shape[1] * self.x.shape[1]
+        pairs = jax.vmap(jax.vmap(self.cost, (None, 0)))
+        size = columns.shape[1] * self.x.shape[1]
         values = map_rows(
             lambda i, j: pairs(self.x[i], self.y[j]), (rows, columns), rows_holding(size)
         )

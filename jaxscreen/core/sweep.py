@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.core.kernel import Operator
-from jaxscreen.core.transport import Absorbed, Condition, Mask, Transport
+from jaxscreen.core.transport import Absorbed, Condition, Marginal, Mask, Transport
 from jaxscreen.numerics.floats import (
     FORBIDDEN,
     Pair,
@@ -113,6 +115,8 @@ def measure(
     # This is how the plan forms its marginals, so an inexact `exp` cannot hide an error.
     marginal = condition.weights * jnp.exp(x) * sums
     mass = jnp.maximum(marginal, target)
+    # A sum that overflowed hides how much a relaxed point would get.
+    mass = jnp.where(sound | (sums < 1), mass, jnp.maximum(mass, condition.weights))
     drifted = ~sound | (jnp.abs(x) > limits(x).drift)
     terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(sound, 0, mass)
     sums = totals(*terms, target * x)
@@ -134,30 +138,43 @@ def judge(
     return error, drifted > scaling.negligible, unsound > scaling.negligible
 
 
-def c_transform(problem: Transport, potential: Array, axis: int) -> tuple[Array, Mask]:
-    """Returns the best potential for one side, given the other's, and which points have a pair.
-
-    This is half a sweep in the log domain, which cannot underflow. `axis` is summed over.
-    """
+def _half_sweep(
+    problem: Transport, axis: int, other: Array, given: tuple[Marginal, Marginal, Array, Array]
+) -> tuple[Array, tuple[Array, Mask]]:
+    """Returns one side's best potential given the `other`, twice, and which points have a pair."""
+    summed, side, old, chosen = given
     epsilon = problem.epsilon
-    log_shares = (
-        -math.log(potential.size) if problem.uniform else safe_log(problem.sides[axis].shares)
-    )
-    scores = potential + epsilon * log_shares
-    softmin = problem.kernel.softmin(scores, epsilon, axis)
+    log_shares = -math.log(other.size) if problem.uniform else safe_log(summed.shares)
+    softmin = problem.kernel.softmin(other + epsilon * log_shares, epsilon, axis)
     reached = ~(softmin >= FORBIDDEN / 2)
     live = None if problem.finite else reached
-    condition = problem.sides[1 - axis].condition(0.0, live, epsilon)
-    if condition.tau is None:
-        return jnp.where(reached, softmin + epsilon * condition.base, 0), live
-    log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
-    return jnp.where(reached, epsilon * condition.solve(log_sums)[0], 0), live
+    condition = side.condition(0.0, live, epsilon)
+    best = softmin + epsilon * condition.base
+    if condition.tau is not None:
+        log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
+        best = epsilon * condition.solve(log_sums)[0]
+    best = jnp.where(chosen, jnp.where(reached, best, 0), old)
+    return best, (best, live)
 
 
-def log_domain_sweep(problem: Transport, absorbed: Absorbed) -> Absorbed:
-    """Returns the potentials after a sweep from `absorbed.g`. Their kernel's sums are in range."""
-    f, rows = c_transform(problem, absorbed.g, 1)
-    g, columns = c_transform(problem, f, 0)
+def log_domain_sweep(
+    problem: Transport, potentials: Pair, first: int = 0, chosen: Any = (True, True)
+) -> Absorbed:
+    """Returns the potentials after two soft c-transforms, which cannot underflow.
+
+    They begin with side `first`, where 0 is the rows, and change only the `chosen` points.
+    """
+    order = first, 1 - first
+    sides = [(problem.sides[1 - k], problem.sides[k], potentials[k], chosen[k]) for k in order]
+    other = potentials[1 - first]
+    if problem.kernel.is_symmetric:  # both halves share one copy of `softmin`
+        both = jax.tree.map(lambda *x: jnp.stack(x), *sides)
+        found = lax.scan(partial(_half_sweep, problem, 1), other, both)[1]
+        halves = [jax.tree.map(itemgetter(k), found) for k in (0, 1)]
+    else:
+        other, half = _half_sweep(problem, 1 - first, other, sides[0])
+        halves = [half, _half_sweep(problem, first, other, sides[1])[1]]
+    (f, rows), (g, columns) = (halves[k] for k in order)
     return Absorbed(f, g, (rows, columns))
 
 

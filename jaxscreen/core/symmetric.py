@@ -50,4 +50,6 @@ def solve_symmetric(problem: Transport, request: Request) -> Answer:
         (progress.n_iter >= request.max_iter, Status.MAX_ITER),
         otherwise=Status.STALLED,
     )
-    return answer_of(problem, request, absorbed, Found(side, side), last.error, progress.n_iter, status)
+    return answer_of(
+        problem, request, absorbed, Found(side, side), last.error, progress.n_iter, status
+    )

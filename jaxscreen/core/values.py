@@ -15,7 +15,7 @@ from jaxscreen.numerics.sums import total, totals, weighted_sum
 
 
 def marginal_error(marginals: Pair, targets: Pair) -> Array:
-    """The L1 distance of marginals to their targets, over the targets' mass."""
+    """Returns the L1 distance of marginals to their targets, over the targets' mass."""
     (missed, mass), (more_missed, more_mass) = (
         totals(jnp.abs(p - q), q) for p, q in zip(marginals, targets, strict=True)
     )
@@ -23,7 +23,7 @@ def marginal_error(marginals: Pair, targets: Pair) -> Array:
 
 
 def kl(p: Array, q: Array) -> Array:
-    """The generalised KL divergence, accurate when p is close to q."""
+    """Returns the generalised KL divergence, accurate when p is close to q."""
     excess = safe_divide(p - q, q)
     close = jnp.abs(excess) < 0.5
     log_ratio = jnp.where(
@@ -33,19 +33,19 @@ def kl(p: Array, q: Array) -> Array:
 
 
 def regulariser_constant(problem: Transport) -> Array:
-    """What `epsilon * KL(P | a x b)` has for the mass of `a x b`."""
+    """Returns what `epsilon * KL(P | a x b)` has for the mass of `a x b`."""
     return problem.epsilon * (not problem.entropy) * problem.rows.mass * problem.columns.mass
 
 
 def _whole(problem: Transport, side: Marginal, potential: Array) -> Array:
-    """The potential that the marginal's condition is about."""
+    """Returns the potential that the marginal's condition is about."""
     if problem.entropy:
         potential += problem.epsilon * safe_log(side.weights, 0.0)
     return potential + side.offset
 
 
 def dual_value(problem: Transport, potentials: Pair, mass: Array) -> Array:
-    """The dual objective, for potentials whose plan has this mass."""
+    """Returns the dual objective, for potentials whose plan has this mass."""
     value = -problem.epsilon * mass
     for side, potential in zip(problem.sides, potentials, strict=True):
         terms = side.weights * (whole := _whole(problem, side, potential))
@@ -60,7 +60,7 @@ def dual_value(problem: Transport, potentials: Pair, mass: Array) -> Array:
 def duality_gap(
     problem: Transport, potentials: Pair, marginals: Pair, targets: Pair, solved: Array
 ) -> Array:
-    """What the plan's own objective exceeds `dual_value` by.
+    """Returns what the plan's own objective exceeds `dual_value` by.
 
     A relaxed marginal adds `rho * KL(marginal | target)`. That is left out once the problem is
     `solved`, since a large rho would turn the square of `tol` into a wrong objective.
@@ -75,8 +75,9 @@ def duality_gap(
 
 
 def primal_value(problem: Transport, potentials: Pair, marginals: Pair) -> Array:
-    """The objective of any plan with these potentials, which needs only its marginals."""
-    (f, g), (rows, columns) = (map(partial(_whole, problem), problem.sides, potentials), marginals)
+    """Returns the objective of any plan with these potentials, which needs only its marginals."""
+    (f, g) = map(partial(_whole, problem), problem.sides, potentials)
+    (rows, columns) = marginals
     # Rounding in the two masses must not be multiplied by a common shift of the potentials.
     shift = lax.stop_gradient(safe_divide(total(columns * g) - total(rows * f), 2 * total(rows)))
     value = total(rows * (f + shift - problem.epsilon)) + total(columns * (g - shift))

@@ -39,7 +39,7 @@ def track(items: Sequence[T], label: str, show: bool) -> Iterator[T]:
 
 
 def collect(function: Callable[[Array], T], items: np.ndarray, label: str, show: bool) -> T:
-    """`lax.map(function, items)`."""
+    """Returns `lax.map(function, items)`."""
     if not is_eager() or not len(items):
         return lax.map(function, items)
     results = [jax.block_until_ready(function(item)) for item in track(list(items), label, show)]

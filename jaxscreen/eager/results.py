@@ -1,4 +1,4 @@
-"""From a compiled solver's result to the caller's: size classes, second programs and warnings."""
+"""From a compiled solver's result to the caller's: size classes, exceptions and warnings."""
 
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -13,8 +13,8 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution, Source
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
-from jaxscreen.geometry.supports import Cost, function_of, numbers_in, shape_of
-from jaxscreen.numerics.arrays import cast, on_host, resized
+from jaxscreen.geometry.supports import numbers_in
+from jaxscreen.numerics.arrays import on_host, resized
 from jaxscreen.numerics.programs import is_eager
 from jaxscreen.numerics.sizes import placed, size_class
 from jaxscreen.numerics.trees import pytree
@@ -39,110 +39,95 @@ class Finalized(NamedTuple, Generic[R]):
     doubt: Array | None = None  # an estimate of the error that the result itself cannot show
 
 
-def without_input(plan: P, problem: Problem) -> P:
-    """Returns the plan as it leaves a program. Users may batch its products in any way."""
+def _is_stored(node: object) -> bool:
+    return isinstance(node, (Dense, _Input))
 
-    def is_dense(node: object) -> bool:
-        return isinstance(node, Dense)
+
+def without_input(plan: P, problem: Problem) -> P:
+    """Returns the plan as it leaves a program, after which it may be batched in any way."""
 
     def leaving(node: Any) -> Any:
-        return (
-            Dense(leaving(node.cost))
-            if is_dense(node)
-            else _Input()
-            if node is problem.cost
-            else node
-        )
+        if not isinstance(node, Dense):
+            return node
+        return _Input() if node.cost is problem.cost else Dense(node.cost)
 
-    return jax.tree.map(leaving, plan, is_leaf=is_dense)
+    return jax.tree.map(leaving, plan, is_leaf=_is_stored)
 
 
 def with_input(plan: P, solved: Problem, shape: tuple[int, int]) -> P:
-    """The plan that a program gave for the problem it `solved`, whole and in the caller's shape."""
-    if function_of(solved.cost) is None:
-        is_input = lambda node: isinstance(node, _Input)  # noqa: E731
-        plan = jax.tree.map(
-            lambda leaf: solved.cost if is_input(leaf) else leaf, plan, is_leaf=is_input
-        )
+    """Returns the plan that a program gave for `solved`, whole and in the caller's shape."""
+
+    def restored(node: Any) -> Any:
+        return Dense(solved.cost) if isinstance(node, _Input) else node  # type: ignore[arg-type]
+
+    plan = jax.tree.map(restored, plan, is_leaf=_is_stored)
     return plan if solved.shape == shape else plan.resized(*shape) or plan
 
 
 def finalize_solution(
     problem: Problem, validated: Validated, solution: Solution
 ) -> Finalized[Solution]:
-    """The last step of every compiled solver. `hand_over` completes its result."""
+    """Returns a compiled solver's result, for `report` to complete."""
     values = "transport_cost", "objective", "marginal_error"
-    solution, error_code = checks.finalize(
-        solution, validated.error_code, values, ("f", "g", "excess")
-    )
-    plan = without_input(with_sparse_methods(solution.plan.nan_if(error_code > 0)), problem)
+    solution, code = checks.finalize(solution, validated.error_code, values, ("f", "g", "excess"))
+    plan = without_input(with_sparse_methods(solution.plan.nan_if(code > 0)), problem)
     on_support = solution.on_support if isinstance(problem.cost, Grid) else None
-    return Finalized(replace(solution, plan=plan, on_support=on_support), error_code)
+    return Finalized(replace(solution, plan=plan, on_support=on_support), code)
 
 
 def padded(problem: Problem) -> Problem:
-    """A plain call's problem in its size class. Any other is returned as it is, on the device."""
-    cost, (n, m) = problem.cost, problem.shape
-    cloud = cost if isinstance(cost, PointCloud) and not cost.chunk else None
-    arrays = [*numbers_in(cost), *(w for w in (problem.a, problem.b) if w is not None)]
-    suits = (
-        (cloud or isinstance(cost, (Array, np.ndarray)))
-        and is_eager()
-        and all(map(on_host, arrays))
-    )
-    shape = size_class(n, m, cheap=cloud is not None) if suits else None
-    if shape is None:
+    """Returns an eager call's problem in its size class, and any other on the device."""
+    cost = problem.cost
+    is_cloud = isinstance(cost, PointCloud) and not cost.chunk
+    arrays = [*numbers_in(cost), *jax.tree.leaves((problem.a, problem.b))]
+    suits = is_eager() and (is_cloud or isinstance(cost, (Array, np.ndarray)))
+    shape = size_class(*problem.shape, cheap=is_cloud)
+    if shape is None or not (suits and all(map(on_host, arrays))):
         return on_device(problem)
     a, b = (
-        resized(w, k, fill=0).copy() for w, k in zip(weights_of(problem, np), shape, strict=True)
+        resized(w, k, fill=0, copy=True)
+        for w, k in zip(weights_of(problem, np), shape, strict=True)
     )
-    if cloud:
-        cost = cloud.between(
-            resized(cloud.x, shape[0]).copy(), resized(cloud.targets, shape[1]).copy()
+    counts: Any = np.array((-1, -1) if has_padding(cost) else problem.shape, np.int32)
+    if isinstance(cost, PointCloud):
+        cost = cost.between(
+            resized(cost.x, shape[0], copy=True), resized(cost.targets, shape[1], copy=True)
         )
     else:
-        cost = resized(np.array(cost) if shape == (n, m) else cost, *shape)  # type: ignore[arg-type]
+        cost = resized(cost, *shape, copy=True)  # type: ignore[arg-type]
     # The host's copies go where the caller's arrays were committed to.
-    like = next((x for x in arrays if isinstance(x, Array) and x.committed), None)
-    counts = cast(np.array((-1, -1) if has_padding(problem.cost) else (n, m)), np.int32)
-    return replace(
-        problem, cost=cost, a=a, b=b, counts=counts if like is None else placed(counts, like)
-    )
+    for array in arrays:
+        if isinstance(array, Array) and array.committed:
+            counts = placed(counts, array)
+    return replace(problem, cost=cost, a=a, b=b, counts=counts)
 
 
 def on_device(problem: Problem) -> Problem:
-    """`problem` with its cost as JAX arrays, which a result can keep whatever the caller does."""
+    """Returns `problem` with its cost as JAX arrays, which the caller cannot change later."""
     return replace(problem, cost=jax.tree.map(jnp.asarray, problem.cost))
 
 
 def report(
     name: str, problem: Problem, finalized: Finalized[Solution], solved: Problem | None = None
 ) -> Solution:
-    """The Solution for the caller, after raising or warning.
+    """Returns the Solution in the caller's shapes, after raising or warning.
 
     `solved` is what the program was given, if that was `padded(problem)`.
     """
-    (solution, error_code, _), solved = finalized, solved or on_device(problem)
+    solution, code, _ = finalized
     caution = checks.caution_for(solution.marginal_error, problem.tol)
-    checks.raise_or_warn(name, solution.status, error_code, caution)
-    f, g, cost = solution.f, solution.g, solved.cost
-    if solved.counts is not None and f is not None and g is not None:
-        if solved.shape != problem.shape:
-            f, g = placed(tuple(map(resized, (f, g), problem.shape)), f)
-        cost = _cut(problem.cost, cost)
+    checks.raise_or_warn(name, solution.status, code, caution)
+    solved = solved or on_device(problem)
+    cost = solved.cost
+    n, m = problem.shape
+    if solved.shape != (n, m) and solution.f is not None and solution.g is not None:
+        f, g = placed((resized(solution.f, n), resized(solution.g, m)), solution.f)
+        solution = replace(solution, f=f, g=g)
+    if isinstance(cost, PointCloud) and solved.counts is not None:
+        y = resized(cost.targets, m) if has_padding(problem.cost) else None
+        cost = cost.between(resized(cost.x, n), y)
+    elif solved.counts is not None:
+        cost = resized(cost, n, m)  # type: ignore[arg-type]
     a, b = (w if isinstance(w, Array) else np.array(w) for w in weights_of(problem, np))
-    return replace(
-        solution,
-        f=f,
-        g=g,
-        plan=with_input(solution.plan, solved, problem.shape),
-        source=Source(cost, a, b, problem.rho, problem.displacement, problem.mass, problem.origin),
-    )
-
-
-def _cut(given: Cost, larger: Cost) -> Cost:
-    """The caller's cost, as a view of its padded copy."""
-    if isinstance(given, PointCloud) and isinstance(larger, PointCloud):
-        y = None if given.y is None else resized(larger.targets, len(given.y))
-        return given.between(resized(larger.x, len(given.x)), y)
-    return resized(larger, *shape_of(given))  # type: ignore[arg-type]
+    source = Source(cost, a, b, problem.rho, problem.displacement, problem.mass, problem.origin)
+    return replace(solution, plan=with_input(solution.plan, solved, (n, m)), source=source)

@@ -38,7 +38,7 @@ def centre_of(points: Array, weights: Array | None) -> Array:
 
 
 def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
-    """`cloud` with huge coordinates of points without weight brought into range."""
+    """Returns `cloud` with huge coordinates of points without weight brought into range."""
 
     def near(points: Array, counts: Array) -> Array:
         return jnp.where(
@@ -51,7 +51,7 @@ def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
 
 
 def without_padding(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
-    """`cloud` with each point without weight replaced by its side's heaviest."""
+    """Returns `cloud` with each point without weight replaced by its side's heaviest."""
     x, y = (
         jnp.where(w[:, None] > 0, points, lax.stop_gradient(points[jnp.argmax(w)]))
         for points, w in ((cloud.x, a), (cloud.targets, b))
@@ -62,7 +62,7 @@ def without_padding(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
 def brought_together(
     cloud: PointCloud, a: Array | None, b: Array | None
 ) -> tuple[PointCloud, Pair]:
-    """Squared distances as those between centred clouds, plus an offset for each point.
+    """Returns squared distances as those between centred clouds, plus an offset for each point.
 
     The offsets do not change a balanced plan, yet between distant clouds they would take all the
     digits of the cost. Clouds that are not distant stay where they are, with offsets of 0.
@@ -79,7 +79,7 @@ def brought_together(
 
 
 def _middle(points: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """A centre that outliers do not move, the cloud's radius, and the centre's size."""
+    """Returns a centre that outliers do not move, the cloud's radius, and the centre's size."""
     some = points[:: -(-len(points) // 64)].astype(float)
     with np.errstate(all="ignore"):
         centre = np.sort(some, axis=0)[len(some) // 2]
@@ -117,14 +117,14 @@ def before_narrowing(cloud: PointCloud, a: AnyArray | None, dtype: np.dtype) -> 
 def displacement(
     cloud: PointCloud, a: AnyArray | None, b: AnyArray | None, dtype: np.dtype
 ) -> float:
-    """The most by which rounding to `dtype` can have moved two points with weight, together."""
+    """Returns the most by which rounding to `dtype` can have changed the distance of a pair."""
     sides = _with_weight(cloud.x, a), _with_weight(cloud.targets, b)
     largest = sum(max(-float(x.min()), float(x.max())) for x in sides)
     return float(np.finfo(dtype).eps) / 2 * math.sqrt(cloud.x.shape[1]) * largest
 
 
 def cost_error(cost: Cost, moved: Array, size: Array) -> Array:
-    """How wrong a cost of this size can be, from rounding it and from having `moved` its points."""
+    """Returns the error of a cost of this size, from its rounding and its `moved` points."""
     error = limits(size).rounding * size
     if not isinstance(cost, PointCloud) or not is_convex(cost.cost):
         return error

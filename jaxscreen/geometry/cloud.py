@@ -18,7 +18,7 @@ class PointCloud:
         x: (n, d) points, or (n,) points on a line.
         y: (m, d) points. By default, `x`.
         cost: a JAX function of two points that returns a scalar, or a Flax module that is one.
-        chunk: rows per block. Setting it streams the cost, so that no n x m array is held.
+        chunk: rows per block. Setting it streams the cost, so that no n x m array is stored.
             By default, costs of more than 2**27 entries are streamed.
 
     >>> import jaxscreen as js
@@ -56,7 +56,7 @@ class PointCloud:
         return self.x.shape[-2], self.targets.shape[-2]
 
     def between(self, x: Array, y: Array | None, cost: CostFunction | None = None) -> Self:
-        """This kind of cost between other points, which are not checked."""
+        """Returns this kind of cost between other points, which are not checked."""
         return self.tree_unflatten(self.chunk, (x, y, self.cost if cost is None else cost))
 
     def __repr__(self) -> str:
@@ -74,7 +74,7 @@ class PointCloud:
 
 
 def as_points(points: ArrayLike, name: str) -> Array:
-    """An array with one point per row. Leading batch axes are kept for `jax.vmap`."""
+    """Returns an array with one point per row. Leading batch axes are kept for `jax.vmap`."""
     array = as_array(points, name)
     if array.ndim == 0 or array.size == 0:
         raise ValueError(

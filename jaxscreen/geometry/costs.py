@@ -20,7 +20,8 @@ _LOW_DIMENSION = 8
 
 
 def _total(term: CostFunction, x: Array, y: Array) -> Array:
-    x, y = jnp.atleast_1d(x), jnp.atleast_1d(y)
+    x = jnp.atleast_1d(x)
+    y = jnp.atleast_1d(y)
     if x.shape[-1] > _LOW_DIMENSION:
         return jnp.sum(term(x, y), axis=-1)
     first, *others = (term(x[..., k], y[..., k]) for k in range(x.shape[-1]))
@@ -33,29 +34,29 @@ def _direction(x: Array) -> Array:
 
 @with_default_modes
 def sqeuclidean(x: Array, y: Array) -> Array:
-    """`|x - y|^2`."""
+    """Returns `|x - y|^2`."""
     return _total(lambda p, q: (p - q) ** 2, x, y)
 
 
 @with_default_modes
 def euclidean(x: Array, y: Array) -> Array:
-    """`|x - y|`, with gradient 0 where the points coincide."""
+    """Returns `|x - y|`, with gradient 0 where the points coincide."""
     return safe_sqrt(sqeuclidean(x, y))
 
 
 def manhattan(x: Array, y: Array) -> Array:
-    """`sum |x_k - y_k|`, with gradient 0 in a coordinate where the points agree."""
+    """Returns `sum |x_k - y_k|`, with gradient 0 in a coordinate where the points agree."""
     return _total(lambda p, q: (p - q) * jnp.sign(p - q), x, y)
 
 
 @with_default_modes
 def cosine(x: Array, y: Array) -> Array:
-    """`1 - <x, y> / (|x| |y|)`. The origin is at distance 1 from every point."""
+    """Returns `1 - <x, y> / (|x| |y|)`. The origin is at distance 1 from every point."""
     return 1 - _total(jnp.multiply, _direction(jnp.atleast_1d(x)), _direction(jnp.atleast_1d(y)))
 
 
 def inner(x: Array, y: Array) -> Array:
-    """`<x, y>`, the cost between the rows of two factors."""
+    """Returns `<x, y>`, the cost between the rows of two factors."""
     return _total(jnp.multiply, x, y)
 
 
@@ -63,7 +64,7 @@ _SYMMETRIC = sqeuclidean, euclidean, manhattan, cosine
 
 
 def squared_factors(x: Array, y: Array) -> Pair:
-    """`left` and `right` with `left @ right.T` equal to the squared distances."""
+    """Returns `left` and `right` with `left @ right.T` equal to the squared distances."""
     norms = [jnp.sum(z * z, axis=1, keepdims=True) for z in (x, y)]
     return (
         jnp.hstack([norms[0], jnp.ones_like(norms[0]), -2 * x]),
@@ -72,7 +73,7 @@ def squared_factors(x: Array, y: Array) -> Pair:
 
 
 def as_pytree(cost: CostFunction) -> CostFunction:
-    """`cost` in a form that can be an argument of a jitted function."""
+    """Returns `cost` in a form that can be an argument of a jitted function."""
     if not callable(cost):
         raise ValueError(
             f"`cost` must be a function of two points, such as js.costs.sqeuclidean; got {cost!r}"
@@ -81,18 +82,18 @@ def as_pytree(cost: CostFunction) -> CostFunction:
 
 
 def is_builtin(cost: CostFunction | None, builtin: CostFunction) -> bool:
-    """Whether `cost` is `builtin`, wrapped by `as_pytree`."""
+    """Returns whether `cost` is `builtin`, wrapped by `as_pytree`."""
     return getattr(cost, "func", None) is builtin and not jax.tree.leaves(cost)
 
 
 def uses_product(cost: CostFunction, dimension: int) -> bool:
-    """Whether `costs_to` is a matrix product, which needs no array of all differences."""
+    """Returns whether `costs_to` is a matrix product, which needs no array of all differences."""
     products = sqeuclidean, cosine, inner
     return dimension > _LOW_DIMENSION and any(is_builtin(cost, f) for f in products)
 
 
 def costs_to(cost: CostFunction, y: Array) -> Callable[[Array], Array]:
-    """The function from x to the matrix of `cost(x[i], y[j])`, with the work on `y` done once."""
+    """Returns the map from x to the matrix of `cost(x[i], y[j])`, with work on `y` done once."""
     if not uses_product(cost, y.shape[1]):
         columns = y.T  # one coordinate of many points is then contiguous
         pairs = jax.vmap(jax.vmap(cost, (None, 1)), (0, None))
@@ -107,22 +108,22 @@ def costs_to(cost: CostFunction, y: Array) -> Callable[[Array], Array]:
 
 
 def is_convex(cost: CostFunction) -> bool:
-    """Whether the cost is known to be a finite, even, convex function of `x - y`."""
+    """Returns whether the cost is known to be a finite, even, convex function of `x - y`."""
     return any(is_builtin(cost, f) for f in (sqeuclidean, euclidean, manhattan))
 
 
 def ignores_origin(cost: CostFunction) -> bool:
-    """Whether the cost is known to depend on `x - y` alone."""
+    """Returns whether the cost is known to depend on `x - y` alone."""
     return is_convex(cost) or isinstance(cost, Wfr)
 
 
 def is_known(cost: CostFunction) -> bool:
-    """Whether the cost is one of this module's."""
+    """Returns whether the cost is one of this module's."""
     return is_symmetric(cost) or is_builtin(cost, inner)
 
 
 def is_symmetric(cost: CostFunction) -> bool:
-    """Whether `cost(x, y) == cost(y, x)` is known to hold."""
+    """Returns whether `cost(x, y) == cost(y, x)` is known to hold."""
     return isinstance(cost, Wfr) or any(is_builtin(cost, f) for f in _SYMMETRIC)
 
 
@@ -143,7 +144,7 @@ class Wfr:
 
 
 def wfr(eta: Scalar, scale: Scalar = 1.0) -> CostFunction:
-    """The Wasserstein-Fisher-Rao cost `-scale * log cos^2(|x - y| / (2 eta))`.
+    """Returns the Wasserstein-Fisher-Rao cost `-scale * log cos^2(|x - y| / (2 eta))`.
 
     Pairs at distance `pi * eta` or more are forbidden. A `scale` of one over the largest finite
     value gives the rescaled cost of the Spar-Sink paper's echocardiogram experiments.

@@ -42,7 +42,7 @@ class TracedCost:
 
 
 def _embedded(jaxpr: Jaxpr) -> Iterator[bytes]:
-    """The values inside a jaxpr that its text leaves out."""
+    """Returns the values inside a jaxpr that its text leaves out."""
     for equation in jaxpr.eqns:
         values = [x.val for x in equation.invars if isinstance(x, Literal)]
         for part in jax.tree.leaves(equation.params):
@@ -53,7 +53,7 @@ def _embedded(jaxpr: Jaxpr) -> Iterator[bytes]:
 
 
 def traced(cost: CostFunction, dimension: int, dtype: np.dtype) -> CostFunction:
-    """`cost` as it is now, for points of this kind."""
+    """Returns `cost` as it is now, for points of this kind."""
     if is_known(cost) or isinstance(cost, TracedCost):
         return cost
     point = jax.ShapeDtypeStruct((dimension,), dtype)

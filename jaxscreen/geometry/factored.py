@@ -20,7 +20,8 @@ class Factored(PointCloud):
     """
 
     def __init__(self, left: ArrayLike, right: ArrayLike) -> None:
-        left, right = as_array(left, "left"), as_array(right, "right")
+        left = as_array(left, "left")
+        right = as_array(right, "right")
         if (
             min(left.ndim, right.ndim) < 2
             or left.shape[-1] != right.shape[-1]

@@ -19,12 +19,12 @@ CostLike: TypeAlias = ArrayLike | PointCloud | Grid | BCOO | BCSR
 
 
 def shape_of(cost: Cost) -> tuple[int, int]:
-    """The (n, m) of a checked cost."""
+    """Returns the (n, m) of a checked cost."""
     return (cost.size, cost.size) if isinstance(cost, Grid) else (cost.shape[-2], cost.shape[-1])
 
 
 def function_of(cost: Cost) -> CostFunction | None:
-    """The function of two points behind a cloud or a grid."""
+    """Returns the function of two points behind a cloud or a grid."""
     return getattr(cost, "cost", None)
 
 
@@ -58,7 +58,7 @@ def as_cost(cost: CostLike) -> Cost:
 
 
 def numbers_in(cost: Cost) -> list[Array]:
-    """The arrays of a cost that decide the working precision. A spacing is like epsilon."""
+    """Returns the arrays of a cost that decide the working precision. A spacing is like epsilon."""
     match cost:
         case PointCloud():
             return [cost.x, cost.targets]
@@ -68,10 +68,11 @@ def numbers_in(cost: Cost) -> list[Array]:
 
 
 def cast_cost(cost: Cost, dtype: np.dtype) -> Cost:
-    """The cost with its numbers in `dtype`, and its function as it is now."""
+    """Returns the cost with its numbers in `dtype`, and its function as it is now."""
     match cost:
         case PointCloud():
-            x, y = cast(cost.x, dtype), None if cost.y is None else cast(cost.y, dtype)
+            x = cast(cost.x, dtype)
+            y = None if cost.y is None else cast(cost.y, dtype)
             return cost.between(x, y, traced(cost.cost, x.shape[1], dtype))
         case Grid():
             spacing = cast(cost.spacing, dtype)
@@ -83,7 +84,7 @@ def cast_cost(cost: Cost, dtype: np.dtype) -> Cost:
 
 
 def known_symmetric(cost: Cost) -> bool:
-    """Whether a checked cost is certain to equal its transpose, without tracing its values."""
+    """Returns whether a cost is certain to equal its transpose, without tracing its values."""
     if (function := function_of(cost)) is not None:
         return has_one_support(cost) and is_symmetric(function)
     if isinstance(cost, BCOO) or is_traced(cost):
@@ -92,14 +93,14 @@ def known_symmetric(cost: Cost) -> bool:
 
 
 def has_one_support(cost: Cost) -> bool:
-    """Whether the rows and the columns can stand for the same points."""
+    """Returns whether the rows and the columns can stand for the same points."""
     if isinstance(cost, PointCloud):
         return cost.y is None or cost.y is cost.x
     return shape_of(cost)[0] == shape_of(cost)[1]
 
 
 def may_hold_penalties(cost: Cost) -> bool:
-    """Whether the user chose the entries, so that some may be huge or forbidden at will."""
+    """Returns whether the user chose the entries, so that some may be huge or forbidden at will."""
     function = function_of(cost)
     return function is None or not is_known(function)
 

@@ -39,7 +39,7 @@ def _from_host(value: Any, name: str, masked: float | None) -> np.ndarray:
 
 
 def as_array(value: object, name: str, masked: float | None = None) -> AnyArray:
-    """An array of real numbers. Masked entries become `masked`, or are refused without it."""
+    """Returns an array of real numbers. Masked entries become `masked`, or else are refused."""
     array: AnyArray
     if isinstance(value, Array) or (isinstance(value, (list, tuple)) and is_traced(value)):
         array = value if isinstance(value, Array) else jnp.asarray(value)
@@ -51,13 +51,13 @@ def as_array(value: object, name: str, masked: float | None = None) -> AnyArray:
 
 
 def float_dtype(*arrays: AnyArray) -> np.dtype:
-    """The widest float among `arrays`, at least float32; JAX's default if none is a float."""
+    """Returns the widest float among `arrays`, at least float32; JAX's default for integers."""
     sizes = [x.dtype.itemsize for x in arrays if x.dtype.kind not in "iub"]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
 
 
 def cast(array: AnyArray, dtype: DTypeLike) -> Array:
-    """`array` in `dtype`, never weakly typed, so that `1` and `1.0` share a compilation.
+    """Returns `array` in `dtype`, never weakly typed, so that `1` and `1.0` share a compilation.
 
     A host array stays one, to be moved by the program that takes it.
     """
@@ -68,7 +68,7 @@ def cast(array: AnyArray, dtype: DTypeLike) -> Array:
 
 
 def on_host(array: AnyArray) -> bool:
-    """Whether `array` can be read at no great cost: it is concrete, and not sharded."""
+    """Returns whether `array` can be read at no great cost: it is concrete, and not sharded."""
     if isinstance(array, (np.ndarray, np.generic)):
         return True
     if is_traced(array) or isinstance(array.sharding, jax.NamedSharding):
@@ -76,13 +76,13 @@ def on_host(array: AnyArray) -> bool:
     return array.sharding.num_devices == 1
 
 
-def resized(array: Array, *sizes: int, fill: float | None = None) -> Array:
-    """A host array with its leading axes cut or extended to `sizes`.
+def resized(array: Array, *sizes: int, fill: float | None = None, copy: bool = False) -> Array:
+    """Returns a host array with its leading axes cut or extended to `sizes`.
 
-    New entries hold `fill`, or by default repeat the last ones.
+    New entries hold `fill`, or by default repeat the last ones. Without `copy`, it may be a view.
     """
     kept = np.asarray(array)[tuple(map(slice, sizes))]
-    if kept.shape[: len(sizes)] == sizes:
+    if kept.shape[: len(sizes)] == sizes and not copy:
         return kept  # type: ignore[return-value]
     result = np.empty(sizes + kept.shape[len(sizes) :], kept.dtype)
     result[tuple(map(slice, kept.shape))] = kept
@@ -93,7 +93,7 @@ def resized(array: Array, *sizes: int, fill: float | None = None) -> Array:
 
 
 def as_count(value: Scalar | None, name: str) -> int:
-    """A size, which has to be known while tracing."""
+    """Returns a size, which has to be known while tracing."""
     if is_traced(value):
         raise ValueError(f"`{name}` sets array sizes, so it must be static under jax.jit")
     number = array.item() if (array := np.asarray(value)).ndim == 0 else None
@@ -103,7 +103,7 @@ def as_count(value: Scalar | None, name: str) -> int:
 
 
 def as_key(key: Array | None) -> Array:
-    """A typed key from either kind of JAX key."""
+    """Returns a typed key from either kind of JAX key."""
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape == ():
             return key
@@ -113,5 +113,5 @@ def as_key(key: Array | None) -> Array:
 
 
 def gather(values: Array, indices: Array) -> Array:
-    """`values[indices]` for indices known to be in range."""
+    """Returns `values[indices]` for indices known to be in range."""
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -24,17 +24,17 @@ Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with 
 
 
 def any_batched(flags: object) -> bool:
-    """Whether a pytree of flags marks any leaf as batched."""
+    """Returns whether a pytree of flags marks any leaf as batched."""
     return any(jax.tree.leaves(flags))
 
 
 def all_batched(tree: object) -> object:
-    """The flags of a pytree whose leaves all have a batch axis."""
+    """Returns the flags of a pytree whose leaves all have a batch axis."""
     return jax.tree.map(lambda _: True, tree)
 
 
 def group_size(numbers: int, least: int = 1) -> PerPlatform:
-    """How many members to run at once when each works on this many numbers.
+    """Returns how many members to run at once when each works on this many numbers.
 
     On one CPU, a group that fits the cache is faster than a whole batch, and waits less for its
     slowest member. Accelerators and sharded batches take as many members as 1 GiB holds.
@@ -47,7 +47,7 @@ def group_size(numbers: int, least: int = 1) -> PerPlatform:
 def map_over(
     function: Callable[..., Output], batched: Flags, *arguments: object, group: PerPlatform
 ) -> Output:
-    """`vmap` of `function` over the marked leaves, on about `group` members at a time."""
+    """Returns `vmap` of `function` over the marked leaves, on about `group` members at a time."""
     leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     arrays = [leaves[k] for k in chosen]
@@ -85,7 +85,7 @@ def redo(
     wanted: Array,
     group: PerPlatform,
 ) -> Output:
-    """`results`, with the `wanted` members replaced by what `function` gives for them."""
+    """Returns `results`, with the `wanted` members replaced by what `function` gives for them."""
 
     def in_rounds(count: int) -> Output:
         def advance(state: tuple[Output, Array]) -> tuple[Output, Array]:
@@ -129,7 +129,7 @@ def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[O
 
 
 def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function:
-    """`function`, with `rule(batched, *arguments)` in place of its `vmap`.
+    """Returns `function`, with `rule(batched, *arguments)` in place of its `vmap`.
 
     Nested `vmap`s reach the rule as one, unless that would copy the first argument.
     """

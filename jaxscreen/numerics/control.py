@@ -18,7 +18,7 @@ Output = TypeVar("Output")
 def while_loop(
     go_on: Callable[[State], Array], step: Callable[[State], State], start: State
 ) -> State:
-    """`lax.while_loop`. A step's results take the dtypes of `start`.
+    """Returns `lax.while_loop`. A step's results take the dtypes of `start`.
 
     XLA compiles a kernel for each scalar in a loop's state, so they all travel in one vector.
     """
@@ -67,7 +67,7 @@ def _unpack(packed: Array, dtypes: tuple[np.dtype, ...]) -> list[Array]:
 
 @jax.custom_batching.custom_vmap
 def largest_member(count: Array) -> Array:
-    """`count`, or under `vmap` one unbatched count: the largest of any member."""
+    """Returns `count`, or under `vmap` one unbatched count: the largest of any member."""
     return count
 
 
@@ -77,12 +77,12 @@ def _largest_member_rule(size: int, batched: list[bool], count: Array) -> tuple[
 
 
 def any_member(flag: Array) -> Array:
-    """`flag`, or under `vmap` one unbatched flag that holds if it does for any member."""
+    """Returns `flag`, or under `vmap` one unbatched flag that holds if it does for any member."""
     return largest_member(flag)
 
 
 def is_alone(value: Array) -> Array:
-    """Whether `value` has no batch axis from `vmap`, or one of length 1."""
+    """Returns whether `value` has no batch axis from `vmap`, or one of length 1."""
     alone = jax.custom_batching.custom_vmap(lambda _: jnp.ones((), bool))
     alone.def_vmap(lambda size, _, x: (is_alone(x) & (size == 1), False))
     return alone(value)
@@ -107,13 +107,13 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
 
 
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
-    """`when` for a long `change`, as a loop of at most one turn. A CPU's branch gets one thread."""
+    """Returns `when` for a long `change`, as a loop: on a CPU, a branch gets only one thread."""
     traced, shape = jax.make_jaxpr(change, return_shape=True)(value)
 
     def turn(count: Array, old: State) -> State:
         # Without this, XLA moves the work in front of the loop, where it is always done.
-        _, held = lax.optimization_barrier((count, traced.consts))
-        new = jax.core.eval_jaxpr(traced.jaxpr, held, *jax.tree.leaves(old))
+        _, constants = lax.optimization_barrier((count, traced.consts))
+        new = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(old))
         return select(condition, jax.tree.unflatten(jax.tree.structure(shape), new), old)
 
     return lax.fori_loop(0, any_member(condition).astype(jnp.int32), turn, value)
@@ -127,7 +127,7 @@ class PerPlatform(NamedTuple):
 
 
 def by_platform(function: Callable[[int], Output], sizes: PerPlatform) -> Output:
-    """`function(size)` with the size for the platform that the program is lowered for."""
+    """Returns `function(size)` with the size for the platform that the program is lowered for."""
     if sizes.cpu == sizes.accelerator:
         return function(sizes.cpu)
     return lax.platform_dependent(

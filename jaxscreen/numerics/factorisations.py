@@ -15,9 +15,10 @@ from jaxscreen.numerics.sums import dot
 
 
 def eliminate(system: Array) -> Array:
-    """Returns the solution of a small positive definite system, whose last column is its right side.
+    """Returns the solution of a small positive definite system, given as an augmented matrix.
 
-    This is Gauss-Jordan elimination. Plain array operations batch and shard well, where LAPACK is called once per member.
+    This is Gauss-Jordan elimination. Plain array operations batch and shard well, where LAPACK is
+    called once per member.
     """
     size = len(system)
 
@@ -48,7 +49,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 @unbatched_on_cpu
 def left_singular_vectors(matrix: Array) -> Array:
-    """The leading ones first. They have no derivative."""
+    """Returns the leading ones first. They have no derivative."""
     return jnp.linalg.svd(matrix, full_matrices=False)[0]
 
 
@@ -61,14 +62,16 @@ def pseudo_inverse(matrix: Array) -> Array:
 
 @pseudo_inverse.defjvp
 def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
-    (matrix,), (change,), inverse = primals, tangents, pseudo_inverse(*primals)
+    (matrix,) = primals
+    (change,) = tangents
+    inverse = pseudo_inverse(*primals)
     outside = change.T - dot(dot(change.T, matrix), inverse)
     return inverse, dot(dot(inverse, inverse.T), outside) - dot(dot(inverse, change), inverse)
 
 
 @jax.custom_jvp
 def orthonormal(matrix: Array) -> Array:
-    """The Q of a thin QR factorisation."""
+    """Returns the Q of a thin QR factorisation."""
     return unbatched_on_cpu(lambda x: jnp.linalg.qr(x)[0])(matrix)
 
 
@@ -83,7 +86,7 @@ def _orthonormal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
 
 @jax.custom_jvp
 def eigenpairs(matrix: Array) -> Pair:
-    """The rising eigenvalues of a symmetric matrix, and its eigenvectors."""
+    """Returns the rising eigenvalues of a symmetric matrix, and its eigenvectors."""
     return unbatched_on_cpu(lambda x: tuple(jnp.linalg.eigh(x)))(matrix)
 
 

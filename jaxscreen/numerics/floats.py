@@ -25,7 +25,7 @@ class Limits(NamedTuple):
 
 
 def limits(like: Array) -> Limits:
-    """Limits for the dtype of `like`."""
+    """Returns limits for the dtype of `like`."""
     info = jnp.finfo(jnp.result_type(like, 0.0))
     span = math.log(float(info.max)) / 88.7
     rounding = float(info.eps)
@@ -36,7 +36,7 @@ def limits(like: Array) -> Limits:
 
 
 def safe_log(x: Array, at_zero: float = -math.inf) -> Array:
-    """The logarithm, with a chosen value and a zero derivative at 0.
+    """Returns the logarithm, with a chosen value and a zero derivative at 0.
 
     Here and below, a subnormal number counts as 0: a GPU keeps it, and its inverse overflows.
     """
@@ -45,40 +45,40 @@ def safe_log(x: Array, at_zero: float = -math.inf) -> Array:
 
 
 def _corrected_log(x: Array) -> Array:
-    rough = safe_log(x, 0.0)
-    correction = x * jnp.exp(-rough) - 1
-    return jnp.where(jnp.abs(correction) < 0.01, rough + correction, safe_log(x))
+    estimate = safe_log(x, 0.0)
+    correction = x * jnp.exp(-estimate) - 1
+    return jnp.where(jnp.abs(correction) < 0.01, estimate + correction, safe_log(x))
 
 
 def accurate_log(x: Array) -> Array:
-    """`safe_log`. A TPU's own is good to only four digits, so it gets a Newton step."""
+    """Returns `safe_log`. A TPU's own is good to only four digits, so it gets a Newton step."""
     return lax.platform_dependent(x, cpu=safe_log, default=_corrected_log)
 
 
 def safe_divide(x: Array, y: Array) -> Array:
-    """`x / y`, or 0 where `y` is 0."""
+    """Returns `x / y`, or 0 where `y` is 0."""
     zero = jnp.abs(y) < limits(y).tiny
     return jnp.where(zero, 0, x / jnp.where(zero, 1, y))
 
 
 def safe_sqrt(x: Array) -> Array:
-    """The square root, with value and derivative 0 at and below 0."""
+    """Returns the square root, with value and derivative 0 at and below 0."""
     zero = x < limits(x).tiny
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
 def below_overflow(x: Array) -> Array:
-    """`x`, lowered to where `exp(x)` is finite. A zero weight times inf would be NaN."""
+    """Returns `x`, lowered to where `exp(x)` is finite. A zero weight times inf would be NaN."""
     return jnp.minimum(x, limits(x).cap + limits(x).high)
 
 
 def in_range(log_sums: Array) -> Pair:
-    """Kernel sums made finite, and which of them can be trusted. NaN is kept."""
+    """Returns kernel sums made finite, and which of them can be trusted. NaN is kept."""
     bounds = limits(log_sums)
     trusted = ~((log_sums < bounds.low) | (log_sums > bounds.high))
     return below_overflow(jnp.maximum(log_sums, bounds.low)), trusted
 
 
 def nan_if(value: Array, condition: Array) -> Array:
-    """NaN where `condition` holds. A product, so that the gradient is NaN as well."""
+    """Returns NaN where `condition` holds. A product, so that the gradient is NaN as well."""
     return value * jnp.where(condition, jnp.nan, 1).astype(value.dtype)

@@ -31,7 +31,7 @@ mlir.register_lowering(_relabel, lambda _, x, old, new: [x])
 
 
 def varying_axes(tree: object) -> Axes:
-    """The axes of a `shard_map` over which any leaf varies."""
+    """Returns the axes of a `shard_map` over which any leaf varies."""
     kinds = (
         getattr(getattr(x, "aval", x), "manual_axis_type", None) for x in jax.tree.leaves(tree)
     )
@@ -39,7 +39,7 @@ def varying_axes(tree: object) -> Axes:
 
 
 def labelled(tree: T, axes: Axes) -> T:
-    """`tree` with every leaf said to vary over exactly `axes`."""
+    """Returns `tree` with every leaf said to vary over exactly `axes`."""
 
     def one(x: Array) -> Array:
         old = varying_axes(x)
@@ -49,7 +49,7 @@ def labelled(tree: T, axes: Axes) -> T:
 
 
 def unlabelled(x: Array, axes: Axes) -> Array:
-    """An input of work that varies over `axes`. If it is replicated, its gradient is their sum."""
+    """Returns `x` for work that varies over `axes`. A replicated x gets their summed gradient."""
     missing = tuple(sorted(axes - varying_axes(x)))
     return labelled(lax.pcast(x, missing, to="varying") if missing else x, frozenset())
 
@@ -62,7 +62,8 @@ def evaluate_unlabelled(jaxpr: Jaxpr, arguments: Sequence[Array]) -> list[Array]
         return x.val if isinstance(x, Literal) else known[x]
 
     for equation in jaxpr.eqns:
-        results, name = [read(x) for x in equation.invars], equation.primitive.name
+        results = [read(x) for x in equation.invars]
+        name = equation.primitive.name
         if name == "jit":
             inner = equation.params["jaxpr"]
             results = evaluate_unlabelled(inner.jaxpr, [*inner.consts, *results])

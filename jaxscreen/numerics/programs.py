@@ -29,19 +29,20 @@ _SMALL: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
 )
-_LONGEST_AXIS, _MOST_BINS = 2**14, 2**12
+_LONGEST_AXIS = 2**14
+_MOST_BINS = 2**12
 
 with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
 
 
 def is_eager() -> bool:
-    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transform."""
+    """Returns whether the caller is outside `jit`, `vmap`, `grad` and every other transform."""
     return get_opaque_trace_state() == _NO_TRANSFORM
 
 
 def with_default_modes(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """`function` under JAX's default promotion and transfer rules, whatever the caller's are.
+    """Returns `function` under JAX's default promotion and transfer rules, not the caller's.
 
     Entry points need this, and so do derivative and batching rules, which JAX traces later.
     """
@@ -59,7 +60,7 @@ def with_default_modes(function: Callable[Arguments, Output]) -> Callable[Argume
 
 
 def row_shards(array: Array) -> int:
-    """Into how many equal parts the rows of `array` may be sharded.
+    """Returns into how many equal parts the rows of `array` may be sharded.
 
     A traced array shows its mesh, but not how it is laid out. Guessing too many parts is harmless.
     """
@@ -73,7 +74,7 @@ def _map_arrays(function: Callable[[Array], Array], tree: Output) -> Output:
 
 
 def _moved(tree: Output, mesh: AbstractMesh, axes: Mapping[int, str]) -> Output:
-    """`tree` on `mesh`, with arrays sharded over the axis that goes with their number of rows."""
+    """Returns `tree` on `mesh`, each array sharded over the axis for its number of rows."""
 
     def one(x: Array) -> Array:
         spec = PartitionSpec(*(axes.get(rows) for rows in x.shape[:1]))
@@ -112,7 +113,7 @@ def _on_any_mesh(function: Callable[Arguments, Output]) -> Callable[Arguments, O
 
 @functools.cache
 def _known(options: Options) -> bool:
-    """Whether this version of XLA has these options. Later ones drop some."""
+    """Returns whether this version of XLA has these options. Later ones drop some."""
 
     def option_probe() -> tuple[()]:
         return ()
@@ -125,7 +126,7 @@ def _known(options: Options) -> bool:
 
 
 def _is_small(arguments: Sequence[object]) -> bool:
-    """Whether a program has only short sums, judging by its counts, arrays and grids."""
+    """Returns whether a program has only short sums, judging by its counts, arrays and grids."""
     leaves, structure = jax.tree.flatten(arguments)
     sizes = [k for k in arguments if type(k) is int] + [
         k for x in leaves for k in getattr(x, "shape", ())
@@ -143,7 +144,7 @@ def _static_sizes_are_small(structure: jax.tree_util.PyTreeDef) -> bool:
 
 
 def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
-    """`jax.jit` with these static arguments, for arrays on a mesh of any kind."""
+    """Returns `jax.jit` with these static arguments, for arrays on a mesh of any kind."""
 
     def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
         body = with_default_modes(_on_any_mesh(function))

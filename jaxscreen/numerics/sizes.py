@@ -1,4 +1,4 @@
-"""Size classes. Plain calls are padded to them on the host, so that they share programs.
+"""Size classes. Eager calls are padded to them on the host, so that they share programs.
 
 Padding or cutting a device array would itself compile a program for every shape.
 """
@@ -16,7 +16,7 @@ _MOST_PAIRS = 2**22
 
 
 def size_class(n: int, m: int, cheap: bool = False) -> tuple[int, int] | None:
-    """The shape to pad an n x m problem to, or None to leave it.
+    """Returns the shape to pad an n x m problem to, or None to leave it.
 
     Small problems get a few square classes, since they take far longer to compile than to solve.
     Larger ones grow by at most an eighth a side, and only if padding them is `cheap`.
@@ -28,5 +28,5 @@ def size_class(n: int, m: int, cheap: bool = False) -> tuple[int, int] | None:
 
 
 def placed(tree: T, like: Array) -> T:
-    """Host arrays as JAX arrays, on the device of `like` if that is committed to one."""
+    """Returns host arrays as JAX arrays, on the device of `like` if that is committed to one."""
     return jax.device_put(tree, like.sharding if like.committed else None)

@@ -19,7 +19,7 @@ _SHORT = 2**14
 
 
 def dot(x: Array, y: Array) -> Array:
-    """`x @ y` at full precision; accelerators otherwise round the inputs to TF32 or bfloat16."""
+    """Returns `x @ y` at full precision. Accelerators would round to TF32 or bfloat16."""
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 
 
@@ -62,7 +62,7 @@ def along(weights: Array, like: Array) -> Array:
 
 
 def log_mean_exp(x: Array, weights: Array) -> Array:
-    """`log sum(weights * exp(x))` over axis 0, whatever `x` holds under a zero weight.
+    """Returns `log sum(weights * exp(x))` over axis 0, whatever `x` holds under a zero weight.
 
     It is 0 if all weights are zero.
     """
@@ -73,7 +73,7 @@ def log_mean_exp(x: Array, weights: Array) -> Array:
 
 
 def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | float = 0.0) -> Array:
-    """`log sum(shares * exp(power * x)) / power` over axis 0, for shares that sum to 1.
+    """Returns `log sum(shares * exp(power * x)) / power` over axis 0, for shares that sum to 1.
 
     The shares are `weights * exp(tilt)`. A small power keeps its digits, and a power of 0 or None
     gives the limit, `sum(shares * x)`.
@@ -98,7 +98,7 @@ def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | floa
 
 
 def norm(values: Array, weights: Array, axis: int) -> Array:
-    """`sqrt(sum(weights * values**2))`, without overflow or underflow in the squares."""
+    """Returns `sqrt(sum(weights * values**2))`, without overflow or underflow in the squares."""
     unit = lax.stop_gradient(jnp.max(jnp.abs(values), axis=axis, keepdims=True))
     unit = jnp.where(unit > 0, unit, 1)
     squares = weights.astype(values.dtype) * (values * (1 / unit)) ** 2
@@ -106,7 +106,7 @@ def norm(values: Array, weights: Array, axis: int) -> Array:
 
 
 def moments(values: Array, weights: Array, axis: int) -> tuple[Array, Array, Array]:
-    """Total weight, mean and standard deviation along an axis."""
+    """Returns total weight, mean and standard deviation along an axis."""
     weights = weights.astype(values.dtype)
     count = jnp.sum(weights, axis=axis, keepdims=True)
     share = weights * safe_divide(jnp.ones_like(count), count)

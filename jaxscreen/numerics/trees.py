@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def static(*, default: T = dataclasses.MISSING, kw_only: bool = False) -> T:  # type: ignore[assignment]
-    """A field of a `pytree` class that belongs to the compiled program."""
+    """Returns a field of a `pytree` class that belongs to the compiled program."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
@@ -23,22 +23,22 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def with_leaves(tree: T, positions: Sequence[int], values: Sequence[object]) -> T:
-    """`tree` with the leaves at these positions replaced."""
+    """Returns `tree` with the leaves at these positions replaced."""
     leaves, structure = jax.tree.flatten(tree)
     given = dict(zip(positions, values, strict=True))
     return jax.tree.unflatten(structure, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def select(condition: Array | bool, yes: T, no: T) -> T:
-    """`jnp.where` over two pytrees."""
+    """Returns `jnp.where` over two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), yes, no)
 
 
 def zeros_like_result(function: Callable[[], T]) -> T:
-    """Zeros in the shape of `function()`, to start a loop without a second copy of it."""
+    """Returns zeros in the shape of `function()`, to start a loop without a second copy of it."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function))
 
 
 def is_traced(tree: object) -> bool:
-    """Whether any leaf is being traced by `jit`, `vmap`, `grad` or the like."""
+    """Returns whether any leaf is being traced by `jit`, `vmap`, `grad` or the like."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -47,7 +47,7 @@ def greenkhorn(
 
 
 def _violation(target: Array, actual: Array) -> Array:
-    """The paper's `actual - target + target * log(target / actual)`, without cancellation."""
+    """Returns `actual - target + target * log(target / actual)`, without cancellation."""
     excess = jnp.maximum(safe_divide(actual - target, target), limits(target).rounding - 1)
     return target * jnp.where(jnp.abs(excess) < 0.02, excess**2 / 2, excess - jnp.log1p(excess))
 
@@ -93,7 +93,10 @@ def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
     """Returns n + m greedy updates of both log-scalings, from freshly summed marginals."""
     conditions = scaling.rows, scaling.columns
     logs = jnp.split(x, [scaling.rows.weights.size])
-    sides, terms, targets, plain = [], [], [], []
+    sides = []
+    terms = []
+    targets = []
+    plain = []
     for k, condition in enumerate(conditions):
         sums = scaling.operator.apply(jnp.exp(logs[1 - k]), 1 - k)
         log_sums, sound = in_range(accurate_log(sums))

@@ -52,7 +52,7 @@ def sinkhorn(
     mass: Scalar | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Minimise `<C, P> + epsilon * R(P)` over plans with marginals `a` and `b`.
+    """Returns the plan with marginals `a` and `b` that minimises `<C, P> + epsilon * R(P)`.
 
     With `rho`, the marginals are only penalised, by `rho * (KL(P 1 | a) + KL(P^T 1 | b))`.
 
@@ -81,7 +81,8 @@ def sinkhorn(
             raise ValueError("`mass` asks for partial transport, which takes no `rho` or `init`")
         problem = replace(problem, mass=checks.scalar(mass, "mass", problem.dtype))
         return report("sinkhorn", problem, _solve_partial(larger := padded(problem)), larger)
-    larger, start = padded(problem), as_potentials(init, problem)
+    larger = padded(problem)
+    start = as_potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
     # A padded call would rather share the usual program.
@@ -130,7 +131,8 @@ def solve(
 
 @program()
 def _solve_partial(problem: Problem) -> Finalized[Solution]:
-    validated, mass = validate_values(problem, offsets=False), problem.mass
+    validated = validate_values(problem, offsets=False)
+    mass = problem.mass
     assert mass is not None
     most = jnp.minimum(*(side.mass for side in validated.transport.sides))
     validated = validated.with_errors(

@@ -1,7 +1,7 @@
 """The one path that checks input and reports failure.
 
 Shapes and options are checked while tracing. Values are checked inside the compiled
-program, which returns the number of the first fault. Outside any transform that number
+program, which returns the code of the first error. Outside any transform that code
 becomes a ValueError; under one, it becomes `INVALID_INPUT` and NaN.
 """
 
@@ -56,10 +56,7 @@ ERRORS = {
     "inner": "`inner` must be positive and finite",
     "min_inner": "`min_inner` must be between 0 and 1 / rank",
     "finite_cost": "`cost` must be finite here; use `sinkhorn` where pairs are forbidden",
-    "spaces": (
-        "`source` and `target` must be finite, with entries below 1e14; rescale them, and give a "
-        "graph as a dense matrix of its edges or distances"
-    ),
+    "spaces": "`source` and `target` must be finite, with entries below 1e14; rescale them",
     "alpha": "`alpha` must be between 0 and 1",
     "plan": "`init` must be a finite, non-negative plan with a positive sum",
     "tol": "`tol` must be a number that is not negative",
@@ -90,14 +87,14 @@ _ADVICE = {
 
 
 def choice(value: object, name: str, options: Sequence[str]) -> str:
-    """`value`, if it is one of `options`."""
+    """Returns `value`, if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
 
 
 def rank(value: int, shape: tuple[int, int], dtype: np.dtype, kernels: int = 1) -> int:
-    """A rank whose factors fit in memory, with their working copies."""
+    """Returns a rank whose factors fit in memory, with their working copies."""
     number = as_count(value, "rank")
     size = 8 * kernels * min(number, *shape) * sum(shape) * dtype.itemsize
     require(size, f"rank {number} on a cost of shape {shape}", "Lower `rank`")
@@ -105,7 +102,7 @@ def rank(value: int, shape: tuple[int, int], dtype: np.dtype, kernels: int = 1) 
 
 
 def scalar(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
-    """One number in `dtype`, as an array so that a new value never recompiles."""
+    """Returns one number in `dtype`, as an array so that a new value never recompiles."""
     if type(value) in (int, float) and abs(value) < 1e38:  # type: ignore[arg-type]
         return np.asarray(value, dtype)  # type: ignore[return-value]
     array = as_array(value, name)
@@ -115,7 +112,7 @@ def scalar(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
 
 
 def sweeps(max_iter: Scalar) -> Array:
-    """`max_iter` as an int32, with room to count past it."""
+    """Returns `max_iter` as an int32, with room to count past it."""
     array = as_array(max_iter, "max_iter")
     return scalar(
         np.minimum(np.asarray(array, float), NEVER - 1) if on_host(array) else array,
@@ -125,19 +122,19 @@ def sweeps(max_iter: Scalar) -> Array:
 
 
 def checked_mass(weights: Array) -> Array:
-    """The sums along the last axis; NaN for a histogram that is unusable."""
+    """Returns the sums along the last axis; NaN for a histogram that is unusable."""
     ones = jnp.ones(weights.shape[-1], weights.dtype)
     sums = weighted_sum(jnp.where(weights >= 0, weights, jnp.nan), ones)
     return jnp.where((sums > 0) & jnp.isfinite(sums), sums, jnp.nan)
 
 
 def bad_weights(weights: Array) -> Array:
-    """Whether any histogram along the last axis is unusable."""
+    """Returns whether any histogram along the last axis is unusable."""
     return jnp.isnan(checked_mass(weights)).any()
 
 
 def bad_geometry(cost: Cost) -> dict[str, Array]:
-    """The faults of a cost that can be seen without evaluating it."""
+    """Returns the errors of a cost that can be seen without evaluating it."""
     match cost:
         case PointCloud():
             return {
@@ -153,7 +150,7 @@ def bad_geometry(cost: Cost) -> dict[str, Array]:
 def bad_settings(
     epsilon: Array | None, rho: Array | None, tol: Array, max_iter: Array
 ) -> dict[str, Array | bool]:
-    """The faults of the numbers that every solver takes."""
+    """Returns the errors of the numbers that every solver takes."""
     return {
         "epsilon": epsilon is not None and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         "rho": rho is not None and ~jnp.all(rho > 0),
@@ -163,7 +160,7 @@ def bad_settings(
 
 
 def first_error(previous: Array | int = 0, **flags: Array | bool) -> Array:
-    """`previous` if it is a fault, else the number of the first flag that holds, else 0."""
+    """Returns `previous` if it is an error code, else that of the first true flag, else 0."""
     error_code = jnp.zeros((), jnp.int32)
     for number, name in reversed(list(enumerate(ERRORS, 1))):
         if name in flags:
@@ -179,7 +176,7 @@ class Result(Protocol):
 def finalize(
     result: R, error_code: Array, values: Sequence[str], implied: Sequence[str] = ()
 ) -> tuple[R, Array]:
-    """Settle a result's status, and turn its `values` and their gradients to NaN on a fault.
+    """Returns a result and its error code. On an error, `values` and their gradients are NaN.
 
     The loop reports `INVALID_INPUT` when it meets NaN, which can only come from the cost.
     The `implied` fields are finite whenever the `values` are, so they are not checked.
@@ -195,8 +192,8 @@ def finalize(
         (solved & ~finite, Status.STALLED),
         otherwise=result.status,
     )
-    nan_if_bad = {name: nan_if(x, error_code > 0) for name, x in present.items()}
-    return replace(result, status=status, **nan_if_bad), error_code  # type: ignore[type-var]
+    marked = {name: nan_if(x, error_code > 0) for name, x in present.items()}
+    return replace(result, status=status, **marked), error_code  # type: ignore[type-var]
 
 
 _gathered: contextvars.ContextVar[list[tuple[Status, str]] | None] = contextvars.ContextVar(
@@ -231,7 +228,7 @@ def raise_or_warn(
     caution: str | None = None,
     about: Sequence[Status] = (Status.APPROXIMATE,),
 ) -> None:
-    """Raise on a fault and warn of a failure, unless they are traced.
+    """Raises on an error code and warns of a failure, unless they are traced.
 
     The statuses that the `caution` is `about` get a warning only if there is one to give.
     """
@@ -245,7 +242,7 @@ def raise_or_warn(
 
 
 def caution_for(marginal_error: Array, tol: Scalar = 0.0) -> str | None:
-    """What to tell the user about plans whose status is `APPROXIMATE`."""
+    """Returns what to tell the user about plans whose status is `APPROXIMATE`."""
     if is_traced((marginal_error, tol)):
         return None
     error = float(np.asarray(marginal_error).max(initial=0))

@@ -24,13 +24,15 @@ class Configured:
 
     @classmethod
     def of(cls, solver: Any, **options: Any) -> "Configured":
-        if isinstance(solver, Configured):
-            solver, options = solver.function, solver.keywords | options
-        elif isinstance(solver, functools.partial) and not solver.args:
-            solver, options = solver.func, solver.keywords | options
+        if isinstance(solver, Configured) or (
+            isinstance(solver, functools.partial) and not solver.args
+        ):
+            options = solver.keywords | options
+            solver = solver.function if isinstance(solver, Configured) else solver.func
         if not callable(solver):
             raise ValueError(f"`solver` must be a function such as js.sinkhorn; got {solver!r}")
-        values, choices = {}, {}
+        values = {}
+        choices = {}
         for name, value in sorted(options.items()):
             if name in _TRACED or isinstance(value, (jax.Array, np.ndarray)):
                 values[name] = float(value) if type(value) is int else value
@@ -48,3 +50,8 @@ class Configured:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self.function(*arguments, **(self.keywords | options))
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """Returns the options that are not None, so that a solver keeps its defaults for the rest."""
+    return {name: value for name, value in options.items() if value is not None}

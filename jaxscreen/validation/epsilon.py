@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.kernel import CostKernel
 from jaxscreen.core.scales import penalty_ceiling
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 
@@ -13,9 +13,9 @@ _SUBSAMPLE = 1024
 
 
 def default_epsilon(
-    kernel: Kernel, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
+    kernel: CostKernel, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
 ) -> Array:
-    """A share of the deviation of the costs between the masked points.
+    """Returns a share of the deviation of the costs between the masked points.
 
     If the cost is constant, its size or 1 stands in. With `penalties`, huge entries are left out.
     """
@@ -33,16 +33,18 @@ def default_epsilon(
 def sampled_epsilon(
     kernel: Blocks, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
 ) -> Array:
-    """`default_epsilon` from a subsample of the masked points, if they are many."""
-    (rows, row_mask), (columns, column_mask) = thin(rows), thin(columns)
+    """Returns `default_epsilon` from a subsample of the masked points, if they are many."""
+    (rows, row_mask) = thin(rows)
+    (columns, column_mask) = thin(columns)
     offsets = offsets and (offsets[0][rows], offsets[1][columns])
     return default_epsilon(kernel.take(rows, columns), row_mask, column_mask, penalties, offsets)
 
 
 def thin(mask: Array, most: int = _SUBSAMPLE) -> Pair:
-    """Indices spread evenly over the masked points, and which of them to count."""
+    """Returns indices spread evenly over the masked points, and which of them to count."""
     if mask.size <= most:
         return jnp.arange(mask.size), mask
-    ranks, slots = jnp.cumsum(mask), jnp.arange(most)
+    ranks = jnp.cumsum(mask)
+    slots = jnp.arange(most)
     wanted = slots * jnp.maximum(ranks[-1] / most, 1)
     return jnp.minimum(jnp.searchsorted(ranks, wanted, "right"), mask.size - 1), slots < ranks[-1]

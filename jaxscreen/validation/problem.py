@@ -86,12 +86,9 @@ class Problem:
 
 
 def _rho(rho: Rho, dtype: np.dtype) -> Array:
-    sides = (
-        [np.inf if side is None else side for side in rho]
-        if isinstance(rho, (tuple, list))
-        else rho
-    )
-    array = as_array(sides, "rho")
+    if isinstance(rho, (tuple, list)):
+        rho = [np.inf if side is None else side for side in rho]  # type: ignore[assignment]
+    array = as_array(rho, "rho")
     if array.shape not in ((), (1,), (2,)):
         raise ValueError(f"`rho` must be None, a number or a pair; got shape {array.shape}")
     return cast(array, dtype) * np.ones(2, dtype)
@@ -100,7 +97,7 @@ def _rho(rho: Rho, dtype: np.dtype) -> Array:
 def narrow(
     cost: Cost, a: AnyArray | None, b: AnyArray | None, dtype: np.dtype
 ) -> tuple[Cost, float]:
-    """The cost in `dtype`, and the `displacement` of its points from that."""
+    """Returns the cost in `dtype`, and the `displacement` of its points from that."""
     points = numbers_in(cost)
     exact = all(x.dtype.itemsize < dtype.itemsize or x.dtype == dtype for x in points)
     if exact or not isinstance(cost, PointCloud) or not all(map(on_host, points)):
@@ -110,7 +107,7 @@ def narrow(
 
 
 def origin_of(given: Any, narrowed: Any, a: AnyArray | None) -> Any:
-    """Where the origin of narrowed points lies, or None if it has not moved."""
+    """Returns where the origin of narrowed points lies, or None if it has not moved."""
     heaviest = int(np.argmax(a)) if a is not None and on_host(a) else 0
     old, new = (np.asarray(cloud.x)[heaviest].astype(float) for cloud in (given, narrowed))
     return None if np.allclose(old, new, 1e-6, 0) else old - new
@@ -127,12 +124,14 @@ def validate(
     regularizer: str = "kl",
     also: Sequence[Array] = (),
 ) -> Problem:
-    """Check shapes and options, and convert everything to the widest float here or in `also`."""
+    """Returns the arguments with their shapes checked, in the widest float here or in `also`."""
     cost = as_cost(cost)
-    rows, columns = histogram(a, "a", cost, 0), histogram(b, "b", cost, 1)
+    rows = histogram(a, "a", cost, 0)
+    columns = histogram(b, "b", cost, 1)
     weights = [w for w in (rows, columns) if w is not None]
     dtype = float_dtype(*numbers_in(cost), *weights, *also)
-    given, (cost, moved) = cost, narrow(cost, rows, columns, dtype)
+    given = cost
+    (cost, moved) = narrow(cost, rows, columns, dtype)
     return Problem(
         cost=cost,
         a=None if rows is None else cast_weights(rows, "a", dtype),
@@ -149,7 +148,7 @@ def validate(
 
 
 def weights_of(problem: Problem, module: Any = jnp) -> Pair:
-    """`a` and `b`, uniform where they were left out."""
+    """Returns `a` and `b`, uniform where they were left out."""
     a, b = (
         module.full(size, 1 / size, problem.dtype) if w is None else w
         for w, size in zip((problem.a, problem.b), problem.shape, strict=True)
@@ -158,64 +157,51 @@ def weights_of(problem: Problem, module: Any = jnp) -> Pair:
 
 
 def has_padding(cost: Cost) -> bool:
-    """Whether zero weights are padding, which the default epsilon must not see.
+    """Returns whether zero weights are padding, which the default epsilon must not see.
 
     On a fixed support they are empty bins, and epsilon must not vary with the histogram.
     """
     return isinstance(cost, PointCloud) and cost.y is not None
 
 
-def may_be_distant(cost: Cost) -> bool:
-    """Whether `brought_together` applies."""
-    return has_padding(cost) and is_builtin(function_of(cost), sqeuclidean)
+def _counted(problem: Problem, weights: Pair) -> Pair:
+    """Returns masks of the points that the default epsilon looks at."""
 
+    def mask(k: int, w: Array) -> Array:
+        if problem.counts is None:
+            return w > 0 if has_padding(problem.cost) else jnp.ones(w.shape, bool)
+        return jnp.where(problem.counts[k] < 0, w > 0, jnp.arange(w.size) < problem.counts[k])
 
-def _counted(problem: Problem, a: Array, b: Array) -> Pair:
-    """The points that the default epsilon looks at."""
-    if problem.counts is None:
-        return (
-            (a > 0, b > 0)
-            if has_padding(problem.cost)
-            else (jnp.ones(a.shape, bool), jnp.ones(b.shape, bool))
-        )
-    rows, columns = (
-        jnp.where(count < 0, w > 0, jnp.arange(w.size) < count)
-        for w, count in zip((a, b), problem.counts, strict=True)
-    )
-    return rows, columns
+    return mask(0, weights[0]), mask(1, weights[1])
 
 
 class Validated(NamedTuple):
     """A problem inside the compiled program, with its defaults filled in and its values checked."""
 
     transport: Transport
-    request: Request  # with no sweeps on a fault, so that a bad member cannot hold up a batch
+    request: Request  # with no sweeps on an error, so that a bad member cannot hold up a batch
     error_code: Array
     cost_error: Callable[[Array], Array]  # the usual rounding error of a cost of a given size
 
     def with_errors(self, **flags: Array | bool) -> "Validated":
-        error_code = checks.first_error(self.error_code, **flags)
-        max_iter = jnp.where(error_code > 0, 0, self.request.max_iter)
-        return self._replace(
-            error_code=error_code, request=self.request._replace(max_iter=max_iter)
-        )
+        code = checks.first_error(self.error_code, **flags)
+        request = self.request._replace(max_iter=jnp.where(code > 0, 0, self.request.max_iter))
+        return self._replace(error_code=code, request=request)
 
 
 def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
-    """The weights and their faults. Balanced weights are scaled to their mean mass."""
+    """Returns the weights and their errors. Balanced weights are scaled to their mean mass."""
     a, b = weights_of(problem)
     if problem.a is problem.b is None:
         return a, b, {}
-    masses = checks.checked_mass(a), checks.checked_mass(b)
-    pinned, mean = problem.rho is None or jnp.all(jnp.isinf(problem.rho)), sum(masses) / 2
-    pinned = jnp.logical_and(pinned, problem.mass is None)
-    unequal = pinned & (jnp.abs(masses[0] - masses[1]) > problem.mass_slack * mean)
-    errors = {"a": jnp.isnan(masses[0]), "b": jnp.isnan(masses[1])}
+    first, second = map(checks.checked_mass, (a, b))
+    mean = (first + second) / 2
+    pinned = problem.mass is None and (problem.rho is None or jnp.isinf(problem.rho).all())
+    unequal = pinned & (jnp.abs(first - second) > problem.mass_slack * mean)
+    errors = {"a": jnp.isnan(first), "b": jnp.isnan(second)}
     errors["mass" if problem.rho is None else "pinned"] = unequal
-    a, b = (
-        kept_positive(w, mass) * jnp.where(pinned, mean / mass, 1)
-        for w, mass in zip((a, b), masses, strict=True)
-    )
+    a = kept_positive(a, first) * jnp.where(pinned, mean / first, 1)
+    b = kept_positive(b, second) * jnp.where(pinned, mean / second, 1)
     return a, b, errors
 
 
@@ -227,7 +213,7 @@ def validate_values(
     lazily: bool = False,
     drop_padding: bool = False,
 ) -> Validated:
-    """Fill in the defaults and check the values, on the kernel that `build` makes.
+    """Returns the problem on the kernel that `build` makes, with defaults and an error code.
 
     Args:
         offsets: distant clouds may be brought together, which leaves offsets in the `Transport`.
@@ -235,44 +221,32 @@ def validate_values(
             subsample, and a matrix is checked in full.
         drop_padding: the solver has no use for the places of points without weight.
     """
-    (a, b, errors), cost, shifts = _checked_weights(problem), problem.cost, None
-    errors |= checks.bad_geometry(cost)
-    problem = replace(problem, epsilon=in_units(problem.epsilon, cost, *_counted(problem, a, b)))
-    dimension = 1
+    a, b, errors = _checked_weights(problem)
+    cost = problem.cost
     uniform = problem.a is problem.b is None
+    given = (None, None) if uniform else (a, b)
+    counted = _counted(problem, (a, b))
+    epsilon = in_units(problem.epsilon, cost, *counted)
+    errors |= checks.bad_geometry(cost)
+    settings = checks.bad_settings(epsilon, problem.rho, problem.tol, problem.max_iter)
+    shifts = None
+    moved = problem.displacement
     if isinstance(cost, PointCloud):
-        if not uniform:
-            cost = (without_padding if drop_padding else tamed)(cost, a, b)
-        dimension = cost.x.shape[1]
-        if offsets and may_be_distant(cost):
-            cost, shifts = brought_together(cost, *((None, None) if uniform else (a, b)))
-    kernel = build(cost, None if uniform else b, problem.epsilon)
+        # The displacement is a bound, and reaches a cost only along one direction.
+        moved /= 2 * math.sqrt(cost.x.shape[1])
+        cost = cost if uniform else (without_padding if drop_padding else tamed)(cost, a, b)
+        if offsets and has_padding(cost) and is_builtin(cost.cost, sqeuclidean):
+            cost, shifts = brought_together(cost, *given)
+    kernel: Any = build(cost, given[1], epsilon)
     if uniform and isinstance(kernel, Dense):
         kernel = replace(kernel, unshared=True)
     stored = function_of(cost) is None
-    if (epsilon := problem.epsilon) is None:
-        default: Callable[..., Array] = (
-            sampled_epsilon if lazily and not stored else default_epsilon
-        )
-        epsilon = default(kernel, *_counted(problem, a, b), may_hold_penalties(cost), shifts)
-    return Validated(
-        Transport.of(
-            kernel,
-            a,
-            b,
-            epsilon,
-            problem.rho,
-            problem.entropy,
-            shifts,
-            finite=is_finite(cost),
-            uniform=uniform,
-        ),
-        Request(problem.tol, problem.max_iter),
-        jnp.int32(0),
-        # The displacement is a bound, and reaches a cost only along one direction.
-        partial(cost_error, cost, problem.displacement / (2 * math.sqrt(dimension))),
-    ).with_errors(
-        **errors,
-        **checks.bad_settings(problem.epsilon, problem.rho, problem.tol, problem.max_iter),
-        cost=lazily and stored and kernel.has_nan(),
+    if epsilon is None:
+        default = sampled_epsilon if lazily and not stored else default_epsilon
+        epsilon = default(kernel, *counted, may_hold_penalties(cost), shifts)
+    transport = Transport.of(
+        kernel, a, b, epsilon, problem.rho, problem.entropy, shifts, is_finite(cost), uniform
     )
+    request = Request(problem.tol, problem.max_iter)
+    validated = Validated(transport, request, jnp.int32(0), partial(cost_error, cost, moved))
+    return validated.with_errors(**errors, **settings, cost=lazily and stored and kernel.has_nan())

@@ -20,7 +20,8 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.epsilon import thin
 
 SCALES = ("std", "mean", "median", "max")
-_MOST_PAIRS, _MOST_SORTED = 2**31, 2**22  # beyond these, a subsample stands for the cost
+_MOST_PAIRS = 2**31
+_MOST_SORTED = 2**22  # beyond these, a subsample stands for the cost
 
 
 @pytree
@@ -35,7 +36,7 @@ Epsilon: TypeAlias = Scalar | Relative | None
 
 
 def relative(share: Scalar, to: str = "std") -> Relative:
-    """An epsilon that is this share of the `"std"`, `"mean"`, `"median"` or `"max"` of the costs.
+    """Returns an epsilon that is a share of the costs' `"std"`, `"mean"`, `"median"` or `"max"`.
 
     Forbidden pairs and padding do not count, and the scale has no derivative. Beyond 2**31 pairs,
     or 2**22 for the median, it comes from a subsample.
@@ -53,14 +54,14 @@ def relative(share: Scalar, to: str = "std") -> Relative:
 
 
 def as_epsilon(epsilon: Epsilon, dtype: np.dtype) -> Any:
-    """None, or a number or a `Relative` in `dtype`."""
+    """Returns None, or a number or a `Relative` in `dtype`."""
     if isinstance(epsilon, Relative):
         return Relative(checks.scalar(epsilon.share, "share", dtype), epsilon.to)
     return None if epsilon is None else checks.scalar(epsilon, "epsilon", dtype)
 
 
 def scale_to(kernel: Blocks, rows: Array, columns: Array, to: str) -> Array:
-    """One of the `SCALES` of the costs between the masked points."""
+    """Returns one of the `SCALES` of the costs between the masked points."""
     if math.prod(kernel.shape) > (most := _MOST_SORTED if to == "median" else _MOST_PAIRS):
         (i, rows), (j, columns) = (thin(mask, math.isqrt(most)) for mask in (rows, columns))
         kernel = kernel.take(i, j)
@@ -79,13 +80,15 @@ def scale_to(kernel: Blocks, rows: Array, columns: Array, to: str) -> Array:
 
 
 def in_units(epsilon: Any, cost: Cost, rows: Array, columns: Array) -> Any:
-    """`epsilon`, with a `Relative` turned into a number for the costs between the masked points."""
+    """Returns `epsilon`, or the number that a `Relative` stands for on the masked points."""
     if not isinstance(epsilon, Relative):
         return epsilon
     cost = lax.stop_gradient(cost)
     if isinstance(cost, BCOO):
         stored = Sparse.from_bcoo(cost).price
-        cost, rows, columns = stored, jnp.ones(len(stored), bool), jnp.ones(1, bool)
+        cost = stored
+        rows = jnp.ones(len(stored), bool)
+        columns = jnp.ones(1, bool)
     return epsilon.share * scale_to(
         as_blocks(cost, columns.astype(epsilon.share.dtype)), rows, columns, epsilon.to
     )

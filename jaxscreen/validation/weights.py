@@ -15,7 +15,7 @@ MASS_SLACK = 1e-4  # relative difference between two masses that counts as round
 
 
 def _flat(array: AnyArray, cost: Cost) -> AnyArray:
-    """Weights with any trailing axes in the shape of a grid made into one."""
+    """Returns weights with any trailing axes in the shape of a grid made into one."""
     if isinstance(cost, Grid) and array.shape[-len(cost.shape) :] == cost.shape:
         return array.reshape(*array.shape[: -len(cost.shape)], cost.size)
     return array
@@ -27,13 +27,13 @@ def _expected(cost: Cost, axis: int, lead: str) -> str:
 
 
 def as_weights(value: ArrayLike, name: str) -> AnyArray:
-    """Weights that should be a vector, which a single row or column is too. Masked ones are 0."""
+    """Returns weights, with a single row or column as a vector. Masked ones are 0."""
     array = as_array(value, name, masked=0)
     return array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array
 
 
 def histogram(weights: ArrayLike | None, name: str, cost: Cost, axis: int) -> AnyArray | None:
-    """The weights of one side of a checked cost, as a vector; None stays None."""
+    """Returns the weights of one side of a checked cost, as a vector; None stays None."""
     if weights is None:
         return None
     given = as_weights(weights, name)
@@ -47,7 +47,7 @@ def histogram(weights: ArrayLike | None, name: str, cost: Cost, axis: int) -> An
 
 
 def histograms(measures: ArrayLike, name: str, cost: Cost, axis: int) -> AnyArray:
-    """A (k, bins) array of histograms on one side of a checked cost."""
+    """Returns a (k, bins) array of histograms on one side of a checked cost."""
     given = as_array(measures, name, masked=0)
     array = _flat(given, cost)
     array = array[..., 0] if array.shape[2:] == (1,) else array
@@ -60,9 +60,10 @@ def histograms(measures: ArrayLike, name: str, cost: Cost, axis: int) -> AnyArra
 
 
 def cast_weights(weights: AnyArray, name: str, dtype: np.dtype) -> Array:
-    """Weights in `dtype`. A positive one stays positive, however small it is."""
+    """Returns weights in `dtype`. A positive one stays positive, however small it is."""
     if isinstance(weights, np.ndarray) and weights.dtype.kind == "f":
-        info, largest = np.finfo(dtype), float(weights.max())
+        info = np.finfo(dtype)
+        largest = float(weights.max())
         if 0 < largest < 1e5 * float(info.tiny) or float(info.max) < largest < math.inf:
             raise ValueError(
                 f"`{name}` is beyond the range of {dtype} (its largest weight is {largest:.2g}); "
@@ -73,12 +74,12 @@ def cast_weights(weights: AnyArray, name: str, dtype: np.dtype) -> Array:
 
 
 def kept_positive(weights: Array, mass: Array) -> Array:
-    """`weights`, with the positive ones raised to where their share of `mass` cannot underflow."""
+    """Returns `weights`, the positive ones raised until their share of `mass` is in range."""
     least = 1e5 * limits(weights).tiny * mass
     return weights + lax.stop_gradient(jnp.where((weights > 0) & (weights < least), least, 0))
 
 
 def mass_slack(*weights: AnyArray) -> float:
-    """The relative difference between masses that counts as rounding."""
+    """Returns the relative difference between masses that counts as rounding."""
     narrow = [w for w in weights if w.dtype.itemsize < 4 and w.dtype.kind not in "iub"]
     return max([MASS_SLACK, *(float(jnp.finfo(w.dtype).eps) for w in narrow)])
