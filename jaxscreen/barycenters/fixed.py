@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxscreen.barycenters.problem import BarycenterProblem, delivered, finish, validate_barycenter
+from jaxscreen.barycenters.optimum import barycenter_of, report
+from jaxscreen.barycenters.problem import BarycenterProblem, validate_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.kernel import CostKernel, Kernel
 from jaxscreen.eager.results import Finalized
 from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.cloud import PointCloud
@@ -28,6 +31,8 @@ from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
 from jaxscreen.validation.problem import MAX_ITER, has_padding
 from jaxscreen.validation.relative import Epsilon, in_units
 
+K = TypeVar("K", bound=Kernel)
+
 
 @with_default_modes
 def barycenter(
@@ -42,7 +47,7 @@ def barycenter(
     max_iter: Scalar = MAX_ITER,
     init: Barycenter | None = None,
 ) -> Barycenter:
-    """The histogram q that minimises `sum_k weights[k] * OT(measures[k], q)`.
+    """Returns the histogram q that minimises `sum_k weights[k] * OT(measures[k], q)`.
 
     OT has the `"entropy"` regulariser, which blurs q by a Gaussian of variance `epsilon / 2`
     under the squared Euclidean cost.
@@ -68,51 +73,42 @@ def barycenter(
     problem = validate_barycenter(
         cost, measures, weights, epsilon, debias, rho, tol, max_iter, init
     )
-    return delivered("barycenter", _exact(problem, True))
+    return report("barycenter", _exact(problem))
 
 
-def _without_fillers(problem: BarycenterProblem) -> Cost:
-    """The cost, with any input point that no measure uses put where it harms nothing."""
+def _with_kernel(
+    problem: BarycenterProblem, as_kind: Callable[..., K], default: Callable[..., Array]
+) -> tuple[BarycenterProblem, K]:
+    """Returns the problem with epsilon as a number, and the kernel that `as_kind` makes of it."""
     cost = problem.cost
-    if not (isinstance(cost, PointCloud) and has_padding(cost)):
-        return cost
-    return tamed(cost, problem.measures.sum(0), jnp.ones(cost.shape[1]))
+    m = shape_of(cost)[1]
+    used = problem.measures.sum(0)
+    padded = has_padding(cost)
+    pooled = jnp.reshape(cost, (-1, m)) if problem.stacked else cost  # type: ignore[arg-type]
+    rows, columns = (jnp.ones(size, bool) for size in shape_of(pooled))
+    epsilon = in_units(problem.epsilon, pooled, used > 0 if padded else rows, columns)
+    if padded and isinstance(cost, PointCloud):
+        cost = tamed(cost, used, jnp.ones(m))
+    kernel = as_kind(cost, None, epsilon)
+    if epsilon is None:
+        # Every bin counts, so points that pad two supports can only be told by their distance.
+        penalties = may_hold_penalties(cost) or padded
+        epsilon = default(Dense(pooled) if problem.stacked else kernel, rows, columns, penalties)
+    return replace(problem, epsilon=epsilon), kernel
 
 
-def _in_units(problem: BarycenterProblem) -> BarycenterProblem:
-    cost, rows = problem.cost, problem.measures.sum(0) > 0
-    if problem.stacked:
-        cost = jnp.reshape(cost, (-1, shape_of(cost)[1]))  # type: ignore[arg-type]
-    masks = [jnp.ones(size, bool) for size in shape_of(cost)]
-    epsilon = in_units(problem.epsilon, cost, rows if has_padding(cost) else masks[0], masks[1])
-    return replace(problem, epsilon=epsilon)
-
-
-def _epsilon(problem: BarycenterProblem, kernel: Kernel, default: Callable[..., Array]) -> Array:
-    if problem.epsilon is not None:
-        return jnp.asarray(problem.epsilon)
-    if problem.stacked:
-        kernel = Dense(kernel.matrix().reshape(-1, kernel.shape[1]))
-    # Every bin counts, so input points that pad two supports can only be told by their distance.
-    penalties = may_hold_penalties(problem.cost) or has_padding(problem.cost)
-    return default(kernel, *(jnp.ones(size, bool) for size in kernel.shape), penalties)
-
-
-def _has_nan(problem: BarycenterProblem, kernel: Kernel) -> Array:
-    """The loop takes NaN for an overflow, so a user's own function is checked on all pairs."""
-    if function_of(problem.cost) is None or not may_hold_penalties(problem.cost):
+def _has_nan(cost: Cost, kernel: CostKernel, dtype: DTypeLike) -> Array | bool:
+    """The iteration takes NaN for an overflow, so a user's own function is checked on all pairs."""
+    if function_of(cost) is None:
         return kernel.has_nan()
-    return jnp.any(
-        ~(kernel.frozen().minimum(jnp.zeros(kernel.shape[1], problem.tol.dtype), 1) > -jnp.inf)
-    )
+    zeros = jnp.zeros(kernel.shape[1], dtype)
+    return may_hold_penalties(cost) and ~jnp.all(kernel.frozen().minimum(zeros, 1) > -jnp.inf)
 
 
-@program("rare_paths")
-def _exact(problem: BarycenterProblem, rare_paths: bool) -> Finalized[Barycenter]:
-    problem = _in_units(problem)
-    kernel = as_kernel(_without_fillers(problem), None, problem.epsilon)
-    epsilon = _epsilon(problem, kernel, default_epsilon)
-    return finish(problem, kernel, epsilon, problem.stacked, _has_nan(problem, kernel), rare_paths)
+@program()
+def _exact(problem: BarycenterProblem) -> Finalized[Barycenter]:
+    problem, kernel = _with_kernel(problem, as_kernel, default_epsilon)
+    return barycenter_of(problem, kernel, _has_nan(problem.cost, kernel, problem.tol.dtype))
 
 
 @with_default_modes
@@ -129,7 +125,7 @@ def spar_barycenter(
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
 ) -> Barycenter:
-    """Spar-IBP (Li, Yu, Li and Meng, 2023, Algorithm 6): `barycenter` on one sketch per input.
+    """Returns `barycenter` on one sketch per input: Spar-IBP (Li et al., 2023, Algorithm 6).
 
     A bin of the barycenter that a sketch missed would get no mass, so it is given one pair.
     An input bin that its sketch missed is left out, and its mass counts in `error`. As with
@@ -154,19 +150,18 @@ def spar_barycenter(
         sample_count(samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)),
         checks.choice(sampling, "sampling", ("importance", "uniform")),
     )
-    return delivered("spar_barycenter", result)
+    return report("spar_barycenter", result)
 
 
 def _approximate(
     problem: BarycenterProblem, key: Array, build: Callable[[Array, Blocks, Array, Array], Kernel]
 ) -> Finalized[Barycenter]:
-    """Solve on the kernels that `build(key, full kernel, measure, epsilon)` makes."""
-    problem = _in_units(problem)
-    full = as_blocks(_without_fillers(problem), None, problem.epsilon)
-    epsilon, measures = _epsilon(problem, full, sampled_epsilon), problem.measures
-    keys, axes = jax.random.split(key, len(measures)), (0, 0 if problem.stacked else None, 0, None)
-    kernels = jax.vmap(build, axes)(keys, full, measures, epsilon)
-    return finish(problem, kernels, epsilon, True, full.has_nan())
+    """Returns the barycenter on the kernels that `build(key, full, measure, epsilon)` makes."""
+    problem, full = _with_kernel(problem, as_blocks, sampled_epsilon)
+    keys = jax.random.split(key, len(problem.measures))
+    axes = 0, 0 if problem.stacked else None, 0, None
+    kernels = jax.vmap(build, axes)(keys, full, problem.measures, problem.epsilon)
+    return barycenter_of(replace(problem, stacked=True), kernels, full.has_nan())
 
 
 @program("samples", "sampling")
@@ -174,10 +169,9 @@ def _sparse(
     problem: BarycenterProblem, key: Array, samples: int, sampling: str
 ) -> Finalized[Barycenter]:
     def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
-        (n, m), (first, second) = full.shape, jax.random.split(key)
-        scores = (
-            safe_sqrt(measure) if sampling == "importance" else (measure > 0).astype(measure.dtype)
-        )
+        n, m = full.shape
+        first, second = jax.random.split(key)
+        scores = safe_sqrt(measure) if sampling == "importance" else jnp.sign(measure)
         sparse = product_sketch(first, full, scores, None, samples, epsilon)
         if samples >= n * m:
             return sparse
@@ -199,7 +193,7 @@ def nys_barycenter(
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
 ) -> Barycenter:
-    """Nys-IBP: `barycenter` on one kernel of low rank per input.
+    """Returns `barycenter` on one kernel of low rank per input: Nys-IBP.
 
     A bin whose approximate kernel sum is not positive gets no mass. `converged` speaks of the
     approximate kernels, which are close to the true one only when epsilon is large.
@@ -216,7 +210,7 @@ def nys_barycenter(
     problem = validate_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     shape = shape_of(problem.cost)
     rank = min(checks.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
-    return delivered("nys_barycenter", _low_rank(problem, as_key(key), rank))
+    return report("nys_barycenter", _low_rank(problem, as_key(key), rank))
 
 
 @program("rank")

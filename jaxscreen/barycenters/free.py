@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxscreen.barycenters.problem import input_weights, normalised
+from jaxscreen.barycenters.problem import input_weights
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import Status, first_of
+from jaxscreen.core.status import Status
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.losses.pairs import stack_clouds
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, cast
-from jaxscreen.numerics.floats import Pair, limits, safe_divide
+from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.scale.choose import as_blocks
@@ -27,8 +28,13 @@ from jaxscreen.validation.epsilon import sampled_epsilon
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import MASS_SLACK
 
-# Clouds, their masses, their weights, epsilon and the tolerance of each transport.
-_Data = tuple[Array, Array, Array, Array, Array]
+
+class _Data(NamedTuple):
+    clouds: Array
+    masses: Array
+    weights: Array
+    epsilon: Array
+    tol: Array  # of each transport
 
 
 @with_default_modes
@@ -42,7 +48,7 @@ def free_barycenter(
     tol: Scalar = 1e-3,
     max_iter: Scalar = 500,
 ) -> Barycenter:
-    """Equal-weight points that minimise `sum_k weights[k] * OT(points, clouds[k])`.
+    """Returns equal-weight points that minimise `sum_k weights[k] * OT(points, clouds[k])`.
 
     The cost is squared Euclidean. Each step moves every point to the weighted mean of where
     its plans send it. The problem is not convex, so the result depends on `init`, and the
@@ -52,7 +58,7 @@ def free_barycenter(
         clouds: a (k, n, d) array, or k arrays with different numbers of points.
         masses: the weights of each cloud's points, with equal totals; uniform by default.
         weights: one per cloud, scaled to sum to 1; equal by default.
-        init: (m, d) distinct points to start from.
+        init: (m, d) points to start from. They must be distinct, or else all the same.
         epsilon: by default, 0.05 times the standard deviation of the cost among the clouds'
             points, with every cloud centred.
         tol, max_iter: the `Barycenter.error` to reach, and the most steps to take.
@@ -63,7 +69,8 @@ def free_barycenter(
     [1, 5]
     """
     points, shares = stack_clouds(clouds, masses, "masses")
-    start, dtype = cast(as_points(init, "init"), points.dtype), points.dtype
+    dtype = points.dtype
+    start = cast(as_points(init, "init"), dtype)
     if start.shape[1:] != points.shape[2:]:
         raise ValueError(f"`init` must have shape (m, {points.shape[2]}); got {start.shape}")
     result, error_code = _solve(
@@ -80,44 +87,44 @@ def free_barycenter(
 
 
 def _move(data: _Data, points: Array, potentials: Pair | None = None) -> tuple[Array, Solution]:
-    clouds, masses, weights, epsilon, tol = data
+    """Returns the weighted mean of where each point's plans send it, and those plans."""
 
-    def one(cloud: Array, mass: Array, init: Pair | None) -> tuple[Array, Solution]:
-        sol = sinkhorn(PointCloud(points, cloud), None, mass, epsilon=epsilon, tol=tol, init=init)
-        return sol.plan.project(cloud), sol
+    def project(cloud: Array, mass: Array, init: Pair | None) -> tuple[Array, Solution]:
+        cost = PointCloud(points, cloud)
+        solution = sinkhorn(cost, None, mass, epsilon=data.epsilon, tol=data.tol, init=init)
+        return solution.plan.project(cloud), solution
 
-    images, solutions = jax.vmap(one)(clouds, masses, potentials)
-    return dot(jnp.moveaxis(images, 0, -1), weights), solutions
-
-
-def _update(data: _Data, points: Array) -> Array:
-    return _move(data, points)[0]
+    images, solutions = jax.vmap(project)(data.clouds, data.masses, potentials)
+    return dot(jnp.moveaxis(images, 0, -1), data.weights), solutions
 
 
-class _Steps(NamedTuple):
+class _State(NamedTuple):
     points: Array
-    potentials: Pair
+    potentials: Any
     error: Array
     n_iter: Array
     status: Array
 
 
-def _descend(data: _Data, start: Array, tol: Array, max_iter: Array) -> _Steps:
-    clouds, masses, _, epsilon, _ = data
-    (k, n, _), m = clouds.shape, len(start)
-    variance = jnp.sum(masses[..., None] * clouds**2) / k + epsilon
+def _descend(data: _Data, start: Array, tol: Array, max_iter: Array) -> _State:
+    k, n, _ = data.clouds.shape
+    m = len(start)
+    variance = jnp.sum(data.masses[..., None] * data.clouds**2) / k + data.epsilon
 
-    def unfinished(s: _Steps) -> Array:
-        return (s.error > tol) & (s.n_iter < max_iter) & (s.status <= Status.APPROXIMATE)
+    def unfinished(last: _State) -> Array:
+        return (last.error > tol) & (last.n_iter < max_iter) & (last.status <= Status.APPROXIMATE)
 
-    def advance(s: _Steps) -> _Steps:
-        moved, found = _move(data, s.points, s.potentials)
-        assert found.f is not None and found.g is not None
-        error = jnp.sqrt(safe_divide(jnp.sum((moved - s.points) ** 2) / m, variance))
-        return _Steps(moved, (found.f, found.g), error, s.n_iter + 1, jnp.max(found.status))
+    def advance(last: _State) -> _State:
+        moved, found = _move(data, last.points, last.potentials)
+        error = jnp.sqrt(jnp.sum((moved - last.points) ** 2) / (m * variance))
+        return _State(moved, (found.f, found.g), error, last.n_iter + 1, found.status.max())
 
-    potentials = jnp.zeros((k, m), clouds.dtype), jnp.zeros((k, n), clouds.dtype)
-    first = _Steps(start, potentials, tol + jnp.inf, jnp.int32(0), jnp.int32(Status.CONVERGED))
+    # Points that coincide would never part, so a collapsed start is spread out.
+    start -= start.mean(0)
+    spread = np.random.RandomState(0).normal(size=start.shape).astype(start.dtype)
+    start = jnp.where(start.var() < 1e-8 * variance, spread * jnp.sqrt(variance), start)
+    potentials = jnp.zeros((k, m), tol.dtype), jnp.zeros((k, n), tol.dtype)
+    first = _State(start, potentials, tol + jnp.inf, jnp.int32(0), jnp.int32(Status.CONVERGED))
     return control.while_loop(unfinished, advance, first)
 
 
@@ -125,43 +132,40 @@ def _descend(data: _Data, start: Array, tol: Array, max_iter: Array) -> _Steps:
 def _solve(
     clouds: Array,
     masses: Array,
-    weights: Array | None,
+    weights: Array,
     start: Array,
     epsilon: Any,
     tol: Array,
     max_iter: Array,
 ) -> tuple[Barycenter, Array]:
-    totals = jnp.sum(masses, axis=1, keepdims=True)
-    weights, bad_weights = normalised(weights, len(clouds), clouds.dtype)
+    totals = checks.checked_mass(masses)
+    mass = totals.mean()
     error_code = checks.first_error(
-        clouds=checks.bad_weights(masses)
-        | ~(jnp.isfinite(clouds).all() & jnp.isfinite(start).all()),
-        weights=bad_weights,
-        masses=jnp.ptp(totals) > MASS_SLACK * jnp.mean(totals),
+        clouds=~(jnp.isfinite(mass) & jnp.isfinite(clouds).all() & jnp.isfinite(start).all()),
+        weights=checks.bad_weights(weights),
+        masses=jnp.ptp(totals) > MASS_SLACK * mass,
     )
+    weights /= weights.sum()
     # Moving a cloud only moves the barycenter, so all is solved around the origin.
     centres = jax.vmap(centre_of)(clouds, masses)
     clouds = jnp.where(masses[..., None] > 0, clouds - centres[:, None], 0)
-    pooled, real = PointCloud(clouds.reshape(masses.size, -1)), masses.ravel() > 0
+    pooled = PointCloud(clouds.reshape(masses.size, -1))
+    real = masses.ravel() > 0
     epsilon = in_units(epsilon, pooled, real, real)
     error_code = checks.first_error(error_code, **checks.bad_settings(epsilon, None, tol, max_iter))
     if epsilon is None:
         epsilon = sampled_epsilon(as_blocks(pooled), real, real, False)
-    data = (
-        clouds,
-        masses / totals,
-        weights,
-        epsilon,
-        jnp.maximum(tol / 10, 100 * limits(tol).rounding),
-    )
-    last = _descend(*lax.stop_gradient((data, start - jnp.mean(start, axis=0), tol)), max_iter)
+    inner_tol = jnp.maximum(tol / 10, 100 * limits(tol).rounding)
+    data = _Data(clouds, masses / totals[:, None], weights, epsilon, inner_tol)
+    last = _descend(*lax.stop_gradient((data, start, tol)), max_iter)
+    points = smooth_fixed_point(lambda *given: _move(*given)[0], last.points, data)
     moving = (last.status <= Status.APPROXIMATE) & (last.error > tol)
     result = Barycenter(
-        histogram=jnp.full(len(start), jnp.mean(totals) / len(start)),
-        status=first_of((moving, Status.MAX_ITER), otherwise=last.status),
+        histogram=jnp.full(len(start), mass / len(start)),
+        status=jnp.where(moving, Status.MAX_ITER, last.status),
         n_iter=last.n_iter,
         error=last.error,
         epsilon=epsilon,
-        points=smooth_fixed_point(_update, last.points, data) + dot(weights, centres),
+        points=points + dot(weights, centres),
     )
     return checks.finalize(result, error_code, ("histogram", "error", "points"))

@@ -1,8 +1,9 @@
-"""A barycenter problem in the normal form that the loop solves.
+"""A barycenter problem in the normal form that the iteration solves.
 
 Input k has the plan `diag(u_k) K diag(v_k)`, with `u_k = r_k * exp(f_k / epsilon + x_k)` and
-`r_k = p_k ** (1 / (1 + tau))`, where `tau = epsilon / rho`. The barycenter is a power mean of the
-`K^T u_k`, geometric when balanced (Chizat et al., 2018).
+`r_k = p_k ** (1 / (1 + tau))`, where `tau = epsilon / rho`. The potential f_k is absorbed into the
+kernel, and the log-scaling x_k is iterated. The barycenter is a power mean of the `K^T u_k`,
+geometric when balanced (Chizat et al., 2018).
 
 Rescaling the measures of a relaxed problem gives the same barycenter up to a factor, if the weights
 change to match. That stands in for adding a constant to each `f_k`, which sweeps do at a rate of
@@ -10,6 +11,7 @@ only `tau`, and which at a large rho would take all of its digits.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -17,23 +19,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.core.kernel import Kernel
-from jaxscreen.numerics.floats import Pair, below_overflow, safe_log
-from jaxscreen.numerics.sums import power_mean
+from jaxscreen.numerics.floats import below_overflow, safe_divide
+from jaxscreen.numerics.sums import dot, power_mean
 from jaxscreen.numerics.trees import pytree, static
 
 PerInput = TypeVar("PerInput")
 
 
 class Potentials(NamedTuple):
-    """The anchor: the f_k, with a last row for debiasing, and the measures' log-scales."""
+    """The f_k, with a last row for debiasing, and the logarithms of the measures' scales."""
 
     f: Array
     scales: Array
 
 
+class Columns(NamedTuple):
+    """The barycenter's side of the plans, at log-scalings of 0."""
+
+    log_mean: Array  # the barycenter before debiasing
+    log_marginals: Array  # of the plans; one row serves all if they are balanced
+    shares: Array  # of each input in a change of the mean
+
+
 @pytree
 class Inputs:
-    """A barycenter problem. `weights` sum to 1, and so does each measure if it is balanced."""
+    """The problem. `measures` are the r_k. `weights` sum to 1, and so does each balanced r_k."""
 
     kernel: Kernel
     measures: Array
@@ -43,35 +53,52 @@ class Inputs:
     stacked: bool = static()  # the kernel's leaves have one entry per input
     debias: bool = static()
 
-    def each(self, function: Callable[..., PerInput], *arrays: Array) -> PerInput:
-        """`function(kernel, *rows)` for each input."""
-        axes = (0 if self.stacked else None, *(0 for _ in arrays))
-        return jax.vmap(function, axes)(self.kernel, *arrays)
-
-    def tau(self, epsilon: Array) -> Array | None:
-        return None if self.rho is None else epsilon / self.rho
+    @property
+    def tau(self) -> Array | float:
+        return 0.0 if self.rho is None else self.epsilon / self.rho
 
     @property
-    def pinned(self) -> Array | bool:
+    def power(self) -> Array | None:
+        """That of the mean, or None if it is always geometric."""
+        return None if self.rho is None else self.epsilon / (self.epsilon + self.rho)
+
+    @property
+    def balanced(self) -> Array | bool:
         return self.rho is None or jnp.isinf(self.rho)
 
     @property
-    def reference(self) -> Array:
-        """The r_k, and ones for debiasing."""
-        tau, p = self.tau(self.epsilon), self.measures
-        r = p if tau is None else p * jnp.exp(-tau / (1 + tau) * safe_log(p, 0.0))
-        return jnp.concatenate([r, jnp.ones_like(r[:1])]) if self.debias else r
+    def sources(self) -> Array:
+        """The r_k, and a row of ones for debiasing."""
+        return jnp.pad(self.measures, ((0, int(self.debias)), (0, 0)), constant_values=1)
 
-    def anchor(self, given: Potentials) -> Potentials:
-        """The potentials of a like problem, with a last row if and only if this one is debiased."""
-        f = jnp.vstack([given.f, 0 * given.f[0]])[: len(self.measures) + self.debias]
-        return Potentials(f, jnp.where(self.pinned, 0, given.scales))
+    def each(self, function: Callable[..., PerInput], *arrays: object) -> PerInput:
+        """Returns `function(kernel, *rows)` for each input."""
+        axes = 0 if self.stacked else None, *[0] * len(arrays)
+        return jax.vmap(function, axes)(self.kernel, *arrays)
 
-    def rescaled(self, scales: Array, epsilon: Array) -> Pair:
-        """The weights for measures times `exp(scales)`, and the log-factor on their barycenter."""
-        if (tau := self.tau(epsilon)) is None:
-            return self.weights, jnp.zeros_like(epsilon)
-        mean = power_mean(-scales, self.weights, 1 / (2 + tau))
-        return self.weights * jnp.exp(below_overflow((-scales - mean) / (2 + tau))), mean / (
-            1 + tau
-        )
+    def adapted(self, given: Potentials) -> Potentials:
+        """Returns another problem's potentials, with a last row only if this one is debiased."""
+        f = jnp.pad(given.f, ((0, 1), (0, 0)))[: len(self.measures) + self.debias]
+        return Potentials(f, jnp.where(self.balanced, 0, given.scales))
+
+    def rescaled(self, scales: Array) -> tuple["Inputs", Array | float]:
+        """Returns the problem for measures times `exp(scales)`, and its barycenter's log-factor."""
+        if self.rho is None:
+            return self, 0.0
+        mean = power_mean(-scales, self.weights, 1 / (2 + self.tau))
+        weights = self.weights * jnp.exp(below_overflow((-scales - mean) / (2 + self.tau)))
+        return replace(self, weights=weights), mean / (1 + self.tau)
+
+    def mean(self, logs: Array, shares: Array) -> Array:
+        """Returns the logarithm of the inputs' power mean, for shares that sum to 1."""
+        return dot(self.weights, logs) if self.rho is None else power_mean(logs, shares, self.power)
+
+    def columns(self, f: Array, log_sums: Array) -> Columns:
+        """Returns the optimal columns, given the logarithms of the `K^T u_k`."""
+        weights = self.weights[:, None]
+        log_mean = self.mean(log_sums[: len(weights)], weights)
+        if self.power is None:
+            return Columns(log_mean, log_mean + self.debias * f[-1] / self.epsilon, weights)
+        log_ratios = self.power * (log_sums - log_mean)
+        shares = weights * jnp.exp(below_overflow(log_ratios))
+        return Columns(log_mean, log_mean + log_ratios, safe_divide(shares, shares.sum(0)))

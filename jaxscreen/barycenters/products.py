@@ -1,4 +1,4 @@
-"""The two ways in which a barycenter's sweep multiplies by the kernel."""
+"""The two products of a sweep, on an absorbed kernel for each input."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,95 +8,80 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.barycenters.inputs import Inputs
+from jaxscreen.barycenters.inputs import Columns, Inputs
 from jaxscreen.core.kernel import Gibbs, Kernel, Lazy, Operator
-from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_divide, safe_log
-from jaxscreen.scale.unstabilised import Bounded, Scaled, unstabilised
+from jaxscreen.numerics.floats import (
+    FORBIDDEN,
+    accurate_log,
+    limits,
+    safe_log,
+)
 
-# Absorbed kernels with more entries than this in all are evaluated anew in each product.
-_STORE_LIMIT = 2**28
-
-
-class Product(NamedTuple):
-    """`log(K @ (weights * exp(potentials / epsilon + x)))` for each input."""
-
-    c_transform: Array  # -epsilon times its value at x = 0
-    # From x to an upper bound on its change, and the share of each sum that may be too much.
-    change: Callable[[Array], tuple[Array, Array | None]]
-    reached: Array  # the sums that have an allowed pair
+_MOST_STORED = 2**27  # entries of the absorbed kernels in one direction
 
 
-def _logs(
-    bounded: Callable[[Array], tuple[Array, Array | None]], x: Array
-) -> tuple[Array, Array | None]:
-    """The limits bind only in bins without mass, where an overflow would spread NaN."""
-    most = limits(x).cap + limits(x).high - 4
-    sums, lost = bounded(jnp.exp(jnp.minimum(x, most - 10)))
-    sums = sums if lost is None else sums + lost
-    return jnp.clip(accurate_log(sums), -most, most), (
-        None if lost is None else safe_divide(lost, sums)
-    )
+class Products(NamedTuple):
+    """The plans of all inputs at some potentials, as the two products that a sweep takes."""
+
+    log_sums: Array  # log(K^T u) at log-scalings of 0
+    columns: Columns
+    to_columns: Callable[[Array], Array]  # from log-scalings to the change in `log_sums`
+    to_rows: Callable[[Array], Array]  # from a change in log(v) to log(row marginals / r)
+    reached: Array | None  # the rows that have an allowed pair; None stands for all
+    underflow: Array | None = None  # the `to_rows` below which it is too low, if terms can be lost
 
 
-# From the inputs, potentials, weights, epsilon and an axis.
-Multiplier = Callable[[Inputs, Array, Array, Array, int], Product]
+def bounded_exp(x: Array) -> Array:
+    """Returns `exp(x)`, capped. That binds only in bins without mass, where inf would spread NaN."""
+    return jnp.exp(jnp.minimum(x, 2 * limits(x).high))
 
 
-def absorbed(
-    inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int, lazy: bool = False
-) -> Product:
-    """A kernel per input with sums of 1, so that no product can underflow.
+def bounded_log(sums: Array) -> Array:
+    bound = limits(sums).cap + limits(sums).high
+    return jnp.clip(accurate_log(sums), -bound, bound)
 
-    A `lazy` one is not stored, and is differentiable.
+
+def _absorbed_product(
+    inputs: Inputs, potentials: Array, weights: Array, axis: int, lazy: bool
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Returns soft c-transforms, which of them are finite, and the log-product that they scale."""
+    epsilon = inputs.epsilon
+    fixed, scores = lax.stop_gradient((inputs, potentials + epsilon * safe_log(weights)))
+    transform = fixed.each(lambda kernel, h: kernel.softmin(h, fixed.epsilon, axis), scores)
+    reached = ~(transform >= FORBIDDEN / 2)
+    transform = jnp.where(reached, transform, 0)
+    stored = not lazy and len(weights) * inputs.kernel.footprint <= _MOST_STORED
+
+    def operator(kernel: Kernel, f: Array, g: Array, a: Array) -> Operator:
+        at = Gibbs(f, g, epsilon, a, jnp.ones_like(g)).facing(1 - axis)
+        return kernel.absorb(at) if stored else Lazy(kernel, at)
+
+    def log_product(operator: Operator, x: Array) -> Array:
+        return bounded_log(operator.apply(bounded_exp(x), axis))
+
+    arrays = potentials, transform, weights
+    if stored:
+        return transform, reached, partial(jax.vmap(log_product), inputs.each(operator, *arrays))
+    anew = partial(inputs.each, lambda *given: log_product(operator(*given[:-1]), given[-1]))
+    return transform, reached, partial(anew, *arrays)
+
+
+def absorbed(inputs: Inputs, f: Array, lazy: bool = False) -> Products:
+    """Returns products with kernels whose sums are all 1, so that none can underflow.
+
+    `lazy` ones store nothing, and are differentiable.
     """
-    fixed, scores, unit = lax.stop_gradient(
-        (inputs, potentials + epsilon * safe_log(weights), epsilon)
-    )
-    c_transform = fixed.each(lambda kernel, h: kernel.softmin(h, unit, axis), scores)
-    reached = ~(c_transform >= FORBIDDEN / 2)
-    c_transform, ones = jnp.where(reached, c_transform, 0), jnp.ones_like(c_transform)
-    f, g, a, b = (
-        (c_transform, potentials, ones, weights)
-        if axis
-        else (potentials, c_transform, weights, ones)
-    )
-
-    def operator(kernel: Kernel, f: Array, g: Array, a: Array, b: Array) -> Operator:
-        at = Gibbs(f, g, epsilon, a, b)
-        return Lazy(kernel, at) if lazy else kernel.absorb(at)
-
-    def logs(operator: Operator, x: Array) -> tuple[Array, Array | None]:
-        if isinstance(operator, Bounded):
-            return _logs(partial(operator.bounded, axis=axis), x)
-        return _logs(lambda v: (operator.apply(v, axis), None), x)
-
-    change: Callable[..., tuple[Array, Array | None]]
-    if lazy := lazy or 2 * len(f) * inputs.kernel.footprint > _STORE_LIMIT:
-        change = partial(
-            inputs.each, lambda *given: logs(operator(*given[:-1]), given[-1]), f, g, a, b
-        )
-    else:
-        change = partial(jax.vmap(logs), inputs.each(operator, f, g, a, b))
-    return Product(c_transform, change, reached)
-
-
-def rough(inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int) -> Product:
-    """Plain matrix products for all inputs at once. They may lose terms, and say how much."""
-    kernel = unstabilised(inputs.kernel, epsilon)
-    assert kernel is not None
-    scaled = jax.vmap(partial(kernel.scale, axis=axis))(potentials, weights)
-    c_transform, _ = jax.vmap(kernel.softmin)(scaled)
-
-    def logs(scaled: Scaled, after: Array, x: Array) -> tuple[Array, Array | None]:
-        return _logs(partial(kernel.sums, scaled, after, axis=axis), x)
-
-    change = partial(jax.vmap(logs), scaled, jax.vmap(kernel.after)(scaled, c_transform))
-    return Product(c_transform, change, jnp.ones(c_transform.shape, bool))
-
-
-def at_anchor(
-    inputs: Inputs, potentials: Array, weights: Array, epsilon: Array, axis: int
-) -> Product:
-    """`absorbed` for a single sweep at the anchor itself, which needs no kernel."""
-    product = absorbed(inputs, potentials, weights, epsilon, axis, lazy=True)
-    return product._replace(change=lambda _: (jnp.zeros_like(product.c_transform), None))
+    k = len(inputs.weights)
+    epsilon = inputs.epsilon
+    transform, reached, to_columns = _absorbed_product(inputs, f, inputs.sources, 0, lazy)
+    log_sums = jnp.where(reached, -transform / epsilon, -FORBIDDEN)
+    columns = inputs.columns(f, log_sums)
+    live = reached[:k] & (columns.log_mean > -FORBIDDEN * limits(f).negligible)
+    log_marginals = jnp.where(live, columns.log_marginals, 0)
+    g = lax.stop_gradient(transform[:k] + epsilon * log_marginals)
+    # This makes up for the rounding of g, so that all plans meet in one barycenter.
+    shift = log_marginals - (g - transform[:k]) / epsilon
+    shift += lax.stop_gradient(jnp.clip(shift, -1, 1) - shift)
+    transform, reached, product = _absorbed_product(inputs, g, live.astype(f.dtype), 1, lazy)
+    log_rows = (f[:k] - transform) / epsilon
+    return Products(log_sums, columns, to_columns, lambda y: log_rows + product(shift + y), reached)

@@ -1,4 +1,7 @@
-"""Solve for a barycenter on a fixed support, and make it differentiable."""
+"""The iteration for a barycenter: epsilon-scaling, from a multiscale start on a grid.
+
+Nothing here has a derivative, so inputs must be frozen.
+"""
 
 import math
 from dataclasses import replace
@@ -9,223 +12,177 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.barycenters.ibp import Histogram, Projections
+from jaxscreen.barycenters.ibp import Plans, scale_changes, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
-from jaxscreen.barycenters.products import absorbed, at_anchor, rough
-from jaxscreen.barycenters.rescue import barycenter_rescue
-from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.core.derivative import with_derivative
-from jaxscreen.core.gmres import smooth_fixed_point
-from jaxscreen.core.kernel import Gibbs
+from jaxscreen.barycenters.matrices import by_matrices, costs_of, factorise
+from jaxscreen.barycenters.newton import newton_update, suits_newton
+from jaxscreen.barycenters.products import absorbed
+from jaxscreen.core.fixed_point import NEVER, iterate
 from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.scales import scale_of
-from jaxscreen.core.status import UNFINISHED, Status, final_status, first_of
-from jaxscreen.fixed_point import loop
-from jaxscreen.fixed_point.loop import Outcome
-from jaxscreen.fixed_point.scheme import Sweep
-from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.control import at_length
-from jaxscreen.numerics.floats import limits, safe_divide
-from jaxscreen.numerics.sums import dot, total
+from jaxscreen.core.schedule import SHRINK, Schedule, Stage
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import limits, safe_log
+from jaxscreen.numerics.sums import totals
 from jaxscreen.numerics.trees import select
 from jaxscreen.scale.grids.base import OnGrid
-from jaxscreen.scale.unstabilised import unstabilised
 
+_SMALL_GRID = 2**18  # the most entries of an input's kernels for all lines
 _COARSE_TOL = 1e-3
-# A debiased barycenter is solved on to this share of `tol`, and may then have moved by this much.
-_CLOSER, SETTLED = 1 / 30, 0.01
+_COARSE_SWEEPS = 300
 
 
-class _Solved(NamedTuple):
-    anchor: Potentials
+class Answer(NamedTuple):
+    potentials: Potentials
     histogram: Array
     error: Array
-    dropped: Array
     n_iter: Array
     status: Array
+    resolved: Array  # whether the potentials are small enough to determine the plans
 
 
-def _solved(inputs: Inputs, out: Outcome[Potentials, Histogram], spent: Array | int = 0) -> _Solved:
-    """The end of a loop, with potentials for the empty bins too."""
-    x, found = jnp.where(inputs.reference > 0, out.sweep.x, out.sweep.step), out.sweep.extra
-    anchor = out.anchor._replace(f=out.anchor.f + out.epsilon * x)
-    anchor = jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), anchor)
-    return _Solved(
-        anchor, found.values, out.sweep.error, found.dropped, spent + out.n_iter, out.status
-    )
+class Start(NamedTuple):
+    """Potentials to begin from, and the epsilon that they suit if it is above the problem's."""
+
+    potentials: Potentials
+    epsilon: Array | float = 0.0
 
 
-class _Start(NamedTuple):
-    anchor: Potentials | None = None
-    epsilon: Array | float = 0.0  # at which it was found, if that is larger
+class _State(NamedTuple):
+    stage: Stage
+    potentials: Potentials
+    x: Array  # from which the stage's sweeps begin
+    lossy: Array  # matrix products have lost too much
+    histogram: Array
+    log_v: Array
+    error: Array
+    unreachable: Array
 
 
-def _coarse_start(inputs: Inputs, tol: Array, max_iter: Array, rare_paths: bool) -> _Start:
-    """The potentials of the barycenter on a coarser grid, which is never debiased."""
-    if (
-        inputs.stacked
-        or not isinstance(inputs.kernel, OnGrid)
-        or (coarser := inputs.kernel.coarser(inputs.epsilon)) is None
-    ):
-        return _Start()
-    kernel, blur, change = coarser
-    measures = jax.vmap(change.pool)(inputs.measures)
-    small = replace(inputs, kernel=kernel, measures=measures, epsilon=blur, debias=False)
-    tol, max_iter = jnp.maximum(tol, _COARSE_TOL), jnp.where(max_iter > 0, 300, 0)
-    start = _coarse_start(small, tol, max_iter, rare_paths)
-    f, scales = _iterate(small, tol, max_iter, start, rare_paths, rescue=False).anchor
-    f = jax.vmap(change.interpolate)(f) - inputs.epsilon * math.log(math.prod(change.factors))
-    return _Start(inputs.anchor(Potentials(f, scales)), blur)
+class _Solver(NamedTuple):
+    """Epsilon-scaling with one kind of products."""
 
+    inputs: Inputs
+    schedule: Schedule
+    cold: Potentials
+    axes: int = 0  # with a matrix each; at 0, each input has an absorbed kernel
+    small: bool = False  # if those lose too much, each line gets a matrix
 
-def _iterate(
-    inputs: Inputs,
-    tol: Array,
-    max_iter: Array,
-    start: _Start,
-    rare_paths: bool,
-    rescue: bool = True,
-) -> _Solved:
-    """Use rough products for as long as what they lose is small against the error."""
-    epsilon, kernel = inputs.epsilon, inputs.kernel
-    bins = jnp.ones(kernel.shape[1], epsilon.dtype)
-    least, coarse = scale_of(inputs.each(lambda kernel, p: kernel.probe(p, bins), inputs.measures))
-    # Bins that debiasing empties at a larger epsilon would be slow to fill again.
-    least, coarse = (x * (not inputs.debias) for x in (least, coarse))
-
-    def exactly(start: _Start, spent: Array | int) -> _Solved:
-        scheme = Projections(inputs, absorbed, least)
-        rare = barycenter_rescue(inputs, rare_paths) if rescue else None
-        out = loop.run(
-            scheme, epsilon, tol, max_iter - spent, coarse, start.anchor, rare, start.epsilon
+    def by_line(self, state: _State) -> Array | None:
+        if not self.small:
+            return None
+        # A branch in each sweep would make an accelerator wait for its host.
+        return control.any_member(state.lossy) | lax.platform_dependent(
+            cpu=bool, default=lambda: True
         )
-        return _solved(inputs, out, spent)
 
-    # Debiasing would grow what rough products lose into a comb.
-    if inputs.stacked or inputs.debias or unstabilised(kernel, epsilon) is None:
-        return exactly(start, 0)
-    scheme, stages = (
-        Projections(inputs, rough, least, patience=100),
-        coarse * isinstance(kernel, OnGrid),
-    )
-    out = loop.run(scheme, epsilon, tol, max_iter, stages, start.anchor, None, start.epsilon)
-    unfinished = (out.status != Status.CONVERGED) & (max_iter > 0)
-    found = _solved(inputs, out._replace(status=jnp.where(unfinished, UNFINISHED, out.status)))
-    if not rare_paths:
-        return found
-    start = _Start(found.anchor, loop.SHRINK * out.epsilon)
-    spent = jnp.minimum(out.n_iter, max_iter - 1)
-    return at_length(unfinished, lambda _: exactly(start, spent), found)
+    def run_stage(self, state: _State) -> _State:
+        inputs, schedule, cold, axes, small = self
+        stage, (f, scales), x, *_ = state
+        if axes != 1:  # a single matrix keeps its epsilon, so that a batch can share it
+            inputs = replace(inputs, epsilon=stage.epsilon)
+        absorb = partial(by_matrices, by_line=self.by_line(state)) if axes else absorbed
+        plans = Plans.of(inputs, state.potentials, absorb)
+        # Acceleration weighs a bin by its mass, so nothing else keeps it from emptying one of d.
+        longest = 1.0 if inputs.debias else None
+        goal = schedule.goal(stage)
+        run = iterate(partial(sweep, plans), x, goal, stage.progress, longest_jump=longest)
+        last = run.sweep
+        following = schedule.advance(stage, run)
+        # Absorbing cannot bring sums into range if it has just been done.
+        lossy = last.out_of_range & (run.progress.n_iter == stage.progress.n_iter + 1)
+        x = jnp.where(last.out_of_range & ~state.lossy | jnp.isnan(last.error), run.x, last.update)
+        if schedule.newton_after < NEVER:
+            x = control.when(following.newton, lambda _: newton_update(plans, run), x)
+        if inputs.rho is not None:
+            change = jnp.where(following.absorb, scale_changes(inputs, last), 0)
+            x += change[:, None] / (1 + inputs.tau)
+            scales += change
+        absorbs = following.absorb | ~following.running
+        f += jnp.where(absorbs, inputs.epsilon * x, 0)
+        return _State(
+            following,
+            select(following.restart, cold, Potentials(f, scales)),
+            jnp.where(absorbs, 0, x),
+            state.lossy | lossy,
+            *last.extra[:2],
+            last.error,
+            2 * plans.unreachable.mean(),
+        )
 
-
-def _hidden_detail(inputs: Inputs) -> Array:
-    """An estimate of the error from what the blur hides of the inputs, by Gold's deconvolution."""
-    zeros, ones = jnp.zeros_like(inputs.measures[0]), jnp.ones_like(inputs.measures[0])
-    at = Gibbs(zeros, inputs.kernel.minimum(zeros, 0), inputs.epsilon, ones, ones)
-    blur = jax.vmap(partial(inputs.kernel.absorb(at).apply, axis=0))
-    blurred = blur(inputs.measures)
-
-    def missed(start: Array) -> Array:
-        found = lax.fori_loop(0, 100, lambda _, p: p * safe_divide(blurred, blur(p)), start)
-        return dot(jnp.sum(jnp.abs(found - inputs.measures), axis=1), inputs.weights)
-
-    # Edges are lost unless the support is given. They often come out right, so they count less.
-    detail, edges = lax.map(missed, jnp.stack([blurred * (inputs.measures > 0), blurred]))
-    return jnp.maximum(detail / 5, edges / 20)
-
-
-def _find(
-    rare_paths: bool, inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None
-) -> tuple[_Solved, Array]:
-    """The barycenter, and an estimate of how far from settled it is, in L1.
-
-    Debiasing undoes a blur, so its error can be small while the histogram is still far off. That
-    shows in how the histogram moves while the error falls further, or in the inputs' own detail.
-    """
-    if init is None:
-        start = _coarse_start(inputs, tol, max_iter, rare_paths or inputs.debias)
-    else:
-        start = _Start(inputs.anchor(init))
-    if not inputs.debias:
-        return _iterate(inputs, tol, max_iter, start, rare_paths), jnp.zeros_like(tol)
-    closer = jnp.maximum(_CLOSER * tol, 10 * limits(tol).rounding)
-
-    def phase(last: _Solved, goal: Array) -> tuple[_Solved, _Solved]:
-        left = max_iter - last.n_iter
-        budget = jnp.where(last.n_iter > 0, jnp.minimum(left, 3 * last.n_iter + 300), left)
-        found = _iterate(inputs, goal, budget, _Start(last.anchor), rare_paths)
-        found = found._replace(n_iter=found.n_iter + last.n_iter)
-        return found, found
-
-    (cold, blank), zero = Projections(inputs, absorbed).start(), jnp.int32(0)
-    nothing = _solved(inputs, Outcome(start.anchor or cold, blank, zero, zero, inputs.epsilon))
-    _, both = lax.scan(phase, nothing, jnp.stack([closer / _CLOSER, jnp.minimum(tol, closer)]))
-    first, second = (jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1))
-    best = select(first.error < second.error, first, second)
-    moved = total(jnp.abs(first.histogram - second.histogram)) * jnp.where(
-        best.error > closer, 3, 1
-    )
-    unsettled = jnp.maximum(moved, _hidden_detail(inputs)) + 2 * SETTLED * (
-        best.error > 10 * closer
-    )
-    status = first_of((best.error <= tol, Status.CONVERGED), otherwise=second.status)
-    return best._replace(n_iter=jnp.minimum(second.n_iter, max_iter), status=status), unsettled
+    def run(self, start: Start) -> tuple[Answer, Array]:
+        """Returns the answer, and the epsilon at which it was found."""
+        inputs, schedule, cold, axes, small = self
+        zero = jnp.zeros_like(schedule.tol)
+        log_v = jnp.zeros((len(inputs.weights), inputs.kernel.shape[1]), zero.dtype)
+        stage = schedule.start(start.epsilon)
+        first = _State(stage, start.potentials, 0 * cold.f, zero > 0, log_v[0], log_v, zero, zero)
+        last = control.while_loop(
+            lambda s: s.stage.running & (small | ~s.lossy), self.run_stage, first
+        )
+        f, scales = jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), last.potentials)
+        size = jnp.divide(*totals(inputs.measures * jnp.abs(f[: len(scales)]), inputs.measures))
+        resolved = is_resolved(limits(size).rounding * size, inputs.epsilon)
+        if axes:
+            # Matrix products do not see the bins of negligible mass, which another start may need.
+            epsilon = last.stage.epsilon
+            costs = [cost.T / epsilon for cost in costs_of(inputs)]
+            log_sums, _ = factorise(costs, last.log_v, self.by_line(last))
+            light = (inputs.measures < limits(f).negligible) & (
+                last.stage.status == Status.CONVERGED
+            )
+            f = jnp.where(light, epsilon * (scales[:, None] - log_sums) / (1 + inputs.tau), f)
+        error = last.error + last.unreachable
+        status = final_status(last.stage.status, error <= schedule.tol, Status.INFEASIBLE)
+        n_iter = last.stage.progress.n_iter
+        answer = Answer(Potentials(f, scales), last.histogram, error, n_iter, status, resolved)
+        return answer, last.stage.epsilon
 
 
-def _lazy_sweep(data: tuple[Inputs, Potentials], x: Array) -> Sweep[Histogram]:
-    """A differentiable sweep. The last column of `x` moves the measures' scales."""
-    inputs, anchor = data
-    scheme = Projections(inputs, partial(absorbed, lazy=True))
-    anchor = anchor._replace(scales=anchor.scales + x[: len(anchor.scales), -1])
-    return scheme.sweep(scheme.absorb(anchor, inputs.epsilon), x[:, :-1])
+def solve(inputs: Inputs, tol: Array, max_iter: Array, start: Start | None) -> Answer:
+    """Returns the barycenter: by matrix products if they serve, and else on absorbed kernels."""
+    costs = costs_of(inputs)
+    least = cold_epsilon = 0.0
+    if costs[1:]:
+        cold_epsilon = sum(cost.mean() for cost in costs) / 13
+    elif not inputs.debias:  # bins that it empties at a larger epsilon would be slow to fill again
+        bins = jnp.ones(inputs.kernel.shape[1], tol.dtype)
+        least, cold_epsilon = scale_of(inputs.each(lambda k, p: k.probe(p, bins), inputs.measures))
+    scales = jnp.where(inputs.balanced, 0, -safe_log(inputs.measures.sum(1), 0.0))
+    cold = Potentials(jnp.full_like(inputs.sources, least), scales)
+    start = start or Start(cold, cold_epsilon)
+    schedule = Schedule(inputs.epsilon, tol, max_iter, cold_epsilon, patience=300)
+    quick = schedule._replace(patience=100)
+    if suits_newton(inputs):
+        size = inputs.measures.size
+        schedule = schedule._replace(newton_after=100 + size // 3, newton_every=2 + size // 64)
+    small = len(costs) > 1 and inputs.kernel.shape[0] * sum(map(len, costs)) <= _SMALL_GRID
+    if small or not costs:
+        return _Solver(inputs, schedule, cold, len(costs), small).run(start)[0]
+
+    if len(costs) == 1:
+        quick = quick._replace(cold_epsilon=0.0)
+        start = Start(start.potentials)
+    first, epsilon = _Solver(inputs, quick, cold, len(costs)).run(start)
+    done = first.status == Status.CONVERGED
+    spent = jnp.minimum(first.n_iter, max_iter - 1)
+    schedule = schedule._replace(max_iter=jnp.where(done, 0, max_iter - spent))
+    second, _ = _Solver(inputs, schedule, cold).run(Start(first.potentials, epsilon))
+    return select(done, first, second._replace(n_iter=spent + second.n_iter))
 
 
-def _normalised(inputs: Inputs, histogram: Array) -> Array:
-    return safe_divide(histogram, jnp.where(inputs.pinned, histogram.sum(), 1))
-
-
-def _histogram(moving: tuple[tuple[Inputs, Potentials], Array], _: None) -> Array:
-    return _normalised(moving[0][0], _lazy_sweep(*moving).extra.values)
-
-
-def _update(data: tuple[Inputs, Potentials], x: Array) -> Array:
-    """The plain step without a constant per input, which is undetermined or goes to its scale."""
-    inputs, k, sweep = data[0], len(data[0].measures), _lazy_sweep(data, x)
-    shares = k * lax.stop_gradient(sweep.weight[:k])
-    step = sweep.step.at[:k].add(-jnp.sum(shares * sweep.step[:k], axis=1, keepdims=True))
-    if inputs.debias:
-        # A bin that debiasing is emptying has no fixed point in logarithms; it stays empty.
-        filled = (sweep.weight[k] > limits(x).rounding) & (sweep.step[k] - x[k, :-1] > -1e-3)
-        step = step.at[k].mul(filled)
-    plans, targets = sweep.extra.log_masses
-    scales = jnp.where(inputs.pinned, 0, x[:k, -1] + plans - targets)
-    return jnp.column_stack([step, jnp.pad(scales, (0, len(step) - k))])
-
-
-def _with_empty_bins(inputs: Inputs, anchor: Potentials) -> Potentials:
-    """The anchor with the potentials of the inputs' empty bins solved for."""
-    k, stage = len(inputs.measures), Projections(inputs, at_anchor).absorb(anchor, inputs.epsilon)
-    gap = (stage.log_rows - stage.log_targets) / (1 if stage.tau is None else 1 + stage.tau)
-    return anchor._replace(f=anchor.f.at[:k].add(-inputs.epsilon * gap * (inputs.measures == 0)))
-
-
-def solve_barycenter(
-    inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None, rare_paths: bool
-) -> tuple[Barycenter, Array]:
-    """The barycenter of `inputs`, with derivatives, and how far from settled it is."""
-    frozen = replace(lax.stop_gradient(inputs), kernel=inputs.kernel.frozen())
-    find = in_groups(partial(_find, rare_paths), inputs.measures.size)
-    found, unsettled = find(frozen, *lax.stop_gradient((tol, max_iter, init)))
-    data = inputs, _with_empty_bins(frozen, found.anchor)
-    x = smooth_fixed_point(_update, jnp.pad(0 * found.anchor.f, ((0, 0), (0, 1))), data)
-    histogram = with_derivative(_histogram, _normalised(frozen, found.histogram), (data, x), None)
-
-    error, shares = found.error + found.dropped, frozen.measures / frozen.measures.sum()
-    size = total(shares * jnp.abs(found.anchor.f[: len(shares)]))
-    trusted = is_resolved(limits(size).rounding * size, frozen.epsilon) & (unsettled <= SETTLED)
-    status = final_status(
-        final_status(found.status, error <= tol, Status.INFEASIBLE), trusted, Status.APPROXIMATE
-    )
-    return Barycenter(
-        histogram, status, found.n_iter, error, inputs.epsilon, None, found.anchor
-    ), unsettled
+def coarse_start(inputs: Inputs, tol: Array, max_iter: Array) -> Start | None:
+    """Returns the potentials of the barycenter on a coarser grid, which is never debiased."""
+    coarser = isinstance(inputs.kernel, OnGrid) and inputs.kernel.coarser(inputs.epsilon)
+    if not coarser:
+        return None
+    kernel, epsilon, coarsening = coarser
+    measures = jax.vmap(coarsening.pool)(inputs.measures)
+    small = replace(inputs, kernel=kernel, measures=measures, epsilon=epsilon, debias=False)
+    tol = jnp.maximum(tol, _COARSE_TOL)
+    max_iter = jnp.where(max_iter > 0, _COARSE_SWEEPS, 0)
+    f, scales = solve(small, tol, max_iter, coarse_start(small, tol, max_iter)).potentials
+    shift = inputs.epsilon * math.log(math.prod(coarsening.factors))
+    f = jax.vmap(coarsening.interpolate)(f) - shift
+    return Start(inputs.adapted(Potentials(f, scales)), epsilon / SHRINK)

@@ -1,0 +1,140 @@
+"""Products by one matrix per axis of a grid, as in `K @ image @ K` (Solomon et al., 2015).
+
+A dense cost is a grid with one axis. Terms far below the largest underflow, so the columns' sums
+are taken as upper bounds and the rows' as lower bounds. Whatever was lost then shows as mass that
+the rows lack. A small grid can then go on with a matrix per line, which loses nothing.
+
+In the subscripts, k is the input, l the line, s the source along it and t the target.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.barycenters.inputs import Inputs
+from jaxscreen.barycenters.products import Products, bounded_exp, bounded_log
+from jaxscreen.core.dense import Dense
+from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_divide, safe_log
+from jaxscreen.numerics.trees import zeros_like_result
+
+T = TypeVar("T")
+
+_FEW_ENTRIES = 2**14  # of all inputs' kernels, up to which sharing one matrix gains nothing
+
+_einsum = partial(jnp.einsum, precision="highest")
+
+
+def costs_of(inputs: Inputs) -> tuple[Array, ...]:
+    """Returns the cost along each axis, or nothing if matrix products do not suit the inputs."""
+    kernel = inputs.kernel
+    # Debiasing would grow what the products lose into a comb.
+    if inputs.stacked or inputs.debias:
+        return ()
+    costs = (kernel.cost,) if isinstance(kernel, Dense) else getattr(kernel, "axes", ())
+    return costs if costs[1:] or len(inputs.weights) * kernel.footprint > _FEW_ENTRIES else ()
+
+
+def _either(by_line: Array | None, own: Callable[[], T], shared: Callable[[], T]) -> T:
+    """Returns `own()` if `by_line` holds. On an accelerator it always does, and needs no branch."""
+    if by_line is None:
+        return shared()
+    return lax.platform_dependent(cpu=lambda: lax.cond(by_line, own, shared), default=own)
+
+
+class _Factor(NamedTuple):
+    """The kernel along one axis, scaled so that the sum at each target is 1."""
+
+    before: Array  # (k, s, l)
+    matrix: Array  # (k, s, t), or (1, s, t) for all inputs
+    lines: Array | None  # (k, l, s, t)
+    by_line: Array | None
+    after: Array | float = 1.0  # (k, l, t)
+
+    def _sum(self, values: Array, matrix: Array, given: str, result: str) -> Array:
+        own = partial(_einsum, f"{given},klst->{result}", values, self.lines)
+        return _either(
+            self.by_line, own, partial(_einsum, f"{given},kst->{result}", values, matrix)
+        )
+
+    def forward(self, values: Array) -> Array:
+        """Returns an upper bound on the product: entries that underflowed are rounded up."""
+        least = 400 * limits(values).tiny
+        values = (self.before + least) * values.reshape(self.before.shape)
+        return self._sum(values, self.matrix + least, "ksl", "klt") * self.after
+
+    def backward(self, values: Array) -> Array:
+        """Returns a lower bound on the product with the transpose."""
+        values = self.after * values.reshape(jnp.shape(self.after))
+        return self._sum(values, self.matrix, "klt", "ksl") * self.before
+
+
+def _lines(scores: Array, cost: Array) -> tuple[Array, Array]:
+    """Returns the kernel of each line over its largest term at each target, and that term's log."""
+    gain = scores.mT[..., None] - cost
+    top = gain.max(2)
+    return jnp.exp(gain - top[:, :, None]), top
+
+
+def factorise(
+    costs: list[Array], scores: Array, by_line: Array | None
+) -> tuple[Array, list[_Factor]]:
+    """Returns an upper bound on `log(exp(scores) @ exp(-cost))`, and the factor of each axis.
+
+    The largest score of each line is taken out of the sums. On a grid, so is that of each source.
+    That covers translations and dilations, and only what remains has to fit the range.
+    """
+    k = len(scores)
+    headroom = 0.75 * limits(scores).high  # both operands are raised, to use more of the exponents
+    scores = jnp.maximum(scores, -FORBIDDEN)
+    lowest = -FORBIDDEN
+    factors = []
+    for cost in costs:
+        lowest /= 8  # above what an empty bin holds by now
+        scores = scores.reshape(k, len(cost), -1)
+        of_line = scores.max(1, keepdims=True, initial=lowest)
+        scores -= of_line
+        of_source = scores.max(2, keepdims=True, initial=lowest) if costs[1:] else 0
+        gain = of_source - cost[None]
+        top = gain.max(1, keepdims=True, initial=-FORBIDDEN)
+        matrix = jnp.exp(gain - top + headroom)
+        before = jnp.exp(scores - of_source + headroom)
+        top -= 2 * headroom
+        lines = None
+        if by_line is not None:
+            own = partial(_lines, scores, cost)
+            lines, own_top = _either(by_line, own, partial(zeros_like_result, own))
+            before = jnp.where(by_line, 1, before)
+            top = jnp.where(by_line, own_top, top)
+        factor = _Factor(before, matrix, lines, by_line)
+        sums = factor.forward(jnp.ones_like(before))
+        factors.append(factor._replace(after=1 / sums))
+        scores = of_line.mT + top + accurate_log(sums)
+    return scores.reshape(k, -1), factors
+
+
+def by_matrices(inputs: Inputs, f: Array, by_line: Array | None) -> Products:
+    """Returns the products at `f`. `by_line` is None if they must never go line by line."""
+    log_measures = safe_log(inputs.measures)
+    costs = [cost / inputs.epsilon for cost in costs_of(inputs)]
+    log_sums, factors = factorise(costs, f / inputs.epsilon + log_measures, by_line)
+    columns = inputs.columns(f, log_sums)
+    top = columns.log_marginals.max()
+    inverse = safe_divide(1, inputs.measures)
+
+    def to_columns(x: Array) -> Array:
+        values = bounded_exp(x)
+        for factor in factors:
+            values = factor.forward(values)
+        return bounded_log(values.reshape(log_sums.shape))
+
+    def to_rows(y: Array) -> Array:
+        values = bounded_exp(columns.log_marginals - top + y)
+        for factor in reversed(factors):
+            values = factor.backward(values)
+        return top + bounded_log(values.reshape(f.shape) * inverse)
+
+    underflow = top + limits(f).low / 2 - log_measures
+    return Products(log_sums, columns, to_columns, to_rows, None, underflow)

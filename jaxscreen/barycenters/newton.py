@@ -1,0 +1,56 @@
+"""Newton's step for a small barycenter whose sweeps crawl, as they do when the plans fall apart."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.barycenters.ibp import Found, Plans
+from jaxscreen.barycenters.inputs import Inputs
+from jaxscreen.core.fixed_point import Run
+from jaxscreen.core.newton import best_along, log_growth, newton_step
+from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot
+
+_MOST_UNKNOWNS = 1024
+_MOST_BINS = 4096
+
+
+def suits_newton(inputs: Inputs) -> bool:
+    kernel = inputs.kernel
+    small = inputs.measures.size <= _MOST_UNKNOWNS and kernel.shape[1] <= _MOST_BINS
+    return small and kernel.may_materialise and not (inputs.debias or kernel.has_gaps)
+
+
+def newton_update(plans: Plans, run: Run[Found]) -> Array:
+    """Returns the log-scalings after a damped step on the dual, whose gradient the sweep gave."""
+    inputs = plans.inputs
+    x, sweep, _ = run
+    tau = inputs.tau
+    high = limits(x).high
+    log_targets = plans.log_targets - tau * x
+    targets = inputs.weights[:, None] * inputs.measures * jnp.exp(below_overflow(log_targets))
+    slope = -targets * jnp.expm1(jnp.minimum((x - sweep.update) * (1 + tau), high))
+
+    log_u = plans.f / inputs.epsilon + x + safe_log(inputs.measures)
+    logits = inputs.each(lambda kernel, h: h[:, None] - kernel.matrix() / inputs.epsilon, log_u)
+    logits = jnp.maximum(logits, -FORBIDDEN)
+    conditionals = jax.nn.softmax(logits, 1)  # each plan's columns, scaled to sum to 1
+    log_q, _, shares = inputs.columns(plans.f, jax.nn.logsumexp(logits, 1))
+    q = jnp.exp(below_overflow(log_q))
+    weighted = conditionals * shares[:, None]
+    rows = dot(weighted, q)
+    across = weighted.reshape(x.size, -1)
+    within = jax.scipy.linalg.block_diag(*dot(weighted * q, conditionals.mT))
+    hessian = (dot(across * q, across.T) - within) / (1 + tau)
+    hessian += jnp.diag((rows + tau * targets).ravel())
+    step = newton_step(hessian, slope.ravel(), jnp.maximum(rows, targets).ravel(), sweep.error)
+
+    def gain(step: Array) -> Array:
+        """The rise of the dual value, with its terms of first order taken from `slope`."""
+        change = log_growth(conditionals.mT, step[..., None])[..., 0]
+        growth = jnp.sum(q * jnp.expm1(inputs.mean(change, shares)))
+        curvature = growth - jnp.sum(rows * step)
+        shrink = jnp.expm1(jnp.minimum(-tau * step, high)) + tau * step
+        return jnp.sum(slope * step - targets * safe_divide(shrink, tau)) - curvature
+
+    return best_along(step.reshape(x.shape), jax.vmap(gain), x, sweep.update)
