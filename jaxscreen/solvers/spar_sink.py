@@ -1,4 +1,7 @@
-"""Spar-Sink (Li, Yu, Li and Meng, 2023): Sinkhorn on an importance-sampled sketch."""
+"""Spar-Sink (Li, Yu, Li and Meng, 2023): Sinkhorn on an importance-sampled sketch.
+
+The paper's s is `samples`, and its lambda is `rho`. Equations and algorithms have its numbers.
+"""
 
 import math
 from dataclasses import replace
@@ -48,11 +51,12 @@ def spar_sink(
     regularizer: str = "kl",
     init: Init = None,
 ) -> Solution:
-    """Approximate `sinkhorn` by keeping about `samples` random entries of the kernel.
+    """Returns an approximation of `sinkhorn` that keeps about `samples` entries of the kernel.
 
     Pair (i, j) is kept with probability `p* = min(1, samples * p[i, j])` and its entry is
-    divided by `p*`, so the sketch is unbiased. The Solution is that of the sketched problem,
-    whose cost is `C + epsilon * log(p*)`; `transport_cost` prices its plan at C.
+    divided by `p*`, so the sketch is unbiased (Equation 7 of Li, Yu, Li and Meng, 2023). The
+    Solution is that of the sketched problem, whose cost is `C + epsilon * log(p*)`, but
+    `transport_cost` is `<C, P>`.
 
     `converged` says that the sketched problem is solved, not that the sketch is close to the
     full problem. A sketch that admits no plan with these marginals gives `INFEASIBLE`, with
@@ -64,12 +68,12 @@ def spar_sink(
         samples: the expected number of pairs. By default `8 * s0`, with
             `s0 = n log(n)^4 / 1000` for the longer side, and at least `8 * (n + m)`. From
             `n * m` on, every pair is kept.
-        sampling: `"importance"` takes p proportional to `sqrt(a_i b_j)` (Algorithm 3), or to
+        sampling: `"importance"` takes p proportional to `sqrt(a_i b_j)` (Equation 9), or to
             `(a_i b_j)^(rho / (2 rho + epsilon)) exp(-C_ij / (2 rho + epsilon))` when
-            unbalanced (Algorithm 4, with the smaller rho of a pair). `"uniform"` is Rand-Sink.
+            unbalanced (Equation 11, with the smaller rho of a pair). `"uniform"` is Rand-Sink.
             `"adaptive"` samples from an estimate of the plan itself and admits a feasible plan
             unless the cost forbids pairs. It is far more accurate at small epsilon, but first
-            solves roughly on the whole cost.
+            solves loosely on the whole cost.
 
     >>> import jax, jaxscreen as js
     >>> x = jax.random.uniform(jax.random.key(0), (2000, 2))
@@ -89,7 +93,7 @@ def spar_sink(
 
 
 def sample_count(samples: int | None, n: int, m: int, dtype: np.dtype, sketches: int = 1) -> int:
-    """The checked or default budget of each of some sketches."""
+    """Returns the paper's s for each of some sketches: `samples` checked, or its default."""
     if samples is None:
         longer = max(n, m)
         samples = int(max(8e-3 * longer * math.log(longer) ** 4, 8 * (n + m)))
@@ -101,42 +105,46 @@ def sample_count(samples: int | None, n: int, m: int, dtype: np.dtype, sketches:
     return samples
 
 
-def _sketch(key: Array, problem: Transport, even: bool, samples: int, sampling: str) -> Sparse:
-    """`even` says that the columns are known to have equal weights."""
-    full = blocks_of(problem)
+def _sketch(key: Array, problem: Transport, s: int, sampling: str, equal_b: bool) -> Sparse:
+    """Returns the sketch of Equation 7. `equal_b` says that b is known to be uniform."""
+    kernel = blocks_of(problem)
     a, b = problem.weights
     rows, columns = problem.sides
     epsilon = problem.epsilon
-    if sampling == "uniform" or rows.inverse_rho is None or columns.inverse_rho is None:
+    balanced = rows.inverse_rho is None or columns.inverse_rho is None
+    if balanced or sampling == "uniform" or s >= a.size * b.size:
+        # Equation 9: p is in proportion to sqrt(a_i b_j). Rand-Sink's is uniform.
         score = jnp.sign if sampling == "uniform" else safe_sqrt
-        return product_sketch(key, full, score(a), None if even else score(b), samples, epsilon)
-    # Equation 11. A rho this far above epsilon gives Equation 9 to within rounding.
-    rho = 1 / jnp.maximum(
-        jnp.maximum(rows.inverse_rho, columns.inverse_rho), 1e-12 / lax.stop_gradient(epsilon)
-    )
+        return product_sketch(key, kernel, score(a), None if equal_b else score(b), s, epsilon)
+    # Equation 11: p is in proportion to exp((lambda log a_i + lambda log b_j - C_ij) / (2 lambda +
+    # epsilon)). The largest lambda allowed here gives Equation 9 to within rounding.
+    inverse_rho = jnp.maximum(rows.inverse_rho, columns.inverse_rho)  # type: ignore[arg-type]
+    lambda_ = 1 / jnp.maximum(inverse_rho, 1e-12 / lax.stop_gradient(epsilon))
     f, g = (
-        jnp.where(side.weights > 0, rho * safe_log(side.weights, 0.0) - side.offset, -FORBIDDEN)
+        jnp.where(side.weights > 0, lambda_ * safe_log(side.weights, 0.0) - side.offset, -FORBIDDEN)
         for side in problem.sides
     )
-    return gibbs_sketch(key, full, f, g, 2 * rho + epsilon, samples, epsilon)
+    return gibbs_sketch(key, kernel, (f, g), 2 * lambda_ + epsilon, s, epsilon)
 
 
-@program("samples", "sampling")
+@program("s", "sampling")
 def _solve(
-    problem: Problem, key: Array, init: Pair | None, samples: int, sampling: str
+    problem: Problem, key: Array, init: Pair | None, s: int, sampling: str
 ) -> Finalized[Solution]:
+    """Algorithm 3, or Algorithm 4 if the problem is unbalanced."""
     adaptive = sampling == "adaptive"
     build = as_materialised if adaptive else as_blocks
     validated = started_at(init, validate_values(problem, build, lazily=True))
-    transport, request = validated.transport, validated.request
-    if adaptive:
-        kernel, start = adaptive_sketch(key, transport, samples, request.init)
+    request = validated.request
+    # Line 2: construct the sketch.
+    if adaptive and s < math.prod(problem.shape):
+        sketch, start = adaptive_sketch(key, validated.transport, s, request.init)
         request = request._replace(init=start)
     else:
-        kernel = _sketch(key, transport, problem.b is None, samples, sampling)
-    # An adaptive sketch is known to be feasible, so slow progress is worth waiting for.
+        sketch = _sketch(key, validated.transport, s, sampling, problem.b is None)
+    # Lines 3 and 4: run Sinkhorn's algorithm on it. An adaptive sketch is known to be feasible, so
+    # slow progress is worth waiting for.
     method = Method(patience=SKETCH_PATIENCE * (5 if adaptive else 1), newton_columns=0)
-    solution = solve(
-        replace(transport, kernel=kernel, finite=False), request, method, validated.cost_error
-    )
+    sketched = replace(validated.transport, kernel=sketch, finite=False)
+    solution = solve(sketched, request, method, validated.cost_error)
     return finalize_solution(problem, validated, solution)

@@ -6,7 +6,7 @@ one over each tile. The bound allows for the slopes of the potentials, which at 
 outweigh everything else. A target's few likeliest tiles give a floor under its sum, and the skipped
 tiles together hold at most a set share of that floor.
 
-On a large cloud, the same bound between whole groups of tiles comes first.
+The same bound between whole groups of tiles comes first.
 """
 
 from functools import partial
@@ -20,19 +20,20 @@ from jax import Array, lax
 from jaxscreen.core.blocks import log_sum
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.control import at_length
+from jaxscreen.numerics.control import largest_member
 from jaxscreen.numerics.floats import limits, safe_log
 from jaxscreen.numerics.sums import dot
 from jaxscreen.scale.clouds.ordering import GROUP
 
-_LIKELY = 4  # tiles that make the floor
-_NEAR_GROUPS = 40  # if more matter, every tile is bounded
+_LIKELY_GROUPS = 8
+_LIKELY_TILES = 4  # they make the floor
+_GROUPS_AT_ONCE = 16  # whose tiles are bounded together
 
 
 class Nodes(NamedTuple):
     """Tiles or groups of sources. Sums are of `exp((scores - C) / epsilon)`."""
 
-    offsets: Array  # (nodes, dimension, points), from the centres
+    points: Array  # (nodes, dimension, points)
     centres: Array
     scores: Array
     raised: Array  # the scores at which a source counts when it is skipped
@@ -41,118 +42,115 @@ class Nodes(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, scores: Array, raised: Array, size: int) -> "Nodes":
-        points = jnp.swapaxes(points.reshape(-1, size, points.shape[-1]), 1, 2)
+        points = points.reshape(-1, size, points.shape[-1]).mT
         scores = scores.reshape(-1, size)
+        best = jnp.arange(len(scores)), ..., jnp.argmax(scores, 1)
         raised = raised.reshape(-1, size)
-        centres = _middle(points)
-        leaders = jnp.take_along_axis(points, jnp.argmax(scores, 1)[:, None, None], 2)[..., 0]
-        return cls(points - centres[..., None], centres, scores, raised, leaders, scores.max(1))
+        return cls(points, _centre(points), scores, raised, points[best], scores[best])
 
     def take(self, chosen: Array) -> "Nodes":
-        return jax.tree.map(lambda x: gather(x, chosen), self)
+        return jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), self)
 
-    def likeliest(self, cost: CostFunction, point: Array) -> Array:
-        guess = self.highest - jax.vmap(cost, (None, 0))(point, self.leaders)
-        return lax.top_k(guess, min(_LIKELY, len(guess)))[1]
-
-
-class Sources(NamedTuple):
-    tiles: Nodes
-    groups: Nodes
-    epsilon: Array
-    budget: Array  # the share of each sum that may be skipped
+    def likeliest(self, cost: CostFunction, point: Array, count: int) -> Array:
+        """Returns the nodes whose leaders add most to the sum at `point`."""
+        gains = self.highest - cost(point, self.leaders)
+        return lax.top_k(gains, min(count, len(gains)))[1]
 
 
 class Kept(NamedTuple):
-    """For each target tile, the source tiles that matter."""
+    """A list of the nodes that matter."""
 
-    tiles: Array  # they come first; the rest is the index of a spare tile that adds nothing
+    nodes: Array  # they come first, and the rest is the index after the last node
     number: Array
-    skipped: Array  # per target, `epsilon * log` of a bound on what the other tiles add
+    skipped: Array  # a bound on the share of the others
+
+    @classmethod
+    def none_of(cls, count: int, like: Array) -> "Kept":
+        """Returns an empty list for each entry of `like`, with room to read beyond its end."""
+        nodes = jnp.full((*like.shape, count + _GROUPS_AT_ONCE), count, jnp.int32)
+        return cls(nodes, jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like))
+
+    def extended(self, shares: Array, nodes: Array, budget: Array) -> "Kept":
+        """Returns the list with `nodes`, less some whose shares sum to at most `budget`."""
+        cuts = budget / np.array([3, 10, 30, 100, len(shares) + 100], shares.dtype)
+        skipped = dot(jnp.where(shares <= cuts[:, None], shares, 0), jnp.ones_like(shares))
+        first = jnp.sum(skipped > budget)  # the highest cut within the budget; the last always is
+        keep = ~(shares <= cuts[first])  # NaN is kept
+        counts = self.number + jnp.cumsum(keep, dtype=jnp.int32)
+        listed = self.nodes.at[jnp.where(keep, counts - 1, len(self.nodes))].set(nodes, mode="drop")
+        return Kept(listed, counts[-1], self.skipped + skipped[first])
 
 
 def between(cost: CostFunction, targets: Array, sources: Array) -> Array:
-    """The costs between two (dimension, points) arrays."""
+    """Returns the costs between two (dimension, points) arrays."""
     return jax.vmap(jax.vmap(cost, (None, 1)), (1, None))(targets, sources)
 
 
-def _middle(points: Array) -> Array:
-    return (jnp.min(points, axis=-1) + jnp.max(points, axis=-1)) / 2
+def _centre(points: Array) -> Array:
+    return dot(points, jnp.full(points.shape[-1], 1 / points.shape[-1], points.dtype))
 
 
 def _members(groups: Array) -> Array:
     return (groups[:, None] * GROUP + jnp.arange(GROUP, dtype=groups.dtype)).ravel()
 
 
-def _is_large(sources: Sources) -> bool:
-    return len(sources.groups.centres) > 1.5 * _NEAR_GROUPS
+def _highest(values: Array, points: Array, centres: Array, slopes: Array) -> Array:
+    """Returns the maximum of `values + <slopes, points - centres>` over a node."""
+    tilts = jnp.sum(slopes[..., None] * (points - centres[..., None]), axis=1)
+    return jnp.max(values + tilts, axis=1)
 
 
-def _floor(cost: CostFunction, sources: Sources, targets: Array) -> Array:
-    """`epsilon * log` of the sums of one tile of targets over its likeliest tiles."""
-    tiles, centre = sources.tiles, _middle(targets)
-    if _is_large(sources):
-        near = _members(sources.groups.likeliest(cost, centre))
-        tiles = tiles.take(near[tiles.take(near).likeliest(cost, centre)])
-    else:
-        tiles = tiles.take(tiles.likeliest(cost, centre))
-    points = jnp.swapaxes(tiles.offsets + tiles.centres[..., None], 0, 1).reshape(len(centre), -1)
-    return log_sum(tiles.scores.ravel() - between(cost, targets, points), sources.epsilon, 1)
+class Bounds(NamedTuple):
+    """The sources of one pass."""
 
+    cost: CostFunction
+    tiles: Nodes
+    groups: Nodes
+    epsilon: Array
+    budget: Array  # the share of each sum that may be skipped
 
-def _highest(values: Array, offsets: Array, slopes: Array) -> Array:
-    """The maximum of `values + <slopes, offsets>` over a node."""
-    tilts = (slopes[..., k, None] * offsets[..., k, :] for k in range(slopes.shape[-1]))
-    return jnp.max(sum(tilts, values), axis=-1)
+    def floor(self, targets: Array) -> Array:
+        """Returns `epsilon * log` of the sums of one tile of targets over its likeliest tiles."""
+        centre = _centre(targets)
+        near = _members(self.groups.likeliest(self.cost, centre, _LIKELY_GROUPS))
+        likely = self.tiles.take(near).likeliest(self.cost, centre, _LIKELY_TILES)
+        tiles = self.tiles.take(gather(near, likely))
+        gains = tiles.scores.ravel() - between(self.cost, targets, jnp.hstack(tiles.points))
+        return log_sum(gains, self.epsilon, 1)
 
+    def shares(self, nodes: Nodes, targets: Array, floor: Array) -> Array:
+        """Returns for each node a bound on its share in the sum of any of these targets."""
+        centre = _centre(targets)
+        costs = self.cost(centre, nodes.centres)
+        slopes = jax.jacfwd(self.cost)(centre, nodes.centres)
+        supply = _highest(nodes.raised, nodes.points, nodes.centres, slopes)
+        demand = _highest(-floor, targets, centre, -slopes)
+        rounding = 8 * limits(costs).rounding * (jnp.abs(supply) + jnp.abs(demand) + costs)
+        return nodes.scores.shape[1] * jnp.exp((supply + demand - costs + rounding) / self.epsilon)
 
-def _shares(
-    cost: CostFunction, nodes: Nodes, epsilon: Array, targets: Array, floor: Array
-) -> Array:
-    """For each node, a bound on its share in the sum of any of these targets."""
-    centre = _middle(targets)
-    level, slopes = jax.vmap(jax.value_and_grad(cost), (None, 0))(centre, nodes.centres)
-    supply = _highest(nodes.raised, nodes.offsets, slopes)
-    demand = _highest(-floor, targets - centre[:, None], -slopes)
-    rounding = 8 * limits(level).rounding * (jnp.abs(supply) + jnp.abs(demand) + level)
-    return nodes.scores.shape[1] * jnp.exp((supply + demand - level + rounding) / epsilon)
+    @jax.jit  # so that it is traced once
+    def keep(self, targets: Array) -> Kept:
+        """Returns the tiles that matter to each of a (GROUP, dimension, TILE) group of targets.
 
+        `skipped` is, for each target, `epsilon * log` of a bound on what the other tiles add.
+        """
+        count = len(self.tiles.centres)
+        floor = jax.vmap(self.floor)(targets)
+        shares = self.shares(self.groups, jnp.hstack(targets), floor.ravel())
+        groups = jnp.arange(len(shares), dtype=jnp.int32)
+        near = Kept.none_of(len(groups), self.budget).extended(shares, groups, self.budget / 4)
+        size = min(_GROUPS_AT_ONCE, len(groups))
+        turns = -(-near.number // size)
+        budget = (self.budget - near.skipped) / jnp.maximum(turns, 1)
 
-def _select(shares: Array, budget: Array, names: Array, spare: int) -> tuple[Array, Array, Array]:
-    """The names of the nodes to keep, their number, and the share of the others. NaN is kept."""
-    count = len(shares)
-    cuts = budget * np.array([1 / 3, 1 / 10, 1 / 30, 1 / 100, 1 / (count + 100)], shares.dtype)
-    left_out = dot(jnp.where(shares <= cuts[:, None], shares, 0), jnp.ones_like(shares))
-    first = jnp.argmax(left_out <= budget)  # the highest cut within the budget; the last always is
-    keep = ~(shares <= cuts[first])
-    places = jnp.where(keep, jnp.cumsum(keep, dtype=jnp.int32) - 1, count)
-    kept = jnp.full(count, spare, jnp.int32).at[places].set(names, mode="drop")
-    return kept, jnp.sum(keep, dtype=jnp.int32), left_out[first]
+        def among_tiles(turn: Array, kept: Kept) -> Kept:
+            tiles = _members(lax.dynamic_slice_in_dim(near.nodes, turn * size, size))
+            shares = jax.vmap(partial(self.shares, self.tiles.take(tiles)))(targets, floor)
+            shares = jnp.where(tiles < count, shares, 0)
+            return jax.vmap(Kept.extended, (0, 0, None, None))(kept, shares, tiles, budget)
 
-
-@jax.jit  # so that it is traced once
-def keep(cost: CostFunction, sources: Sources, targets: Array) -> Kept:
-    """The tiles that matter to each tile in a (GROUP, dimension, TILE) group of targets."""
-    (tiles, groups, epsilon, budget), count = sources, len(sources.tiles.centres)
-    floor = jax.vmap(partial(_floor, cost, sources))(targets)
-
-    def among(nodes: Nodes, names: Array, beyond: Array | float) -> Kept:
-        shares = jax.vmap(partial(_shares, cost, nodes, epsilon))(targets, floor)
-        shares = jnp.where(names < count, shares, 0)
-        kept, number, left_out = jax.vmap(lambda x: _select(x, budget - beyond, names, count))(
-            shares
+        kept = lax.fori_loop(
+            0, largest_member(turns), among_tiles, Kept.none_of(count, floor[:, 0])
         )
-        kept = jnp.pad(kept, ((0, 0), (0, count - len(names))), constant_values=count)
-        return Kept(kept, number, floor + epsilon * safe_log(left_out + beyond)[:, None])
-
-    def among_all(_: object) -> Kept:
-        return among(tiles, jnp.arange(count, dtype=jnp.int32), 0.0)
-
-    if not _is_large(sources):
-        return among_all(None)
-    together, names = jnp.swapaxes(targets, 0, 1).reshape(targets.shape[1], -1), count // GROUP
-    shares = _shares(cost, groups, epsilon, together, floor.ravel())
-    near, number, beyond = _select(shares, budget / 4, jnp.arange(names, dtype=jnp.int32), names)
-    near = _members(near[:_NEAR_GROUPS])
-    found = among(tiles.take(jnp.minimum(near, count - 1)), near, beyond)
-    return at_length(number > _NEAR_GROUPS, among_all, found)
+        skipped = floor + self.epsilon * safe_log(kept.skipped + near.skipped)[:, None]
+        return kept._replace(skipped=skipped)

@@ -1,18 +1,20 @@
 """Ordering a cloud so that neighbours in the order are neighbours in space."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.floats import safe_divide
+from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.sums import along
-from jaxscreen.numerics.trees import pytree, static
 
-TILE, GROUP = 64, 16  # points in a tile, and tiles in a group
+TILE = 64  # points
+GROUP = 16  # tiles
 
 
-@pytree
-class Tiles:
+class Tiles(NamedTuple):
     """A cloud cut into compact tiles, the leaves of a k-d tree. Each group of them is a node too.
 
     Spare slots repeat a point of their tile.
@@ -20,44 +22,45 @@ class Tiles:
 
     order: Array  # (tiles, TILE) indices into the cloud
     real: Array  # false in the spare slots
-    count: int = static()
-
-    @classmethod
-    def of(cls, cloud: Array) -> "Tiles":
-        count, tiles = len(cloud), -(-len(cloud) // (TILE * GROUP)) * GROUP
-        levels, slots = (tiles - 1).bit_length(), jnp.arange(tiles * TILE, dtype=jnp.int32)
-
-        def halve(level: Array, order: Array) -> Array:
-            """Sort each cell along its longest side. The next level's cells are its halves."""
-            cells = (slots // TILE) >> (levels - level)
-            points = cloud[jnp.minimum(order, count - 1)]
-            start, owners = jnp.full((tiles, cloud.shape[1]), jnp.inf, cloud.dtype), cells[::TILE]
-            low, high = (x.reshape(tiles, TILE, -1).min(1) for x in (points, -points))
-            sides = -start.at[owners].min(high) - start.at[owners].min(low)
-            key = jnp.take_along_axis(points, jnp.argmax(sides, axis=1)[cells, None], axis=1)
-            return lax.sort((cells, key[:, 0], order), num_keys=2, is_stable=False)[2]
-
-        order = lax.fori_loop(0, levels + 1, halve, slots).reshape(tiles, TILE)
-        return cls(jnp.minimum(order, count - 1), order < count, count)
+    slots: Array  # of each point
 
     def split(self, values: Array, spare: float | None = None) -> Array:
-        """(count, ...) values as (tiles, TILE, ...), with `spare` in the spare slots if given."""
+        """Returns (points, ...) values as (tiles, TILE, ...), with any `spare` in spare slots."""
         tiled = gather(values, self.order)
         return tiled if spare is None else jnp.where(along(self.real, tiled), tiled, spare)
 
     def join(self, tiled: Array) -> Array:
-        """The inverse of `split`."""
-        slots = jnp.arange(self.order.size, dtype=jnp.int32).reshape(self.order.shape)
-        places = jnp.zeros(self.count, jnp.int32)
-        places = places.at[jnp.where(self.real, self.order, self.count)].set(slots, mode="drop")
-        return gather(tiled.reshape(-1, *tiled.shape[2:]), places)
+        """Returns the values that `split` was given."""
+        return gather(lax.collapse(tiled, 0, 2), self.slots)
 
-    def clusters(self, cloud: Array, weights: Array, run: int) -> tuple[Array, Array, Array]:
-        """For runs of neighbours: their centres of mass, their weights, and each point's run."""
-        masses = self.split(weights, 0).reshape(-1, run, 1)
-        points = self.split(cloud).reshape(len(masses), run, -1)
-        first = jnp.take_along_axis(points, jnp.argmax(masses, axis=1)[..., None], axis=1)[:, 0]
-        totals = jnp.sum(masses, axis=1)
-        offsets = jnp.sum(masses * (points - first[:, None]), axis=1)
-        runs = self.join(jnp.arange(self.order.size).reshape(self.order.shape) // run)
-        return first + safe_divide(offsets, totals), totals[:, 0], runs
+    def clusters(self, cloud: Array, weights: Array, size: int) -> Pair:
+        """Returns the centres of mass and the weights of runs of `size` slots."""
+        masses = self.split(weights, 0).reshape(-1, size, 1)
+        points = self.split(cloud).reshape(len(masses), size, -1)
+        heaviest = jnp.take_along_axis(points, jnp.argmax(masses, 1, keepdims=True), 1)
+        totals = jnp.sum(masses, 1)
+        offsets = jnp.sum(masses * (points - heaviest), 1)
+        return heaviest[:, 0] + safe_divide(offsets, totals), totals[:, 0]
+
+
+@jax.jit  # so that it is traced once for clouds of one size
+def tiles_of(cloud: Array) -> Tiles:
+    """Returns the tiles of a cloud, in whole groups."""
+    n = len(cloud)
+    count = -(-n // (TILE * GROUP)) * GROUP
+    height = (count - 1).bit_length()
+    slots = jnp.arange(count * TILE, dtype=jnp.int32)
+
+    def halve(depth: Array, order: Array) -> Array:
+        """Sorts each cell along its longest side. The cells of the next depth are its halves."""
+        cells = (slots // TILE) >> (height - depth)
+        points = gather(cloud, jnp.minimum(order, n - 1))
+        extremes = jnp.hstack([points, -points]).reshape(count, TILE, -1).max(1)
+        extremes = jax.ops.segment_max(extremes, cells[::TILE], count)
+        longest = jnp.argmax(jnp.add(*jnp.hsplit(extremes, 2)), 1)
+        keys = jnp.take_along_axis(points, longest[cells, None], 1)[:, 0]
+        return lax.sort((cells, keys, order), num_keys=2, is_stable=False)[2]
+
+    order = lax.fori_loop(0, height + 1, halve, slots)
+    tiled = order.reshape(count, TILE)
+    return Tiles(jnp.minimum(tiled, n - 1), tiled < n, slots.at[order].set(slots)[:n])

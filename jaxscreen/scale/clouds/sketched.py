@@ -1,98 +1,119 @@
 """A large cloud, on which every pass counts."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core import sinkhorn
 from jaxscreen.core.dense import Dense
+from jaxscreen.core.kernel import Gibbs, Operator, Products, Respond
 from jaxscreen.core.sinkhorn import Answer, Method, Request
-from jaxscreen.core.streamed import Streamed
+from jaxscreen.core.streamed import OnePass, Streamed
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, safe_sqrt
 from jaxscreen.numerics.sums import dot, moments, norm, total, weighted_sum
-from jaxscreen.numerics.trees import pytree
+from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.scale.clouds.draws import STRATA, draw
+from jaxscreen.scale.clouds.preconditioned import preconditioned
+from jaxscreen.scale.clouds.sketch import Sketch
 from jaxscreen.scale.search import Coarse, from_coarse
-from jaxscreen.scale.sketches.model import STRATA
 
-MOST_COARSE = 4096  # points a side in a coarse problem that is held
-
-
-def _resampled(points: Array, weights: Array) -> Pair:
-    """At most `MOST_COARSE` of the points, evenly spread over the mass, and their weights."""
-    if len(points) <= MOST_COARSE:
-        return points, weights
-    places = (np.arange(MOST_COARSE) + 0.5) / MOST_COARSE
-    ends = jnp.cumsum(weights)
-    chosen = jnp.searchsorted(ends, ends[-1] * places.astype(ends.dtype))
-    return points[chosen], jnp.full(MOST_COARSE, 1 / MOST_COARSE, weights.dtype)
+MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
+_FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
 
 
 @pytree
 class Sketched(Streamed):
-    """A solve starts from a subsample, and steers by the sketches that its passes draw."""
-
-    @property
-    def draws(self) -> bool:  # type: ignore[override]
-        return self.shape[1] >= 16 * STRATA
+    """A cloud whose solve starts from a subsample, and is preconditioned by sketches."""
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
+        if method.sweeps is sinkhorn.accelerated and self.shape[1] >= _FEWEST_COLUMNS:
+            method = method._replace(sweeps=preconditioned)
         problem = replace(problem, kernel=self.within(request.tol))
         coarse = self.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
         return sinkhorn.solve(problem, from_coarse(problem, request, coarse), method)
 
     def within(self, tol: Array) -> Self:
+        """Returns the kernel for a solve to this marginal error."""
         return self
 
-    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse | None:
-        (x, a), (y, b) = _resampled(self.x, a), _resampled(self.y, b)
+    def absorb(self, at: Gibbs) -> Operator:
+        return Sketching(self, at)
 
-        def between(x: Array, y: Array) -> Streamed:
-            return Streamed(x, y, self.cost, None, self.centre, self.resolution)
+    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse:
+        """Returns the problem between subsamples of the clouds."""
+        x, a = _subsample(self.x, a)
+        y, b = _subsample(self.y, b)
 
         def extend(f: Array, g: Array) -> Pair:
-            rows = between(self.x, y).softmin(g + epsilon * safe_log(b), epsilon, 1)
-            columns = between(x, self.y).softmin(f + epsilon * safe_log(a), epsilon, 0)
+            rows = replace(self, y=y).softmin(g + epsilon * safe_log(b), epsilon, 1)
+            columns = replace(self, x=x).softmin(f + epsilon * safe_log(a), epsilon, 0)
             f, g = (jnp.where(z < FORBIDDEN / 2, z, 0) for z in (rows, columns))
             return f, g
 
-        return Coarse(Dense(between(x, y).matrix()).frozen(), epsilon, (a, b), extend)
+        return Coarse(Dense(replace(self, x=x, y=y).matrix()).frozen(), epsilon, (a, b), extend)
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
+        """As for any kernel. For squared distances it follows from the clouds' moments."""
         if not is_builtin(self.cost, sqeuclidean):
             return super().outer_cost(u, v, ceiling)
-        (x, first), (y, second) = (_about_mean(*side) for side in ((self.x, u), (self.y, v)))
-        within = total(u * jnp.sum(x * x, 1)) * total(v) + total(v * jnp.sum(y * y, 1)) * total(u)
-        return within + total(u) * total(v) * sqeuclidean(first, second), jnp.zeros_like(within)
+        x, x_mean = _about_mean(self.x, u)
+        y, y_mean = _about_mean(self.y, v)
+        by_rows = total(u * (jnp.sum(x * x, 1) + sqeuclidean(x_mean, y_mean)))
+        cost = by_rows * total(v) + total(v * jnp.sum(y * y, 1)) * total(u)
+        return cost, jnp.zeros_like(cost)
 
     def spread(
         self, rows: Array, columns: Array, ceiling: Array | float, offsets: Pair | None = None
     ) -> Array:
-        """That of squared distances follows from the clouds' moments."""
+        """As for any kernel. A squared distance has uncorrelated terms in x, in y and in both."""
         if not is_builtin(self.cost, sqeuclidean):
             return super().spread(rows, columns, ceiling, offsets)
-        masks = rows.astype(self.x.dtype), columns.astype(self.x.dtype)
-        (x, first), (y, second) = map(_about_mean, (self.x, self.y), masks)
-        parts, products = [], []
-        for z, step, mask, offset in zip(
-            (x, y),
-            (first - second, second - first),
-            masks,
-            offsets or (0 * masks[0], 0 * masks[1]),
-            strict=True,
-        ):
-            parts.append(moments(jnp.sum(z * (z + 2 * step), 1) + offset, mask, 0)[2])
-            products.append(dot(z.T, z / total(mask)))
-        unit = lax.stop_gradient(jnp.trace(products[0] + products[1])) + limits(x).tiny
-        parts.append(2 * unit * safe_sqrt(jnp.sum((products[0] / unit) * (products[1] / unit))))
-        return norm(jnp.stack(parts), jnp.ones(()), 0)
+        x, x_mean = _about_mean(self.x, rows.astype(self.x.dtype))
+        y, y_mean = _about_mean(self.y, columns.astype(self.y.dtype))
+        by_row, by_column = offsets or (0, 0)
+        in_x = moments(jnp.sum(x * (x + 2 * (x_mean - y_mean)), 1) + by_row, rows, 0)[2]
+        in_y = moments(jnp.sum(y * (y + 2 * (y_mean - x_mean)), 1) + by_column, columns, 0)[2]
+        x_covariance = dot(x.T, x / rows.sum())
+        y_covariance = dot(y.T, y / columns.sum())
+        unit = lax.stop_gradient(jnp.trace(x_covariance + y_covariance)) + limits(x).tiny
+        in_both = 2 * unit * safe_sqrt(total((x_covariance / unit) * (y_covariance / unit)))
+        return norm(jnp.stack([in_x, in_y, in_both]), jnp.ones(()), 0)
+
+
+@pytree
+class Sketching(OnePass):
+    """An operator whose passes can draw a sketch of the plan."""
+
+    draws: bool = static(default=False)
+
+    def round_trip(self, vector: Array, respond: Respond, given: Array) -> Products:  # type: ignore[override]
+        return super().round_trip(vector, respond, given, draw if self.draws else None)
+
+    def preconditioner(self, marginals: Pair, power: Array) -> Callable[..., Array] | None:
+        if self.kernel.shape[1] < _FEWEST_COLUMNS:
+            return None
+        ones = jnp.ones_like(self.at.b)
+        draws = replace(self, draws=True).round_trip(ones, jnp.multiply, self.at.a).sketch
+        return partial(Sketch.of(draws, *marginals).precondition, power, marginals[1] > 0)
+
+
+def _subsample(points: Array, weights: Array) -> Pair:
+    """Returns at most `MOST_COARSE` points, evenly spread over the mass, and their weights."""
+    if len(points) <= MOST_COARSE:
+        return points, weights
+    shares = jnp.full(MOST_COARSE, 1 / MOST_COARSE, weights.dtype)
+    places = shares * (jnp.arange(MOST_COARSE, dtype=shares.dtype) + 0.5)
+    ends = jnp.cumsum(weights)
+    return points[jnp.searchsorted(ends, ends[-1] * places)], shares
 
 
 def _about_mean(points: Array, weights: Array) -> Pair:
-    """The points less their mean, with 0 for those without weight, and that mean."""
+    """Returns the points less their mean, with 0 for those without weight, and that mean."""
     mean = weighted_sum(jnp.where(weights > 0, points.T, 0), safe_divide(weights, total(weights)))
     return jnp.where(weights[:, None] > 0, points - mean, 0), mean

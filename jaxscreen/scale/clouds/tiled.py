@@ -3,12 +3,11 @@
 Each product bounds the tiles anew, so no mask can go stale.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import field, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,37 +19,34 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.derivative import linear_map, with_derivative
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Operator, Products, Respond
-from jaxscreen.core.streamed import OnePass, Streamed
+from jaxscreen.core.streamed import Streamed
 from jaxscreen.geometry.costs import CostFunction, is_convex
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import with_default_modes
-from jaxscreen.numerics.sums import along, dot, total
-from jaxscreen.numerics.trees import pytree, with_leaves
+from jaxscreen.numerics.sums import along, dot, sum_along, total, totals
+from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.clouds import sketched
-from jaxscreen.scale.clouds.culling import Nodes, Sources, between
-from jaxscreen.scale.clouds.ordering import GROUP, TILE, Tiles
-from jaxscreen.scale.clouds.sketched import Sketched
-from jaxscreen.scale.clouds.visiting import Merge, Step, visit
+from jaxscreen.scale.clouds.culling import Bounds, Nodes, between
+from jaxscreen.scale.clouds.draws import Draws
+from jaxscreen.scale.clouds.ordering import TILE, Tiles, tiles_of
+from jaxscreen.scale.clouds.sketched import Sketched, Sketching
+from jaxscreen.scale.clouds.visiting import CHUNK, Neighbours, OnTile, visit
 from jaxscreen.scale.search import Coarse
-from jaxscreen.scale.sketches.model import draw
 
 _MOST_DIMENSIONS = 4
-REAL = object()  # among a visit's targets, stands for which slots of the tile are no repeats
 
-
-class Operand(NamedTuple):
-    """What a product takes from the targets or the sources."""
-
-    points: list[Array]  # one array per coordinate, which keeps each contiguous in a block
-    potential: Array
-    values: Array  # the sources' vectors; for the targets, epsilon
+# What a pass takes from the targets or the sources, with an entry for each point in every array.
+# The "points" are one array per coordinate, which keeps each contiguous in a block.
+Operand = dict[str, Any]
 
 
 @pytree
 class Tiled(Sketched):
-    tiles: tuple[Tiles, Tiles] = dataclasses.field(kw_only=True)
-    budget: Array = dataclasses.field(kw_only=True)  # the share of each sum that may be skipped
+    """A cloud whose passes skip the pairs of tiles that are proven not to matter."""
+
+    tiles: tuple[Tiles, Tiles] = field(kw_only=True)
+    budget: Array = field(kw_only=True)  # the share of each sum that may be skipped
 
     @staticmethod
     def suits(kernel: Streamed) -> bool:
@@ -59,235 +55,266 @@ class Tiled(Sketched):
 
     @classmethod
     def of(cls, x: Array, y: Array, cost: CostFunction) -> "Tiled":
-        first = Tiles.of(lax.stop_gradient(x))
-        tiles = first, first if y is x else Tiles.of(lax.stop_gradient(y))
-        return cls(x, y, cost, tiles=tiles, budget=jnp.full((), limits(x).rounding, x.dtype))
+        rows = tiles_of(lax.stop_gradient(x))
+        columns = rows if y is x else tiles_of(lax.stop_gradient(y))
+        budget = jnp.full((), limits(x).rounding, x.dtype)
+        return cls(x, y, cost, tiles=(rows, columns), budget=budget)
 
     @property
     def footprint(self) -> int:
         return math.prod(self.shape)  # members of a batch would wait for each other's tiles
 
     def within(self, tol: Array) -> Self:
-        return replace(self.frozen(), budget=jnp.minimum(tol / 4, 1e-4))
+        return replace(self, budget=jnp.minimum(tol / 4, 1e-4))
+
+    def _clusters(self, tiles: Tiles, points: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Returns the centres and weights of clusters, and the usual cost of a point to its own."""
+        size = 2 ** max(2, math.ceil(math.log2(tiles.order.size / sketched.MOST_COARSE)))
+        # Each tiled problem is a copy of the solver, which larger clusters are worth saving.
+        size = size if size <= 32 else 16
+        centres, masses = tiles.clusters(points, weights, size)
+        costs = jax.vmap(self.cost)(points, gather(centres, tiles.slots // size))
+        # A geometric mean is not set by a few outliers.
+        logs = safe_log(jnp.where(weights > 0, costs, 0), limits(costs).low)
+        return centres, masses, jnp.exp(total(weights * logs))
 
     def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse:
-        """The problem between clusters of neighbours, at an epsilon as wide as they are."""
-        sides, blur = [], epsilon
-        for tiles, points, weights in zip(self.tiles, (self.x, self.y), (a, b), strict=True):
-            run = 2 ** min(4, max(2, math.ceil(math.log2(tiles.order.size / sketched.MOST_COARSE))))
-            centres, masses, runs = tiles.clusters(points, weights, run)
-            within = jnp.where(weights > 0, jax.vmap(self.cost)(points, centres[runs]), 0)
-            # A geometric mean is not set by a few outliers.
-            blur = jnp.maximum(blur, jnp.exp(total(weights * safe_log(within, limits(a).low))))
-            sides.append((centres, masses))
-        (x, a), (y, b) = sides
-        small = len(x) * len(y) <= 2 * sketched.MOST_COARSE**2 or not Tiled.suits(
-            Streamed(x, y, self.cost)
-        )
-        kernel = Dense(Streamed(x, y, self.cost).matrix()) if small else Tiled.of(x, y, self.cost)
+        """Returns the problem between clusters of neighbours, at an epsilon as wide as they are."""
+        x, a, x_width = self._clusters(self.tiles[0], self.x, a)
+        y, b, y_width = self._clusters(self.tiles[1], self.y, b)
+        epsilon = jnp.maximum(epsilon, jnp.maximum(x_width, y_width))
+        streamed = Streamed(x, y, self.cost)
+        large = len(x) * len(y) > 2 * sketched.MOST_COARSE**2 and Tiled.suits(streamed)
+        kernel = Tiled.of(x, y, self.cost) if large else Dense(streamed.matrix())
 
-        def extended(side: int, centres: Array, scores: Array) -> Array:
-            points = (self.x, self.y)[side]
-            if not isinstance(kernel, Tiled):
-                return Streamed(points, centres, self.cost).softmin(scores, blur, 1)
-            tiles = self.tiles[side], kernel.tiles[1 - side]
-            return replace(kernel, x=points, y=centres, tiles=tiles).softmin(scores, blur, 1)
+        def extended(axis: int, centres: Array, potential: Array, weights: Array) -> Array:
+            own = self.facing(axis)
+            mixed = Streamed(own.x, centres, self.cost)
+            if isinstance(kernel, Tiled):
+                mixed = replace(own, y=centres, tiles=(own.tiles[0], kernel.tiles[axis]))
+            return mixed.softmin(potential + epsilon * safe_log(weights), epsilon, 1)
 
         def extend(f: Array, g: Array) -> Pair:
-            return extended(0, y, g + blur * safe_log(b)), extended(1, x, f + blur * safe_log(a))
+            return extended(1, y, g, b), extended(0, x, f, a)
 
-        return Coarse(kernel.frozen(), blur, (a, b), extend)
+        return Coarse(kernel.frozen(), epsilon, (a, b), extend)
 
     def facing(self, axis: int) -> Self:
-        """This kernel with the side that `axis` sums over as its columns. The cost is symmetric."""
+        """Returns it with the side that `axis` sums over as the columns. The cost is symmetric."""
         return self if axis else replace(self, x=self.y, y=self.x, tiles=self.tiles[::-1])
 
     def visit(
         self,
-        step: Step,
-        scores: Pair,
-        epsilon: Array,
+        on_tile: OnTile,
+        at: Gibbs,
         targets: Any,
         sources: Any,
-        merge: Merge | None = jnp.add,
-    ) -> tuple[Any, Any, Array]:
-        """`visiting.visit` on whole arrays. Spare sources hold 0; `scores` are as in `Nodes`."""
-        rows, columns = self.tiles
-        plain, raised = (columns.split(jnp.maximum(x, -FORBIDDEN), -FORBIDDEN) for x in scores)
-        nodes = (Nodes.of(columns.split(self.y), plain, raised, k) for k in (TILE, TILE * GROUP))
-        bounds = Sources(next(nodes), next(nodes), epsilon, self.budget)
+        totals: Any = None,
+        sizes: Array | float = 1.0,
+    ) -> tuple[Any, Any]:
+        """Returns `visiting.visit` on whole arrays, for the kernel at `at` times such `sizes`.
 
-        def with_spare(x: Array) -> Array:
+        Spare sources hold 0. Light columns are judged as if they had average weight, so that they
+        get their sums.
+        """
+        rows, columns = self.tiles
+
+        def scores(weights: Array) -> Array:
+            logs = at.g + at.epsilon * safe_log(sizes * weights)
+            return columns.split(jnp.maximum(logs, -FORBIDDEN), -FORBIDDEN)
+
+        def with_spare_tile(x: Array) -> Array:
             tiled = columns.split(x, 0)
             return jnp.concatenate([tiled, jnp.zeros_like(tiled[:1])])
 
-        given = (
-            jax.tree.map(lambda x: rows.real if x is REAL else rows.split(x), targets),
-            jax.tree.map(with_spare, sources),
-        )
-        totals, *found = visit(self.cost, step, merge, bounds, rows.split(self.x), *given)
-        results, skipped = jax.tree.map(rows.join, found)
-        return jax.tree.map(columns.join, totals), results, skipped
+        raised = jnp.maximum(at.b, total(at.b) / at.b.size)
+        nodes = partial(Nodes.of, columns.split(self.y), scores(at.b), scores(raised))
+        bounds = Bounds(self.cost, nodes(TILE), nodes(CHUNK), at.epsilon, self.budget)
+        totals = jax.tree.map(lambda x: jnp.zeros_like(columns.split(x)), totals)
+        sources = jax.tree.map(with_spare_tile, sources)
+        totals, results = visit(on_tile, totals, rows, self.x, (bounds, targets, sources))
+        return jax.tree.map(columns.join, totals), jax.tree.map(rows.join, results)
 
-    def sides(self, f: Array, g: Array, epsilon: Array, values: Array) -> tuple[Operand, Operand]:
-        return Operand(list(self.x.T), f, jnp.full_like(f, epsilon)), Operand(
-            list(self.y.T), g, values
-        )
+    def operands(self, at: Gibbs, vector: Array) -> tuple[Operand, Operand]:
+        """Returns the targets and the sources of `K @ (b * vector)`."""
+        targets = {"points": list(self.x.T), "f": at.f, "epsilon": jnp.full_like(at.f, at.epsilon)}
+        return targets, {"points": list(self.y.T), "g": at.g, "values": at.weigh(vector, 1)}
+
+    def costs(self, target: Operand, source: Operand) -> Array:
+        return between(self.cost, jnp.stack(target["points"]), jnp.stack(source["points"]))
 
     def block(self, target: Operand, source: Operand, formula: Formula = gibbs) -> Array:
-        costs = between(self.cost, jnp.stack(target.points), jnp.stack(source.points))
-        return formula(target.potential[:, None], source.potential, costs, target.values[:, None])
+        costs = self.costs(target, source)
+        return formula(target["f"][:, None], source["g"], costs, target["epsilon"][:, None])
 
     def product(self, at: Gibbs, vector: Array, axis: int, formula: Formula) -> Array:
-        kernel, at = self.facing(axis), at.facing(axis)
-        sides = kernel.sides(at.f, at.g, at.epsilon, at.weigh(vector, 1))
-        return _traced_once(formula, kernel.frozen(), lax.stop_gradient(at), sides)
+        kernel = self.facing(axis)
+        at = at.facing(axis)
+        return _product(formula, *lax.stop_gradient((kernel, at)), *kernel.operands(at, vector))
 
-    def _reduced(
-        self, reduce: Callable[[Array, Array], Array], potential: Array, epsilon: Array
-    ) -> Array:
-        def step(target: Operand, source: Operand) -> tuple[None, Array]:
-            costs = between(self.cost, jnp.stack(target.points), jnp.stack(source.points))
-            gain = jnp.where(source.values > 0, source.potential, -jnp.inf) - costs
-            return None, reduce(gain, target.values[0])
+    @partial(jax.jit, static_argnums=1)
+    def _reduced(self, reduce: Callable[..., Array], potential: Array, epsilon: Array) -> Array:
+        """Returns `-reduce(potential - C, epsilon, 1)`, for a maximum or a soft one."""
+        ones = jnp.ones_like(potential)
+        at = Gibbs(self.x[:, 0], potential, epsilon, ones, ones)
 
-        sides = self.sides(self.x[:, 0], potential, epsilon, jnp.ones_like(potential))
+        def on_tile(_: None, target: Operand, near: Neighbours) -> tuple[None, Array]:
+            def merge(best: Array, source: Operand, _: Array) -> Array:
+                scores = jnp.where(source["values"] > 0, source["g"], -jnp.inf)
+                new = reduce(scores - self.costs(target, source), target["epsilon"][0], 1)
+                return reduce(jnp.stack([best, new], 1), target["epsilon"][0], 1)
 
-        def merge(first: Array, second: Array) -> Array:
-            return reduce(jnp.stack([first.ravel(), second.ravel()], 1), epsilon).reshape(
-                first.shape
-            )
+            return None, near.fold(merge, jnp.full_like(target["f"], -jnp.inf))
 
-        return -self.visit(step, (potential, potential), epsilon, *sides, merge)[1]
+        return -self.visit(on_tile, at, *self.operands(at, ones))[1]
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
-        kernel, *fixed = lax.stop_gradient((self.facing(axis), potential, epsilon))
-        value = kernel._reduced(partial(log_sum, axis=1), *fixed)
-        return with_derivative(_whole_softmin, value, (self.facing(axis), potential, epsilon), None)
+        given = self.facing(axis), potential, epsilon
+        kernel, *fixed = lax.stop_gradient(given)
+        value = kernel._reduced(log_sum, *fixed)
+        return with_derivative(lambda given, _: Streamed.softmin(*given, 1), value, given, None)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         if support:
             return jnp.full(self.shape[1 - axis], -jnp.max(potential))
-        kernel, fixed = lax.stop_gradient((self.facing(axis), potential))
-        # Any epsilon keeps the best pair, and a small one keeps few others.
-        size = jnp.median(kernel.probe(jnp.ones_like(kernel.x[:, 0]), fixed > -jnp.inf))
-        epsilon = limits(size).rounding * size + 1e10 * limits(size).tiny
-        value = kernel._reduced(lambda gain, _: jnp.max(gain, axis=1), fixed, epsilon)
-        return with_derivative(_whole_minimum, value, (self.facing(axis), potential), None)
+        given = self.facing(axis), potential
+        kernel, fixed = lax.stop_gradient(given)
+        # Any epsilon keeps the best pair, and a tiny one keeps fewest others.
+        value = kernel._reduced(_maximum, fixed, 1e10 * limits(fixed).tiny)
+        return with_derivative(lambda given, _: Streamed.minimum(*given, 1), value, given, None)
 
     def absorb(self, at: Gibbs) -> Operator:
         return _Skipping(self, at)
 
 
-def _whole_softmin(given: tuple[Tiled, Array, Array], _: None) -> Array:
-    return Streamed.softmin(*given, 1)
+def _maximum(gains: Array, _: Array, axis: int) -> Array:
+    return jnp.max(gains, axis)
 
 
-def _whole_minimum(given: tuple[Tiled, Array], _: None) -> Array:
-    return Streamed.minimum(*given, 1)
+def _term(formula: Formula, kernel: Tiled, target: Operand, source: Operand) -> Array:
+    return dot(kernel.block(target, source, formula), source["values"])
 
 
-def _scores(at: Gibbs, sizes: Array | float = 1.0) -> Pair:
-    """Light columns are judged as if they had average weight, so that they get their sums."""
-    plain, raised = (
-        at.g + at.epsilon * safe_log(sizes * w) for w in (at.b, jnp.maximum(at.b, jnp.mean(at.b)))
-    )
-    return plain, raised
+def _sum(term: Callable[..., Array], like: Array, _: None, target: Any, near: Neighbours) -> Any:
+    """Visits a tile for the sum of `term(targets, sources)`, whose rows are `like` these."""
+    zeros = jnp.zeros_like(like, shape=(TILE, *like.shape[1:]))
+    return None, near.fold(lambda sums, source, _: sums + term(target, source), zeros)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sums(formula: Formula, kernel: Tiled, at: Gibbs, sides: tuple[Operand, Operand]) -> Array:
-    """The product that `sides` describe. `kernel` and `at` only choose the tiles."""
-
-    def step(target: Operand, source: Operand) -> tuple[None, Array]:
-        return None, dot(kernel.block(target, source, formula), source.values)
-
-    return kernel.visit(step, _scores(at), at.epsilon, *sides)[1]
+@partial(jax.jit, static_argnums=0)  # so that it is traced once
+def _product(formula: Formula, kernel: Tiled, at: Gibbs, target: Operand, source: Operand) -> Array:
+    """Returns the product that the operands describe. `kernel` and `at` only choose the tiles."""
+    on_tile = partial(_sum, partial(_term, formula, kernel), source["values"])
+    return kernel.visit(on_tile, at, target, source)[1]
 
 
+def _in_moving(function: Callable[..., Array], operands: Any, moving: Any) -> tuple[Any, Any]:
+    """Returns `function` of those entries of both operands that are in `moving`, and them."""
+    target, source = operands
+    entries = [{key: x[key] for key in keys} for x, keys in zip(operands, moving, strict=True)]
+    return lambda first, second: function(target | first, source | second), entries
+
+
+@partial(_product.defjvp, symbolic_zeros=True)
 @with_default_modes
-def _sums_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
+def _product_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
     """First derivatives visit the same tiles, in either mode. Higher ones stream every pair."""
-    (kernel, at, sides), value = primals, _sums(formula, *primals)
-    dots = [jax.tree.leaves(x) for x in tangents[2]]
-    moving = [[k for k, dot in enumerate(x) if not isinstance(dot, SymbolicZero)] for x in dots]
-    visit = partial(kernel.visit, scores=_scores(at), epsilon=at.epsilon)
-    fixed = lax.stop_gradient(sides)
-
-    def in_moving(
-        function: Callable[[Operand, Operand], Array], given: Sequence[Operand]
-    ) -> tuple[Any, Any]:
-        """`function` of the moving leaves of both sides, and those leaves."""
-        leaves = [
-            [jax.tree.leaves(x)[k] for k in places] for x, places in zip(given, moving, strict=True)
-        ]
-        return lambda *new: function(*map(with_leaves, given, moving, new)), leaves
-
-    def on_tile(target: Operand, source: Operand) -> Array:
-        return dot(kernel.block(target, source, formula), source.values)
+    kernel, at, *operands = primals
+    targets, sources = lax.stop_gradient(operands)
+    term = partial(_term, formula, kernel)
+    moving = [
+        {key: x for key, x in side.items() if not isinstance(jax.tree.leaves(x)[0], SymbolicZero)}
+        for side in tangents[2:]
+    ]
 
     def whole(target: Operand, source: Operand) -> Array:
-        streamed = Streamed(jnp.stack(target.points, 1), jnp.stack(source.points, 1), kernel.cost)
-        ones = jnp.ones_like(target.potential), jnp.ones_like(source.potential)
-        moved = Gibbs(target.potential, source.potential, target.values[0], *ones)
-        return streamed.product(moved, source.values, 1, formula)
+        x, y = (jnp.stack(side["points"], 1) for side in (target, source))
+        moved = Gibbs(target["f"], source["g"], target["epsilon"][0], at.a, jnp.ones_like(at.b))
+        return Streamed(x, y, kernel.cost).product(moved, source["values"], 1, formula)
+
+    def exact(dots: Any) -> Array:
+        return jax.jvp(*_in_moving(whole, operands, dots), dots)[1]
 
     def forward(dots: Any) -> Array:
-        def step(target: Any, source: Any) -> tuple[None, Array]:
-            return None, jax.jvp(
-                *in_moving(on_tile, (target[0], source[0])), [target[1], source[1]]
-            )[1]
+        def change(target: Any, source: Any) -> Array:
+            fixed, dots = map(list, zip(target, source, strict=True))
+            return jax.jvp(*_in_moving(term, fixed, dots), dots)[1]
 
-        return visit(step, targets=(fixed[0], dots[0]), sources=(fixed[1], dots[1]))[1]
+        on_tile = partial(_sum, change, value)
+        return kernel.visit(on_tile, at, (targets, dots[0]), (sources, dots[1]))[1]
+
+    def on_tile(totals: Operand, tile: tuple[Operand, Array], near: Neighbours) -> Any:
+        target, pull = tile
+
+        def pull_back(state: Any, source: Operand, k: Array) -> Any:
+            function, entries = _in_moving(term, (target, source), moving)
+            own, other = jax.vjp(function, *entries)[1](along(near.counted, pull) * pull)
+            return near.add(state[0], k, other), jax.tree.map(jnp.add, state[1], own)
+
+        zeros = jax.tree.map(jnp.zeros_like, {key: target[key] for key in moving[0]})
+        return near.fold(pull_back, (totals, zeros))
 
     def backward(pull: Array) -> Any:
-        def step(target: Any, source: Operand) -> Any:
-            function, leaves = in_moving(on_tile, (target[0], source))
-            return jax.vjp(function, *leaves)[1](along(target[2], target[1]) * target[1])[::-1]
+        like = {key: sources[key] for key in moving[1]}
+        return list(kernel.visit(on_tile, at, (targets, pull), sources, like)[::-1])
 
-        return list(visit(step, targets=(fixed[0], pull, REAL), sources=fixed[1])[1::-1])
-
-    given = [[x[k] for k in places] for x, places in zip(dots, moving, strict=True)]
-    exact = lambda dots: jax.jvp(*in_moving(whole, sides), dots)[1]  # noqa: E731
-    return value, linear_map(exact, forward, backward, given, value)
-
-
-_sums.defjvp(_sums_jvp, symbolic_zeros=True)
-_traced_once = jax.jit(_sums, static_argnums=0)
+    value = _product(formula, *primals)
+    return value, linear_map(exact, forward, backward, moving, value)
 
 
 @pytree
-class _Skipping(OnePass):
+class _Skipping(Sketching):
     kernel: Tiled
 
-    def round_trip(self, vector: Array, respond: Respond, given: Array) -> Products:
-        return self.both_ways(vector, jnp.ones_like(vector), False, respond, given)
+    def round_trip(  # type: ignore[override]
+        self, vector: Array, respond: Respond, given: Array, sizes: Array | float = 1.0
+    ) -> Products:
+        kernel = self.kernel
+        at = self.at
+
+        weigh = jnp.multiply if self.draws else dot
+
+        def on_tile(carried: Pair, target: Operand, near: Neighbours) -> Any:
+            # A CPU keeps the blocks for the way back. An accelerator is faster computing them again.
+            columns, scratch = carried
+
+            def there(state: Pair, source: Operand, k: Array) -> Pair:
+                sums, blocks = state
+                block = kernel.block(target, source)
+                blocks = lax.dynamic_update_index_in_dim(
+                    blocks, block, k, 0, allow_negative_indices=False
+                )
+                return sums + weigh(block, source["values"]), blocks
+
+            def back(state: Any, source: Operand, k: Array) -> Any:
+                columns, draws = state
+                block = blocks[k] if near.alone else kernel.block(target, source)
+                draws = draws and draws.after(block, source["values"], k * CHUNK, 0)
+                return near.add(columns, k, dot(near.counted * u, block)), draws
+
+            sums = jnp.zeros((TILE, CHUNK) if self.draws else TILE, vector.dtype)
+            sums, blocks = near.fold(there, (sums, scratch.reshape(-1, TILE, CHUNK)))
+            rows = sum_along(sums, 1) if self.draws else sums
+            u = target["a"] * respond(rows, target["given"])
+            draws = Draws.among(sums, target["index"]) if self.draws else None
+            columns, draws = near.fold(back, (columns, draws))
+            if draws:
+                tiles = gather(near.kept.nodes, draws.columns // TILE)
+                draws = draws._replace(columns=near.sources["index"][tiles, draws.columns % TILE])
+            scratch = blocks.reshape(scratch.shape) if near.alone else scratch
+            skipped = gibbs(target["f"], near.kept.skipped, 0.0, target["epsilon"])
+            return (columns, scratch), (rows, u * rows, jnp.where(rows > 0, u * skipped, 0), draws)
+
+        targets, sources = kernel.operands(at, vector)
+        n, m = kernel.shape
+        targets |= {"a": at.a, "given": given + 0 * at.a, "index": jnp.arange(n, dtype=jnp.int32)}
+        sources["index"] = jnp.arange(m, dtype=jnp.int32)
+        carried = at.b, jnp.broadcast_to(at.b[:, None], (m, TILE))
+        (columns, _), found = kernel.visit(on_tile, at, targets, sources, carried, sizes)
+        rows, *masses, draws = found
+        mass, skipped = totals(*masses)
+        return Products(rows, columns, 2 * safe_divide(skipped, mass), draws)
 
     def sweep(self, v: Array, respond: Respond, given: Array) -> Products:
-        found = self.both_ways(v, v, False, respond, given)
-        skipped = self.at.a * respond(found.rows, given) * found.skipped
-        return found._replace(skipped=2 * total(jnp.where(found.rows > 0, skipped, 0)))
-
-    def both_ways(
-        self, values: Array, sizes: Array, draws: bool, answer: Respond, scale: Array
-    ) -> Products:
-        scale = jnp.broadcast_to(scale, self.at.a.shape)
-        kernel, at = self.kernel, self.at
-
-        def step(target: tuple[Any, ...], source: tuple[Operand, Array]) -> Any:
-            (own, a, scale, index, real), (near, columns) = target, source
-            block = kernel.block(own, near)
-            rows = dot(block, near.values)
-            drawn = draw(block, near.values, index) if draws else None
-            drawn = drawn and drawn._replace(columns=gather(columns, drawn.columns))
-            return dot(real * a * answer(rows, scale), block), (rows, drawn)
-
-        (own, near), (n, m) = kernel.sides(at.f, at.g, at.epsilon, at.b * values), kernel.shape
-        targets = own, at.a, scale, jnp.arange(n, dtype=jnp.int32), REAL
-        sources = near, jnp.arange(m, dtype=jnp.int32)
-        columns, (rows, drawn), skipped = kernel.visit(
-            step, _scores(at, sizes), at.epsilon, targets, sources, merge=None
-        )
-        return Products(
-            rows, columns, gibbs(at.f, skipped, jnp.zeros_like(skipped), at.epsilon), drawn
-        )
+        return self.round_trip(v, respond, given, v)

@@ -1,4 +1,8 @@
-"""Sparse kernels from sampled pairs."""
+"""Unbiased sparse sketches of a kernel, as in Equation 7 of Li, Yu, Li and Meng (2023).
+
+With s samples and probabilities p, the sketch has the entry `K[i, j] / p*[i, j]` with probability
+`p* = min(1, s p)`, and 0 otherwise. `s p` is called the rate.
+"""
 
 import math
 
@@ -7,29 +11,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.numerics.floats import FORBIDDEN, safe_log
-from jaxscreen.scale.sketches.sampling import (
-    Sample,
-    Slots,
-    every_pair,
-    row_totals,
-    sample_gibbs,
-    sample_product,
-)
-from jaxscreen.scale.sketches.sparse import WIDTH, Pattern, Sparse
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
+from jaxscreen.numerics.sums import total
+from jaxscreen.scale.sketches.sampling import sample_gibbs, sample_product
+from jaxscreen.scale.sketches.sparse import Pattern, Sparse
 
 _CANDIDATES = 32
 
 
-def sketch(sample: Sample, price: Array, log_rate: Array | float, epsilon: Array) -> Sparse:
-    """The unbiased sketch of a kernel: each kept entry is divided by its probability."""
-    price = jnp.where(sample.kept, price, jnp.inf)
-    bias = jnp.where(sample.kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
-    return Sparse(sample.pattern, price + epsilon * bias, price)
+def sketch(pattern: Pattern, kept: Array, price: Array, log_rate: Array, epsilon: Array) -> Sparse:
+    """Returns Equation 7 on the pairs that were kept: `K / p*` has the cost `C + epsilon log p*`."""
+    price = jnp.where(kept, price, jnp.inf)
+    log_p_star = jnp.where(kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
+    return Sparse(pattern, price + epsilon * log_p_star, price)
 
 
-def _whole(kernel: Blocks, epsilon: Array) -> Sparse:
-    return sketch(every_pair(*kernel.shape), kernel.matrix(), 0.0, epsilon)
+def joined(*parts: Sparse) -> Sparse:
+    """Returns the pairs of all the parts."""
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
 
 
 def product_sketch(
@@ -40,137 +39,73 @@ def product_sketch(
     samples: int,
     epsilon: Array,
 ) -> Sparse:
-    """The sketch whose probabilities are proportional to `outer(row_scores, column_scores)`.
+    """Returns the sketch with p in proportion to `outer(row_scores, column_scores)`.
 
-    None stands for equal scores.
+    None stands for equal scores. With `n * m` samples, every pair is kept.
     """
     n, m = kernel.shape
     if samples >= n * m:
-        return _whole(kernel, epsilon)
-    rows = row_scores / row_scores.sum()
-    columns = None if column_scores is None else column_scores / column_scores.sum()
-    sample = sample_product(key, rows, columns, m, samples)
-    pattern = sample.pattern
-    log_rate = pattern.expand(safe_log(samples * rows), 0)
-    log_rate += -math.log(m) if columns is None else pattern.expand(safe_log(columns), 1)
-    return sketch(sample, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
-
-
-def _rates(
-    kernel: Blocks, f: Array, g: Array, temperature: Array, samples: float
-) -> tuple[Array, Array]:
-    """`f` shifted so that `exp((f + g - C) / temperature)` sums to `samples`, and its row sums."""
-    log_totals = jnp.maximum(row_totals(kernel, f, g, temperature), -FORBIDDEN)
-    scale = math.log(samples) - jax.nn.logsumexp(log_totals)
-    scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
-    return f + temperature * scale, jnp.exp(log_totals + scale)
-
-
-def _priced(
-    kernel: Blocks, sample: Sample, f: Array, g: Array, temperature: Array
-) -> tuple[Array, Array]:
-    """The costs of the sampled pairs, and `(f + g - C) / temperature` on them."""
-    pattern = sample.pattern
-    price = kernel.entries(pattern.rows, pattern.columns)
-    usable = sample.kept & (price < FORBIDDEN)
-    return price, jnp.where(
-        usable, pattern.expand(f, 0) + pattern.expand(g, 1) - price, 0
-    ) / temperature
+        rows, columns = jnp.indices((n, m), jnp.int32)
+        cost = kernel.matrix()
+        return Sparse(Pattern(rows[:, 0], columns, (n, m)), cost, cost)
+    rates = samples * (row_scores / total(row_scores))
+    shares = None if column_scores is None else column_scores / total(column_scores)
+    pattern, kept = sample_product(key, rates, shares, m, samples)
+    log_rate = pattern.expand(safe_log(rates), 0)
+    log_rate += -math.log(m) if shares is None else pattern.expand(safe_log(shares), 1)
+    return sketch(pattern, kept, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
 
 
 def gibbs_sketch(
-    key: Array, kernel: Blocks, f: Array, g: Array, temperature: Array, samples: int, epsilon: Array
-) -> Sparse:
-    """The sketch whose probabilities are proportional to `exp((f + g - C) / temperature)`."""
-    if samples >= math.prod(kernel.shape):
-        return _whole(kernel, epsilon)
-    f, totals = _rates(kernel, f, g, temperature, samples)
-    sample = sample_gibbs(key, kernel, f, g, temperature, totals, samples)
-    return sketch(sample, *_priced(kernel, sample, f, g, temperature), epsilon)
-
-
-def mixed_sketch(
     key: Array,
     kernel: Blocks,
-    f: Array,
-    g: Array,
+    scores: Pair,
     temperature: Array,
-    scores: tuple[Array, Array],
-    share: float,
-    samples: int,
+    samples: float,
     epsilon: Array,
+    floor: Pair | None = None,
+    most: int | None = None,
 ) -> Sparse:
-    """`gibbs_sketch`, with `share` of the samples drawn as in `product_sketch`.
+    """Returns the sketch with p in proportion to `exp((f + g - C) / temperature)`.
 
-    The probabilities have no derivative.
+    `scores` are f and g. With a `floor`, whose second factor sums to 1, `outer(*floor)` is added to
+    the rates. They then sum to `most`, and have no derivative.
     """
-    if samples >= math.prod(kernel.shape):
-        return _whole(kernel, epsilon)
-    f, g, temperature, (rows, columns) = lax.stop_gradient((f, g, temperature, scores))
-    rows, columns = share * samples * rows / rows.sum(), columns / columns.sum()
-    f, totals = _rates(kernel.frozen(), f, g, temperature, (1 - share) * samples)
-    sample = sample_gibbs(
-        key, kernel.frozen(), f, g, temperature, totals + rows, samples, (rows, columns)
-    )
-    price, log_rate = _priced(kernel, sample, f, g, temperature)
-    floor = sample.pattern.expand(safe_log(rows), 0) + sample.pattern.expand(safe_log(columns), 1)
-    return sketch(sample, price, lax.stop_gradient(jnp.logaddexp(log_rate, floor)), epsilon)
+    f, g = scores
+    softmin = kernel.softmin(g, temperature, 1)
+    empty = (softmin >= FORBIDDEN / 2) | (f <= -FORBIDDEN / 2)
+    log_totals = jnp.where(empty, -FORBIDDEN, jnp.where(empty, 0, f - softmin) / temperature)
+    scale = math.log(samples) - jax.nn.logsumexp(log_totals)
+    scale = jnp.where(scale < FORBIDDEN / 2, scale, 0)
+    f += temperature * scale
+    totals = jnp.exp(log_totals + scale) + (floor[0] if floor else 0)
+    given = lax.stop_gradient((kernel, (f, g), temperature, floor, totals))
+    pattern, kept = sample_gibbs(key, *given, most or int(samples))
+
+    price = kernel.entries(pattern.rows, pattern.columns)
+    gain = pattern.expand(f, 0) + pattern.expand(g, 1) - price
+    log_rate = jnp.where(kept & (price < FORBIDDEN), gain, 0) / temperature
+    if floor:
+        log_rate = lax.stop_gradient(jnp.logaddexp(log_rate, safe_log(pattern.between(*floor))))
+    return sketch(pattern, kept, price, log_rate, epsilon)
 
 
 def cover_columns(
     key: Array, kernel: Blocks, sparse: Sparse, rates: Array, epsilon: Array
 ) -> Sparse:
-    """Give each column that a sketch missed its cheapest pair among a few likely rows.
+    """Returns the sketch with a pair for each column that it missed: the best of a few likely rows.
 
     `rates` holds the rate of each row's pairs.
     """
     m = kernel.shape[1]
-    candidates = jax.random.choice(
-        key, rates.size, (_CANDIDATES,), p=lax.stop_gradient(rates / rates.sum())
-    )
+    shares = lax.stop_gradient(rates / rates.sum())
+    candidates = jax.random.choice(key, rates.size, (_CANDIDATES,), p=shares)
     costs = kernel.take(candidates, jnp.arange(m)).matrix()
     best = jnp.argmin(costs, axis=0)
-    rows, price = candidates[best].astype(jnp.int32), jnp.take_along_axis(costs, best[None], 0).T
-    columns = jnp.broadcast_to(jnp.arange(m, dtype=jnp.int32)[:, None], (m, sparse.cost.shape[1]))
-    missed = ~sparse.reachable(rates, price)[1]
-    kept = missed[:, None] & (jnp.arange(columns.shape[1]) == 0)
-    extra = sketch(
-        Sample(Pattern(rows, columns, kernel.shape), kept),
-        price,
-        safe_log(rates)[rows, None],
-        epsilon,
-    )
-    return _joined(sparse, extra)
-
-
-def with_staircase(sparse: Sparse, kernel: Blocks, a: Array, b: Array) -> Sparse:
-    """Add the n + m - 1 pairs of the north-west corner plan, so that a feasible plan exists.
-
-    They are certain to be kept, so they are not rescaled, and they replace any sampled copies.
-    """
-    (n, m), (a, b) = kernel.shape, lax.optimization_barrier(lax.stop_gradient((a, b)))
-    last = jnp.searchsorted(jnp.cumsum(b) / b.sum(), jnp.cumsum(a) / a.sum()).astype(jnp.int32)
-    last = lax.cummax(jnp.minimum(last, m - 1)).at[-1].set(m - 1)
-    first = jnp.append(0, last[:-1]).astype(jnp.int32)
-    slots = Slots.share(last - first + 1, n + m)
-    index = (jnp.arange(slots.rows.size, dtype=jnp.int32) - slots.first[slots.rows])[
-        :, None
-    ] * WIDTH
-    columns = first[slots.rows, None] + index + jnp.arange(WIDTH, dtype=jnp.int32)
-    pattern = Pattern(slots.rows, jnp.minimum(columns, m - 1), (n, m))
-    price = jnp.where(
-        columns <= last[slots.rows, None], kernel.entries(pattern.rows, pattern.columns), jnp.inf
-    )
-
-    rows, columns = sparse.pattern.rows, sparse.pattern.columns
-    again = (columns >= first[rows, None]) & (columns <= last[rows, None])
-    others = Sparse(
-        sparse.pattern,
-        jnp.where(again, jnp.inf, sparse.cost),
-        jnp.where(again, jnp.inf, sparse.price),
-    )
-    return _joined(others, Sparse(pattern, price, price))
-
-
-def _joined(first: Sparse, second: Sparse) -> Sparse:
-    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)
+    rows = candidates[best].astype(jnp.int32)
+    columns, lanes = jnp.indices((m, sparse.cost.shape[1]), jnp.int32)
+    missed = sparse.pattern.reduce(sparse.present.astype(rates.dtype), 0) == 0
+    price = jnp.take_along_axis(costs, best[None], 0).T
+    pattern = Pattern(rows, columns, kernel.shape)
+    kept = missed[:, None] & (lanes == 0)
+    return joined(sparse, sketch(pattern, kept, price, safe_log(rates)[rows, None], epsilon))

@@ -7,7 +7,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxscreen.core.plan import Plan, inverse_cdf
 from jaxscreen.core.scaled_plan import ScaledPlan
-from jaxscreen.numerics.floats import FORBIDDEN, Pair
+from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.sketches.sparse import Sparse
 
@@ -25,23 +25,26 @@ class SparsePlan(ScaledPlan):
 
     def largest(self, k: int) -> Pair:
         """A row with fewer pairs is filled with zeros, in column 0."""
-        stored, shape = self.stored(), (self.shape[0], k)
-        rows, values, columns = lax.sort(
-            (stored.indices[:, 0], -stored.data, stored.indices[:, 1]), num_keys=2
-        )
-        places = rows, jnp.arange(rows.size) - jnp.searchsorted(rows, rows)
-        values, columns = (
-            jnp.zeros(shape, x.dtype).at[places].set(x, mode="drop") for x in (-values, columns)
-        )
-        return values, columns
+        stored = self.stored()
+        rows, columns = stored.indices.T
+        rows, values, columns = lax.sort((rows, -stored.data, columns), num_keys=2)
+        ranks = jnp.arange(rows.size) - jnp.searchsorted(rows, rows)
+
+        def by_row(x: Array) -> Array:
+            return jnp.zeros((self.shape[0], k), x.dtype).at[rows, ranks].set(x, mode="drop")
+
+        return by_row(-values), by_row(columns)
 
     def stored(self) -> BCOO:
-        at, pattern = self.scaled(), self.kernel.pattern
-        values = pattern.expand(at.a, 0) * (self.kernel.values(at) * pattern.expand(at.b, 1))
-        return pattern.bcoo(values, ~(self.kernel.cost >= FORBIDDEN))
+        at = self.scaled()
+        pattern = self.kernel.pattern
+        values = self.kernel.absorb(at).entries * pattern.expand(at.b, 1) * pattern.expand(at.a, 0)
+        rows = jnp.where(self.kernel.present, pattern.rows[:, None], self.shape[0])
+        columns = jnp.where(self.kernel.present, pattern.columns, self.shape[1])
+        return BCOO((values.ravel(), jnp.c_[rows.ravel(), columns.ravel()]), shape=self.shape)
 
     def bcoo(self) -> BCOO:
-        """P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""
+        """Returns P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""
         return self._call("stored")
 
 

@@ -1,0 +1,116 @@
+"""The inner loop for large clouds: each pass draws a sketch, which preconditions its update.
+
+A step that lowers the dual value is shortened, and then dropped. Each setback damps the later
+steps more, and after several, Anderson acceleration takes over.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxscreen.core import anderson
+from jaxscreen.core.fixed_point import Goal, Progress, Run, Sweep, within_reach
+from jaxscreen.core.sinkhorn import averaged
+from jaxscreen.core.sweep import Found, Scaling, sweep
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.trees import select, zeros_like_result
+from jaxscreen.scale.clouds.sketch import Sketch
+
+_LONGEST_STEP = 8.0  # in a log-scaling
+_DAMPING = 0.03  # times the marginal error
+_NEAR = 0.05  # below this error, a good step always makes progress
+_BACKTRACK = 0.3  # the share of a rejected step that is tried again
+_MOST_SETBACKS = 6
+
+
+class _Accepted(NamedTuple):
+    """The last sweep that was not rejected."""
+
+    update: Array
+    residual: Array
+    dual: Array
+    correction: Array  # what its sketch added to `update`; 0 once that has been rejected
+
+
+class _State(NamedTuple):
+    run: Run[Found]
+    x: Array  # where the next sweep is taken
+    accepted: _Accepted
+    history: anderson.History
+    setbacks: Array
+    go_on: Array
+
+
+def _correction(
+    scaling: Scaling, x: Array, found: Sweep[Found], tol: Array, setbacks: Array, wanted: Array
+) -> Array:
+    """Returns what to add to the update, if the whole plan responded as its sketch does."""
+    rows, columns, draws = found.extra
+    sketch = Sketch.of(draws, rows.marginal, columns.marginal)
+    row_tau, tau = (0.0 if c.tau is None else c.tau for c in (scaling.rows, scaling.columns))
+    plain = jnp.clip(found.update - x, -_LONGEST_STEP, _LONGEST_STEP)
+    damping = tau + (_DAMPING * jnp.minimum(found.error, 1) + 1e-5) * 5**setbacks
+    # A sketch is too noisy to repay a closer solve, and the last step needs even less.
+    accuracy = jnp.clip(0.3 * tol / found.error, 0.1, 0.5)
+    response = partial(sketch.log_response, row_tau)
+    step = sketch.solve(response, plain * (1 + tau), damping, accuracy, wanted)
+    return jnp.where(wanted, jnp.clip(step - plain, -_LONGEST_STEP, _LONGEST_STEP), 0)
+
+
+def preconditioned(
+    scaling: Scaling, scalings: Pair, goal: Goal, progress: Progress, symmetric: Array | None
+) -> Run[Found]:
+    """Returns the run of sweeps on one absorbed kernel, as `core.sinkhorn.accelerated` does."""
+    scaling = scaling._replace(operator=replace(scaling.operator, draws=True))  # type: ignore[type-var]
+    sweep_at = jax.jit(partial(sweep, scaling))  # so that it is traced once
+
+    def advance(state: _State) -> _State:
+        (_, _, before), x, last, history, setbacks, _ = state
+        found = sweep_at(x)
+        worse = ~(found.dual >= last.dual - found.noise) | found.out_of_range
+        first = before.n_iter == progress.n_iter
+        rejected = worse & ~first & jnp.any(x != within_reach(last.update))
+        after = before.after(found.error, ~rejected & ~found.out_of_range)
+        go_on = rejected | ~goal.is_over(found, after)
+        trusted = setbacks < _MOST_SETBACKS
+        wanted = go_on & ~rejected & trusted
+        if symmetric is not None:
+            found = averaged(scaling, x, found, symmetric)
+            wanted &= ~symmetric
+        correction = _correction(scaling, x, found, goal.tol, setbacks, wanted)
+        # A sketch that underrates a few local modes overshoots them, more in each sweep.
+        correction *= jnp.where(~first & (found.error < _NEAR) & (after.idle > 0), 0.5, 1)
+        residual = jnp.sqrt(found.weights) * (found.update - x)
+        new = _Accepted(found.update, residual, found.dual, correction)
+        # Each correction comes from another sketch, so Anderson's method stagnates on them.
+        changes = new.update - last.update, residual - last.residual
+        history, jump = anderson.extrapolate(history, changes, residual, ~(rejected | trusted))
+        jump = jnp.where(rejected, _BACKTRACK * last.correction, correction - jump)
+        # The last sweep is a plain one, since no later one could replace it.
+        jump = jnp.where(jnp.isfinite(jump) & (after.n_iter + 1 < goal.max_iter), jump, 0)
+        accepted = select(rejected, last._replace(correction=correction), new)
+        change = jnp.where(after.idle == 0, -0.25 * trusted, jnp.where(rejected, 1, 0.25))
+        run = Run(x, _without_sketch(found), after)
+        x = within_reach(accepted.update + jump)
+        return _State(run, x, accepted, history, jnp.maximum(setbacks + change, 0), go_on)
+
+    x = within_reach(scalings[1])
+    blank = zeros_like_result(lambda: _without_sketch(sweep_at(x)))
+    start = _State(
+        run=Run(x, blank, progress),
+        x=x,
+        accepted=_Accepted(x, x, blank.dual, x),
+        history=anderson.empty(x),
+        setbacks=blank.dual,
+        go_on=progress.n_iter < goal.max_iter,
+    )
+    return control.while_loop(lambda state: state.go_on, advance, start).run
+
+
+def _without_sketch(found: Sweep[Found]) -> Sweep[Found]:
+    return found._replace(extra=found.extra._replace(sketch=None))
