@@ -1,4 +1,4 @@
-"""From a checked cost to the kernel that a solver runs on."""
+"""From a validated cost to the kernel that a solver runs on."""
 
 import math
 
@@ -18,7 +18,7 @@ from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.memory import require
 from jaxscreen.scale.clouds.sketched import Sketched
 from jaxscreen.scale.clouds.tiled import Tiled
-from jaxscreen.scale.grids.banded import Banded
+from jaxscreen.scale.grids.separable import Separable
 from jaxscreen.scale.grids.stencil import Stencil
 from jaxscreen.scale.sketches.sparse import Sparse
 
@@ -35,7 +35,7 @@ def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None
 
 
 def materialise(kernel: Blocks) -> Blocks:
-    """`kernel` in the form that takes least time for many sweeps and their gradient."""
+    """Returns `kernel` in the form that takes least time for many sweeps and their gradient."""
     if not isinstance(kernel, Streamed):
         return Dense(kernel.matrix())
     if kernel.chunk:
@@ -54,14 +54,14 @@ def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:
     separable = is_builtin(grid.cost, sqeuclidean) or is_builtin(grid.cost, manhattan)
     # The cost along one long axis would itself be an n x m array.
     if separable and max(grid.shape) ** 2 <= max(16 * grid.size, 2**12):
-        return Banded.of(grid.shape, spacing, grid.cost)
+        return Separable.of(grid.shape, spacing, grid.cost)
     if ignores_origin(grid.cost):
         return Stencil.of(grid.shape, spacing, grid.cost)
     return _streamed(grid, None, resolution)
 
 
 def as_kernel(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Kernel:
-    """The fastest kernel for many sweeps over `cost`.
+    """Returns the fastest kernel for many sweeps over `cost`.
 
     Columns whose weight in `b` is 0 influence nothing. Costs are accurate against `resolution`.
     """
@@ -76,7 +76,7 @@ def as_kernel(cost: Cost, b: Array | None = None, resolution: Array | None = Non
 
 
 def as_blocks(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Blocks:
-    """Like `as_kernel`, a kernel that gives any row or entry, and computes none in advance."""
+    """Returns a kernel that gives any row or entry, and computes none in advance."""
     if isinstance(cost, (PointCloud, Grid)):
         return _streamed(cost, b, resolution)
     if isinstance(cost, BCOO):
@@ -89,6 +89,6 @@ def as_blocks(cost: Cost, b: Array | None = None, resolution: Array | None = Non
 
 
 def as_materialised(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Blocks:
-    """`as_blocks`, with the cost of a cloud computed in advance if it is not too large."""
+    """Returns `as_blocks`, with the cost of a cloud computed in advance if it is not too large."""
     kernel = as_blocks(cost, b, resolution)
     return materialise(kernel) if isinstance(cost, PointCloud) else kernel

@@ -1,194 +1,148 @@
-"""Sums by plain matrix products: fast, but terms far below the largest underflow.
+"""Sums by matrix products: fast, but terms far below the largest underflow.
 
-The potentials scale the vectors. Every operand is lifted, to use the whole range of exponents, and
-each product comes with a bound on what it lost. The caller decides whether that matters.
+The potentials scale the vectors, as in Sinkhorn's textbook form. Both operands are scaled up by
+`exp(headroom)`, to use the whole range of exponents, and each sum comes with a bound on what it
+lost. The caller decides whether that matters.
 """
 
-import abc
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.exponential import gibbs, with_weights
-from jaxscreen.core.kernel import Gibbs, Kernel, Operator, Products, Respond, allowed
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.kernel import Gibbs, Kernel, allowed
+from jaxscreen.numerics.floats import FORBIDDEN, limits
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree
+from jaxscreen.scale.factored import Factored, Factors, Multiply, chain
+
+_EMPTY = -FORBIDDEN / 16  # a largest score below this is that of sources without mass
 
 
-def lift_for(like: Array, terms: int) -> tuple[float, float]:
-    """The logarithm of the operands' largest entries, and the most that a product then loses."""
-    lift = (limits(like).cap + limits(like).high - math.log(terms)) / 2
-    return lift, 3 * terms * limits(like).tiny * math.exp(lift)
+def _headroom(cost: Array) -> float:
+    """Returns the logarithm of the largest operands whose products can be summed."""
+    return (limits(cost).cap + limits(cost).high - math.log(max(cost.shape))) / 2
 
 
-class Scaled(NamedTuple):
-    """One direction of a rough kernel, at fixed potentials of the side that is summed over."""
-
-    before: Array  # scales the vector
-    level: Array  # the potential that has been taken out of the sums
-    sizes: Array  # the products with `abs(before)`
-    floor: Array | float  # the most that they can have lost
-    matrices: tuple[Array, ...] = ()  # those that depend on the potentials
-    between: tuple[Array, ...] = ()  # the square roots of the scalings between them
+def _scaled_up(gain: Array, cost: Array, epsilon: Array) -> Array:
+    """Returns `exp(gain / epsilon + headroom)`, for a gain of at most 0."""
+    return gibbs(gain, _headroom(cost) * epsilon, jnp.zeros_like(epsilon), epsilon)
 
 
-class Rough(abc.ABC):
-    """`exp(-C / epsilon)` as one matrix, or as one per axis."""
-
-    epsilon: Array
-
-    @property
-    @abc.abstractmethod
-    def lift(self) -> float:
-        """As from `lift_for`."""
-
-    @abc.abstractmethod
-    def scale(self, potential: Array, weights: Array, axis: int) -> Scaled:
-        """Prepare for sums of `weights * exp(potential / epsilon)` times a vector."""
-
-    @abc.abstractmethod
-    def multiply(self, scaled: Scaled, vector: Array, axis: int, times_cost: bool) -> Pair:
-        """The product with the lifted matrices, and a factor that it has been divided by."""
-
-    def before(self, scores: Array, rest: Array, top: Array) -> Array:
-        """Lifted scalings for what `folded` gave. Only points without weight get 0."""
-        lifted = gibbs(scores, -top, -self.lift * self.epsilon, self.epsilon)
-        return rest * jnp.maximum(lifted, 2 * limits(lifted).tiny)
-
-    def after(self, scaled: Scaled, potential: Array) -> Array:
-        """Turns products into sums at this potential. It is applied twice, for a wider range."""
-        root = gibbs(potential, scaled.level, self.lift * self.epsilon, 2 * self.epsilon)
-        return root * math.exp(-self.lift / 2)
-
-    def sums(
-        self, scaled: Scaled, after: Array, vector: Array, axis: int, times_cost: bool = False
-    ) -> Pair:
-        """The sums for one vector, and for each a bound on what it lost."""
-        vector = jnp.where(scaled.before == 0, 0, vector)
-        size = jnp.maximum(jnp.max(jnp.abs(vector)), limits(vector).tiny)
-        sums, unit = self.multiply(scaled, scaled.before * (vector * (1 / size)), axis, times_cost)
-        return sums * after * after * (size * unit), scaled.floor * after * after * size
-
-    def softmin(self, scaled: Scaled) -> Pair:
-        """A lower bound on the soft minima, and which of them are exact up to rounding."""
-        logs = jnp.log(scaled.sizes + scaled.floor) - 2 * self.lift
-        exact = ~(scaled.sizes * limits(logs).rounding < scaled.floor)
-        return -scaled.level - self.epsilon * logs, exact
+def _sums(
+    matrix: Array,
+    cost: Array,
+    before: Array,
+    after: Array,
+    values: Array,
+    times_cost: bool,
+    axis: int = 0,
+) -> Array:
+    """Returns the sums over `axis` of `matrix`. No operand may exceed the headroom."""
+    tiny = limits(values).tiny
+    size = jnp.max(jnp.abs(values)) + tiny
+    lines = before * (values / size).reshape(before.shape)
+    if times_cost:
+        largest = jnp.max(jnp.abs(allowed(cost))) + tiny
+        matrix *= allowed(cost) / largest
+        size *= largest
+    return (dot(lines.T, matrix.T if axis else matrix) * after).ravel() * size
 
 
-@pytree
-class RoughMatrix(Rough):
-    """One matrix, which all vectors of a batch share, so that their products are one."""
-
-    cost: Array
-    least: Array
-    lifted: Array
-    epsilon: Array
-
-    @classmethod
-    def of(cls, cost: Array, epsilon: Array) -> "RoughMatrix":
-        least, lift = jnp.minimum(jnp.min(cost), FORBIDDEN / 4), lift_for(cost, max(cost.shape))[0]
-        return cls(cost, least, gibbs(least, -cost, -lift * epsilon, epsilon), epsilon)
-
-    @property
-    def lift(self) -> float:
-        return lift_for(self.cost, max(self.cost.shape))[0]
-
-    def scale(self, potential: Array, weights: Array, axis: int) -> Scaled:
-        scores, rest = with_weights(potential, weights, self.epsilon)
-        top, floor = jnp.max(scores), lift_for(self.cost, max(self.cost.shape))[1]
-        scaled = Scaled(self.before(scores, rest, top), top - self.least, top, floor)
-        return scaled._replace(sizes=self.multiply(scaled, jnp.abs(scaled.before), axis, False)[0])
-
-    def multiply(self, scaled: Scaled, vector: Array, axis: int, times_cost: bool) -> Pair:
-        matrix, unit = self.lifted, jnp.ones_like(self.least)
-        if times_cost:
-            unit = jnp.max(jnp.abs(allowed(self.cost))) + limits(vector).tiny
-            matrix *= allowed(self.cost) / unit
-        return dot(matrix, vector) if axis else dot(vector, matrix), unit
+def _factor(
+    matrix: Array, cost: Array, gain: Array, offset: Array, epsilon: Array, axis: int = 0
+) -> Factors:
+    """Returns the factor for the sums `exp(offset / epsilon) * (exp(gain / epsilon).T @ matrix)`."""
+    headroom = _headroom(cost)
+    before = _scaled_up(gain, cost, epsilon)
+    underflow = 3 * len(gain) * limits(gain).tiny * math.exp(headroom)
+    most = dot(before.T, matrix.T if axis else matrix) + underflow
+    empty = offset < _EMPTY
+    top = jnp.where(empty, -FORBIDDEN, offset + epsilon * (jnp.log(most) - 2 * headroom))
+    after = jnp.where(empty, 0, gibbs(offset, -top, 2 * headroom * epsilon, epsilon))
+    multiply = Partial(partial(_sums, axis=1) if axis else _sums, matrix, cost, before, after)
+    return Factors(top.ravel(), multiply, underflow * after.ravel())
 
 
-def unstabilised(kernel: Kernel, epsilon: Array) -> Rough | None:
-    """Returns the kernel as plain matrix products, if it has such a form."""
-    if isinstance(kernel, Dense):
-        return RoughMatrix.of(kernel.cost, epsilon)
-    return kernel.rough(epsilon) if hasattr(kernel, "rough") else None
+@jax.jit
+def _axis_factor(cost: Array, scores: Array, epsilon: Array) -> Factors:
+    """Returns the factor of one axis of a grid.
 
-
-class Bounded(Operator):
-    """An operator that leaves out terms, and bounds them."""
-
-    @abc.abstractmethod
-    def bounded(self, vector: Array, axis: int) -> Pair:
-        """Returns `apply`, and a bound on what it left out of each sum."""
-
-    def apply(self, vector: Array, axis: int) -> Array:
-        return self.bounded(vector, axis)[0]
-
-    def sweep(self, v: Array, respond: Respond, given: Array) -> Products:
-        rounding = limits(v).rounding
-
-        def sure(vector: Array, axis: int) -> Array:
-            sums, lost = self.bounded(vector, axis)
-            return jnp.where(lost > rounding * sums, 0, sums)
-
-        rows = sure(v, 1)
-        return Products(rows, sure(respond(rows, given), 0), 2 * rounding)
-
-
-@pytree
-class RoughOperator(Bounded):
-    """Both directions of a rough kernel."""
-
-    rough: Rough
-    directions: tuple[tuple[Scaled, Array], ...]  # with their `after`
-
-    @classmethod
-    def of(cls, rough: Rough, at: Gibbs) -> "RoughOperator":
-        down, across = rough.scale(at.f, at.a, 0), rough.scale(at.g, at.b, 1)
-        return cls(rough, ((down, rough.after(down, at.g)), (across, rough.after(across, at.f))))
-
-    def bounded(self, vector: Array, axis: int) -> Pair:
-        return self.rough.sums(*self.directions[axis], vector, axis)
-
-
-@pytree
-class Shared(Kernel):
-    """A kernel at one epsilon with rough products alone, for the first attempt at a batch.
-
-    A sum that has lost too much looks like an empty one.
+    A potential for each line and one for each source are first taken out of the scores. That
+    covers translations and dilations, so only what remains has to fit the range.
     """
+    # Multiples of a power of two add up without rounding.
+    unit = jnp.ldexp(jnp.ones_like(epsilon), jnp.frexp(epsilon)[1] - 2)
 
-    whole: Kernel
-    products: Rough
+    def highest(x: Array, axis: int) -> Array:
+        top = jnp.max(x, axis, keepdims=True)
+        return jnp.where(top < _EMPTY, 2 * _EMPTY, jnp.ceil(top / unit) * unit)
 
-    may_materialise = False
+    lines = scores.reshape(len(cost), -1)
+    by_line = highest(lines, 0)
+    by_source = highest(lines - by_line, 1)
+    by_target = highest(by_source - cost, 0)
+    matrix = _scaled_up((by_source - by_target) - cost, cost, epsilon)
+    return _factor(matrix, cost, lines - (by_line + by_source), by_line.T + by_target, epsilon)
+
+
+def by_matrices(axes: Sequence[Array], scores: Array, epsilon: Array) -> Factors:
+    """Returns the factors of a cost that is a sum over a grid's `axes`: one matrix for each."""
+    factors: list[Multiply] = []
+    lost = None
+    for cost in axes:
+        scores, multiply, own = _axis_factor(cost, scores, epsilon)
+        lost = own if lost is None else own + multiply(lost, False)
+        factors.append(multiply)
+    return Factors(scores, Partial(chain, factors), lost)
+
+
+@pytree
+class Unstabilised(Factored):
+    """A kernel at one epsilon, with matrix products alone. A whole batch can share it."""
+
+    exact: Kernel
+    least: Array | None = None  # of a dense cost
+    entries: Array | None = None  # `exp((least - cost) / epsilon + headroom)`
+
+    @classmethod
+    def of(cls, kernel: Kernel, epsilon: Array) -> "Unstabilised | None":
+        """Returns the form of a dense kernel or of a small separable one; None for any other."""
+        if isinstance(kernel, Dense):
+            least = jnp.minimum(jnp.min(kernel.cost), FORBIDDEN / 32)
+            return cls(kernel, least, _scaled_up(least - kernel.cost, kernel.cost, epsilon))
+        return cls(kernel) if getattr(kernel, "is_small", False) else None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.whole.shape
+        return self.exact.shape
+
+    def factorise(self, scores: Array, epsilon: Array, wanted: Array, axis: int) -> Factors:
+        if self.entries is None:
+            return by_matrices(self.exact.axes, scores, epsilon)  # type: ignore[attr-defined]
+        top = jnp.max(scores)
+        gain = scores[:, None] - top
+        return _factor(self.entries, self.exact.matrix(), gain, top - self.least, epsilon, axis)  # type: ignore[operator]
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        scaled, after = RoughOperator.of(self.products, at).directions[axis]
-        return self.products.sums(scaled, after, vector, axis, times_cost)[0]
-
-    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
-        scaled = self.products.scale(potential, jnp.ones_like(potential), axis)
-        c_transform, exact = self.products.softmin(scaled)
-        return jnp.where(exact, c_transform, FORBIDDEN)
-
-    def absorb(self, at: Gibbs) -> Operator:
-        return RoughOperator.of(self.products, at)
+        return self.direction(at, axis).apply(vector, times_cost)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
-        return self.whole.minimum(potential, axis, support)
+        return self.exact.minimum(potential, axis, support)
 
-    def rows(self, rows: Array) -> Array:
-        return self.whole.rows(rows)
+    def rows(self, indices: Array) -> Array:
+        return self.exact.rows(indices)
 
-    def probe(self, a: Array, b: Array) -> Array:
-        return self.whole.probe(None, None)  # once for all
+
+# Until the barycenters stop importing these.
+Bounded = Scaled = type(None)
+
+
+def unstabilised(kernel: Kernel, epsilon: Array) -> None:
+    return None

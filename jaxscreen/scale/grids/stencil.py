@@ -9,83 +9,63 @@ wrong, since scalings can outweigh it by dozens of orders of magnitude.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxscreen.core import sinkhorn
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, allowed, support_only
 from jaxscreen.core.rows import Carry, map_rows, rows_holding
-from jaxscreen.core.scales import scattered
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.control import PerPlatform, any_member, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
-from jaxscreen.numerics.sums import dot, moments
-from jaxscreen.numerics.trees import pytree, static
-from jaxscreen.scale.grids.base import OnGrid
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import pytree
+from jaxscreen.scale.grids.base import OnGrid, cost_table
 from jaxscreen.scale.grids.coarse import Coarsening
 from jaxscreen.scale.grids.tiling import Tiling
-from jaxscreen.scale.search import from_coarse
 
-
-def _with_spare(tiles: Array, fill: float) -> Array:
-    """One more tile, which stands for everything outside the grid."""
-    return jnp.concatenate([tiles, jnp.full_like(tiles[:1], fill)])
-
-
-def _sum_lanes(carries: Carry) -> Carry:
-    return jax.tree.map(partial(jnp.sum, axis=0), carries)
+_sum_lanes = partial(jnp.sum, axis=0)
 
 
 class _Block(NamedTuple):
     """What is known of the cost between two tiles, for each offset or for one."""
 
+    offset: Array
     least: Array
     by_target: Array  # with `by_source`, terms whose sum is at most the block
     by_source: Array
     rest: Array  # the most that they leave of it
 
     @classmethod
-    def of(cls, block: Array) -> "_Block":
-        block = jnp.minimum(block, FORBIDDEN)
-        by_source = jnp.min(block, axis=0)
-        least = jnp.min(by_source)
-        by_source = jnp.where(by_source < FORBIDDEN, by_source, jnp.max(allowed(by_source)))
-        by_target = jnp.min(block - by_source, axis=1)
-        return cls(least, by_target, by_source, jnp.max(block - by_source - by_target[:, None]))
+    def of(cls, tiling: Tiling, table: Array, offset: Array) -> "_Block":
+        costs = jnp.minimum(tiling.block(table, offset), FORBIDDEN)
+        lowest = jnp.min(costs, axis=0)
+        by_source = jnp.where(lowest < FORBIDDEN, lowest, jnp.max(allowed(lowest)))
+        by_target = jnp.min(costs - by_source, axis=1)
+        rest = jnp.max(costs - by_source - by_target[:, None])
+        return cls(offset, jnp.min(lowest), by_target, by_source, rest)
 
 
 @pytree
 class Stencil(OnGrid):
-    """`C[i, j] = table[j - i]`, for a table that is even in the displacement."""
+    """`C[i, j] = table[abs(i - j)]`, where i and j have an index for each axis."""
 
-    table: Array  # flat, over all displacements up to the tiling's reach
-    known: _Block
-    spacing: Array
-    cost: CostFunction
-    sizes: tuple[int, ...] = static()
-    is_coarse: bool = static(default=False)
-    in_loop: bool = static(default=False)  # not differentiated, so loops may have any length
-
-    truncates = True
+    table: Array
+    blocks: _Block
 
     @classmethod
     def of(cls, sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> "Stencil":
         tiling = Tiling(sizes)
-        steps = jnp.indices(tuple(2 * tiling.reach + 1)).reshape(len(sizes), -1).T - tiling.reach
-        points = steps.astype(spacing.dtype) * spacing
-        table = jax.vmap(cost, (None, 0))(jnp.zeros_like(points[0]), points).astype(spacing.dtype)
-        known = jax.vmap(lambda offset: _Block.of(tiling.block(lax.stop_gradient(table), offset)))
-        offsets, each = jnp.asarray(tiling.offsets, jnp.int32), int(tiling.tile.prod()) ** 2
-        return cls(table, map_rows(known, (offsets,), rows_holding(each)), spacing, cost, sizes)
+        table = cost_table(tiling.padded, spacing, cost)
+        describe = jax.vmap(partial(_Block.of, tiling, lax.stop_gradient(table)))
+        together = rows_holding(int(tiling.tile.prod()) ** 2)
+        return cls(spacing, cost, sizes, table, map_rows(describe, (tiling.offsets,), together))
 
     @property
     def tiling(self) -> Tiling:
@@ -95,9 +75,6 @@ class Stencil(OnGrid):
     def footprint(self) -> int:
         return self.shape[0] * int(self.tiling.tile.prod())
 
-    def frozen(self) -> Self:
-        return replace(super().frozen(), in_loop=True)
-
     def coarser(self, epsilon: Array) -> tuple[OnGrid, Array, Coarsening] | None:
         """With few tiles, a sweep takes as long as its offsets are many, whatever the bins."""
         return super().coarser(epsilon) if self.shape[0] > 2**14 else None
@@ -106,188 +83,154 @@ class Stencil(OnGrid):
         """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
         if problem.rows.inverse_rho is not None:
             method = method._replace(first_share=method.first_share / 16)
-        coarse = self.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
-        return sinkhorn.solve(problem, from_coarse(problem, request, coarse), method)
+        return super().search(problem, request, method)
+
+    def at_empty_bins(self, potentials: Array, weights: Array, epsilon: Array) -> Array:
+        """Sweeps skip those bins, so this is the other side's soft c-transform."""
+        scores = (potentials + epsilon * safe_log(weights))[::-1]
+        softmin = lax.map(lambda scores: self.softmin(scores, epsilon, 1), scores)
+        return jnp.where(softmin < FORBIDDEN / 2, softmin, 0)
+
+    def absorb(self, at: Gibbs) -> Operator:
+        return Lazy(self.frozen(), at.on_support())
+
+    def _costs(self, block: _Block) -> Array:
+        return self.tiling.block(self.table, block.offset)
 
     def _over_offsets(
         self,
-        active: Array,
-        step: Callable[[Carry, Callable[[], Array], _Block, Array], Carry],
+        step: Callable[[Carry, _Block, Array], Carry],
         start: Carry,
         merge: Callable[[Carry], Carry],
+        active: Array | None = None,
     ) -> Carry:
-        """Fold `step(carry, get_costs, known, source tile per target)` over the active offsets.
+        """Returns `step(carry, block, each target's source tile)` over the `active` offsets.
 
-        An accelerator takes many offsets at once, each in a lane with a carry of its own. `merge`
-        reduces the stacked carries.
+        By default, those are the ones with an allowed pair. An accelerator takes many offsets at
+        once, each in a lane with a carry of its own. `merge` reduces the stacked carries.
         """
-        tiling, count = self.tiling, active.size
-        offsets, active = jnp.asarray(tiling.offsets, jnp.int32), any_member(active)
-        order, number = jnp.flatnonzero(active, size=count), jnp.sum(active)
+        active = any_member(~(self.blocks.least >= FORBIDDEN) if active is None else active)
+        order = jnp.flatnonzero(active, size=active.size)
+        count = jnp.sum(active)
 
-        def visit(carry: Carry, place: Array) -> Carry:
-            offset = offsets[order[place]]
-            return step(
-                carry,
-                partial(tiling.block, self.table, offset),
-                jax.tree.map(lambda x: x[order[place]], self.known),
-                jnp.where(place < number, tiling.neighbours(offset), tiling.counts.prod()),
-            )
-
-        def fold(advance: Callable[[Array, Carry], Carry], start: Carry, lanes: int) -> Carry:
-            if self.in_loop:
-                return lax.fori_loop(0, -(-number // lanes), advance, start)
-
-            @jax.checkpoint
-            def maybe(carry: Carry, k: Array) -> tuple[Carry, None]:
-                return lax.cond(k * lanes < number, lambda: advance(k, carry), lambda: carry), None
-
-            return lax.scan(maybe, start, jnp.arange(-(-count // lanes)))[0]
+        def visit(place: Array, carry: Carry) -> Carry:
+            block = jax.tree.map(lambda x: x[order[place]], self.blocks)
+            tiles = self.tiling.neighbours(block.offset)
+            return step(carry, block, jnp.where(place < count, tiles, len(tiles)))
 
         def in_lanes(lanes: int) -> Carry:
-            if lanes == 1:
-                return fold(lambda k, carry: visit(carry, k), start, 1)
-            starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), start)
-            return merge(
-                fold(
-                    lambda k, carry: jax.vmap(visit)(carry, k * lanes + jnp.arange(lanes)),
-                    starts,
-                    lanes,
-                )
-            )
+            def advance(turn: Array, carry: Carry) -> Carry:
+                if lanes == 1:
+                    return visit(turn, carry)
+                return jax.vmap(visit)(turn * lanes + jnp.arange(lanes), carry)
 
-        return by_platform(
-            in_lanes, PerPlatform(1, min(count, rows_holding(self.footprint).accelerator))
-        )
+            @jax.checkpoint
+            def if_active(turn: Array, carry: Carry) -> Carry:
+                return lax.cond(turn * lanes < count, partial(advance, turn), lambda x: x, carry)
 
-    @staticmethod
-    def _partial_sums(
-        block: Array, known: _Block, sources: Array, values: Array, epsilon: Array, times_cost: bool
-    ) -> tuple[Array, Array]:
-        """`sum_j exp((sources - block) / epsilon) * values` as `exp(top / epsilon) * sums`."""
-        zero, price = jnp.zeros_like(epsilon), allowed(block) if times_cost else 1
-        _, by_target, by_source, rest = known
-        wide = ~(rest < limits(block).cap * epsilon)
+            carry = start
+            if lanes > 1:
+                carry = jax.tree.map(lambda x: lax.broadcast(x, (lanes,)), start)
+            if self.is_frozen:
+                carry = lax.fori_loop(0, -(-count // lanes), advance, carry)
+            else:  # reverse mode needs a fixed length
+                carry = lax.fori_loop(0, -(-active.size // lanes), if_active, carry)
+            return merge(carry) if lanes > 1 else carry
 
-        def as_product() -> tuple[Array, Array]:
-            top = lax.stop_gradient(jnp.max(sources - by_source, axis=1, keepdims=True))
-            inputs = gibbs(sources - by_source, -top, zero, epsilon)[..., None] * values
-            matrix = gibbs(by_target[:, None], by_source, block, epsilon) * price
-            sums = dot(jnp.swapaxes(inputs, 1, 2).reshape(-1, len(matrix)), matrix.T)
-            return top - by_target, jnp.swapaxes(sums.reshape(len(top), -1, len(matrix)), 1, 2)
+        most = min(active.size, rows_holding(self.footprint).accelerator)
+        return by_platform(in_lanes, PerPlatform(1, most))
 
-        def by_entry() -> tuple[Array, Array]:
-            gain = jnp.maximum(sources[:, None, :] - block, -FORBIDDEN)
-            top = lax.stop_gradient(jnp.max(gain, axis=2))
-            return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * price, values)
-
-        return lax.cond(any_member(wide), by_entry, as_product)
-
-    def sum_inside(
-        self, at: Gibbs, values: Array, inside: Array, axis: int, times_cost: bool
-    ) -> Array:
-        tiling, epsilon = self.tiling, at.epsilon
-        source, target, weights = (at.g, at.f, at.b) if axis else (at.f, at.g, at.a)
-        sources = _with_spare(
-            tiling.split(jnp.where(inside, source, -FORBIDDEN), -FORBIDDEN), -FORBIDDEN
-        )
-        values, targets = _with_spare(tiling.split(values, 0), 0), tiling.split(target, -FORBIDDEN)
-
-        # A derivative can be large where the values are 0, so only the loop may judge by them.
-        sizes = jnp.max(jnp.abs(values), axis=2) if self.in_loop else jnp.ones_like(sources)
-        sizes, demand, unit = lax.stop_gradient((sizes, targets, epsilon))
-        supply = lax.stop_gradient(sources) + unit * safe_log(sizes)
-        # Absorbed sums are about 1, or as much smaller as the vector is.
-        small = jnp.minimum(
-            safe_log(jnp.sum(sizes)) - safe_log(lax.stop_gradient(weights).sum(), 0.0), 0
-        )
-        negligible = unit * (small + math.log(1e-2 * limits(unit).rounding))
-        everyone = tiling.neighbours(jnp.asarray(tiling.offsets, jnp.int32))
-        bounds = jnp.max(jnp.max(demand, axis=1) + jnp.max(supply, axis=1)[everyone], axis=1)
-        active = ~(bounds - self.known.least <= negligible)
-
-        def add(total: Array, block: Callable[[], Array], known: _Block, tiles: Array) -> Array:
-            def summed() -> Array:
-                top, sums = self._partial_sums(
-                    block(), known, sources[tiles], values[tiles], epsilon, times_cost
-                )
-                return total + gibbs(targets, top, jnp.zeros_like(top), epsilon)[..., None] * sums
-
-            # A closer bound, which allows for the slopes of the potentials within the tiles.
-            _, by_target, by_source, _ = known
-            bound = jnp.max(demand - by_target, axis=1) + jnp.max(supply - by_source, axis=1)[tiles]
-            return lax.cond(any_member(~(jnp.max(bound) <= negligible)), summed, lambda: total)
-
-        return tiling.join(self._over_offsets(active, add, jnp.zeros_like(values[1:]), _sum_lanes))
-
-    def absorb(self, at: Gibbs) -> Operator:
-        return Lazy(self, at.on_support())
-
-    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
-        sources = _with_spare(
-            self.tiling.split(jnp.maximum(potential, -FORBIDDEN), -FORBIDDEN), -FORBIDDEN
-        )
+    def _block_sums(
+        self, block: _Block, sources: Array, values: Array, epsilon: Array, times_cost: bool = False
+    ) -> Pair:
+        """Returns `sum(exp((sources - costs) / epsilon) * values)` as `exp(top / epsilon) * sums`."""
+        costs = self._costs(block)
+        factor = allowed(costs) if times_cost else 1
         zero = jnp.zeros_like(epsilon)
 
-        def add(carry: Pair, block: Callable[[], Array], known: _Block, tiles: Array) -> Pair:
-            top, sums = self._partial_sums(
-                block(), known, sources[tiles], jnp.ones_like(sources[1:, :, None]), epsilon, False
-            )
-            highest = jnp.maximum(carry[0], top)
-            kept, new = (gibbs(x, -highest, zero, epsilon) for x in (carry[0], top))
-            return highest, kept * carry[1] + new * sums[..., 0]
+        def by_product() -> Pair:
+            gain = sources - block.by_source
+            top = lax.stop_gradient(jnp.max(gain, axis=1, keepdims=True))
+            inputs = gibbs(gain, -top, zero, epsilon)[..., None] * values
+            matrix = gibbs(block.by_target[:, None], block.by_source, costs, epsilon) * factor
+            return top - block.by_target, dot(inputs.mT, matrix.T).mT
 
-        def merge(lanes: Pair) -> Pair:
-            highest = jnp.max(lanes[0], axis=0)
-            return highest, _sum_lanes(gibbs(lanes[0], -highest, zero, epsilon) * lanes[1])
+        def by_entry() -> Pair:
+            gain = jnp.maximum(sources[:, None] - costs, -FORBIDDEN)
+            top = lax.stop_gradient(jnp.max(gain, axis=2))
+            return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * factor, values)
 
-        start = jnp.full_like(sources[1:], -FORBIDDEN), jnp.ones_like(sources[1:])
-        top, sums = self._over_offsets(~(self.known.least >= FORBIDDEN), add, start, merge)
+        wide = ~(block.rest < limits(costs).cap * epsilon)
+        return lax.cond(any_member(wide), by_entry, by_product)
+
+    def product(self, at: Gibbs, values: Array, times_cost: bool) -> Array:
+        tiling = self.tiling
+        sources = tiling.split(jnp.where(at.b > 0, at.g, -FORBIDDEN), -FORBIDDEN)
+        targets = tiling.split(at.f, -FORBIDDEN)[:-1]
+        columns = tiling.split(values.reshape(len(values), -1), 0)
+
+        # A derivative can be large where the values are 0, so it may not judge by them.
+        sizes = jnp.max(jnp.abs(columns), axis=2) if self.is_frozen else jnp.ones_like(sources)
+        scores, epsilon = lax.stop_gradient((sources + at.epsilon * safe_log(sizes), at.epsilon))
+        # Absorbed sums are about 1, or as much smaller as the values are.
+        small = jnp.minimum(safe_log(jnp.sum(sizes)), 0)
+        negligible = epsilon * (small + math.log(1e-2 * limits(epsilon).rounding))
+
+        def highest(tiles: Array, by_target: Array | int = 0, by_source: Array | int = 0) -> Array:
+            """Returns a bound on the exponents, at a cost of at least `by_target + by_source`."""
+            bounds = jnp.max(targets - by_target, 1) + jnp.max(scores - by_source, 1)[tiles]
+            return jnp.max(lax.stop_gradient(bounds), axis=-1)
+
+        def add(total: Array, block: _Block, tiles: Array) -> Array:
+            def added() -> Array:
+                given = sources[tiles], columns[tiles], at.epsilon, times_cost
+                top, sums = self._block_sums(block, *given)
+                return total + gibbs(targets, top, 0 * epsilon, at.epsilon)[..., None] * sums
+
+            # A closer bound, which allows for the slopes of the potentials within the tiles.
+            needed = ~(highest(tiles, block.by_target, block.by_source) <= negligible)
+            return lax.cond(any_member(needed), added, lambda: total)
+
+        active = ~(highest(tiling.neighbours(tiling.offsets)) - self.blocks.least <= negligible)
+        sums = self._over_offsets(add, jnp.zeros_like(columns[1:]), _sum_lanes, active)
+        return tiling.join(sums).reshape(values.shape)
+
+    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        sources = self.tiling.split(jnp.maximum(potential, -FORBIDDEN), -FORBIDDEN)
+        ones = jnp.ones_like(sources[1:, :, None])
+
+        def add(carry: Array, block: _Block, tiles: Array) -> Array:
+            top, sums = self._block_sums(block, sources[tiles], ones, epsilon)
+            return merge(jnp.stack([carry, jnp.stack([top, sums[..., 0]])]))
+
+        def merge(parts: Array) -> Array:
+            """Returns the sum of several `(top, sums)`."""
+            top = jnp.max(parts[:, 0], axis=0)
+            factors = gibbs(parts[:, 0], -top, jnp.zeros_like(epsilon), epsilon)
+            return jnp.stack([top, _sum_lanes(factors * parts[:, 1])])
+
+        top, sums = self._over_offsets(add, jnp.stack([-FORBIDDEN * ones, ones])[..., 0], merge)
         return -self.tiling.join(top + epsilon * jnp.log(sums))
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
-        sources = _with_spare(self.tiling.split(potential, -jnp.inf), -jnp.inf)
+        sources = self.tiling.split(potential, -jnp.inf)
 
-        def lower(least: Array, block: Callable[[], Array], _: _Block, tiles: Array) -> Array:
-            cost = support_only(block()) if support else block()
-            return jnp.minimum(least, jnp.min(cost - sources[tiles][:, None, :], axis=2))
+        def lower(least: Array, block: _Block, tiles: Array) -> Array:
+            costs = support_only(self._costs(block)) if support else self._costs(block)
+            return jnp.minimum(least, jnp.min(costs - sources[tiles, None], axis=2))
 
         start = jnp.full_like(sources[1:], jnp.inf)
-        return self.tiling.join(
-            self._over_offsets(
-                ~(self.known.least >= FORBIDDEN), lower, start, partial(jnp.min, axis=0)
-            )
-        )
+        return self.tiling.join(self._over_offsets(lower, start, partial(jnp.min, axis=0)))
 
-    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> tuple[Array, Array]:
-        targets, sources = self.tiling.split(u, 0), _with_spare(self.tiling.split(v, 0), 0)
+    def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
+        targets = self.tiling.split(u, 0)[:-1]
+        sources = self.tiling.split(v, 0)
 
-        def add(sums: Pair, costs: Callable[[], Array], _: _Block, tiles: Array) -> Pair:
-            block, mass = costs(), dot(targets.T, sources[tiles])
-            return sums[0] + jnp.sum(mass * allowed(block)), sums[1] + jnp.sum(
-                mass * (block >= FORBIDDEN)
-            )
+        def add(sums: Array, block: _Block, tiles: Array) -> Array:
+            costs = self._costs(block)
+            terms = jnp.stack([allowed(costs), costs >= FORBIDDEN]) * dot(targets.T, sources[tiles])
+            return sums + jnp.sum(terms, axis=(1, 2))
 
-        zero = jnp.zeros((), u.dtype)
-        return self._over_offsets(
-            jnp.ones(self.known.least.shape, bool), add, (zero, zero), _sum_lanes
-        )
-
-    def _position(self, bins: Array) -> Array:
-        return self.tiling.flat(jnp.stack(jnp.unravel_index(bins, self.sizes), axis=-1))
-
-    def rows(self, rows: Array) -> Array:
-        steps = self._position(jnp.arange(self.shape[0])) - self._position(rows)[:, None]
-        return self.table[self.table.size // 2 + steps]
-
-    def probe(self, a: Array, b: Array) -> Array:
-        rows, columns = (self._position(jnp.asarray(x)) for x in scattered(*self.shape))
-        return self.table[self.table.size // 2 + jnp.append(columns - rows, 0)]
-
-    def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
-        reach = self.tiling.reach
-        steps = jnp.indices(tuple(2 * reach + 1)).reshape(len(reach), -1).T - reach
-        pairs = jnp.prod(
-            jnp.maximum(np.array(self.sizes) - jnp.abs(steps), 0).astype(self.table.dtype), axis=1
-        )
-        return moments(self.table, pairs * (self.table < FORBIDDEN), 0)[2]
+        every = jnp.ones(self.blocks.least.shape, bool)
+        cost, forbidden = self._over_offsets(add, jnp.zeros(2, u.dtype), _sum_lanes, every)
+        return cost, forbidden
