@@ -10,8 +10,9 @@ from scipy.special import kl_div
 
 import jaxscreen as js
 from benchmarks import data
-from jaxscreen.fixed_point import loop
-from jaxscreen.solvers.low_rank.projection import Constraints, Factors, Projection
+from jaxscreen.core.dense import Dense
+from jaxscreen.solvers.low_rank.model import Factors, Model
+from jaxscreen.solvers.low_rank.projection import Projection
 from tests import helpers as h
 
 KEYS = jax.random.split(h.KEY, 10)
@@ -56,15 +57,12 @@ def test_projection_matches_a_general_solver(x64, least, inner):
 
     @jax.jit
     def project():
-        scheme = Projection(
-            Factors(tuple(map(jnp.log, xi[:2])), jnp.log(xi[2])),
-            Constraints((a, b), jnp.float64(least), inner),
-        )
-        out = loop.run(scheme, jnp.float64(1), jnp.float64(1e-11), 1000)
-        return scheme.log_rows(out.anchor + out.sweep.x)
+        model = Model(Dense(jnp.zeros((5, 4))), 0.0, jnp.r_[a, b], jnp.float64(least), inner)
+        projection = Projection(model, Factors(jnp.log(np.hstack(xi[:2])), jnp.log(xi[2])))
+        log_v, _ = projection.solve(jnp.zeros((2, 3)), jnp.float64(1e-11))
+        return model.weights * jnp.exp(projection.scaled(log_v).log_shares)
 
-    for logs, weights, factor in zip(project(), (a, b), expected, strict=False):
-        assert_allclose(np.exp(logs) * weights, factor, atol=2e-6)
+    assert_allclose(project(), np.hstack(expected[:2]), atol=2e-6)
 
 
 @pytest.mark.parametrize("form", ["cloud", "matrix"])

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import ot
 import pytest
@@ -8,6 +9,11 @@ from numpy.testing import assert_allclose
 
 import jaxscreen as js
 from benchmarks import data
+from jaxscreen.core.dense import Dense
+from jaxscreen.core.transport import Transport
+from jaxscreen.solvers.screenkhorn import screening
+from jaxscreen.solvers.screenkhorn.dual import Screened
+from jaxscreen.solvers.screenkhorn.lbfgsb import lbfgsb
 from tests import helpers as h
 
 both_methods = pytest.mark.parametrize("method", ["lbfgsb", "scaling"])
@@ -55,26 +61,19 @@ def test_optimality_for_the_unreduced_bounded_dual(x64, seed, epsilon):
 
 def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
     """The sweeps that follow it must not be what solves the problem."""
-    import jax
-
-    from jaxscreen.core.dense import Dense
-    from jaxscreen.solvers.screenkhorn import dual, lbfgsb, result, screening
 
     @jax.jit
     def errors(cost, a, b, epsilon):
-        sums = screening.softmins(Dense(cost), a, b, epsilon)
-        sides = [
-            screening.screen(w, s, epsilon, screening.Budget(len(w) - 1, 1.0))
-            for w, s in zip((a, b), sums, strict=True)
-        ]
-        scheme = dual.ScreenedDual(
-            Dense(cost).take(sides[0].members, sides[1].members), tuple(sides)
+        sums = screening.log_kernel_sums(Transport.of(Dense(cost), a, b, epsilon))
+        budgets = [screening.Budget(len(w) - 1, 1.0) for w in (a, b)]
+        rows, columns = map(screening.screen, (a, b), sums, budgets)
+        problem = Screened(
+            Dense(cost).take(rows.members, columns.members), [rows, columns], epsilon
         )
-        log_kappa = result.parameters(sides[0].log_cut, sides[1].log_cut)[1]
+        dual = problem.absorb((0 * rows.upper, 0 * columns.upper))
 
         def after(steps):
-            anchor, _ = lbfgsb.minimise(scheme, log_kappa, epsilon, 1e-9, steps)
-            return scheme.sweep(scheme.absorb(anchor, epsilon), scheme.start()[1].x).error
+            return dual.sweep(lbfgsb(dual, 1e-9, steps)[0]).error
 
         return jax.lax.map(after, np.array([0, 100]))
 

@@ -1,36 +1,39 @@
-"""Low-rank Sinkhorn (Scetbon, Cuturi and Peyre, 2021)."""
+"""Low-rank Sinkhorn (Scetbon, Cuturi and Peyre, 2021).
 
+Sections, equations and algorithms are numbered as in the paper's supplement.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status, final_status
-from jaxscreen.core.transport import Transport, blocks_of
-from jaxscreen.core.values import marginal_error
+from jaxscreen.core.transport import Transport, blocks_of, log_mass_ratio
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.factored import Factored
-from jaxscreen.geometry.supports import Cost, CostLike
+from jaxscreen.geometry.supports import CostLike
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key, cast
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.numerics.sums import dot, total, weighted_sum
+from jaxscreen.numerics.trees import select
 from jaxscreen.scale.choose import as_blocks, materialise
-from jaxscreen.solvers.low_rank.descent import Descent, Model, descend
-from jaxscreen.solvers.low_rank.projection import Constraints
-from jaxscreen.solvers.low_rank.relaxed import mass_and_objective, tilted, without_offset
+from jaxscreen.solvers.low_rank import start
+from jaxscreen.solvers.low_rank.descent import Descent, descend
+from jaxscreen.solvers.low_rank.model import Model, penalty
 from jaxscreen.solvers.low_rank.result import LowRankPlan, differentiable
-from jaxscreen.solvers.low_rank.start import STARTS, merged, resumed, start
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import Problem, Rho, validate, validate_values, weights_of
-from jaxscreen.validation.relative import as_epsilon, in_units
+from jaxscreen.validation.relative import in_units
 from jaxscreen.validation.weights import as_weights
 
-_SPARE, _SPARE_STEPS = 10, 30
+_SPARE_COMPONENTS = 10
+_SPARE_STEPS = 30
 
 
 @with_default_modes
@@ -49,7 +52,7 @@ def low_rank(
     init: str | Solution = "clusters",
     rho: Rho = None,
 ) -> Solution:
-    """Minimise `<C, P> - epsilon * H(Q, R, g)` over plans `P = Q diag(1 / g) R^T`.
+    """Returns a plan `P = Q diag(1 / g) R^T` that minimises `<C, P> - epsilon * H(Q, R, g)`.
 
     The constraints are `Q 1 = a`, `R 1 = b` and `Q^T 1 = R^T 1 = g`. The plan is feasible, so
     its cost bounds the unregularised one from above. The problem is not convex: `converged`
@@ -79,36 +82,27 @@ def low_rank(
     >>> round(float(js.low_rank(cloud, key=jax.random.key(0), rank=2).transport_cost), 2)
     1.0
     """
-    problem = validate(cost, a, b, None, tol, max_iter, rho)
-    rank = checks.rank(rank, problem.shape, problem.dtype)
+    problem = validate(cost, a, b, 0.0 if epsilon is None else epsilon, tol, max_iter, rho)
+    n, m = problem.shape
+    rank = checks.rank(rank, (n, m), problem.dtype)
     if inner is not None:
         inner = cast(as_weights(inner, "inner"), problem.dtype)
         if inner.shape != (rank,):
             raise ValueError(
                 f"`inner` must have shape ({rank},), one per component; got {inner.shape}"
             )
-    result = _solve(
-        problem,
-        as_key(key),
-        as_epsilon(0.0 if epsilon is None else epsilon, problem.dtype),
-        inner,
-        checks.scalar(min_inner, "min_inner", problem.dtype),
-        _factors_of(init, problem, rank) if isinstance(init, Solution) else None,
-        rank,
-        "" if isinstance(init, Solution) else checks.choice(init, "init", STARTS),
-    )
+    earlier = None
+    if isinstance(init, Solution):
+        plan = init.plan
+        if not isinstance(plan, LowRankPlan) or plan.q.shape + plan.r.shape != (n, rank, m, rank):
+            raise ValueError(
+                f"`init` must be a low-rank Solution of shape {(n, m)} and rank {rank}"
+            )
+        earlier = cast(plan.q, problem.dtype), cast(plan.r, problem.dtype)
+    name = "" if earlier else checks.choice(init, "init", ("clusters", "rank2", "random"))
+    alpha = checks.scalar(min_inner, "min_inner", problem.dtype)
+    result = _solve(problem, as_key(key), inner, alpha, earlier, rank, name)
     return report("low_rank", problem, result)
-
-
-def _factors_of(init: Solution, problem: Problem, rank: int) -> Pair:
-    plan, (n, m) = init.plan, problem.shape
-    if not isinstance(plan, LowRankPlan) or (plan.q.shape, plan.r.shape) != ((n, rank), (m, rank)):
-        raise ValueError(f"`init` must be a low-rank Solution of shape {(n, m)} and rank {rank}")
-    return cast(plan.q, problem.dtype), cast(plan.r, problem.dtype)
-
-
-def _blocks(cost: Cost, b: Array, _: Array | None) -> Blocks:
-    return as_blocks(cost, b)
 
 
 def _find(
@@ -121,40 +115,68 @@ def _find(
     tol: Array,
     max_iter: Array,
 ) -> Descent:
-    kernel, (weights, _, inner, _) = model.kernel, model.constraints
-    if earlier is not None:
-        return descend(model, resumed(*earlier, weights), tol, max_iter)
-    g = jnp.full(rank, 1 / rank, tol.dtype) if inner is None else inner
-    if init != "clusters" or points is not None:
-        return descend(model, start(init, key, kernel, points, weights, g), tol, max_iter)
-    # Rows of a matrix cluster less cleanly than points, so spare components are merged away.
-    free = model._replace(constraints=Constraints(weights, jnp.zeros_like(tol), None))
-    wide = start(init, key, kernel, None, weights, jnp.ones(rank + min(rank, _SPARE), tol.dtype))
-    found = descend(free, wide, jnp.maximum(tol, 1e-3), jnp.minimum(max_iter, _SPARE_STEPS))
-    return descend(model, merged(kernel, weights, found.point.factors, rank), tol, max_iter)
-
-
-def _solution(transport: Transport, model: Model, found: Descent, tol: Array) -> Solution:
-    """From the plan of mass 1 on the kernel's cost to the plan of the problem."""
-    (plan, cost, objective), sides = differentiable(model, found), transport.sides
-    marginals, offsets = plan.sums(), tuple(side.offset + 0 * side.weights for side in sides)
-    wanted = tilted(model.constraints.weights, found.point.factors.tilts)
-    error = marginal_error(marginals, wanted) + 2 * limits(tol).rounding
-    if model.constraints.inverse_rho is None:
-        mass, offset = sides[0].mass, sum(map(weighted_sum, offsets, wanted))
-        objective = mass * (objective + offset)
+    """Returns the descent from the start that `init` names, or from an `earlier` Q and R."""
+    if earlier:
+        first = start.resumed(model, *earlier)
+    elif init != "clusters":
+        first = start.perturbed(key, model, rank, init == "rank2")
+    elif points is not None:
+        first = start.clusters(key, model, rank, points)
     else:
-        offset = sum(map(weighted_sum, offsets, (plan.q.sum(1), plan.r.sum(1))))
-        objective += sum(without_offset(side)[1] for side in sides)
-        mass, objective = mass_and_objective(sides, objective)
+        # Rows of a matrix cluster less cleanly than points, so spare components are merged away.
+        free = Model(model.kernel, model.epsilon, model.weights, 0 * tol)
+        wide = start.clusters(key, free, rank + min(rank, _SPARE_COMPONENTS))
+        found = descend(free, wide, jnp.maximum(tol, 1e-3), jnp.minimum(max_iter, _SPARE_STEPS))
+        first = start.merged(free, found.point.factors, rank)
+    return descend(model, first, tol, max_iter)
+
+
+def _best_multiple(problem: Transport, inverse_rho: Array, value: Array) -> Pair:
+    """Returns the best mass for a relaxed plan that has `value` at mass 1, and its objective."""
+    rows, columns = problem.sides
+    shares = jnp.where(inverse_rho.any(), safe_divide(inverse_rho, inverse_rho.sum()), 0.5)
+    gap = log_mass_ratio(columns, rows)
+    log_growth = shares * (jnp.stack([gap, -gap]) - value * inverse_rho[::-1])
+    mass = rows.mass * jnp.exp(log_growth[0])
+    masses = jnp.stack([rows.mass, columns.mass])
+    return mass, mass * value + penalty(masses, log_growth, inverse_rho)
+
+
+def _solution(
+    problem: Transport, model: Model, search: Callable[[Model], Descent], tol: Array
+) -> Solution:
+    """Returns the Solution, from the plan of mass 1 that `search` finds on the kernel's cost."""
+    offsets = jnp.append(*(side.offset + 0 * side.shares for side in problem.sides))
+    if model.inverse_rho is not None:
+        # For a relaxed marginal, offsets in the cost are the same as other weights.
+        tilt, saving = model.tilt_towards(-offsets, model.inverse_rho)
+        model = model._replace(weights=model.marginals(tilt))
+    found = search(lax.stop_gradient(model)._replace(kernel=model.kernel.frozen()))
+    (log_shares, log_g, tilt), _, mean, sums, value = differentiable(model, *found[:2])
+
+    marginals = model.marginals(tilt)
+    factors = marginals * jnp.exp(log_shares)
+    g = jnp.exp(log_g)
+    ratios = safe_divide(sums[::-1], g)
+    cost = dot(sums[0] * ratios[0], mean)
+    offset = weighted_sum(offsets, marginals)
+    if model.inverse_rho is None:
+        # At epsilon = 0 the cost is the objective, whose derivative is the envelope theorem's.
+        at_zero = lax.stop_gradient(cost - value) + value
+        cost, value = select(model.epsilon > 0, (cost, value), (at_zero, at_zero))
+        mass = problem.rows.mass
+        objective = mass * (value + offset)
+    else:
+        mass, objective = _best_multiple(problem, model.inverse_rho, value - saving)
+    missed = jnp.sum(factors * model.per_point(ratios), axis=0) - marginals
+    error = lax.stop_gradient(total(jnp.abs(missed))) + 2 * limits(tol).rounding
+    q, r = model.split(mass * factors)
     return Solution(
         transport_cost=mass * (cost + offset),
         objective=objective,
         f=None,
         g=None,
-        plan=LowRankPlan(
-            mass * plan.q, mass * plan.r, mass * plan.g, blocks_of(transport), offsets
-        ),
+        plan=LowRankPlan(q.T, r.T, mass * g, blocks_of(problem), tuple(model.split(offsets))),
         marginal_error=error,
         status=final_status(found.status, error <= tol, Status.STALLED),
         n_iter=found.n_iter,
@@ -166,37 +188,41 @@ def _solution(transport: Transport, model: Model, found: Descent, tol: Array) ->
 def _solve(
     problem: Problem,
     key: Array,
-    epsilon: Array,
     inner: Array | None,
-    least: Array,
+    alpha: Array,
     earlier: Pair | None,
     rank: int,
     init: str,
 ) -> Finalized[Solution]:
     # The factors have an epsilon of their own, which may be 0.
-    epsilon = in_units(epsilon, problem.cost, *(w > 0 for w in weights_of(problem)))
+    epsilon = in_units(problem.epsilon, problem.cost, *(w > 0 for w in weights_of(problem)))
     validated = validate_values(
-        replace(problem, epsilon=jnp.ones_like(epsilon)), _blocks, drop_padding=True
+        replace(problem, epsilon=jnp.ones_like(epsilon)),
+        lambda cost, b, _: as_blocks(cost, b),
+        drop_padding=True,
     )
-    kernel, sides = blocks_of(validated.transport), validated.transport.sides
+    transport = validated.transport
+    kernel = blocks_of(transport)
     points = None if isinstance(problem.cost, Factored) else getattr(kernel, "x", None)
-    finite = jnp.ones((), bool)
     if kernel.factors() is None:
         kernel = materialise(kernel)
-        finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1)).all()
+        finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1))
+        validated = validated.with_errors(finite_cost=~finite.all())
     validated = validated.with_errors(
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         inner=inner is not None and ~jnp.all((inner > 0) & jnp.isfinite(inner)),
-        min_inner=~((least >= 0) & (least * rank <= 1 + 1e-6)),
-        finite_cost=~finite,
+        min_inner=~((alpha >= 0) & (alpha * rank <= 1 + 1e-6)),
         init=earlier is not None and jnp.isnan(sum(map(total, earlier))),
     )
-    rho, fixed = problem.rho, None if inner is None else inner / inner.sum()
-    a, b = (side.shares if rho is None else without_offset(side)[0] for side in sides)
-    inverse_rho = None if rho is None else 1 / rho
-    model = Model(kernel, epsilon, Constraints((a, b), least * (inner is None), fixed, inverse_rho))
-    frozen = lax.stop_gradient(model)._replace(kernel=kernel.frozen())
+    model = Model(
+        kernel,
+        epsilon,
+        jnp.append(transport.rows.shares, transport.columns.shares),
+        alpha,
+        None if inner is None else inner / inner.sum(),
+        None if problem.rho is None else 1 / problem.rho,
+    )
     find = in_groups(partial(_find, rank, init), rank * sum(kernel.shape))
-    found = find(frozen, *lax.stop_gradient((earlier, points, key, *validated.request[:2])))
-    solution = _solution(validated.transport, model, found, problem.tol)
+    given = lax.stop_gradient((earlier, points, key, *validated.request[:2]))
+    solution = _solution(transport, model, lambda model: find(model, *given), problem.tol)
     return finalize_solution(problem, validated, solution)

@@ -1,118 +1,118 @@
-"""The KL projection onto `Q 1 = a`, `R 1 = b`, `Q^T 1 = R^T 1 = g >= alpha`.
+"""A mirror step (Equation 16): the KL projection of the kernels xi onto the constraints.
 
-With column scalings v1 and v2, Dykstra's corrections (Section B) always satisfy
-`g~ = max(alpha, xi3 / (v1 v2))`, so they need no storage. With alpha = 0 the maximum is idle
-and the iteration is IBP (Algorithm 6). With g given, the two sides are separate Sinkhorn
-problems (Algorithm 5). A relaxed marginal follows the row sums of the target to some power.
+The projection is `Q = diag(u1) xi1 diag(v1)` and `R = diag(u2) xi2 diag(v2)`. The row scalings have
+a closed form, so the unknowns are `log_v`, of shape (2, rank).
+
+Dykstra's corrections (Section B) always satisfy `g~ = max(alpha, xi3 / (v1 v2))`, so they need no
+storage. With alpha = 0 the maximum is idle, and the iteration is IBP (Algorithm 6). With g given,
+the two sides are separate Sinkhorn problems (Algorithm 5). A relaxed marginal follows the row sums
+of `xi diag(v)` to some power.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.fixed_point.scheme import DRIFTED, FINE, Scheme, Sweep, blank_sweep
-from jaxscreen.numerics.floats import Pair, limits, safe_log
-from jaxscreen.numerics.sums import dot, total, weighted_sum
-from jaxscreen.solvers.low_rank.relaxed import tilt_towards, tilted
+from jaxscreen.core.fixed_point import Goal, Progress, Sweep, iterate
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot, power_mean, total, totals, weighted_sum
+from jaxscreen.solvers.low_rank.model import Factors, Model, Point, bounded, normalised
+
+_MOST_SWEEPS = 300
+_PATIENCE = 100
+
+_State = tuple[Array, Progress, Array, Array]
 
 
-class Factors(NamedTuple):
-    """`Q = a * exp(log_rows[0]).T` and `R = b * exp(log_rows[1]).T`; the rank is axis 0.
-
-    Where the marginals are relaxed, `exp(tilts)` multiplies `a` and `b`.
-    """
-
-    log_rows: Pair
-    log_g: Array
-    tilts: Pair | None = None
-
-
-class Constraints(NamedTuple):
-    weights: Pair
-    least: Array
-    inner: Array | None
-    inverse_rho: Array | None = None  # 1 / rho for each side
+def _column_sums(kernel: Array, weights: Array, power: Array | None, log_v: Array) -> Pair:
+    """Returns one side's column sums after its best row scaling, and that scaling's dual value."""
+    v = jnp.exp(log_v)
+    rows = dot(v, kernel)
+    if power is None:
+        mean, _ = totals(weights * jnp.log(rows), rows)
+    else:
+        mean = power_mean(jnp.log(rows), weights, power)
+        weights *= jnp.exp(bounded(power * (jnp.log(rows) - mean)))
+    return v * weighted_sum(kernel, weights / rows), mean
 
 
-def conditional(logits: Array) -> Array:
-    """Normalised logarithms with a floor, so that no point or component is lost for good."""
-    return jnp.maximum(jax.nn.log_softmax(logits, axis=0), limits(logits).low / 2)
+class Projection(NamedTuple):
+    """The kernels, and the constraints to project them onto."""
 
-
-@dataclass
-class Projection(Scheme[Array, tuple[Array, Pair, Pair], None]):
-    """The iterate and the anchor are (2, rank) arrays of `log v1` and `log v2`."""
-
-    target: Factors
-    constraints: Constraints
+    model: Model
+    xi: Factors
     powers: Array | None = None  # for each side, from 0 if it is pinned to 1 if it is free
-    patience: int = 100
 
-    def start(self) -> tuple[Array, Sweep[None]]:
-        zeros = jnp.zeros((2, self.target.log_g.size), self.target.log_g.dtype)
-        return zeros, blank_sweep(zeros, None)
+    @classmethod
+    def of(cls, model: Model, point: Point, gamma: Array) -> "Projection":
+        """Returns the step of length `gamma` from `point`.
 
-    def log_rows(self, scalings: Array) -> Pair:
-        q, r = (
-            conditional(x + v[:, None]) for x, v in zip(self.target.log_rows, scalings, strict=True)
-        )
-        return q, r
+        Each component's mean cost moves from the gradients of Q and R to that of g, which changes
+        nothing on the constraint set and keeps the exponents small.
+        """
+        (log_shares, log_g, tilt), gradient, mean, *_ = point
+        keep = 1 - gamma * model.epsilon
+        log_g = keep * log_g - gamma * (mean - dot(jnp.exp(log_g), mean))
+        powers = None
+        if tilt is not None and model.inverse_rho is not None:
+            tilt = keep * tilt - gamma * model.epsilon * safe_log(model.weights, 0.0)
+            powers = safe_divide(model.inverse_rho, model.inverse_rho + gamma)
+        return cls(model, Factors(keep * log_shares - gamma * gradient, log_g, tilt), powers)
 
-    def tilts(self, scalings: Array) -> Pair | None:
-        if self.powers is None or self.target.tilts is None:
-            return None
-        sides = self.target.log_rows, self.target.tilts, self.constraints.weights
-        rows, columns = (
-            tilt_towards(tilt + jax.nn.logsumexp(x + v[:, None], axis=0), w, power)[0]
-            for x, tilt, w, v, power in zip(*sides, scalings, self.powers, strict=True)
-        )
-        return rows, columns
+    def scaled(self, log_v: Array) -> Factors:
+        """Returns the kernels with these column scalings, and the best row scalings for them."""
+        model, (logits, log_g, tilt), powers = self
+        log_shares, log_sums = normalised(logits + model.per_point(log_v))
+        if powers is not None:
+            tilt, _ = model.tilt_towards(tilt + log_sums, powers)
+        return Factors(log_shares, log_g - sum(log_v), tilt)
 
-    def absorb(self, anchor: Array, epsilon: Array) -> tuple[Array, Pair, Pair]:
-        q, r = (
-            jax.nn.softmax(x + v[:, None], axis=0)
-            for x, v in zip(self.target.log_rows, anchor, strict=True)
-        )
-        weights = tilted(self.constraints.weights, self.tilts(anchor))
-        return self.target.log_g - anchor.sum(0), (q, r), weights
+    def absorb(self, log_v: Array) -> Callable[[Array], Sweep[None]]:
+        """Returns the sweep, as a function of the change from `log_v`."""
+        log_shares, log_xi, tilt = self.scaled(log_v)
+        model = self.model
+        kernels = model.split(jnp.exp(log_shares))
+        weights = model.split(model.marginals(tilt))
+        powers = [None, None] if self.powers is None else self.powers
+        bounds = limits(log_v)
 
-    def sweep(self, stage: tuple[Array, Pair, Pair], x: Array) -> Sweep[None]:
-        (log_xi, kernels, weights), (_, least, inner, _) = stage, self.constraints
-        bounds = limits(x)
-        sums, gain = [], jnp.zeros((), x.dtype)
-        for k, (kernel, w, v) in enumerate(zip(kernels, weights, jnp.exp(x), strict=True)):
-            by_point = dot(v, kernel)
-            if self.powers is None:
-                gain -= weighted_sum(w, jnp.log(by_point))
+        def sweep(x: Array) -> Sweep[None]:
+            columns, means = map(
+                jnp.stack, zip(*map(_column_sums, kernels, weights, powers, x), strict=True)
+            )
+            log_columns = jnp.log(jnp.maximum(columns, bounds.tiny))
+            if model.inner is None:
+                log_free = log_xi - sum(x)
+                log_tilde = jnp.clip(log_free, safe_log(model.alpha), bounds.high)
+                g = jnp.exp(log_tilde)
+                log_g = (log_tilde + sum(log_columns)) / 3
+                dual = dot(g, log_tilde - log_free - 1) - sum(means)
             else:
-                tilt, level = tilt_towards(jnp.log(by_point), w, self.powers[k])
-                w, gain = w * jnp.exp(tilt), gain - level
-            sums.append(v * weighted_sum(kernel, w / by_point))
-        columns = jnp.stack(sums)
-        log_columns = jnp.log(jnp.maximum(columns, bounds.tiny))
-        if inner is None:
-            free = log_xi - x.sum(0)
-            log_bounded = jnp.clip(free, safe_log(least), bounds.high)
-            g = jnp.exp(log_bounded)
-            log_g = (log_bounded + log_columns.sum(0)) / 3
-            gain += total(g * (log_bounded - free - 1))
-        else:
-            g, log_g = inner, jnp.log(inner)
-            gain += total(g * x)
-        return Sweep(
-            x=x,
+                g = model.inner
+                log_g = jnp.log(g)
+                dual = total(g * x) - sum(means)
             # A component that underflows takes the largest step, and is then absorbed.
-            step=x + jnp.clip(log_g - log_columns, -bounds.drift, bounds.drift),
-            weight=jnp.broadcast_to(jnp.exp(log_g), x.shape),
-            merit=gain,
-            noise=30 * bounds.rounding * (1 + jnp.abs(gain)),
-            error=total(jnp.abs(columns - g)) + 2 * bounds.rounding,
-            trouble=jnp.where(jnp.max(jnp.abs(x)) > bounds.drift, DRIFTED, FINE),
-            extra=None,
-        )
+            update = x + jnp.clip(log_g - log_columns, -bounds.drift, bounds.drift)
+            noise = 30 * bounds.rounding * (1 + jnp.abs(dual))
+            error = total(jnp.abs(columns - g)) + 2 * bounds.rounding
+            drifted = jnp.max(jnp.abs(x)) > bounds.drift
+            return Sweep(update, jnp.exp(log_g), dual, noise, error, drifted, False, None)
 
-    def fold(self, anchor: Array, sweep: Sweep[None], epsilon: Array) -> Array:
-        return anchor + sweep.x
+        return sweep
+
+    def solve(self, log_v: Array, tol: Array) -> Pair:
+        """Returns the optimal `log_v` from a start, and the error of the column sums."""
+
+        def run_stage(state: _State) -> _State:
+            log_v, progress, *_ = state
+            goal = Goal(tol, _MOST_SWEEPS, _PATIENCE)
+            x, sweep, progress = iterate(self.absorb(log_v), jnp.zeros_like(log_v), goal, progress)
+            go_on = sweep.drifted & (progress.n_iter < _MOST_SWEEPS)
+            return log_v + x, progress, sweep.error, go_on
+
+        first = log_v, Progress.start(tol), tol, jnp.bool_(True)
+        log_v, _, error, _ = control.while_loop(lambda state: state[3], run_stage, first)
+        return log_v, error

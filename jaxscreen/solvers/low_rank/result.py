@@ -1,4 +1,4 @@
-"""Low-rank plans and their derivatives."""
+"""Low-rank plans, and the derivatives of the descent's result."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -12,18 +12,11 @@ from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.plan import Plan
-from jaxscreen.numerics.floats import Pair, nan_if, safe_divide, safe_log
-from jaxscreen.numerics.sums import along, dot, weighted_sum
+from jaxscreen.numerics.floats import nan_if, safe_divide
+from jaxscreen.numerics.sums import along, dot, total
 from jaxscreen.numerics.trees import pytree
-from jaxscreen.solvers.low_rank.descent import (
-    Descent,
-    Model,
-    component_masses,
-    evaluate,
-    mirror_step,
-    penalties,
-)
-from jaxscreen.solvers.low_rank.projection import Factors
+from jaxscreen.solvers.low_rank.model import Factors, Model, Point
+from jaxscreen.solvers.low_rank.projection import Projection
 
 
 @pytree
@@ -71,69 +64,47 @@ class LowRankPlan(Plan):
         return replace(self, g=nan_if(self.g, condition))
 
 
-_Unknowns = tuple[Pair, Pair | None, Array]  # log-rows, tilts, and the multipliers over epsilon
+def _stationary(model: Model, factors: Factors, log_v: Array) -> tuple[Factors, Array]:
+    """Returns a mirror step of length `1 / epsilon`, with one sweep of its projection."""
+    projection = Projection.of(model, model.evaluate(factors), 1 / model.epsilon)
+    update = log_v + projection.absorb(log_v)(jnp.zeros_like(log_v)).update
+    # A constant can move from one side's scalings to the other's, or go if g is given.
+    means = jnp.mean(update, axis=1, keepdims=True)
+    gauge = means - jnp.mean(means) if model.inner is None else means
+    return projection.scaled(log_v), update - gauge
 
 
-def _stationary(model: Model, unknowns: _Unknowns) -> _Unknowns:
-    """For epsilon > 0, a mirror step of length 1 / epsilon with one sweep of its projection."""
-    log_rows, tilts, scalings = unknowns
-    scheme = mirror_step(model, evaluate(model, log_rows, tilts), 1 / model.epsilon)
-    step = scheme.sweep(scheme.absorb(scalings, model.epsilon), jnp.zeros_like(scalings)).step
-    # A constant can move from one side's multipliers to the other's, or go if g is given.
-    level = jnp.mean(scalings + step, axis=1, keepdims=True)
-    gauge = level - jnp.mean(level) if model.constraints.inner is None else level
-    return scheme.log_rows(scalings), scheme.tilts(scalings), scalings + step - gauge
+def _evaluate(model: Model, factors: Factors) -> Point:
+    """Returns `model.evaluate`, with the mass kept at 1 while the weights move."""
+    if factors.tilt is not None:
+        tilt, _ = model.tilt_towards(factors.tilt, jnp.ones_like(factors.tilt, shape=2))
+        factors = factors._replace(tilt=tilt)
+    return model.evaluate(factors)
 
 
-def _of_mass_one(model: Model, tilts: Pair | None) -> Pair | None:
-    """Tilts that keep the mass at 1 while the weights move."""
-    if tilts is None:
-        return None
-    rows, columns = (
-        tilt - jnp.log1p(weighted_sum(w, jnp.expm1(tilt)))
-        for tilt, w in zip(tilts, model.constraints.weights, strict=True)
-    )
-    return rows, columns
+def _lagrangian(model: Model, optimum: tuple[Factors, Array]) -> Array:
+    """Returns a value that equals the objective at the optimum, and is stationary there."""
+    factors, duals = optimum
+    g = jnp.exp(factors.log_g)
+    g = jnp.where(g <= 1.001 * model.alpha, model.alpha, g) if model.inner is None else model.inner
+    point = _evaluate(model._replace(inner=g), factors)
+    return point.objective - total(duals * (point.sums - g))
 
 
-def _lagrangian(model: Model, held: tuple[Factors, Array]) -> Array:
-    """Equals the objective at a stationary point, and is stationary there."""
-    (log_rows, log_g, tilts), multipliers = held
-    if model.constraints.inner is not None:
-        log_g = jnp.log(model.constraints.inner)
-    (q, r), sums = component_masses(model, log_rows, tilts := _of_mass_one(model, tilts))
-    g = jnp.exp(log_g)
-    g = jnp.where(g <= 1.001 * model.constraints.least, model.constraints.least, g)
-    value = jnp.sum(q.T * model.kernel.times(r.T / g, 1)) - jnp.sum(multipliers * (sums - g))
-    return value + penalties(model, Factors(log_rows, safe_log(g), tilts))
+def differentiable(model: Model, point: Point, duals: Array) -> Point:
+    """Returns the descent's last point as a function of the model.
 
-
-def differentiable(model: Model, found: Descent) -> tuple[LowRankPlan, Array, Array]:
-    """The plan, its cost and the objective, with derivatives.
-
-    At epsilon = 0 the assignment of points to components is held fixed, and so are the tilts.
+    At epsilon = 0 the points' shares among the components are held fixed, and so is the tilt.
     """
     smooth = model.epsilon > 0
-    unit = lax.stop_gradient(jnp.where(smooth, model.epsilon, 1))
-    log_rows, _, tilts = found.point.factors
-    flat, unravel = ravel_pytree((log_rows, tilts, found.duals / unit))
+    epsilon = jnp.where(smooth, model.epsilon, 1)
+    flat, unravel = ravel_pytree((point.factors, duals / lax.stop_gradient(epsilon)))
 
-    def update(model: Model, flat: Array) -> Array:
-        positive = model.epsilon > 0
-        safe = model._replace(epsilon=jnp.where(positive, model.epsilon, 1))
-        return jnp.where(positive, ravel_pytree(_stationary(safe, unravel(flat)))[0], 0)
+    def update(data: tuple[Model, Array], flat: Array) -> Array:
+        return jnp.where(data[1], ravel_pytree(_stationary(data[0], *unravel(flat)))[0], 0)
 
-    flat = jnp.where(smooth, smooth_fixed_point(update, flat, model), flat)
-    log_rows, tilts, scalings = unravel(flat)
-    point = evaluate(model, log_rows, tilts := _of_mass_one(model, tilts))
-    g = jnp.exp(point.factors.log_g)
-    (q, r), sums = component_masses(model, log_rows, tilts)
-    multipliers = jnp.where(smooth, model.epsilon, 1) * scalings + point.mean
-    held = point.factors, multipliers
-    objective = with_derivative(_lagrangian, found.point.objective, model, held)
-    cost = dot(sums[0] * safe_divide(sums[1], g), point.mean)
-    if tilts is not None:
-        return LowRankPlan(q.T, r.T, g), cost, objective
-    at_zero = lax.stop_gradient(cost - objective) + objective
-    cost = jnp.where(smooth, cost, at_zero)
-    return LowRankPlan(q.T, r.T, g), cost, jnp.where(smooth, objective, at_zero)
+    implicit = smooth_fixed_point(update, flat, (model._replace(epsilon=epsilon), smooth))
+    factors, log_v = unravel(jnp.where(smooth, implicit, flat))
+    moved = with_derivative(lambda data, _: _evaluate(*data), point, (model, factors), None)
+    optimum = moved.factors, epsilon * log_v
+    return moved._replace(objective=with_derivative(_lagrangian, point.objective, model, optimum))

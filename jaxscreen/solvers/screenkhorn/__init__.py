@@ -1,45 +1,40 @@
-"""Screenkhorn (Alaya, Berar, Gasso and Rakotomamonjy, 2019): Sinkhorn on a screened dual."""
+"""Screenkhorn (Alaya, Berar, Gasso and Rakotomamonjy, 2019): Sinkhorn on a screened dual.
+
+Inside this package the symbols are the paper's: mu and nu are the weights scaled to mass 1, eta is
+the library's epsilon, and `K = exp(-C / eta)`. The paper's own epsilon is called the threshold.
+"""
 
 import numbers
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.solution import Screening, Solution
 from jaxscreen.core.status import Status, final_status
-from jaxscreen.core.transport import blocks_of
+from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.core.values import marginal_error, primal_value, regulariser_constant
 from jaxscreen.eager.results import Finalized, finalize_solution, report
-from jaxscreen.fixed_point import loop
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
+from jaxscreen.numerics.batching import unbatched_on_cpu
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.sums import total, totals
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.choose import as_materialised, materialise
-from jaxscreen.solvers.screenkhorn import lbfgsb
-from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
-from jaxscreen.solvers.screenkhorn.result import (
-    Bounded,
-    differentiable_plan,
-    parameters,
-    with_exact_marginals,
-)
-from jaxscreen.solvers.screenkhorn.screening import Budget, screen, softmins
+from jaxscreen.solvers.screenkhorn import dual, result, screening
+from jaxscreen.solvers.screenkhorn.lbfgsb import lbfgsb
 from jaxscreen.solvers.sinkhorn import solve
 from jaxscreen.validation import checks
-from jaxscreen.validation.problem import MAX_ITER, Problem, validate, validate_values
+from jaxscreen.validation.problem import MAX_ITER, Problem, Validated, validate, validate_values
 from jaxscreen.validation.relative import Epsilon
 
-METHODS = ("lbfgsb", "scaling")
-REPAIRS = ("mass", "none", "round")
+_Budgets = tuple[screening.Budget, ...]
 
 
 @with_default_modes
@@ -55,11 +50,11 @@ def screenkhorn(
     method: str = "lbfgsb",
     repair: str = "mass",
 ) -> Solution:
-    """Approximate `sinkhorn` by optimising only the largest scalings.
+    """Returns an approximation of `sinkhorn` that optimises only the largest scalings.
 
     The scalings get lower bounds, chosen so that all but `budget` of them provably sit at
     theirs. The plan misses its marginals, badly when epsilon is small against the cost, so
-    the usual status is `APPROXIMATE`: read `marginal_error`. A plain call warns if that is above
+    the usual status is `APPROXIMATE`: read `marginal_error`. An eager call warns if that is above
     0.5. `Solution.screening` holds the active sets, the threshold and kappa. The full budget is
     Sinkhorn.
 
@@ -84,140 +79,114 @@ def screenkhorn(
     ('APPROXIMATE', 20)
     """
     problem = validate(cost, a, b, epsilon, tol, max_iter)
-    method = checks.choice(method, "method", METHODS)
-    repair = checks.choice(repair, "repair", REPAIRS)
+    method = checks.choice(method, "method", ("lbfgsb", "scaling"))
+    repair = checks.choice(repair, "repair", ("mass", "none", "round"))
     pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
-    budgets = _budget(pair[0], problem.shape[0]), _budget(pair[1], problem.shape[1])
-    if tuple(x.size for x in budgets) == problem.shape:
-        return report("screenkhorn", problem, _solve_unscreened(problem, repair))
+    budgets = tuple(map(_budget, pair, problem.shape))
     return report("screenkhorn", problem, _solve(problem, budgets, method, repair))
 
 
-def _budget(value: Any, points: int) -> Budget:
+def _budget(value: Any, points: int) -> screening.Budget:
     if is_traced(value) or isinstance(value, numbers.Integral):
-        return Budget(min(as_count(value, "budget"), points), 1.0)
-    if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+        return screening.Budget(min(as_count(value, "budget"), points), 1.0)
+    if not isinstance(value, numbers.Real) or not 0 < (share := float(value)) <= 1:
         raise ValueError(
             f"`budget` must be a count (int), a fraction in (0, 1] or a pair of them; got {value!r}"
         )
-    return Budget(max(1, int(float(value) * points * (1 + 3e-7))), float(value))
-
-
-@program("repair")
-def _solve_unscreened(problem: Problem, repair: str) -> Finalized[Solution]:
-    """Equation 5 leaves a positive threshold at full budget; threshold 0 is Sinkhorn."""
-    validated = validate_values(problem, as_materialised, offsets=repair != "round")
-    transport = validated.transport
-    (a, b), epsilon = transport.weights, transport.epsilon
-    solution = solve(transport, validated.request, Method(), validated.cost_error)
-    if repair == "round":
-        solution = with_exact_marginals(solution, transport, problem.tol)
-    screening = Screening(a > 0, b > 0, jnp.full_like(epsilon, -jnp.inf), jnp.zeros_like(epsilon))
-    return finalize_solution(problem, validated, replace(solution, screening=screening))
+    return screening.Budget(max(1, int(share * points * screening.ROUND_UP)), share)
 
 
 def _optimise(
-    kernel: Blocks,
-    a: Array,
-    b: Array,
-    epsilon: Array,
-    tol: Array,
-    max_iter: Array,
-    budgets: tuple[Budget, Budget],
-    method: str,
-) -> tuple[Bounded, Screening, Array, Array]:
-    """Algorithm 1 for weights of mass 1. Also returns the test's result, steps and status."""
-    n, m = kernel.shape
-    row_sums, column_sums = softmins(kernel, a, b, epsilon)
-    rows = screen(a, row_sums, epsilon, budgets[0])
-    columns = screen(b, column_sums, epsilon, budgets[1])
-    log_threshold, log_kappa = parameters(rows.log_cut, columns.log_cut)
-    dual = ScreenedDual(materialise(kernel.take(rows.members, columns.members)), (rows, columns))
-    warm, steps = None, jnp.zeros((), jnp.int32)
+    problem: Transport, tol: Array, max_iter: Array, budgets: _Budgets, method: str
+) -> tuple[result.Optimum, Screening, Array, Array]:
+    """Returns the result of Algorithm 1, what its test found, its steps and its status."""
+    n, m = problem.kernel.shape
+    eta = problem.epsilon
+    weights = [side.shares for side in problem.sides]
+
+    # Step 1: screening.
+    log_sums = screening.log_kernel_sums(problem)
+    rows, columns = map(screening.screen, weights, log_sums, budgets)
+    log_threshold, log_kappa = screening.threshold_and_kappa(rows.log_cutoff, columns.log_cutoff)
+    active = rows.scatter(rows.weights > 0, n), columns.scatter(columns.weights > 0, m)
+
+    # Step 2: the screened dual.
+    block = materialise(blocks_of(problem).take(rows.members, columns.members))
+    minimise = partial(dual.minimise, start=None)
     if method == "lbfgsb":
-        warm, steps = lbfgsb.minimise(dual, log_kappa, epsilon, tol, max_iter - 1)
-    outcome = loop.run(dual, epsilon, tol, max_iter - steps, warm=warm)
-    y, x = dual.fold(outcome.anchor, outcome.sweep, epsilon)
+        minimise = unbatched_on_cpu(partial(minimise, start=lbfgsb))  # jaxopt calls LAPACK
+    (u, v), progress, status = minimise(dual.Screened(block, [rows, columns], eta), tol, max_iter)
+    u = rows.scatter(u, n)
+    v = columns.scatter(v, m)
 
-    def log_excess(level: Array) -> Array:
-        return level + safe_log(-jnp.expm1(-level))
-
-    # The plan's mass, from the sums at hand. Dividing it out keeps the kernel in range.
-    parts = (
-        jnp.where(a > 0, -jnp.minimum(row_sums, FORBIDDEN) / epsilon, -jnp.inf),
-        log_excess(y.level) + y.bracket - rows.c_transform / epsilon,
-        log_excess(x.level) - columns.c_transform / epsilon,
-    )
-    log_mass = jnp.nan_to_num(jax.nn.logsumexp(jnp.concatenate(parts)), neginf=0)
-    log_mass = jnp.where(rows.valid[0], log_mass, 0)
-    f = epsilon * (rows.scatter(y.level, n) - log_mass / 2 - log_kappa)
-    g = epsilon * (columns.scatter(x.level, m) - log_mass / 2 + log_kappa)
+    # The plan's mass is at least kappa, 1 / kappa and that of any row at its lower bound, and at
+    # most the sum of all those. Dividing by the largest keeps the kernel in range.
+    heaviest = jnp.max(screening.log_support(weights[0]) + log_sums[0])
+    log_scale = jnp.maximum(jnp.abs(log_kappa), 2 * log_threshold + heaviest)
+    lower = log_threshold - log_scale / 2
     # Without an operation in between, XLA fuses these products into the kernel's `f + g` in some
     # passes and not in others, and the plan that is measured is not the one returned.
-    f, g = jnp.maximum(f, -FORBIDDEN), jnp.maximum(g, -FORBIDDEN)
-    free = rows.scatter(y.level > 0, n), columns.scatter(x.level > 0, m)
-    optimum = Bounded(
-        kernel, epsilon, a, b, (f, g), log_mass + 2 * log_threshold, free, (rows.last, columns.last)
-    )
+    f = jnp.maximum(eta * (u + (lower - log_kappa)), -FORBIDDEN)
+    g = jnp.maximum(eta * (v + (lower + log_kappa)), -FORBIDDEN)
+    optimum = result.Optimum((f, g), log_scale, (u > 0, v > 0), (rows.last, columns.last))
 
-    stranded = jnp.sum(a * (row_sums >= FORBIDDEN / 2)) + jnp.sum(
-        b * (column_sums >= FORBIDDEN / 2)
-    )
-    status = jnp.where(stranded > tol, Status.INFEASIBLE, outcome.status)
-    found = Screening(
-        rows.scatter(rows.valid, n), columns.scatter(columns.valid, m), log_threshold, log_kappa
-    )
-    return optimum, found, steps + outcome.n_iter, status
+    unreachable = total(jnp.concatenate(weights) * jnp.isneginf(jnp.concatenate(log_sums)))
+    status = jnp.where(unreachable > tol, Status.INFEASIBLE, status)
+    return optimum, Screening(*active, log_threshold, log_kappa), progress.n_iter, status
 
 
-@program("budgets", "method", "repair")
-def _solve(
-    problem: Problem, budgets: tuple[Budget, Budget], method: str, repair: str
-) -> Finalized[Solution]:
-    # The screening test is not blind to offsets in the cost, as Sinkhorn's plan is.
-    validated = validate_values(problem, as_materialised, offsets=False)
-    transport = validated.transport
-    kernel, (a, b), epsilon = blocks_of(transport), transport.weights, transport.epsilon
-    mass = transport.rows.mass
-    moving: dict[str, Any] = {"kernel": kernel, "epsilon": epsilon, "a": a / mass, "b": b / mass}
-    optimum, screening, n_iter, status = _optimise(
-        **lax.stop_gradient(moving),
-        tol=lax.stop_gradient(problem.tol),
-        max_iter=validated.request.max_iter,
-        budgets=budgets,
-        method=method,
-    )
-    plan = differentiable_plan(optimum._replace(**moving))
+def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str) -> Solution:
+    """Returns the Solution for a budget that leaves out some points."""
+    problem = validated.transport
+    a, b = problem.weights
+    eta = problem.epsilon
+    tol, max_iter = lax.stop_gradient(validated.request[:2])
+    optimum, found, n_iter, status = _optimise(problem.frozen(), tol, max_iter, budgets, method)
+    plan = result.differentiable_plan(problem, optimum)
 
     at = plan.scaled()
-    rows, columns, costs = kernel.survey(at)
-    rows, columns, transport_cost = at.a * rows, at.b * columns, jnp.sum(at.a * costs)
-    log_scale = jnp.log(mass) + (
-        -safe_log(rows.sum(), 0.0) if repair != "none" else optimum.log_scale
-    )
+    rows, columns, costs = blocks_of(problem).survey(at)
+    mass, cost = totals(at.a * rows, at.a * costs)
+    log_scale = optimum.log_scale if repair == "none" else -safe_log(mass, 0.0)
+    log_scale += jnp.log(problem.rows.mass)
     scale = jnp.exp(log_scale)
-    marginals = scale * rows, scale * columns
-    f = at.f + epsilon * (plan.u + log_scale / 2 - safe_log(a, 0.0))
-    g = at.g + epsilon * (plan.v + log_scale / 2 - safe_log(b, 0.0))
+    marginals = scale * (at.a * rows), scale * (at.b * columns)
+    f = at.f + eta * (plan.u + log_scale / 2 - safe_log(a, 0.0))
+    g = at.g + eta * (plan.v + log_scale / 2 - safe_log(b, 0.0))
+    excess = primal_value(problem, (f, g), marginals)
+
     error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
-    resolved = is_resolved(
-        validated.cost_error(jnp.abs(safe_divide(transport_cost, total(rows)))), epsilon
-    )
-    status = final_status(status, (error <= problem.tol) & resolved, Status.APPROXIMATE)
-    excess = primal_value(transport, (f, g), marginals)
-    solution = Solution(
-        transport_cost=scale * transport_cost,
-        objective=excess + regulariser_constant(transport),
+    resolved = is_resolved(validated.cost_error(jnp.abs(safe_divide(cost, mass))), eta)
+    status = final_status(status, (error <= tol) & resolved, Status.APPROXIMATE)
+    return Solution(
+        transport_cost=scale * cost,
+        objective=excess + regulariser_constant(problem),
         excess=excess,
         f=f,
         g=g,
         plan=replace(plan, mass=scale, known_sums=marginals),
         marginal_error=error,
-        status=jnp.where(jnp.isfinite(transport_cost), status, Status.INVALID_INPUT),
+        status=jnp.where(jnp.isfinite(cost), status, Status.INVALID_INPUT),
         n_iter=n_iter,
-        epsilon=epsilon,
-        screening=screening,
+        epsilon=eta,
+        screening=found,
     )
+
+
+@program("budgets", "method", "repair")
+def _solve(problem: Problem, budgets: _Budgets, method: str, repair: str) -> Finalized[Solution]:
+    full = (budgets[0].size, budgets[1].size) == problem.shape
+    # Sinkhorn's plan is blind to offsets in the cost, but screening and rounding are not.
+    validated = validate_values(problem, as_materialised, offsets=full and repair != "round")
+    transport = validated.transport
+    if full:
+        # Equation 5 leaves a positive threshold at full budget. Threshold 0 is Sinkhorn.
+        a, b = transport.weights
+        zero = jnp.zeros_like(problem.tol)
+        solution = solve(transport, validated.request, Method(), validated.cost_error)
+        solution = replace(solution, screening=Screening(a > 0, b > 0, zero - jnp.inf, zero))
+    else:
+        solution = _screened(validated, budgets, method, repair)
     if repair == "round":
-        solution = with_exact_marginals(solution, transport, problem.tol)
+        solution = result.with_exact_marginals(solution, transport, problem.tol)
     return finalize_solution(problem, validated, solution)

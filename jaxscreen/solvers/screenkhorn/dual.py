@@ -1,161 +1,144 @@
 """The screened dual (Equation 6), and clamped scaling on it.
 
-The variables are the log-scalings above their lower bounds, `y = log(u kappa / threshold)`
-and `x = log(v / (threshold kappa))`. With each row of K divided by its full sum, a row's
-mass over its target `kappa * a` is
+Here u and v are measured from their lower bounds, `log(threshold / kappa)` and
+`log(threshold * kappa)`, so they are 0 at the screened points. A row's mass over its target
+`kappa * mu` is then
 
-    exp(y - headroom) * (1 + K @ expm1(x))
+    exp(u) * (exp(-upper) + xi[n_b] / mu * K @ expm1(v)),
 
-and likewise for columns. The screened points enter only through the 1, so they need no pass
-of their own. Proposition 1's proof gives the box: `y <= headroom` because the bracket is at
-least 1, and a lower bound from the other side at its own upper bound. The proposition then
-replaces row sums by `m * K_min` of the active block, which can cut off the optimum; the
-bounds here stop before that step.
-
-The two sides' targets differ by `kappa ** 2`, which can exceed the range of float32, so each
-direction has its own absorbed kernel. Only that of the rows is stored.
+and likewise for a column. The screened points enter only through `upper`, so a sweep reads
+only the active block of K. The bounds are separable, so the best u for a given v is the one that
+meets the targets, clamped at 0. Alternating the two sides is exact block descent.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.kernel import Gibbs, Lazy, Operator
-from jaxscreen.fixed_point.scheme import FINE, LOST, Scheme, Sweep, blank_sweep
-from jaxscreen.numerics.control import when
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
-from jaxscreen.solvers.screenkhorn.screening import Active
+from jaxscreen.core.fixed_point import Goal, Progress, Sweep, iterate
+from jaxscreen.core.kernel import Gibbs, Operator
+from jaxscreen.core.status import RUNNING, Status, first_of
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import totals
+from jaxscreen.solvers.screenkhorn.screening import ActiveSet
+
+_PATIENCE = 500
 
 
-class Point(NamedTuple):
-    """One side's variables, and the logarithm of its bracket, as absorbed."""
+class Side(NamedTuple):
+    """The rows or the columns. Their variables are the changes from the absorbed u or v."""
 
-    level: Array
-    bracket: Array
-
-
-Points = tuple[Point, Point]
-Moves = tuple[Array, Array, Array]  # of the rows' variables, and of both brackets
+    weights: Array
+    lower: Array  # minus the absorbed u or v
+    upper: Array
+    gain: Array  # turns a product with the kernel into a share of the target
 
 
-class Absorbed(NamedTuple):
-    points: Points
-    operators: tuple[Operator, Operator]
+class ScreenedDual(NamedTuple):
+    """Equation 6 near a point, which is absorbed into the active block of K.
 
-
-@dataclass
-class _ToColumns(Operator):
-    """The rows' kernel scaled by `exp(before)` and `exp(after)`, or `exact` if that loses terms."""
-
-    to_rows: Operator
-    before: Array
-    after: Array
-    exact: Operator
-
-    def apply(self, vector: Array, axis: int) -> Array:
-        sums = jnp.exp(self.after) * self.to_rows.apply(jnp.exp(self.before) * vector, axis)
-        unsafe = ~(jnp.max(self.after) < limits(vector).high)
-        return when(unsafe, lambda _: self.exact.apply(vector, axis), sums)
-
-
-@dataclass
-class ScreenedDual(Scheme[Points, Absorbed, Moves]):
-    """Exact block descent: the bounds are separable, so each side's best is a clamped update.
-
-    Side 0 is the rows and side 1 the columns. The iterate is the change in `x`.
+    The targets of the two sides differ by `kappa ** 2`, which can exceed the range of float32. The
+    kernel is scaled for the smaller ones. Where that caps an entry, the point with the smaller
+    target is far above it, so its variable is clamped and the entry has no effect.
     """
 
+    operator: Operator
+    sides: list[Side]
+
+    def unclamped(self, side: int, other: Array) -> Array:
+        """Returns the variables that meet the targets of `side`: 0 for rows and 1 for columns."""
+        own = self.sides[side]
+        sums = self.operator.apply(jnp.exp(other) - jnp.exp(self.sides[1 - side].lower), 1 - side)
+        return -jnp.log(jnp.maximum(jnp.exp(-own.upper) + own.gain * sums, limits(sums).tiny))
+
+    def clamped(self, side: int, other: Array) -> Array:
+        """Returns the best variables for `side`, given the other side's."""
+        return jnp.maximum(self.unclamped(side, other), self.sides[side].lower)
+
+    def sweep(self, v: Array) -> Sweep[Pair]:
+        """Returns one clamped sweep. Its error is the projected gradient over the targets."""
+        bounds = limits(v)
+        columns = self.sides[1]
+        v = jnp.maximum(v, columns.lower)
+        u = self.clamped(0, v)
+        update = self.clamped(1, jnp.minimum(u, bounds.high))
+        missed = jnp.abs(jnp.expm1(jnp.minimum(v - update, bounds.high)))
+        error = safe_divide(*totals(columns.weights * missed, columns.weights))
+        drifted = jnp.max(jnp.abs(jnp.concatenate([u, v, update]))) > bounds.drift
+        # The dual's value would hide the side with the smaller targets, so the error stands in.
+        return Sweep(update, columns.weights, -error, error / 2, error, drifted, drifted, (u, v))
+
+
+class Screened(NamedTuple):
+    """The problem that screening leaves."""
+
     block: Blocks
-    sides: tuple[Active, Active]
-    patience: int = 500
+    active: list[ActiveSet]
+    eta: Array
 
-    def start(self) -> tuple[Points, Sweep[Moves]]:
-        rows, columns = (jnp.zeros_like(side.weights) for side in self.sides)
-        return (Point(rows, rows), Point(columns, columns)), blank_sweep(
-            columns, (rows, rows, columns)
+    def absorb(self, point: Pair) -> ScreenedDual:
+        """Returns the dual near `point`, which holds u and v."""
+        rows, columns = self.active
+        top = jnp.maximum(rows.log_cutoff, columns.log_cutoff)
+        f = self.eta * (point[0] - safe_log(rows.weights, 0.0))
+        g = self.eta * (point[1] - safe_log(columns.weights, 0.0) + top)
+        sides = [
+            Side(side.weights, -x, side.upper - x, jnp.exp(side.log_cutoff - top))
+            for side, x in zip(self.active, point, strict=True)
+        ]
+        operator = self.block.absorb(Gibbs(f, g, self.eta, rows.weights, columns.weights))
+        return ScreenedDual(operator, sides)
+
+    def log_domain_sweep(self, point: Pair) -> Pair:
+        """Returns u and v after a clamped sweep that cannot overflow."""
+
+        def clamped(side: int, other: Array) -> Array:
+            own = self.active[side]
+            log_expm1 = other + safe_log(-jnp.expm1(-other))
+            softmin = self.block.softmin(self.eta * log_expm1, self.eta, 1 - side)
+            log_sums = own.log_cutoff - safe_log(own.weights, 0.0) - softmin / self.eta
+            return jnp.maximum(-jnp.logaddexp(-own.upper, log_sums), 0)
+
+        u = clamped(0, point[1])
+        return u, clamped(1, u)
+
+
+# From the dual, the tolerance and the most steps, to a v near the optimum and the steps taken.
+Start = Callable[[ScreenedDual, Array, Array], Pair]
+_State = tuple[Pair, Progress, Array]
+
+
+def minimise(problem: Screened, tol: Array, max_iter: Array, start: Start | None) -> _State:
+    """Returns the optimal u and v, the progress and the status.
+
+    Each stage absorbs the last one's result. If the box is narrow, no scaling can drift, and there
+    is one stage. Otherwise each begins in the log domain, which brings the kernel into range.
+    """
+    rows, columns = problem.active
+    wide = jnp.maximum(rows.upper[0], columns.upper[0]) > limits(tol).drift
+    goal = Goal(tol, max_iter, _PATIENCE)
+
+    def run_stage(state: _State) -> _State:
+        point, progress, _ = state
+        point = control.when(wide, problem.log_domain_sweep, point)
+        dual = problem.absorb(point)
+        v = jnp.zeros_like(point[1])
+        if start:
+            v, steps = start(dual, tol, (max_iter - 1) * (progress.n_iter == 0))
+            progress = progress._replace(n_iter=progress.n_iter + steps)
+        _, sweep, progress = iterate(dual.sweep, v, goal, progress)
+        status = first_of(
+            (jnp.isnan(sweep.error), Status.INVALID_INPUT),
+            (goal.is_met(sweep), Status.CONVERGED),
+            (progress.stalled(_PATIENCE), Status.STALLED),
+            (progress.n_iter >= max_iter, Status.MAX_ITER),
+            otherwise=RUNNING,
         )
+        return (point[0] + sweep.extra[0], point[1] + sweep.extra[1]), progress, status
 
-    def absorb(self, anchor: Points, epsilon: Array) -> Absorbed:
-        rows, columns = anchor
-        a, b = (side.valid.astype(epsilon.dtype) for side in self.sides)
-        f, g = (
-            s.c_transform - epsilon * p.bracket for s, p in zip(self.sides, anchor, strict=True)
-        )
-        to_rows = self.block.absorb(Gibbs(f, epsilon * columns.level, epsilon, a, b))
-        exact = Lazy(self.block, Gibbs(epsilon * rows.level, g, epsilon, a, b))
-        before = jnp.where(a > 0, rows.level - f / epsilon, -FORBIDDEN)
-        after = jnp.where(b > 0, g / epsilon - columns.level + jnp.max(before), 0)
-        return Absorbed(
-            anchor, (to_rows, _ToColumns(to_rows, before - jnp.max(before), after, exact))
-        )
-
-    def bracket(self, stage: Absorbed, side: int, other: Array) -> Array:
-        """The change in the log-bracket of `side` when the other side moves by `other`."""
-        own, opposite = stage.points[side], stage.points[1 - side]
-        excess = jnp.exp(other) - jnp.exp(-opposite.level)
-        total = jnp.exp(-own.bracket) + stage.operators[side].apply(excess, 1 - side)
-        return jnp.log(jnp.maximum(total, limits(total).tiny)) * self.sides[side].valid
-
-    def unclamped(self, stage: Absorbed, side: int, bracket: Array) -> Array:
-        """The change that brings `side` to its target."""
-        own = stage.points[side]
-        return (self.sides[side].headroom - own.level - own.bracket) - bracket
-
-    def clamp(self, stage: Absorbed, side: int, change: Array) -> Array:
-        return jnp.maximum(change, -stage.points[side].level)
-
-    def sweep(self, stage: Absorbed, x: Array) -> Sweep[Moves]:
-        bounds, x = limits(x), self.clamp(stage, 1, x)
-        row_bracket = self.bracket(stage, 0, x)
-        y = self.clamp(stage, 0, self.unclamped(stage, 0, row_bracket))
-        column_bracket = self.bracket(stage, 1, jnp.minimum(y, bounds.high))
-        step = self.clamp(stage, 1, self.unclamped(stage, 1, column_bracket))
-        weight = self.sides[1].weights / jnp.maximum(self.sides[1].weights.sum(), bounds.tiny)
-        # The projected gradient, relative to the targets.
-        error = jnp.sum(weight * jnp.abs(jnp.expm1(jnp.minimum(x - step, bounds.high))))
-        moved = jnp.max(jnp.abs(jnp.concatenate([x, y, step, row_bracket, column_bracket])))
-        return Sweep(
-            x=x,
-            step=step,
-            weight=weight,
-            merit=-error,
-            noise=error / 2,
-            error=error,
-            trouble=jnp.where(moved > bounds.drift, LOST, FINE),
-            extra=(y, row_bracket, column_bracket),
-        )
-
-    def fold(self, anchor: Points, sweep: Sweep[Moves], epsilon: Array) -> Points:
-        (rows, columns), (y, row_bracket, column_bracket) = anchor, sweep.extra
-        return (
-            Point(rows.level + y, rows.bracket + row_bracket),
-            Point(columns.level + sweep.x, columns.bracket + column_bracket),
-        )
-
-    def _exact(self, side: int, other: Array, epsilon: Array) -> Point:
-        """The best point for `side`, computed in the log domain."""
-        active = self.sides[side]
-        excess = other + safe_log(-jnp.expm1(-other))
-        c_transform = self.block.softmin(epsilon * excess, epsilon, 1 - side)
-        bracket = jnp.logaddexp(0, (active.c_transform - c_transform) / epsilon) * active.valid
-        return Point(jnp.maximum(active.headroom - bracket, 0), bracket)
-
-    def repair(self, anchor: Points, epsilon: Array) -> Points:
-        rows = self._exact(0, anchor[1].level, epsilon)
-        columns = self._exact(1, rows.level, epsilon)
-        moved = self._exact(0, columns.level, epsilon)
-        return moved, columns._replace(bracket=self._exact(1, moved.level, epsilon).bracket)
-
-    def box(self, stage: Absorbed, reach: float) -> tuple[Pair, Pair]:
-        """Lower and upper bounds on the changes, within `reach` of the absorbed point."""
-        upper = [s.headroom - p.level for s, p in zip(self.sides, stage.points, strict=True)]
-        lower = []
-        for side in (0, 1):
-            other = jnp.minimum(upper[1 - side], reach)
-            least = self.unclamped(stage, side, self.bracket(stage, side, other))
-            lower.append(jnp.clip(self.clamp(stage, side, least), -reach, reach))
-        top = [jnp.clip(high, low, reach) for low, high in zip(lower, upper, strict=True)]
-        return (lower[0], lower[1]), (top[0], top[1])
+    first = (0 * rows.upper, 0 * columns.upper), Progress.start(tol), jnp.int32(RUNNING)
+    return control.while_loop(lambda state: state[2] == RUNNING, run_stage, first)

@@ -4,115 +4,93 @@ This is the only file that uses jaxopt, which is unmaintained and warns when imp
 """
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.blocks import Blocks
 from jaxscreen.numerics import control
-from jaxscreen.numerics.batching import unbatched_on_cpu
-from jaxscreen.numerics.control import when
-from jaxscreen.numerics.floats import Pair, limits
-from jaxscreen.solvers.screenkhorn.dual import Absorbed, Point, Points, ScreenedDual
-from jaxscreen.solvers.screenkhorn.screening import Active
+from jaxscreen.numerics.floats import Pair, limits, safe_divide
+from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import select
+from jaxscreen.solvers.screenkhorn.dual import ScreenedDual
 
-_WARM_SWEEPS = 3
+_RESTRICTED_SWEEPS = 3
 _MOST_STEPS = 100
+_SHORTEST_STEP = 1e-2
+
+_State = tuple[Any, Array]  # jaxopt's iterate and state, and the length of the next step
 
 
-def _restricted_sinkhorn(dual: ScreenedDual, stage: Absorbed) -> Pair:
-    """Algorithm 2: unclamped sweeps on the active variables."""
-    reach = limits(stage.points[0].level).drift
+def _restricted_sinkhorn(dual: ScreenedDual) -> Array:
+    """Returns u and v, stacked, after the unclamped sweeps of Algorithm 2."""
+    rows, columns = dual.sides
+    drift = limits(rows.lower).drift
 
-    def best(side: int, other: Array) -> Array:
-        return jnp.clip(
-            dual.unclamped(stage, side, dual.bracket(stage, side, other)), -reach, reach
-        )
+    def sweep(_: Array, point: Pair) -> Pair:
+        v = jnp.clip(dual.unclamped(1, point[0]), -drift, drift)
+        return jnp.clip(dual.unclamped(0, v), -drift, drift), v
 
-    def sweep(_: Array, changes: Pair) -> Pair:
-        x = best(1, changes[0])
-        return best(0, x), x
-
-    rows, columns = (jnp.zeros_like(point.level) for point in stage.points)
-    return lax.fori_loop(0, _WARM_SWEEPS, sweep, (rows, columns))
+    first = 0 * rows.lower, 0 * columns.lower
+    return jnp.concatenate(lax.fori_loop(0, _RESTRICTED_SWEEPS, sweep, first))
 
 
-def minimise(
-    dual: ScreenedDual, log_kappa: Array, epsilon: Array, tol: Array, max_steps: Array
-) -> tuple[Points, Array]:
-    """An anchor near the optimum of the screened dual, and the L-BFGS-B steps it took."""
-    run = unbatched_on_cpu(_minimise)  # jaxopt calls LAPACK
-    return run(dual.block, dual.sides, log_kappa, epsilon, tol, max_steps)
-
-
-def _minimise(
-    block: Blocks,
-    sides: tuple[Active, Active],
-    log_kappa: Array,
-    epsilon: Array,
-    tol: Array,
-    max_steps: Array,
-) -> tuple[Points, Array]:
-    dual = ScreenedDual(block, sides)
+def lbfgsb(dual: ScreenedDual, tol: Array, max_steps: Array) -> Pair:
+    """Returns a v near the optimum (lines 4 to 11), and the number of L-BFGS-B steps."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         import jaxopt
 
-    bounds, (rows, columns) = limits(epsilon), dual.sides
-    # Where the box is wider than the floating-point range, centre it by a log-domain sweep.
-    wide = jnp.maximum(rows.headroom[0], columns.headroom[0]) > bounds.drift
-    stage = dual.absorb(when(wide, lambda x: dual.repair(x, epsilon), dual.start()[0]), epsilon)
-    lower, upper = (jnp.concatenate(pair) for pair in dual.box(stage, bounds.drift))
-    start = jnp.clip(jnp.concatenate(_restricted_sinkhorn(dual, stage)), lower, upper)
+    rows, columns = dual.sides
+    n_b = rows.weights.size
+    bounds = limits(tol)
+    least = jnp.append(rows.lower, columns.lower)
+    most = jnp.append(rows.upper, columns.upper)
 
-    # jaxopt's tolerance is absolute, so the targets are scaled to mean 1. Dividing the
-    # variables by their square roots then gives the Hessian a unit diagonal.
-    factors = jnp.exp(jnp.stack([log_kappa, -log_kappa]) - jnp.abs(log_kappa))
-    targets = jnp.concatenate([factors[0] * rows.weights, factors[1] * columns.weights])
-    targets /= jnp.maximum(jnp.mean(targets), bounds.tiny)
+    def unclamped(theta: Array) -> Array:
+        return jnp.append(dual.unclamped(0, theta[n_b:]), dual.unclamped(1, theta[:n_b]))
+
+    # The box of Proposition 1's proof: a variable is least when the other side is at its upper
+    # bound. The proposition goes on to bound K by its least active entry, which can cut off the
+    # optimum. The box also ends where the absorbed kernel would leave its range.
+    upper = jnp.minimum(most, bounds.drift)
+    lower = jnp.clip(unclamped(upper), jnp.maximum(least, -bounds.drift), upper)
+    start = jnp.clip(_restricted_sinkhorn(dual), lower, upper)
+
+    # jaxopt's tolerance is absolute, so the targets `kappa * mu` and `nu / kappa` are scaled to
+    # mean 1. Measuring the variables in `unit` then gives the Hessian a diagonal of ones.
+    targets = jnp.append(columns.gain * rows.weights, rows.gain * columns.weights)
+    targets = safe_divide(targets, total(targets) / targets.size)
     unit = lax.rsqrt(jnp.maximum(targets, 1e-6))
-    size = rows.weights.size
-
-    def brackets(change: Array) -> Pair:
-        return dual.bracket(stage, 0, change[size:]), dual.bracket(stage, 1, change[:size])
-
-    def value_and_gradient(z: Array) -> Pair:
-        change = z * unit
-        wanted = jnp.concatenate(
-            [dual.unclamped(stage, k, x) for k, x in enumerate(brackets(change))]
-        )
-        ratio = jnp.exp(jnp.minimum(change - wanted, bounds.cap))
-        y, x = stage.points[0].level + change[:size], stage.points[1].level + change[size:]
-        # The plan's mass, less its value with every variable at its lower bound.
-        mass = jnp.concatenate(
-            [ratio[:size] * -jnp.expm1(-y), jnp.exp(x - columns.headroom) * -jnp.expm1(-x)]
-        )
-        return jnp.sum(targets * (mass - (change - start))), unit * targets * (ratio - 1)
-
-    solver = jaxopt.LBFGSB(
-        value_and_gradient, value_and_grad=True, implicit_diff=False, maxls=10, history_size=5
-    )
     box = lower / unit, upper / unit
-    # A line search cannot see a gradient below the square root of the value's rounding.
-    goal = jnp.maximum(tol, 10 * bounds.rounding**0.5)
 
-    def unfinished(step: jaxopt.OptStep) -> Array:
-        state = step.state
-        return (
-            (state.error > goal)
-            & ~state.failed_linesearch
-            & (state.iter_num < jnp.minimum(max_steps, _MOST_STEPS))
-        )
+    def psi(z: Array) -> Pair:
+        """Returns the objective of Equation 6 up to a constant, and its gradient."""
+        theta = z * unit
+        ratio = jnp.exp(jnp.minimum(theta - unclamped(theta), bounds.cap))  # of mass to target
+        # What the plan's mass gains as first v, and then u, rises from its lower bound.
+        mass = jnp.append(ratio[:n_b], jnp.exp(theta - most)[n_b:]) * -jnp.expm1(least - theta)
+        return total(targets * (mass - (theta - start))), unit * targets * (ratio - 1)
 
+    def solver(length: Array) -> jaxopt.LBFGSB:
+        return jaxopt.LBFGSB(psi, value_and_grad=True, stepsize=lambda _: length, history_size=5)
+
+    def backtrack(state: _State) -> _State:
+        """Takes a step if it lowers `psi`. jaxopt's line searches would double the program."""
+        old, length = state
+        new = solver(length).update(*old, box)
+        return select(new.state.value < old.state.value, (new, 1.0), (old, length / 4))
+
+    def unfinished(state: _State) -> Array:
+        (_, last), length = state
+        # A line search cannot see a gradient below the square root of the value's rounding.
+        far = last.error > jnp.maximum(tol, 10 * bounds.rounding**0.5)
+        steps_left = last.iter_num < jnp.minimum(max_steps, _MOST_STEPS)
+        return far & steps_left & (length > _SHORTEST_STEP)
+
+    one = jnp.ones_like(tol)
     with jax.default_matmul_precision("highest"):
-        first = jaxopt.OptStep(start / unit, solver.init_state(start / unit, box))
-        z, state = control.while_loop(unfinished, lambda step: solver.update(*step, box), first)
-    change = jnp.clip(jnp.where(jnp.isfinite(z).all(), z * unit, start), lower, upper)
-    row_point, column_point = (
-        Point(point.level + moved, point.bracket + bracket)
-        for point, moved, bracket in zip(
-            stage.points, (change[:size], change[size:]), brackets(change), strict=True
-        )
-    )
-    return (row_point, column_point), state.iter_num.astype(jnp.int32)
+        first = jaxopt.OptStep(start / unit, solver(one).init_state(start / unit, box))
+        (z, last), _ = control.while_loop(unfinished, backtrack, (first, one))
+    return (z * unit)[n_b:], last.iter_num.astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""From the screened dual's optimum to a differentiable plan on all points."""
+"""From the screened dual's optimum to a differentiable Solution on all points."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,112 +6,98 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.derivative import fixed_point
 from jaxscreen.core.exponential import gibbs
-from jaxscreen.core.kernel import Gibbs, Lazy
+from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.linear import solve_scalings
 from jaxscreen.core.rounding import round_plan
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.status import Status, first_of
 from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.core.values import marginal_error, regulariser_constant
 from jaxscreen.numerics.floats import Pair, in_range, limits, safe_log
 from jaxscreen.numerics.sums import total
-from jaxscreen.solvers.screenkhorn.screening import present
+from jaxscreen.solvers.screenkhorn.screening import log_support, threshold_and_kappa
 
 
-class Bounded(NamedTuple):
-    """The bounded dual (Equation 3) near its optimum.
+class Optimum(NamedTuple):
+    """The solution of Equation 3. The paper's plan is `exp(log_scale + (f + g - C) / eta)`."""
 
-    The paper's plan is `exp(log_scale)` times the kernel at `at`, scaled by `exp(u)` and
-    `exp(v)`. Everything after `b` is held fixed under differentiation.
-    """
-
-    kernel: Blocks
-    epsilon: Array
-    a: Array
-    b: Array
     potentials: Pair
     log_scale: Array
     free: Pair  # which points are above their lower bound
-    last: Pair  # the row and the column at the cuts
-
-    @property
-    def at(self) -> Gibbs:
-        masks = ((w > 0).astype(w.dtype) for w in (self.a, self.b))
-        return Gibbs(*self.potentials, self.epsilon, *masks)
-
-    def plan(self, scalings: Pair) -> ScaledPlan:
-        return ScaledPlan(self.kernel, self.at, *scalings, jnp.ones_like(self.epsilon))
-
-    def parameters(self) -> Pair:
-        """The logarithms of the threshold and of kappa (Equation 5)."""
-        (n, m), (i, j), epsilon = self.kernel.shape, self.last, self.epsilon
-        row = self.kernel.take(i[None], jnp.arange(m)).softmin(present(self.b), epsilon, 1)[0]
-        column = self.kernel.take(jnp.arange(n), j[None]).softmin(present(self.a), epsilon, 0)[0]
-        return parameters(
-            safe_log(self.a[i]) + row / epsilon, safe_log(self.b[j]) + column / epsilon
-        )
+    last: Pair  # the row of rank n_b and the column of rank m_b
 
 
-def parameters(log_row_cut: Array, log_column_cut: Array) -> Pair:
-    """Equation 5, in logarithms."""
-    return (log_row_cut + log_column_cut) / 4, (log_column_cut - log_row_cut) / 2
+_Data = tuple[Transport, Optimum]
 
 
-def _update(dual: Bounded, scalings: Pair) -> Pair:
-    log_threshold, log_kappa = dual.parameters()
-    (f, g), (free_rows, free_columns) = dual.potentials, dual.free
-    half = dual.log_scale / 2
-    least_u = log_threshold - log_kappa - half - f / dual.epsilon
-    least_v = log_threshold + log_kappa - half - g / dual.epsilon
-    u = jnp.where(free_rows, scalings[0], least_u)
-    v = jnp.where(free_columns, scalings[1], least_v)
-    operator = Lazy(dual.kernel, dual.at)
-    row_sums = in_range(safe_log(operator.apply(jnp.exp(v), 1)))[0]
-    column_sums = in_range(safe_log(operator.apply(jnp.exp(u), 0)))[0]
+def _plan(data: _Data, scalings: Pair) -> ScaledPlan:
+    problem, optimum = data
+    supports = (jnp.sign(w) for w in problem.weights)
+    at = Gibbs(*optimum.potentials, problem.epsilon, *supports)
+    return ScaledPlan(problem.kernel, at, *scalings, jnp.ones_like(problem.epsilon))
+
+
+def _update(data: _Data, scalings: Pair) -> Pair:
+    """Returns each side's best log-scalings given the other's, with the same points clamped."""
+    problem, (potentials, log_scale, free, (i, j)) = data
+    kernel = blocks_of(problem)
+    n, m = kernel.shape
+    eta = problem.epsilon
+    log_mu, log_nu = (safe_log(side.shares, 0.0) for side in problem.sides)
+    row = kernel.take(i[None], jnp.arange(m)).softmin(log_support(problem.columns.shares), eta, 1)
+    column = kernel.take(jnp.arange(n), j[None]).softmin(log_support(problem.rows.shares), eta, 0)
+    log_threshold, log_kappa = threshold_and_kappa(log_mu[i] + row / eta, log_nu[j] + column / eta)
+    lower = log_threshold - log_scale / 2
+    u = jnp.where(free[0], scalings[0], lower - log_kappa - potentials[0] / eta)
+    v = jnp.where(free[1], scalings[1], lower + log_kappa - potentials[1] / eta)
+
+    def log_sums(other: Array, axis: int) -> Array:
+        sums = kernel.apply(_plan(data, scalings).at, jnp.exp(other), axis)
+        return log_scale + in_range(safe_log(sums))[0]
+
     return (
-        jnp.where(free_rows, safe_log(dual.a, 0.0) + log_kappa - dual.log_scale - row_sums, u),
-        jnp.where(
-            free_columns, safe_log(dual.b, 0.0) - log_kappa - dual.log_scale - column_sums, v
-        ),
+        jnp.where(free[0], log_mu + log_kappa - log_sums(v, 1), u),
+        jnp.where(free[1], log_nu - log_kappa - log_sums(u, 0), v),
     )
 
 
-def _linear_solve(dual: Bounded, scalings: Pair, push: Pair) -> Pair:
-    return solve_scalings(dual.plan(scalings), push, (0.0, 0.0), dual.free)
+def _linear_solve(data: _Data, scalings: Pair, push: Pair) -> Pair:
+    return solve_scalings(_plan(data, scalings), push, (0.0, 0.0), data[1].free)
 
 
-def differentiable_plan(dual: Bounded) -> ScaledPlan:
-    """The plan at `dual.potentials`, moving with the optimum while the clamped set is fixed."""
+def differentiable_plan(problem: Transport, optimum: Optimum) -> ScaledPlan:
+    """Returns the paper's plan over `exp(log_scale)`, as a function of the problem."""
+    f, g = optimum.potentials
+    data = problem, optimum
     # Under vmap, a JVP rule needs its value to be batched whenever its tangent is.
-    zeros = 0 * dual.potentials[0], 0 * dual.potentials[1]
-    return dual.plan(fixed_point(_update, _linear_solve, zeros, dual))
+    return _plan(data, fixed_point(_update, _linear_solve, (0 * f, 0 * g), data))
 
 
 def with_exact_marginals(solution: Solution, problem: Transport, tol: Array) -> Solution:
-    """`solution` with its plan rounded. Mass on a forbidden pair gives `INFEASIBLE`."""
-    kernel, (a, b) = blocks_of(problem), problem.weights
+    """Returns `solution` with its plan rounded. Mass on a forbidden pair gives `INFEASIBLE`."""
+    kernel = blocks_of(problem)
+    a, b = problem.weights
     plan = round_plan(solution.plan, kernel, a, b)
-    transport_cost = plan.cost_on(kernel)
     assert isinstance(plan.scaled, ScaledPlan)
-    at, epsilon = plan.scaled.scaled(), solution.epsilon
+    at = plan.scaled.scaled()
 
-    def divergence(cost: Array, f: Array, scale: Array, extra: Array, a: Array) -> Array:
-        block = scale[:, None] * (gibbs(f[:, None], at.g, cost, epsilon) * at.b) + jnp.outer(
-            extra, plan.columns
-        )
-        return jnp.sum(
-            block * (safe_log(block, 0.0) - safe_log(a, 0.0)[:, None] - safe_log(b, 0.0)), axis=1
-        )
+    def kl_by_row(cost: Array, f: Array, scale: Array, remainder: Array, a: Array) -> Array:
+        block = scale * (gibbs(f, at.g, cost, at.epsilon) * at.b) + remainder * plan.columns
+        return jnp.sum(block * (safe_log(block, 0.0) - safe_log(a, 0.0) - safe_log(b, 0.0)), axis=1)
 
-    entropy = total(kernel.map(divergence, at.f, at.a, plan.rows, a)) - problem.rows.mass
-    excess = transport_cost + epsilon * entropy
+    kl = total(kernel.map(kl_by_row, *(x[:, None] for x in (at.f, at.a, plan.rows, a))))
+    transport_cost = plan.cost_on(kernel)
+    excess = transport_cost + at.epsilon * (kl - problem.rows.mass)
     error = marginal_error(plan.sums(), (a, b)) + 2 * limits(a).rounding
-    status = jnp.where(solution.status == Status.APPROXIMATE, Status.CONVERGED, solution.status)
-    status = final_status(status, error <= tol, Status.APPROXIMATE)
+    status = first_of(
+        (plan.forbidden_mass > 0, jnp.maximum(solution.status, Status.INFEASIBLE)),
+        (solution.status > Status.APPROXIMATE, solution.status),
+        (error <= tol, Status.CONVERGED),
+        otherwise=Status.APPROXIMATE,
+    )
     return replace(
         solution,
         transport_cost=transport_cost,
@@ -119,5 +105,5 @@ def with_exact_marginals(solution: Solution, problem: Transport, tol: Array) -> 
         excess=excess,
         plan=plan,
         marginal_error=error,
-        status=jnp.where(plan.forbidden_mass > 0, jnp.maximum(status, Status.INFEASIBLE), status),
+        status=status,
     )
