@@ -1,1 +1,0 @@
-"""The one loop, its acceleration and its derivative rules. Nothing here knows transport."""
