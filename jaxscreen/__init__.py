@@ -12,7 +12,7 @@ from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import ConvergenceWarning, Status
 from jaxscreen.exact.assignment import Assignment, assignment
 from jaxscreen.exact.bounds import Certificate, certify
-from jaxscreen.exact.refine import wasserstein
+from jaxscreen.exact.wasserstein import wasserstein
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.grid import Grid

@@ -1,6 +1,6 @@
 """Domain adaptation with a class regulariser (Courty, Flamary, Tuia and Rakotomamonjy, 2017)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,21 @@ from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import CostFunction, sqeuclidean
 from jaxscreen.geometry.supports import Cost, cast_cost
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
+from jaxscreen.numerics.floats import Pair, nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.choose import as_blocks
+from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
-from jaxscreen.validation.configured import given
+from jaxscreen.validation.configured import Configured
+from jaxscreen.validation.epsilon import default_epsilon
 from jaxscreen.validation.relative import Epsilon
 
+# Times the solvers' default epsilon. A sharper plan copies the mismatches of single points, where
+# this one averages them out.
+_BLUR = 6
 _SMOOTHING = 1e-3  # keeps the square root's slope finite at 0; the value that POT uses
 
 
@@ -40,7 +46,7 @@ class Adaptation(NamedTuple):
     y: Array
 
     def transform(self, points: ArrayLike) -> Array:
-        """Move new source points, each as the nearest point of `x` moved."""
+        """Returns new source points, each moved as the nearest point of `x` was."""
         points = as_samples(points, "points", self.x)
         return follow_nearest(points, self.x, self.y, self.solution.plan)
 
@@ -60,16 +66,17 @@ def adapt(
     solver: Solver = sinkhorn,
     progress: bool = False,
 ) -> Adaptation:
-    """Transport labelled points `x` onto `y`, so that each target takes from few classes.
+    """Returns labelled points `x` moved onto `y`, so that each target takes from few classes.
 
-    Adds `strength * sum_j sum_c sqrt(mass from class c to target j + 0.001)` to the objective.
+    It adds `strength * sum_j sum_c sqrt(mass from class c to target j + 0.001)` to the objective.
     Each step solves with that term linearised at the last plan. `sinkhorn` starts from the last
     potentials. The n x m cost is held.
 
     Args:
         x, labels: (n, d) source points and their classes, of any type.
         y: (m, d) target points.
-        a, b, epsilon: as in `sinkhorn`.
+        a, b: as in `sinkhorn`.
+        epsilon: in the cost's units. By default, 0.3 times the standard deviation of the cost.
         strength: the weight of the regulariser, in the cost's units.
         steps: the number of solves. The first has no regulariser.
         cost: a JAX function of two points.
@@ -82,26 +89,32 @@ def adapt(
     [5.1, 5.8]
     """
     x = as_samples(x, "x")
-    y, classes = as_samples(y, "y", x), class_numbers(labels, len(x))
+    y = as_samples(y, "y", x)
+    classes = class_numbers(labels, len(x))
+    members = jax.nn.one_hot(classes, classes.max() + 1, dtype=x.dtype)
     strength = checks.scalar(strength, "strength", x.dtype)
     steps = as_count(steps, "steps")
     if not is_traced(strength) and not 0 <= strength < jnp.inf:
         raise ValueError(f"`strength` must be finite and not negative; got {strength}")
     require(3 * len(x) * len(y) * x.dtype.itemsize, "`adapt`", "Use fewer points and `transform`")
-    plain = _matrix(cast_cost(PointCloud(x, y, cost), x.dtype))
-    members = jax.nn.one_hot(classes, classes.max() + 1, dtype=x.dtype)
-    warm = getattr(solver, "func", solver) is sinkhorn
+    matrix = _matrix(cast_cost(PointCloud(x, y, cost), x.dtype))
+    solve = Configured.of(solver)
+    epsilon = solve.keywords.get("epsilon") if epsilon is None else epsilon
+    if epsilon is None and solve.function is not low_rank:
+        epsilon = _default_epsilon(matrix)
 
     def majorise(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        last, shift = state
-        matrix, least = _linearised(
-            plain, jnp.asarray(classes), last.plan.rmatvec(members), strength
+        last, last_offsets = state
+        linearised, offsets = _linearised(matrix, classes, last.plan.rmatvec(members), strength)
+        warm = (
+            {"init": (last.f, last.g + (offsets - last_offsets))}
+            if solve.function is sinkhorn
+            else {}
         )
-        init = (last.f, last.g + (least - shift)) if warm and last.g is not None else None
-        return solver(matrix, a, b, **given(epsilon=last.epsilon, init=init)), least
+        return solver(linearised, a, b, epsilon=last.epsilon, **warm), offsets
 
     with checks.one_warning("adapt"):
-        first = solver(plain, a, b, **given(epsilon=epsilon)), jnp.zeros(len(y), x.dtype)
+        first = solver(matrix, a, b, epsilon=epsilon), jnp.zeros(len(y), x.dtype)
         solution, _ = repeat(majorise, first, steps - 1, "adapt", progress)
     return Adaptation(solution.plan.project(y), solution, x, y)
 
@@ -112,9 +125,13 @@ def _matrix(cloud: Cost) -> Array:
 
 
 @program()
-def _linearised(
-    plain: Array, classes: Array, received: Array, strength: Array
-) -> tuple[Array, Array]:
-    """The cost plus the regulariser's slope, and the least that was added to each column."""
-    slopes = jnp.where(strength >= 0, strength, jnp.nan) / (2 * jnp.sqrt(received + _SMOOTHING))
-    return plain + slopes.T[classes], jnp.min(slopes, axis=1)
+def _default_epsilon(matrix: Array) -> Array:
+    rows, columns = (jnp.ones(k, bool) for k in matrix.shape)
+    return _BLUR * default_epsilon(as_blocks(matrix), rows, columns, True)
+
+
+@program()
+def _linearised(matrix: Array, classes: Any, received: Array, strength: Array) -> Pair:
+    """Returns the cost plus the regulariser's slope, and the least that each column was raised."""
+    slopes = nan_if(strength, strength < 0) / (2 * jnp.sqrt(received + _SMOOTHING))
+    return matrix + slopes.T[classes], slopes.min(1)

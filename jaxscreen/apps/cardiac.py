@@ -3,6 +3,7 @@
 This is a research method, not a diagnostic tool.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def frame_distances(
     stride: int = 1,
     progress: bool = False,
 ) -> Array:
-    """The matrix of Wasserstein-Fisher-Rao distances between frames, each scaled to mass 1.
+    """Returns the Wasserstein-Fisher-Rao distances between all frames, each scaled to mass 1.
 
     The diagonal is 0, and a pair whose solve failed is NaN. The defaults are the paper's, for
     frames of 112 x 112.
@@ -52,11 +53,9 @@ def frame_distances(
         progress: show a progress bar.
     """
     frames = _frames(video, pool)[:: as_count(stride, "stride")]
-    first, second = np.triu_indices(len(frames), 1)
-    found = _distances(
-        frames, first, second, eta, pool, progress, epsilon=epsilon, rho=rho, solver=solver
-    )
-    upper = jnp.zeros((len(frames), len(frames)), frames.dtype).at[first, second].set(found)
+    pairs = np.triu_indices(len(frames), 1)
+    found = _distances(frames, pairs, eta, pool, progress, epsilon=epsilon, rho=rho, solver=solver)
+    upper = jnp.zeros((len(frames), len(frames)), frames.dtype).at[pairs].set(found)
     return upper + upper.T
 
 
@@ -74,7 +73,7 @@ def end_diastole(
     stride: int = 1,
     progress: bool = False,
 ) -> Array:
-    """The index of the frame, within one cycle after `systole`, that is furthest from it.
+    """Returns the index of the frame, within one cycle after `systole`, that is furthest from it.
 
     It is -1 if a solve failed.
 
@@ -84,7 +83,8 @@ def end_diastole(
         stride: try every `stride`-th frame from `systole` on.
         video, eta, epsilon, rho, solver, pool, progress: as in `frame_distances`.
     """
-    frames, stride = _frames(video, pool), as_count(stride, "stride")
+    frames = _frames(video, pool)
+    stride = as_count(stride, "stride")
     if not isinstance(systole, (int, np.integer)) or not 0 <= systole < len(frames) - stride:
         raise ValueError(
             f"`systole` must be an index from 0 to {len(frames) - stride - 1}, so that a frame "
@@ -94,22 +94,21 @@ def end_diastole(
     later = np.arange(systole + stride, min(systole + period, len(frames)), stride)
     if not later.size:
         raise ValueError(f"`period` must be more than `stride`; got {period} and {stride}")
-    start = np.full_like(later, systole)
-    found = _distances(
-        frames, start, later, eta, pool, progress, epsilon=epsilon, rho=rho, solver=solver
-    )
+    pairs = np.full_like(later, systole), later
+    found = _distances(frames, pairs, eta, pool, progress, epsilon=epsilon, rho=rho, solver=solver)
     return jnp.where(jnp.isnan(found).any(), -1, jnp.asarray(later)[jnp.argmax(found)])
 
 
 @with_default_modes
 def mds(distances: ArrayLike, dimension: int = 2) -> Array:
-    """Points whose Euclidean distances are close to these, by classical scaling.
+    """Returns points whose Euclidean distances are close to these, by classical scaling.
 
     >>> import jaxscreen as js
     >>> round(float(abs(js.apps.mds([[0, 4], [4, 0]], 1)[0, 0])), 3)
     2.0
     """
-    matrix, dimension = as_array(distances, "distances"), as_count(dimension, "dimension")
+    matrix = as_array(distances, "distances")
+    dimension = as_count(dimension, "dimension")
     if matrix.ndim != 2 or not dimension <= len(matrix) == matrix.shape[1]:
         raise ValueError(
             f"`distances` must be square, with at least {dimension} rows; got {matrix.shape}"
@@ -117,14 +116,15 @@ def mds(distances: ArrayLike, dimension: int = 2) -> Array:
     if not is_traced(matrix) and not np.isfinite(matrix).all():
         raise ValueError("`distances` must be finite; a NaN marks a solve that failed")
     squares = jnp.asarray(matrix, float_dtype(matrix)) ** 2
-    squares -= jnp.mean(squares, axis=0)
-    values, vectors = eigenpairs((jnp.mean(squares, axis=1, keepdims=True) - squares) / 2)
+    squares -= squares.mean(0)
+    values, vectors = eigenpairs((squares.mean(1, keepdims=True) - squares) / 2)
     return (vectors * safe_sqrt(values))[:, : -dimension - 1 : -1]
 
 
 def _frames(video: ArrayLike, pool: int) -> Array:
-    """Grey, pooled frames of mass 1."""
-    array, pool = as_array(video, "video"), as_count(pool, "pool")
+    """Returns grey, pooled frames of mass 1."""
+    array = as_array(video, "video")
+    pool = as_count(pool, "pool")
     if array.ndim < 3 or array.shape[3:] not in ((), (1,), (3,)) or len(array) < 2:
         raise ValueError(
             "`video` must have shape (frames, height, width), or that and 3 colours, with at "
@@ -141,17 +141,22 @@ def _frames(video: ArrayLike, pool: int) -> Array:
         raise ValueError(
             "`video` must be finite and not negative; drop any frame that is all black"
         )
-    frames = jnp.mean(frames, axis=(2, 4))
-    return frames / jnp.sum(frames, axis=(1, 2), keepdims=True)
+    frames = frames.mean((2, 4))
+    return frames / frames.sum((1, 2), keepdims=True)
 
 
 def _distances(
-    frames: Array, first: Any, second: Any, eta: Any, pool: int, progress: bool, **options: Any
+    frames: Array,
+    pairs: Sequence[np.ndarray],
+    eta: Scalar,
+    pool: int,
+    progress: bool,
+    **options: Any,
 ) -> Array:
     grid = Grid(frames.shape[1:], float(pool), wfr(eta))
 
-    def between(pair: Any) -> Array:
-        a, b = (lax.dynamic_index_in_dim(frames, pair[k], keepdims=False) for k in (0, 1))
+    def between(pair: Array) -> Array:
+        a, b = (lax.dynamic_index_in_dim(frames, k, keepdims=False) for k in pair)
         return wfr_distance(grid, a, b, **options)
 
-    return collect(between, np.column_stack([first, second]), "frames", progress)
+    return collect(between, np.transpose(pairs), "frames", progress)

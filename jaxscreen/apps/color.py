@@ -1,6 +1,6 @@
 """Colour transfer between images (Ferradans, Papadakis, Peyre and Aujol, 2014)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,15 @@ from jax import Array
 from jaxscreen.apps.samples import LUMA, follow_nearest
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, as_key, float_dtype
+from jaxscreen.numerics.arrays import (
+    AnyArray,
+    ArrayLike,
+    Scalar,
+    as_array,
+    as_count,
+    as_key,
+    float_dtype,
+)
 from jaxscreen.numerics.floats import nan_if
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot
@@ -35,10 +43,10 @@ def transfer_colors(
     epsilon: Scalar = 0.01,
     solver: Solver = sinkhorn,
 ) -> Recolored:
-    """Give `source` the colours of `target`.
+    """Returns `source` in the colours of `target`.
 
-    Solves between random pixels of each, and moves every pixel as its nearest sample moved. The
-    image keeps its shape, its dtype and its alpha channel. Transparent pixels are not sampled.
+    It solves between random pixels of each, and moves every pixel as its nearest sample moved.
+    The image keeps its shape, its dtype and its alpha channel. Transparent pixels are not sampled.
 
     Args:
         source, target: (height, width) or (height, width, channels) images: grey or RGB, with or
@@ -53,33 +61,38 @@ def transfer_colors(
     >>> int(js.apps.transfer_colors(dark, light, key=jax.random.key(0)).image[0, 0])
     204
     """
-    source, target = as_array(source, "source"), as_array(target, "target")
-    dtype, count = float_dtype(source, target), as_count(pixels, "pixels")
+    source = as_array(source, "source")
+    target = as_array(target, "target")
+    dtype = float_dtype(source, target)
+    count = as_count(pixels, "pixels")
     colors, alpha = _split(source, "source", dtype)
     wanted, weights = _split(target, "target", dtype)
     if colors.shape[1] < wanted.shape[1]:
         wanted = dot(wanted, jnp.array(LUMA, dtype)[:, None])
     wanted = jnp.broadcast_to(wanted, (len(wanted), colors.shape[1]))
     first, second = jax.random.split(as_key(key))
-    x, y = _sample(first, colors, alpha, count), _sample(second, wanted, weights, count)
+    x = _sample(first, colors, alpha, count)
+    y = _sample(second, wanted, weights, count)
     solution = solver(PointCloud(x, y), epsilon=epsilon)
 
-    image, white = jnp.clip(follow_nearest(colors, x, y, solution.plan), 0, 1), _white(source)
+    image = follow_nearest(colors, x, y, solution.plan).clip(0, 1)
     if alpha is not None:
         image = jnp.column_stack([image, alpha])
-    image = image if white == 1 else jnp.round(white * image)
+    if (white := _white(source)) > 1:
+        image = jnp.round(white * image)
     kind = jax.dtypes.canonicalize_dtype(source.dtype)
     return Recolored(image.reshape(source.shape).astype(kind), solution)
 
 
-def _white(image: Any) -> int:
+def _white(image: AnyArray) -> int:
+    """Returns the value of a white pixel."""
     if not jnp.issubdtype(image.dtype, jnp.integer):
         return 1
     return 65535 if image.dtype == np.uint16 else 255
 
 
-def _split(image: Any, name: str, dtype: Any) -> tuple[Array, Array | None]:
-    """Colours from 0 to 1 with a row per pixel, and the alpha channel. NaN for a bad traced one."""
+def _split(image: AnyArray, name: str, dtype: np.dtype) -> tuple[Array, Array | None]:
+    """Returns a row of colours from 0 to 1 per pixel, and alpha. A bad traced image gives NaN."""
     channels = 1 if image.ndim == 2 else image.shape[-1] if image.ndim == 3 else 0
     if not 1 <= channels <= 4 or not image.size:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Wasserstein discriminant analysis (Flamary, Cuturi, Courty and Rakotomamonjy, 2018)."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,14 @@ from jax import Array, lax
 
 from jaxscreen.apps.samples import as_samples, class_numbers
 from jaxscreen.core.solution import Solver
-from jaxscreen.core.status import RUNNING, Status
+from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.eager.progress import repeat
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.losses.pairs import pad
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
 from jaxscreen.numerics.batching import in_groups, unbatched_on_cpu
-from jaxscreen.numerics.control import when
 from jaxscreen.numerics.factorisations import eigenpairs, orthonormal
-from jaxscreen.numerics.floats import Pair, nan_if
+from jaxscreen.numerics.floats import Pair, limits, nan_if
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
@@ -27,7 +27,7 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 
-_DIRECTION = optax.scale_by_lbfgs()
+_LBFGS = optax.scale_by_lbfgs()
 _QUIET_STEPS = 2  # steps in a row that change the objective by less than the tolerance
 
 
@@ -50,16 +50,18 @@ class Discriminant(NamedTuple):
     epsilon: Array
 
     def transform(self, points: ArrayLike) -> Array:
-        """Centre and project points."""
+        """Returns the points, centred and projected."""
         return dot(as_samples(points, "points", self.mean[None]) - self.mean, self.projection)
 
 
-class _Search(NamedTuple):
+class _State(NamedTuple):
+    """The last accepted point, and the next step from it."""
+
     basis: Array  # its columns span the subspace
     value: Array
     direction: Array
     length: Array
-    memory: Any
+    memory: optax.OptState
     quiet: Array
     n_iter: Array
     status: Array
@@ -78,7 +80,7 @@ def wda(
     max_iter: int = 200,
     progress: bool = False,
 ) -> Discriminant:
-    """The subspace that minimises transport cost within classes over that between classes.
+    """Returns the subspace that minimises transport cost within classes over that between them.
 
     Each class is a uniform measure, whatever its size. The steps are optax's L-BFGS, with the
     implicit gradient of every `transport_cost`. The problem is not convex, so the result depends
@@ -101,8 +103,9 @@ def wda(
     >>> round(abs(float(found.projection[0, 0])), 2)
     1.0
     """
-    x = as_samples(x, "x")
-    classes, dimension = class_numbers(labels, len(x)), as_count(dimension, "dimension")
+    x = lax.stop_gradient(as_samples(x, "x"))
+    classes = class_numbers(labels, len(x))
+    dimension = as_count(dimension, "dimension")
     if classes.max() < 1:
         raise ValueError("`labels` must name at least two classes")
     if dimension > x.shape[1]:
@@ -110,131 +113,111 @@ def wda(
     basis = None if init is None else as_samples(init, "init")
     if basis is not None and basis.shape != (x.shape[1], dimension):
         raise ValueError(f"`init` must have shape {x.shape[1], dimension}; got {basis.shape}")
-    x = lax.stop_gradient(x)
-    mean = jnp.mean(x, axis=0)
-    clouds, weights = pad([(x - mean)[classes == c] for c in range(classes.max() + 1)])
+    mean = x.mean(0)
+    x -= mean
+    measures = pad([x[classes == c] for c in np.unique(classes)])
     epsilon = Configured.of(solver).keywords.get("epsilon") if epsilon is None else epsilon
     every = jnp.ones(len(x), bool)  # a relative epsilon is a share of the unprojected costs
-    epsilon = in_units(as_epsilon(epsilon, x.dtype), PointCloud(x - mean), every, every)
+    epsilon = in_units(as_epsilon(epsilon, x.dtype), PointCloud(x), every, every)
     tol = checks.scalar(tol, "tol", x.dtype)
-    search, epsilon, error_code = _start(
-        x - mean, (clouds, weights), basis, epsilon, tol, dimension
+    state, epsilon, error_code = _start(x, measures, basis, epsilon, tol, dimension)
+    step = partial(_step, measures, Configured.of(solver, epsilon=epsilon), tol)
+    count = as_count(max_iter, "max_iter")
+    state = repeat(step, state, count, "wda", progress, lambda state: state.status != RUNNING)
+
+    status = jnp.where(state.status == RUNNING, Status.MAX_ITER, state.status)
+    checks.raise_or_warn(
+        "wda", status, checks.first_error(error_code, cost=status == Status.INVALID_INPUT)
     )
-    solve = Configured.of(solver, epsilon=epsilon)
-    search = repeat(
-        lambda search: _advance(search, clouds, weights, solve, tol),
-        search,
-        as_count(max_iter, "max_iter"),
-        "wda",
-        progress,
-        until=lambda search: search.status != RUNNING,
+    failed = jnp.isinf(state.value) | (status == Status.INVALID_INPUT)
+    projection = nan_if(orthonormal(state.basis), failed)
+    return Discriminant(
+        projection, mean, nan_if(state.value, failed), status, state.n_iter, epsilon
     )
-    status = jnp.where(search.status == RUNNING, Status.MAX_ITER, search.status)
-    result = Discriminant(
-        orthonormal(search.basis), mean, search.value, status, search.n_iter, epsilon
-    )
-    error_code = checks.first_error(error_code, cost=status == Status.INVALID_INPUT)
-    failed = (error_code > 0) | jnp.isinf(search.value)
-    result = result._replace(
-        projection=nan_if(result.projection, failed),
-        objective=nan_if(result.objective, failed),
-        status=jnp.where(error_code > 0, Status.INVALID_INPUT, status),
-    )
-    checks.raise_or_warn("wda", result.status, error_code)
-    return result
 
 
 def _contrasts(clouds: Array, weights: Array) -> Array:
-    """Directions in which the classes' second moments differ, the strongest last.
+    """Returns the directions in which the classes' second moments differ, the strongest first.
 
     Unlike Fisher's, they also tell apart classes that share a mean.
     """
-    moments = dot(jnp.swapaxes(clouds, 1, 2) * weights[:, None], clouds)
-    pooled = jnp.mean(moments, axis=0)
+    moments = dot(clouds.mT * weights[:, None], clouds)
+    pooled = moments.mean(0)
     values, vectors = eigenpairs(pooled)
-    whiten = vectors / jnp.sqrt(jnp.abs(values) + jnp.mean(values) + jnp.finfo(values.dtype).tiny)
+    whiten = vectors / jnp.sqrt(jnp.abs(values) + values.mean() + limits(values).tiny)
     gaps = dot(whiten.T, dot(moments - pooled, whiten))
-    return dot(whiten, eigenpairs(jnp.sum(dot(gaps, gaps), axis=0))[1])
+    return dot(whiten, eigenpairs(dot(gaps, gaps).sum(0))[1])[:, ::-1]
 
 
 @program("dimension")
 def _start(
-    x: Array,
-    classes: tuple[Array, Array],
-    init: Array | None,
-    epsilon: Array | None,
-    tol: Array,
-    dimension: int,
-) -> tuple[_Search, Array, Array]:
+    x: Array, measures: Pair, init: Array | None, epsilon: Array | None, tol: Array, dimension: int
+) -> tuple[_State, Array, Array]:
+    """Returns the first state, epsilon and the error code."""
     if init is None:
-        init = _contrasts(*classes)[:, : -dimension - 1 : -1]
+        init = _contrasts(*measures)[:, :dimension]
+    rank = unbatched_on_cpu(lambda x: jnp.linalg.matrix_rank(x))(jnp.nan_to_num(init))
     error_code = checks.first_error(
         **checks.bad_settings(epsilon, None, tol, jnp.ones(())),
         points=~jnp.isfinite(x).all(),
-        basis=~(
-            unbatched_on_cpu(lambda x: jnp.linalg.matrix_rank(x))(jnp.nan_to_num(init)) == dimension
-        )
-        | ~jnp.isfinite(init).all(),
+        basis=(rank < dimension) | ~jnp.isfinite(init).all(),
     )
-    basis, count = orthonormal(init.astype(x.dtype)), jnp.zeros((), jnp.int32)
+    basis = orthonormal(init.astype(x.dtype))
     if epsilon is None:
         epsilon = jnp.sum(dot(x, basis) ** 2) / (4 * len(x))
         epsilon = jnp.where(epsilon > 0, epsilon, 1)
-    status = jnp.where(error_code > 0, Status.INVALID_INPUT, count + RUNNING).astype(jnp.int32)
-    value, memory = jnp.full_like(tol, jnp.inf), _DIRECTION.init(basis)
-    search = _Search(basis, value, 0 * basis, jnp.ones_like(tol), memory, count, count, status)
-    return search, epsilon, error_code
+    status = first_of((error_code > 0, Status.INVALID_INPUT), otherwise=RUNNING)
+    one = jnp.ones_like(tol)
+    state = _State(
+        basis, one * jnp.inf, 0 * basis, one, _LBFGS.init(basis), 0 * status, 0 * status, status
+    )
+    return state, epsilon, error_code
 
 
-def _log_ratio(
-    basis: Array, clouds: Array, weights: Array, solve: Configured
-) -> tuple[Array, Array]:
-    """The logarithm of the objective, whose gradient does not depend on the objective's size."""
-    points, (first, second) = dot(clouds, orthonormal(basis)), np.triu_indices(len(clouds))
+def _log_ratio(basis: Array, measures: Pair, solve: Configured) -> Pair:
+    """Returns the objective's logarithm, whose gradient has no units, and the worst status."""
+    clouds, weights = measures
+    pairs = np.transpose(np.triu_indices(len(clouds)))
+    points = dot(clouds, orthonormal(basis))[pairs]
 
-    def one(ends: Pair, a: Array, b: Array) -> Pair:
-        solution = solve(PointCloud(*ends), a, b)
+    def between(points: Array, weights: Array) -> Pair:
+        solution = solve(PointCloud(*points), *weights)
         return solution.transport_cost, solution.status
 
     # Each pair is differentiated on its own, so only one pair's cost is held on a CPU.
-    ends = points[first], points[second]
-    fixed = lax.stop_gradient(ends)
-    each = in_groups(jax.value_and_grad(one, has_aux=True), points.shape[1] ** 2)
-    (costs, status), slopes = jax.vmap(each)(fixed, weights[first], weights[second])
-    for slope, end, value in zip(slopes, ends, fixed, strict=True):
-        costs += jnp.sum(slope * (end - value), axis=(1, 2))
-    tiny = jnp.finfo(costs.dtype).tiny
-    within, between = (costs[pick].sum() + tiny for pick in (first == second, first != second))
-    return jnp.log(within) - jnp.log(between), jnp.max(status)
+    fixed = lax.stop_gradient(points)
+    each = in_groups(jax.value_and_grad(between, has_aux=True), clouds.shape[1] ** 2)
+    (costs, status), slopes = jax.vmap(each)(fixed, weights[pairs])
+    costs += jnp.sum(slopes * (points - fixed), (1, 2, 3))
+    within = pairs[:, 0] == pairs[:, 1]
+    logs = [jnp.log(costs[chosen].sum() + limits(costs).tiny) for chosen in (within, ~within)]
+    return logs[0] - logs[1], status.max()
 
 
 @program()
-def _advance(
-    search: _Search, clouds: Array, weights: Array, solve: Configured, tol: Array
-) -> _Search:
-    """Try one step, and take it back unless the objective falls."""
-    trial = search.basis - search.length * search.direction
-    (value, status), gradient = jax.value_and_grad(_log_ratio, has_aux=True)(
-        trial, clouds, weights, solve
-    )
-    value, first = jnp.exp(value), search.n_iter == 0
+def _step(measures: Pair, solve: Configured, tol: Array, state: _State) -> _State:
+    """Returns the state after one step, which is taken back unless the objective falls."""
+    trial = state.basis - state.length * state.direction
+    (value, status), gradient = jax.value_and_grad(_log_ratio, has_aux=True)(trial, measures, solve)
+    value = jnp.exp(value)
     solved = (status <= Status.APPROXIMATE) & jnp.isfinite(gradient).all()
-    accepted, small = solved & (value < search.value), jnp.abs(search.value / value - 1) <= tol
+    accepted = solved & (value < state.value)
+    small = solved & (jnp.abs(state.value / value - 1) <= tol)
+    quiet = jnp.where(small, state.quiet + 1, state.quiet * ~accepted)
 
-    def turn(search: _Search) -> _Search:
-        direction, memory = _DIRECTION.update(gradient, search.memory, trial)
-        # Where the curvature is negative, L-BFGS can point uphill.
-        direction = (
-            jnp.where(jnp.vdot(direction, gradient, precision="highest") > 0, 1, -1) * direction
-        )
-        length = 1 / jnp.maximum(jnp.max(jnp.linalg.norm(direction, axis=0)), 1)
-        return _Search(trial, value, direction, length, memory, *search[5:])
-
-    after = when(accepted, turn, search._replace(length=search.length / 3))
-    quiet = jnp.where(solved & small, search.quiet + 1, jnp.where(accepted, 0, search.quiet))
+    direction, memory = _LBFGS.update(gradient, state.memory, trial)
+    # Where the curvature is negative, L-BFGS can point uphill.
+    direction *= jnp.where(jnp.sum(direction * gradient) > 0, 1, -1)
+    length = 1 / jnp.linalg.norm(direction, axis=0).max(initial=1)
+    forward = _State(trial, value, direction, length, memory, *state[5:])
+    new = select(accepted, forward, state._replace(length=state.length / 3))
     # An approximate solver's objective has jumps, at which no shorter step gains.
-    ended = (quiet >= _QUIET_STEPS) | (after.length < 1e-4) | (after.value < 1e-12)
-    ending = jnp.where(ended, jnp.where(solved, Status.CONVERGED, Status.STALLED), RUNNING)
-    ending = jnp.where(first & ~solved, jnp.maximum(status, Status.STALLED), ending)
-    after = after._replace(quiet=quiet, n_iter=search.n_iter + 1, status=ending.astype(jnp.int32))
-    return select(search.status == RUNNING, after, search)
+    ended = (quiet >= _QUIET_STEPS) | (new.length < 1e-4) | (new.value < 1e-12)
+    status = first_of(
+        ((state.n_iter == 0) & ~solved, jnp.maximum(status, Status.STALLED)),
+        (ended & solved, Status.CONVERGED),
+        (ended, Status.STALLED),
+        otherwise=RUNNING,
+    )
+    new = new._replace(quiet=quiet, n_iter=state.n_iter + 1, status=status)
+    return select(state.status == RUNNING, new, state)

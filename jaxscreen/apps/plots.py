@@ -10,7 +10,7 @@ from jaxscreen.numerics.arrays import ArrayLike
 
 
 def _axes(axes: Any, count: int = 1, columns: int = 1, inches: float = 3.5) -> Any:
-    """A flat array of `count` axes."""
+    """Returns a flat array of `count` axes."""
     if axes is not None:
         if np.size(axes) < count:
             raise ValueError(f"`axes` must hold {count} axes; got {np.size(axes)}")
@@ -32,8 +32,9 @@ def _matrix(solution: Any) -> np.ndarray:
 
 
 def plot_plan(solution: Any, axes: Any = None) -> Any:
-    """The plan as an image, on a square-root scale. Sort the points first to see its structure."""
-    matrix, panel = _matrix(solution), _axes(axes)[0]
+    """Draws the plan on a square-root scale. Sort the points first to see its structure."""
+    matrix = _matrix(solution)
+    panel = _axes(axes)[0]
     panel.imshow(np.sqrt(np.maximum(matrix, 0)), cmap="Blues", aspect="auto")
     panel.set(xlabel="target", ylabel="source")
     return panel
@@ -42,7 +43,7 @@ def plot_plan(solution: Any, axes: Any = None) -> Any:
 def plot_matching(
     solution: Any, x: ArrayLike, y: ArrayLike, axes: Any = None, *, lines: int = 500
 ) -> Any:
-    """Two clouds in their first two coordinates, joined by the `lines` heaviest pairs."""
+    """Draws two clouds in their first two coordinates, joined by the `lines` heaviest pairs."""
     matrix = _matrix(solution)
     ends = [np.asarray(as_samples(x, "x")), np.asarray(as_samples(y, "y"))]
     if tuple(map(len, ends)) != matrix.shape:
@@ -60,7 +61,7 @@ def plot_matching(
 
 
 def plot_barycenters(barycenters: Any, axes: Any = None, *, titles: Any = None) -> Any:
-    """A batch of histograms, or a batched `Barycenter`: (k, bins) as curves, 3-D as images."""
+    """Draws a batch of histograms or a batched `Barycenter`: (k, bins) as curves, 3-D as images."""
     histograms = np.asarray(getattr(barycenters, "histogram", barycenters))
     if histograms.ndim not in (2, 3):
         raise ValueError(
@@ -79,13 +80,15 @@ def plot_barycenters(barycenters: Any, axes: Any = None, *, titles: Any = None) 
 
 
 def plot_cycle(distances: ArrayLike, axes: Any = None) -> Any:
-    """A matrix from `frame_distances`, and its frames in two dimensions, coloured by time."""
-    points, panels = np.asarray(mds(distances)), _axes(axes, 2, 2)
+    """Draws a matrix from `frame_distances`, and its frames in two dimensions, coloured by time."""
+    points = np.asarray(mds(distances))
+    panels = _axes(axes, 2, 2)
+    left, right = panels[:2]
     apart = np.where(np.eye(len(points), dtype=bool), np.nan, distances)
-    panels[0].figure.colorbar(panels[0].imshow(apart), shrink=0.7)
-    panels[0].set(xlabel="frame", ylabel="frame", title="distance")
-    panels[1].plot(*points.T, color="grey", linewidth=0.7)
-    dots = panels[1].scatter(*points.T, c=np.arange(len(points)), cmap="plasma", zorder=2)
-    panels[1].figure.colorbar(dots, shrink=0.7, label="frame")
-    panels[1].set(xticks=[], yticks=[], title="embedding")
+    left.figure.colorbar(left.imshow(apart), shrink=0.7)
+    left.set(xlabel="frame", ylabel="frame", title="distance")
+    right.plot(*points.T, color="grey", linewidth=0.7)
+    dots = right.scatter(*points.T, c=np.arange(len(points)), cmap="plasma", zorder=2)
+    right.figure.colorbar(dots, shrink=0.7, label="frame")
+    right.set(xticks=[], yticks=[], title="embedding")
     return panels

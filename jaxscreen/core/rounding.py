@@ -1,6 +1,7 @@
 """Rounding a plan to exact marginals (Altschuler, Weed and Rigollet, 2017, Algorithm 2)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -71,16 +72,17 @@ class RoundedPlan(Plan):
         return replace(self, rows=nan_if(self.rows, condition))
 
     def resized(self, n: int, m: int) -> Self | None:
-        scaled, kernel = self.scaled.resized(n, m), resized_kernel(self.kernel, n, m)
+        scaled = self.scaled.resized(n, m)
+        kernel = resized_kernel(self.kernel, n, m)
         if scaled is None or kernel is None:
             return None
-        rows, columns = resized(self.rows, n, fill=0), resized(self.columns, m, fill=0)
+        remainder = resized(self.rows, n, fill=0), resized(self.columns, m, fill=0)
         detour = self.detour and self.detour.resized(n, m)
-        return type(self)(scaled, rows, columns, self.forbidden_mass, detour, kernel)
+        return type(self)(scaled, *remainder, self.forbidden_mass, detour, kernel)
 
 
 def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:
-    """`plan` with marginals `a` and `b`, of equal mass. It moves by at most twice its error."""
+    """Returns `plan` with marginals `a` and `b` of equal mass, moved by at most twice its error."""
 
     def shrink(target: Array, sums: Array) -> Array:
         over = sums > target
@@ -96,57 +98,49 @@ def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:
     rows = a - scaled.product(jnp.ones_like(b), 1)
     rows = jnp.where(rows <= 8 * limits(a).rounding * a, 0, rows)
     columns = jnp.where(columns > b, 0, b - columns)
-    columns = safe_divide(columns, columns.sum())
+    columns = safe_divide(columns, total(columns))
     return RoundedPlan(scaled, rows, columns, kernel.outer_cost(rows, columns)[1], None, kernel)
 
 
-def with_detour(
-    plan: RoundedPlan, kernel: Kernel, at: Gibbs, wanted: Array
-) -> tuple[RoundedPlan, Array]:
-    """`plan` with its remainder spread by the kernel at `at`, and whether that worked.
+def with_detour(plan: RoundedPlan, at: Gibbs, wanted: Array) -> tuple[RoundedPlan, Array]:
+    """Returns `plan` with its remainder spread by the kernel at `at`, and whether that worked.
 
     The kernel's epsilon is large, so it is even on ordinary pairs and vanishes on penalised ones.
     The remainder may sit on a few points that no such pair joins, so some of the whole plan is
     added to it. A detour counts only if it also mixes: then ordinary pairs connect everything,
-    and the rounding that is left in the marginals has an ordinary price.
+    and the rounding that is left in the marginals has an ordinary cost.
     """
-    (fixed, source, at), mass = lax.stop_gradient((plan, kernel, at)), lax.stop_gradient(at.a.sum())
-    a = at.a / mass
-    b = at.b / mass
-    missing = fixed.rows.sum() / mass
-    rounding = limits(mass).rounding
+    fixed, at = lax.stop_gradient((plan, at))
+    rounding = limits(at.a).rounding
+    missing = total(fixed.rows) / total(at.a)
     share = jnp.minimum(4 * missing + 100 * rounding, 1)
-    rows = (1 - share) * fixed.rows / mass + share * a
-    columns = (1 - share) * missing * fixed.columns + share * b
-    at, size = at._replace(a=rows / rows.sum(), b=columns / columns.sum()), rows.sum()
+    rows = (1 - share) * fixed.rows + share * at.a
+    columns = (1 - share) * total(fixed.rows) * fixed.columns + share * at.b
+    tol = rounding * (8 + total(at.a) / total(rows))
+    at = at._replace(a=rows / total(rows), b=columns / total(columns))
+    apply = partial(fixed.kernel.apply, at)
 
-    def row_scalings(v: Array) -> Array:
-        return safe_divide(jnp.ones_like(a), source.apply(at, v, 1))
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Returns Sinkhorn's next scalings, and `signal` after one step of their Markov chain."""
+        _, v, signal, _, count = state
+        u = safe_divide(1, apply(v, 1))
+        sums = apply(u, 0)
+        signal = safe_divide(apply(u * u * apply(v * signal, 1), 0), sums)
+        even = (at.b == 0) | (jnp.abs(signal - weighted_sum(signal, at.b)) < 1e-5)
+        met = weighted_sum(jnp.abs(v * sums - 1), at.b) < tol
+        return u, safe_divide(1, sums), signal, met & even.all(), count + 1
 
-    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        v, tracer, _, count = state
-        u = row_scalings(v)
-        sums = source.apply(at, u, 0)
-        tracer = safe_divide(source.apply(at, u * u * source.apply(at, v * tracer, 1), 0), sums)
-        uneven = jnp.max(jnp.where(b > 0, jnp.abs(tracer - weighted_sum(tracer, at.b)), 0))
-        met = size * total(at.b * jnp.abs(v * sums - 1)) < rounding + 8 * size * rounding
-        return safe_divide(jnp.ones_like(b), sums), tracer, met & (uneven < 1e-5), count + 1
-
-    first = (
-        jnp.ones_like(b),
-        jnp.sin(jnp.arange(b.size, dtype=b.dtype) ** 2),
-        jnp.zeros((), bool),
-        jnp.int32(0),
+    signal = jnp.sin(jnp.arange(columns.size, dtype=rows.dtype) ** 2)
+    *scalings, _, worked, _ = control.while_loop(
+        lambda state: wanted & ~state[3] & (state[4] < _DETOUR_SWEEPS),
+        sweep,
+        (rows, jnp.ones_like(columns), signal, False, 0),
     )
-    v, _, worked, _ = control.while_loop(
-        lambda state: wanted & ~state[2] & (state[3] < _DETOUR_SWEEPS), advance, first
-    )
-    u, v = (jnp.where(worked, safe_log(x, 0.0), 0) for x in (row_scalings(v), v))
-    return RoundedPlan(
-        plan.scaled.rescaled(jnp.ones_like(a) - worked * share, jnp.ones_like(b)),
-        plan.rows * ~worked,
-        plan.columns,
-        plan.forbidden_mass * ~worked,
-        ScaledPlan(kernel, at, u, v, jnp.where(worked, mass * size, 0)),
-        kernel,
+    u, v = (jnp.where(worked, safe_log(x, 0.0), 0) for x in scalings)
+    return replace(
+        plan,
+        scaled=plan.scaled.rescaled(jnp.ones_like(u) - worked * share, jnp.ones_like(v)),
+        rows=plan.rows * ~worked,
+        forbidden_mass=plan.forbidden_mass * ~worked,
+        detour=ScaledPlan(plan.kernel, at, u, v, jnp.where(worked, total(rows), 0)),
     ), worked

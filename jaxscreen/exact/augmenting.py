@@ -1,10 +1,9 @@
 """Shortest augmenting paths (Jonker and Volgenant, 1987), for a cost with n <= m.
 
-Every matched row keeps a column that minimises `cost - prices`, so the matching is always the
-cheapest among its rows. Each search adds a row, by Dijkstra's method.
+Every matched row keeps a column that minimises `cost - g`, so the matching is always optimal among
+its rows. Each search adds a row, by Dijkstra's method.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array, lax
 from jaxscreen.core.dense import Dense
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.control import any_member, is_alone
-from jaxscreen.numerics.floats import FORBIDDEN, limits
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.trees import select
 
 _TURN = 8  # steps after which the members of a batch that have found a path go on to their next
@@ -22,103 +21,102 @@ _TURN = 8  # steps after which the members of a batch that have found a path go 
 class Matching(NamedTuple):
     columns: Array  # of each row, or -1
     owners: Array  # of each column, or -1
-    prices: Array
+    g: Array  # the columns' duals
 
 
-def _least(keys: Array, ranks: Array) -> tuple[Array, Array]:
-    """The least key along the last axis, and the least rank among those that round to it.
+class _Dijkstra(NamedTuple):
+    """The search for a shortest path from a free row to a free column."""
 
-    On a CPU, two minima of floats take far less time than `argmin`.
-    """
-    least = jnp.min(keys, axis=-1, keepdims=True)
-    tied = keys <= least + limits(keys).rounding * jnp.abs(least)
-    return least[..., 0], jnp.min(jnp.where(tied, ranks, jnp.inf), axis=-1).astype(jnp.int32)
-
-
-def greedy(cost: Array, prices: Array) -> Matching:
-    """Each column goes to the first row that likes it best."""
-    (n, m), rows = cost.shape, jnp.arange(len(cost), dtype=jnp.int32)
-    ranks = jnp.arange(m, dtype=cost.dtype)
-    least, best = Dense(cost).frozen().map(lambda block: _least(block - prices, ranks))
-    owners = jnp.full(m, n, jnp.int32).at[best].min(jnp.where(least < FORBIDDEN / 2, rows, n))
-    return Matching(
-        jnp.where(owners[best] == rows, best, -1), jnp.where(owners < n, owners, -1), prices
-    )
-
-
-class _Search(NamedTuple):
     distances: Array  # negated for the columns that are done
-    before: Array  # the row from which each column is reached
+    predecessors: Array  # the row from which each column is reached
     column: Array  # the nearest that is not done; -1 before the first step
     distance: Array  # its own
     row: Array  # the next to look from, or -1 at the end
 
 
-def _fresh(prices: Array, row: Array) -> _Search:
-    far, nowhere = jnp.full_like(prices, FORBIDDEN / 2), jnp.full(prices.shape, -1, jnp.int32)
-    return _Search(far, nowhere, nowhere[0], jnp.zeros((), prices.dtype), row)
+def _argmin(keys: Array, ranks: Array) -> Pair:
+    """Returns the least key along the last axis, and the least rank among those that round to it.
+
+    On a CPU, two minima of floats take far less time than `jnp.argmin`.
+    """
+    least = keys.min(-1, keepdims=True)
+    tied = keys <= least + limits(keys).rounding * jnp.abs(least)
+    return least[..., 0], jnp.where(tied, ranks, jnp.inf).min(-1).astype(jnp.int32)
 
 
-def _advance(cost: Array, matching: Matching, lowest: Array, ranks: Array, s: _Search) -> _Search:
-    """Look from one more row. A search that has ended stays as it is."""
-    (_, owners, prices), row, m = matching, jnp.maximum(s.row, 0), ranks.size
-    reduced = gather(cost, row) - prices
-    own = jnp.where(s.column < 0, gather(lowest, row), gather(reduced, jnp.maximum(s.column, 0)))
-    offered = (reduced - own) + jnp.where(s.row < 0, jnp.inf, s.distance)
+def _relax(
+    cost: Array, g: Array, f: Array, owners: Array, ranks: Array, search: _Dijkstra
+) -> _Dijkstra:
+    """Returns the search after looking from one more row. One that has ended stays as it is."""
+    distances, predecessors, column, distance, row = search
+    ended = row < 0
+    row = jnp.maximum(row, 0)
+    reduced = gather(cost, row) - g
+    own = jnp.where(column < 0, gather(f, row), gather(reduced, jnp.maximum(column, 0)))
+    offered = (reduced - own) + jnp.where(ended, jnp.inf, distance)
     offered = jnp.where(offered < 0, 0, offered)
-    done = jnp.arange(m) == jnp.where(s.row < 0, -1, s.column)
-    old = jnp.where(done, -jnp.abs(s.distances) - limits(cost).tiny, s.distances)
-    distances, before = (
-        jnp.where(offered < old, offered, old),
-        jnp.where(offered < old, row, s.before),
-    )
-    distance, rank = _least(jnp.where(distances < 0, jnp.inf, distances), ranks)
-    column = lax.rem(rank, jnp.int32(m))
-    onward = jnp.where(distance < FORBIDDEN / 2, gather(owners, column), -1)
-    return _Search(distances, before, column, distance, onward)
+    done = jnp.arange(g.size) == jnp.where(ended, -1, column)
+    distances = jnp.where(done, -jnp.abs(distances) - limits(cost).tiny, distances)
+    distances, predecessors = select(offered < distances, (offered, row), (distances, predecessors))
+    distance, rank = _argmin(jnp.where(distances < 0, jnp.inf, distances), ranks)
+    column = lax.rem(rank, jnp.int32(g.size))
+    row = jnp.where(distance < FORBIDDEN / 2, gather(owners, column), -1)
+    return _Dijkstra(distances, predecessors, column, distance, row)
 
 
-def _augmented(matching: Matching, s: _Search, found: Array) -> Matching:
-    """The matching with the path of a search that has `found` one."""
+def _augment(matching: Matching, search: _Dijkstra, found: Array) -> Matching:
+    """Returns the matching with the path of a search that has `found` one."""
 
-    def flip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def flip(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # A member of a batch whose path has ended writes out of bounds, which does nothing.
         column, columns, owners = state
-        row = jnp.where(column < 0, columns.size, s.before[column])
-        last = columns.at[row].get(mode="fill", fill_value=-1)
-        place = jnp.where(column < 0, owners.size, column)
+        row = jnp.where(column < 0, columns.size, search.predecessors[column])
         return (
-            last,
-            columns.at[row].set(column, mode="drop"),
-            owners.at[place].set(row, mode="drop"),
+            columns.at[row].get(mode="fill", fill_value=-1),
+            columns.at[row].set(column),
+            owners.at[column].set(row, wrap_negative_indices=False),
         )
 
-    first = jnp.where(found, s.column, -1), matching.columns, matching.owners
-    _, columns, owners = lax.while_loop(lambda state: any_member(state[0] >= 0), flip, first)
-    change = jnp.where(found & (s.distances < 0), -s.distances - s.distance, 0)
-    return Matching(columns, owners, matching.prices + change)
+    start = jnp.where(found, search.column, -1), *matching[:2]
+    _, columns, owners = lax.while_loop(lambda state: any_member(state[0] >= 0), flip, start)
+    change = jnp.where(found & (search.distances < 0), search.distances + search.distance, 0)
+    return Matching(columns, owners, matching.g - change)
 
 
-def complete(cost: Array, matching: Matching, wanted: Array) -> Matching:
-    """Match every row that can be. Forbidden pairs cost inf."""
-    (n, m), free = cost.shape, (matching.columns < 0) & wanted
-    rows = jnp.flatnonzero(free, size=n + 1, fill_value=-1).astype(jnp.int32)
-    # Prices only fall, so this stays a lower bound for the rows that are still free.
-    lowest = jnp.minimum(Dense(cost).frozen().minimum(matching.prices, 1), FORBIDDEN / 4)
+def match(cost: Array, g: Array, wanted: Array) -> Matching:
+    """Returns a matching of every row that can be, from the duals `g`. Forbidden pairs cost inf."""
+    n, m = cost.shape
+    rows = jnp.arange(n, dtype=jnp.int32)
+    indices = jnp.arange(m, dtype=cost.dtype)
+    # Each column first goes to the first row that likes it best.
+    least, best = Dense(cost).frozen().map(lambda block: _argmin(block - g, indices))
+    owners = jnp.full(m, n, jnp.int32).at[best].min(jnp.where(least < FORBIDDEN / 2, rows, n))
+    matched = owners[best] == rows
+    greedy = Matching(jnp.where(matched, best, -1), jnp.where(owners < n, owners, -1), g)
+    free = jnp.flatnonzero(~matched & wanted, size=n + 1, fill_value=-1).astype(jnp.int32)
+    # The duals of the columns only fall, so these stay feasible for the rows that are still free.
+    f = jnp.minimum(least, FORBIDDEN / 4)
 
-    def turn(state: tuple[Matching, _Search, Array]) -> tuple[Matching, _Search, Array]:
+    def start(count: Array) -> _Dijkstra:
+        nowhere = jnp.full(m, -1, jnp.int32)
+        return _Dijkstra(
+            jnp.full_like(g, FORBIDDEN / 2), nowhere, nowhere[0], indices[0], free[count]
+        )
+
+    def turn(state: tuple[Matching, _Dijkstra, Array]) -> tuple[Matching, _Dijkstra, Array]:
         matching, search, count = state
-        _, owners, prices = matching
         # Among equals a free column comes first, or ties would make every search long.
-        ranks = (jnp.arange(m) + m * (owners >= 0)).astype(cost.dtype)
-        step, alone = partial(_advance, cost, matching, lowest, ranks), is_alone(count)
+        ranks = indices + m * (matching.owners >= 0)
+        alone = is_alone(count)
         search, _ = lax.while_loop(
             lambda s: any_member(s[0].row >= 0) & (alone | (s[1] < _TURN)),
-            lambda s: (step(s[0]), s[1] + 1),
+            lambda s: (_relax(cost, matching.g, f, matching.owners, ranks, s[0]), s[1] + 1),
             (search, 0),
         )
-        ended = (search.row < 0) & (rows[count] >= 0)
-        matching = _augmented(matching, search, ended & (search.distance < FORBIDDEN / 2))
-        return matching, select(ended, _fresh(prices, rows[count + 1]), search), count + ended
+        ended = (search.row < 0) & (free[count] >= 0)
+        matching = _augment(matching, search, ended & (search.distance < FORBIDDEN / 2))
+        return matching, select(ended, start(count + 1), search), count + ended
 
-    first = matching, _fresh(matching.prices, rows[0]), 0 * rows[0]
-    return lax.while_loop(lambda state: any_member(rows[state[2]] >= 0), turn, first)[0]
+    count = 0 * free[0]
+    first = greedy, start(count), count
+    return lax.while_loop(lambda state: any_member(free[state[2]] >= 0), turn, first)[0]

@@ -1,7 +1,7 @@
 """Bounds on the unregularised optimum."""
 
 import dataclasses
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,13 +13,12 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.rounding import RoundedPlan, round_plan, with_detour
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.scales import penalty_ceiling
-from jaxscreen.core.solution import Solution
+from jaxscreen.core.solution import Solution, Source
 from jaxscreen.core.status import Status, has_converged
 from jaxscreen.core.values import marginal_error
 from jaxscreen.geometry.centring import cost_error, without_padding
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.costs import Wfr
-from jaxscreen.geometry.supports import Cost, function_of, may_hold_penalties
+from jaxscreen.geometry.supports import Cost, is_finite
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import total, totals, weighted_sum
@@ -56,7 +55,7 @@ class Certificate:
         return has_converged(self.status)
 
 
-class Bracket(NamedTuple):
+class LinearProgram(NamedTuple):
     """A balanced problem, with what bounding its optimum needs to know of its cost."""
 
     kernel: Kernel
@@ -64,67 +63,64 @@ class Bracket(NamedTuple):
     b: Array
     size: Array  # `<|C|, a x b>`: what an error in the marginals is multiplied by
     ordinary_size: Array  # the same without penalised pairs
-    blocked: Array | None  # some pairs are penalised or forbidden; None if none can be
+    penalised: Array | None  # whether some pairs are penalised or forbidden; None if none can be
 
     @classmethod
-    def of(cls, kernel: Kernel, cost: Cost, a: Array, b: Array) -> "Bracket":
-        fixed, rows, columns = kernel.frozen(), *lax.stop_gradient((a, b / total(b)))
-        size = ordinary = fixed.outer_cost(rows, columns, jnp.full((), FORBIDDEN, a.dtype))[0]
-        blocked = None
-        if may_hold_penalties(cost) or isinstance(function_of(cost), Wfr):
-            ordinary, mass = fixed.outer_cost(rows, columns, penalty_ceiling(fixed, a > 0, b > 0))
-            blocked = mass > 0
-        return cls(kernel, a, b, size, ordinary, blocked)
+    def of(cls, kernel: Kernel, cost: Cost, a: Array, b: Array) -> "LinearProgram":
+        frozen = kernel.frozen()
+        outer_cost = partial(frozen.outer_cost, *lax.stop_gradient((a, b / total(b))))
+        size, _ = outer_cost(jnp.full((), FORBIDDEN, a.dtype))
+        if is_finite(cost):
+            return cls(kernel, a, b, size, size, None)
+        ordinary_size, mass = outer_cost(penalty_ceiling(frozen, a > 0, b > 0))
+        return cls(kernel, a, b, size, ordinary_size, mass > 0)
 
-    def lower(self, g: Array) -> tuple[Array, Pair]:
-        """The dual value after two c-transforms, which make any potential feasible."""
-        kernel, a, b = self[:3]
+    def lower_bound(self, g: Array) -> tuple[Array, Pair]:
+        """Returns the dual value and the duals after two c-transforms, which make `g` feasible."""
+        kernel, a, b, *_ = self
 
-        def transform(potential: Array, weights: Array, axis: int) -> Array:
+        def c_transform(potential: Array, weights: Array, axis: int) -> Array:
             least = kernel.minimum(jnp.where(weights > 0, potential, -jnp.inf), axis)
             return jnp.where(least < FORBIDDEN / 2, least, 0)
 
-        g = jnp.where(b > 0, jnp.nan_to_num(g, posinf=0, neginf=0), 0)
-        f = transform(g - weighted_sum(g, b / total(b)), b, 1)
-        g = transform(f, a, 0)
-        rows, row_size = totals(a * f, a * jnp.abs(f))
-        columns, column_size = totals(b * g, b * jnp.abs(g))
-        sizes = lax.stop_gradient(row_size + column_size + self.ordinary_size)
-        return rows + columns - SLACK * limits(a).rounding * sizes, (f, g)
+        g = jnp.where((b > 0) & jnp.isfinite(g), g, 0)
+        f = c_transform(g - weighted_sum(g, b / total(b)), b, 1)
+        g = c_transform(f, a, 0)
+        terms = jnp.append(a * f, b * g)
+        value, size = totals(terms, jnp.abs(terms))
+        rounding = SLACK * limits(a).rounding * lax.stop_gradient(size + self.ordinary_size)
+        return value - rounding, (f, g)
 
-    def upper(self, plan: Plan, potentials: Pair) -> tuple[Array, RoundedPlan]:
-        """The cost of the rounded plan, and that plan. `potentials` are those of `lower`."""
-        (kernel, a, b), size, rounding = self[:3], self.size, limits(self.a).rounding
+    def upper_bound(self, plan: Plan, duals: Pair) -> tuple[Array, RoundedPlan]:
+        """Returns the cost of the rounded plan, and that plan."""
+        kernel, a, b, size, ordinary_size, penalised = self
+        rounding = limits(a).rounding
         rounded = round_plan(plan, kernel, a, b)
-        if self.blocked is not None and rounded is not plan:
-            typical = jnp.maximum(
-                self.ordinary_size / total(a), limits(a).negligible * size / total(a)
-            )
-            at = lax.stop_gradient(Gibbs(*potentials, jnp.where(typical > 0, 2 * typical, 1), a, b))
-            rounded, worked = with_detour(rounded, kernel, at, self.blocked)
-            size = jnp.where(worked, self.ordinary_size, size)
-        cost, error = rounded.cost_on(kernel), marginal_error(rounded.sums(), (a, b))
+        if penalised is not None and rounded is not plan:
+            typical = jnp.maximum(ordinary_size, limits(a).negligible * size) / total(a)
+            at = Gibbs(*duals, jnp.where(typical > 0, 2 * typical, 1), a, b)
+            rounded, worked = with_detour(rounded, at, penalised)
+            size = jnp.where(worked, ordinary_size, size)
+        cost = rounded.cost_on(kernel)
+        error = marginal_error(rounded.sums(), (a, b))
         cost += (SLACK * rounding + error) * lax.stop_gradient(jnp.abs(cost) + size)
         # A plan that overflowed cannot be rounded, and bounds nothing.
         usable = (rounded.forbidden_mass == 0) & (error < 1000 * rounding)
         return jnp.where(usable, cost, jnp.inf), rounded
 
 
-def widened(cost: Cost, displacement: Array, mass: Array, lower: Array, upper: Array) -> Pair:
-    """Bounds that also hold for the points as they were before their type was narrowed."""
-    low, high = (
-        lax.stop_gradient(
-            mass
-            * cost_error(cost, displacement, jnp.abs(jnp.nan_to_num(x, posinf=0, neginf=0)) / mass)
-        )
-        for x in (lower, upper)
+def widened(cost: Cost, displacement: Array, mass: Array, lower: Array, upper: Array) -> Array:
+    """Returns bounds that also hold for the points as they were before their type was narrowed."""
+    bounds = jnp.stack([lower, upper])
+    sizes = jnp.where(jnp.isfinite(bounds), jnp.abs(bounds) / mass, 0)
+    return bounds + jnp.array([-1, 1]) * lax.stop_gradient(
+        mass * cost_error(cost, displacement, sizes)
     )
-    return lower - low, upper + high
 
 
 @with_default_modes
 def certify(solution: Solution) -> Certificate:
-    """Bound the unregularised optimum from any balanced Solution, converged or not.
+    """Returns bounds on the unregularised optimum from any balanced Solution, converged or not.
 
     The lower bound comes from the potentials, by two c-transforms on the true cost; a low-rank
     Solution has none, so its lower bound is loose. The upper bound is the cost of the plan
@@ -135,38 +131,38 @@ def certify(solution: Solution) -> Certificate:
     >>> bool(bounds.lower <= 4 <= bounds.upper < 4.01)
     True
     """
-    if not isinstance(solution, Solution) or solution.source is None:
+    if not isinstance(solution, Solution) or (source := solution.source) is None:
         raise ValueError("`solution` must be the Solution that a solver returned")
-    rho = solution.source.rho
-    if solution.source.mass is not None:
+    if source.mass is not None:
         raise ValueError("`solution` is partial and has no fixed marginals; solve without `mass`")
-    if rho is not None and (is_traced(rho) or not jnp.all(jnp.isinf(rho))):
+    if source.rho is not None and (is_traced(source.rho) or jnp.isfinite(source.rho).any()):
         raise ValueError("`solution` is unbalanced and has no fixed marginals; solve with rho=None")
-    function: Callable[[Solution], Certificate] = _certify
+    function = _certify
     for _ in solution.plan.batch_shape:
         function = jax.vmap(function)
-    return function(solution)
+    return function(solution, source)
 
 
 @program()
-def _certify(solution: Solution) -> Certificate:
-    assert solution.source is not None
-    cost, a, b, _, moved, *_ = solution.source
-    plan, g, epsilon, mass = solution.plan, solution.g, solution.epsilon, (a.sum() + b.sum()) / 2
-    a, b = a * (mass / a.sum()), b * (mass / b.sum())
+def _certify(solution: Solution, source: Source) -> Certificate:
+    cost, a, b, *_ = source
+    plan = solution.plan
+    epsilon = solution.epsilon
+    mass = (total(a) + total(b)) / 2
+    a, b = (w * (mass / total(w)) for w in (a, b))
     if isinstance(cost, PointCloud):
         kernel: Kernel = as_blocks(without_padding(cost, a, b), b, jnp.zeros_like(mass))
     else:
-        kernel = as_blocks(cost) if g is None else as_kernel(cost)
-    bracket = Bracket.of(kernel, cost, a, b)
-    lower, potentials = bracket.lower(jnp.zeros_like(b) if g is None else g)
-    if isinstance(plan, ScaledPlan) and isinstance(plan.kernel, Nystrom):
+        kernel = as_blocks(cost) if solution.g is None else as_kernel(cost)
+    problem = LinearProgram.of(kernel, cost, a, b)
+    lower, duals = problem.lower_bound(0 * b if solution.g is None else solution.g)
+    if isinstance(getattr(plan, "kernel", None), Nystrom):
         # An approximate kernel can be negative, so its potential makes a plan on the true one.
-        g = jnp.where(b > 0, potentials[1], 0)
+        g = jnp.where(b > 0, duals[1], 0)
         f = kernel.softmin(g + epsilon * safe_log(b / mass), epsilon, 1)
         at = Gibbs(jnp.where(f < FORBIDDEN / 2, f, 0), g, epsilon, a / mass, b / mass)
         plan = ScaledPlan(kernel, at, 0 * a, 0 * b, mass)
-    upper, plan = bracket.upper(plan, potentials)
-    invalid = solution.status == Status.INVALID_INPUT
-    lower, upper = (nan_if(x, invalid) for x in widened(cost, moved, mass, lower, upper))
+    upper, plan = problem.upper_bound(plan, duals)
+    bounds = widened(cost, source.displacement, mass, lower, upper)
+    lower, upper = nan_if(bounds, solution.status == Status.INVALID_INPUT)
     return Certificate(lower, upper, plan, solution.status, solution.n_iter, epsilon)

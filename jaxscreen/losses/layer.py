@@ -1,8 +1,9 @@
 """Sinkhorn's scaling as a layer: a fixed number of sweeps, differentiated as they are."""
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jaxscreen.core.rows import map_rows
 from jaxscreen.core.status import Status
-from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, as_count, float_dtype
+from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, float_dtype
 from jaxscreen.numerics.control import PerPlatform
 from jaxscreen.numerics.floats import Pair, limits, nan_if, safe_divide, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
@@ -19,21 +20,22 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.weights import cast_weights
 
 _SMALL = 256  # entries of a matrix, up to which its batch axes go last, where a CPU vectorises
-_TINY, _CACHED = 32, 2048  # the smallest are swept a few at a time, with this many entries in all
+_TINY = 32  # matrices with up to this many entries are swept a few at a time
+_CACHED = 2048  # with this many entries in all
 
 
 @with_default_modes
 def balance(
     logits: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, sweeps: int = 3
 ) -> Array:
-    """`exp(logits)` after `sweeps` rounds of scaling its columns to `b` and then its rows to `a`.
+    """Returns `exp(logits)` after rounds of scaling its columns to `b` and then its rows to `a`.
 
     Like `softmax`, it takes logits of any size. The result is at least float32. A row or column
     that is all masked stays 0.
 
     Args:
         logits: (..., n, m). An entry of -inf is masked.
-        a: (..., n) row sums; 1 by default.
+        a: (..., n) row sums; 1 by default. A row whose sum is 0 is padding, and affects no other.
         b: (..., m) column sums; equal by default. Only their ratios affect the result.
         sweeps: the number of rounds, which is static.
 
@@ -48,7 +50,7 @@ def balance(
 def log_balance(
     logits: ArrayLike, a: ArrayLike | None = None, b: ArrayLike | None = None, *, sweeps: int = 3
 ) -> Array:
-    """The logarithm of `balance`, which keeps the entries that would underflow.
+    """Returns the logarithm of `balance`, which keeps the entries that would underflow.
 
     >>> import jaxscreen as js
     >>> round(float(js.log_balance([[0.0, -500.0], [-500.0, 0.0]])[0, 1]))
@@ -63,100 +65,80 @@ def _call(
     scores = as_array(logits, "logits", -math.inf)
     if scores.ndim < 2 or 0 in scores.shape[-2:]:
         raise ValueError(f"`logits` must have shape (..., n, m) with n, m > 0; got {scores.shape}")
+    *batch, n, m = scores.shape
     sums = {name: as_array(w, name, 0) for name, w in (("a", a), ("b", b)) if w is not None}
-    for name, w in sums.items():
-        shape = (*scores.shape[:-2], scores.shape[-2 if name == "a" else -1])
-        if (
-            w.shape[-1:] != shape[-1:]
-            or w.ndim > len(shape)
-            or any(k not in (1, j) for k, j in zip(w.shape[::-1], shape[::-1], strict=False))
-        ):
-            raise ValueError(f"`{name}` must broadcast to shape {shape}; got {w.shape}")
     dtype = float_dtype(scores, *sums.values())
-    given = {name: cast_weights(w, name, dtype) for name, w in sums.items()}
-    result, error_code = _balance(
-        scores, given, np.zeros((), dtype), as_count(sweeps, "sweeps"), log
-    )
-    checks.raise_or_warn("balance", np.int32(Status.CONVERGED), error_code)  # type: ignore[arg-type]
+    for name, w in sums.items():
+        shape = *batch, n if name == "a" else m
+        fits = all(k in (1, j) for k, j in zip(w.shape[::-1], shape[::-1], strict=False))
+        if not fits or w.shape[-1:] != shape[-1:] or w.ndim > len(shape):
+            raise ValueError(f"`{name}` must broadcast to shape {shape}; got {w.shape}")
+        sums[name] = cast_weights(w, name, dtype)
+    result, error_code = _balance(scores, sums, dtype, as_count(sweeps, "sweeps"), log)
+    checks.raise_or_warn("balance", Status.CONVERGED, error_code)  # type: ignore[arg-type]
     return result
 
 
-class _Layout(NamedTuple):
-    """Small matrices have their own axes first. Vectors keep an axis of length 1 for the other."""
+def _scale(sweeps: int, log: bool, weighted: bool, scores: Array, a: Array, b: Array) -> Array:
+    """Returns the scaled matrices. One exponential serves for as many sweeps as is safe.
 
-    small: bool
+    `a` is a column and `b` a row, as are the scalings.
+    """
+    pairs = math.prod(scores.shape[-2:])
+    small = pairs <= _SMALL and scores.ndim > 2
+    if small:
+        scores, a, b = (jnp.moveaxis(x, (-2, -1), (0, 1)) for x in (scores, a, b))
+    if weighted:
+        scores = jnp.where((a > 0) & (b > 0), scores, -jnp.inf)
 
-    def inward(self, x: Array) -> Array:
-        return jnp.moveaxis(x, (-2, -1), (0, 1)) if self.small else x
+    def unrolled(operation: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
+        return reduce(operation, jnp.split(x, x.shape[axis], axis))
 
-    def outward(self, x: Array) -> Array:
-        return jnp.moveaxis(x, (0, 1), (-2, -1)) if self.small else x
-
-    def top(self, x: Array, axis: int) -> Array:
-        """The largest entries along an axis, or 0 if all are masked."""
+    def largest(x: Array, axis: int) -> Array:
         x = lax.stop_gradient(x)
-        found = (
-            reduce(jnp.maximum, jnp.split(x, x.shape[axis], axis))
-            if self.small
-            else x.max(axis - 2, keepdims=True)
-        )
+        found = unrolled(jnp.maximum, x, axis) if small else x.max(axis - 2, keepdims=True)
         return jnp.where(found == -jnp.inf, 0, found)
 
-    def sums(self, matrix: Array, vector: Array, axis: int) -> Array:
-        if self.small:
-            return reduce(jnp.add, jnp.split(matrix * vector, matrix.shape[axis], axis))
-        vector = jnp.swapaxes(vector, -1, -2)
-        return dot(matrix, vector) if axis else dot(vector, matrix)
+    def sums(matrix: Array, vector: Array, axis: int) -> Array:
+        if small:
+            return unrolled(jnp.add, matrix * vector, axis)
+        return dot(matrix, vector.mT) if axis else dot(vector.mT, matrix)
 
-
-def _swept(sweeps: int, log: bool, weighted: bool, scores: Array, a: Array, b: Array) -> Array:
-    """Logits are stabilised and exponentiated once, and then scaled for as long as that is safe."""
-    n, m = scores.shape[-2:]
-    layout = _Layout(n * m <= _SMALL and scores.ndim > 2)
-    scores, a, b = map(layout.inward, (scores, a[..., None], b[..., None, :]))
-    # After the first round, one more multiplies an entry by at most about n * m.
-    safe = 1 if weighted else max(1, int(-limits(a).low / math.log(n * m + 1)))
-    scores = jnp.where(b > 0, scores, -jnp.inf) if weighted else scores
-
-    def rounds(scores: Array, count: int, log: bool) -> Array:
-        scores -= layout.top(scores, 0)
-        by_row = layout.top(scores, 1)
-        matrix = jnp.exp(scores := scores - by_row)
+    def run(scores: Array, count: int, log: bool) -> Array:
+        scores -= largest(scores, 0)
+        by_row = largest(scores, 1)
+        scores -= by_row
+        matrix = jnp.exp(scores)
 
         def sweep(scalings: Pair, _: None) -> tuple[Pair, None]:
-            v = safe_divide(b, layout.sums(matrix, scalings[0], 0))
-            return (safe_divide(a, layout.sums(matrix, v, 1)), v), None
+            v = safe_divide(b, sums(matrix, scalings[0], 0))
+            return (safe_divide(a, sums(matrix, v, 1)), v), None
 
         (u, v), _ = lax.scan(sweep, (jnp.exp(by_row), b), length=count, unroll=count <= 4)
         if log:
             return scores + safe_log(u) + safe_log(v)
         # The derivative of a product takes fewer passes than that of two broadcasts.
-        return u * matrix * v if layout.small or weighted else matrix * dot(u, v)
+        return u * matrix * v if small or weighted else matrix * dot(u, v)
 
+    # After the first sweep, one more multiplies an entry by at most about n * m.
+    safe = 1 if weighted else max(1, int(-limits(a).low / math.log(pairs + 1)))
     if earlier := (sweeps - 1) // safe:
-        scores, _ = lax.scan(lambda x, _: (rounds(x, safe, True), None), scores, length=earlier)
-    return layout.outward(rounds(scores, sweeps - earlier * safe, log))
+        scores, _ = lax.scan(lambda x, _: (run(x, safe, True), None), scores, length=earlier)
+    result = run(scores, sweeps - earlier * safe, log)
+    return jnp.moveaxis(result, (0, 1), (-2, -1)) if small else result
 
 
-@program("sweeps", "log")
-def _balance(
-    logits: AnyArray, given: dict[str, Array], zero: AnyArray, sweeps: int, log: bool
-) -> Pair:
-    (*batch, n, m), errors = logits.shape, {k: checks.bad_weights(w) for k, w in given.items()}
-    a, b = (
-        jnp.broadcast_to(given.get(k, zero + 1), (*batch, size))
-        for k, size in zip("ab", (n, m), strict=True)
-    )
-    arrays, swept = (
-        (jnp.asarray(logits).astype(zero.dtype), a, b),
-        partial(_swept, sweeps, log, bool(given)),
-    )
-    if n * m <= _TINY and math.prod(batch) > 1:
-        flat = tuple(x.reshape(-1, *x.shape[len(batch) :]) for x in arrays)
-        result = map_rows(swept, flat, PerPlatform(_CACHED // (n * m), len(flat[0]))).reshape(
-            logits.shape
-        )
+@program("dtype", "sweeps", "log")
+def _balance(logits: Any, sums: dict[str, Any], dtype: np.dtype, sweeps: int, log: bool) -> Pair:
+    *batch, n, m = logits.shape
+    a = jnp.full((*batch, n), sums.get("a", 1), dtype)[..., None]
+    b = jnp.full((*batch, m), sums.get("b", 1), dtype)[..., None, :]
+    arrays = logits.astype(dtype), a, b
+    scale = partial(_scale, sweeps, log, bool(sums))
+    if n * m <= _TINY and (count := math.prod(batch)) > 1:
+        flat = tuple(x.reshape(count, *x.shape[-2:]) for x in arrays)
+        result = map_rows(scale, flat, PerPlatform(_CACHED // (n * m), count)).reshape(logits.shape)
     else:
-        result = swept(*arrays)
-    error_code = checks.first_error(**errors)
-    return nan_if(result, error_code > 0) if given else result, error_code
+        result = scale(*arrays)
+    error_code = checks.first_error(**{name: checks.bad_weights(w) for name, w in sums.items()})
+    return nan_if(result, error_code > 0) if sums else result, error_code

@@ -35,11 +35,10 @@ from jaxscreen.validation.weights import as_weights, cast_weights, histograms
 
 @with_default_modes
 def pad(clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None = None) -> Pair:
-    """Stack clouds of different sizes for `jax.vmap`.
+    """Returns clouds of different sizes as (k, n, d) points and (k, n) weights, for `jax.vmap`.
 
-    Returns (k, n, d) points and (k, n) weights. The padding repeats each cloud's last point,
-    so that any cost is defined on it, and has weight 0. A cloud without weights gets uniform
-    ones of mass 1.
+    The padding repeats each cloud's last point, so that any cost is defined on it, and has
+    weight 0. A cloud without weights gets uniform ones of mass 1.
 
     >>> import jaxscreen as js
     >>> js.pad([[0.0, 1.0], [5.0]])[1].tolist()
@@ -51,51 +50,46 @@ def pad(clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None 
 def stack_clouds(
     clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None, name: str
 ) -> Pair:
-    """`pad`, for a caller whose weights go by `name`."""
-    if getattr(clouds, "ndim", 0) == 3 and np.size(clouds) and not on_host(clouds):  # type: ignore[arg-type]
-        return _stacked_already(clouds, weights, name)  # type: ignore[arg-type]
+    """Returns `pad`, for a caller whose weights go by `name`."""
+    mismatch = ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
+    if isinstance(clouds, Array) and clouds.ndim == 3 and clouds.size and not on_host(clouds):
+        # These may be sharded, which taking them apart would undo.
+        shape = clouds.shape[:2]
+        stacked = np.full(shape, 1 / shape[1]) if weights is None else as_array(weights, name, 0)
+        if stacked.shape != shape:
+            raise mismatch
+        dtype = float_dtype(clouds) if weights is None else float_dtype(clouds, stacked)
+        return cast(clouds, dtype), jnp.asarray(cast_weights(stacked, name, dtype))
+
     points = [as_points(cloud, "clouds") for cloud in clouds]
-    if not points or any(x.ndim != 2 or x.shape[1] != points[0].shape[1] for x in points):
+    if not points or any(x.shape[1:] != points[0].shape[-1:] for x in points):
         raise ValueError(
             "`clouds` must hold at least one (points, coordinates) array, all with the same "
             f"number of coordinates; got shapes {[x.shape for x in points]}"
         )
     given = [None] * len(points) if weights is None else weights
     masses = [None if w is None else as_weights(w, name) for w in given]
-    if len(masses) != len(points) or any(
-        w is not None and w.shape != x.shape[:1] for x, w in zip(points, masses, strict=True)
-    ):
-        raise ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
-    dtype, size = float_dtype(*points, *(w for w in masses if w is not None)), max(map(len, points))
-    filled = [
-        cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
-        for x, w in zip(points, masses, strict=True)
-    ]
-
-    def stacked(arrays: list[Array], mode: str) -> Array:
-        module: Any = np if all(map(on_host, arrays)) else jnp
-        edges = [[(0, size - len(x))] + [(0, 0)] * (x.ndim - 1) for x in arrays]
-        return module.stack([module.pad(x, e, mode) for x, e in zip(arrays, edges, strict=True)])
-
-    for x, w in zip(points, filled, strict=True):
+    if len(masses) != len(points):
+        raise mismatch
+    dtype = float_dtype(*points, *(w for w in masses if w is not None))
+    size = max(map(len, points))
+    padded = []
+    for x, w in zip(points, masses, strict=True):
+        w = cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
+        if w.shape != x.shape[:1]:
+            raise mismatch
         if on_host(x) and x.dtype != dtype:
             warn_if_rounded(x, w, dtype)
-    return jnp.asarray(stacked([cast(x, dtype) for x in points], "edge")), jnp.asarray(
-        stacked(filled, "constant")
-    )
+        end = 0, size - len(x)
+        padded.append(
+            (_module(x).pad(cast(x, dtype), (end, (0, 0)), "edge"), _module(w).pad(w, end))
+        )
+    return jax.tree.map(lambda *parts: jnp.asarray(_module(*parts).stack(parts)), *padded)
 
 
-def _stacked_already(clouds: Array, weights: ArrayLike | None, name: str) -> Pair:
-    """Clouds that may be sharded, which taking them apart would undo."""
-    shape = clouds.shape[:2]
-    masses = (
-        np.full(shape, 1 / shape[1], np.float32) if weights is None else as_array(weights, name, 0)
-    )
-    if masses.shape != shape:
-        raise ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
-    dtype = float_dtype(clouds, masses)
-    masses = np.full(shape, 1 / shape[1]) if weights is None else masses
-    return cast(clouds, dtype), jnp.asarray(cast_weights(masses, name, dtype))
+def _module(*arrays: Array) -> Any:
+    """Returns NumPy for arrays on the host, where JAX would compile a program for each shape."""
+    return np if all(map(on_host, arrays)) else jnp
 
 
 class Pairwise(NamedTuple):
@@ -117,7 +111,7 @@ def pairwise(
     progress: bool = False,
     **options: Any,
 ) -> Pairwise:
-    """Solve between every histogram in `measures` and every one in `others`.
+    """Returns the values between every histogram in `measures` and every one in `others`.
 
     Args:
         cost: the cost on the histograms' support.
@@ -134,66 +128,52 @@ def pairwise(
     >>> np.round(costs[0]).tolist()
     [0.0, 1.0, 9.0]
     """
-    cost, solve = as_cost(cost), Configured.of(solver, **options)
+    cost = as_cost(cost)
+    solve = Configured.of(solver, **options)
     first = histograms(measures, "measures", cost, 0)
-    second = histograms(
-        measures if others is None else others, "measures" if others is None else "others", cost, 1
-    )
+    given, name = (measures, "measures") if others is None else (others, "others")
+    second = histograms(given, name, cost, 1)
     dtype = float_dtype(*numbers_in(cost), first, second)
-    rows, columns = cast_weights(first, "measures", dtype), cast_weights(second, "others", dtype)
-    mirrored = others is None and known_symmetric(cost)
-    cost, _ = narrow(cost, None, None, dtype)
-    return _over_pairs(cost, rows, columns, mirrored, solve, batch_size, progress)
-
-
-def _over_pairs(
-    cost: Cost,
-    first: Array,
-    second: Array,
-    symmetric: bool,
-    solve: Configured,
-    batch_size: int | None,
-    progress: bool,
-) -> Pairwise:
-    """`pairwise` on checked arguments."""
-    sided = any(
+    per_side = any(
         isinstance(value, (tuple, list)) or getattr(value, "ndim", 0)
         for value in map(solve.keywords.get, ("rho", "budget"))
     )
-    mirrored = symmetric and not sided
-    wanted = np.ones((len(first), len(second)), bool)
-    pairs = np.argwhere(np.triu(wanted) if mirrored else wanted)
-    place = np.zeros(wanted.shape, int)
-    if mirrored:
-        place[pairs[:, 1], pairs[:, 0]] = np.arange(len(pairs))
-    place[pairs[:, 0], pairs[:, 1]] = np.arange(len(pairs))
-
+    mirrored = others is None and not per_side and known_symmetric(cost)
     if batch_size is None:
         batch_size = max(1, min(256, 2**19 // max(shape_of(cost))))
-    rounds = -(-len(pairs) // as_count(batch_size, "batch_size"))
-    batches = np.resize(pairs, (rounds, -(-len(pairs) // rounds), 2))
-    cost, first, second = jax.tree.map(jnp.asarray, (cost, first, second))
-    found, errors = collect(
-        partial(_batch, cost, first, second, solve), batches, "pairwise", progress
+    batches, places = _batches(
+        len(first), len(second), mirrored, as_count(batch_size, "batch_size")
     )
-    result = Pairwise(*(x.ravel()[place] for x in found))
+
+    weights = cast_weights(first, "measures", dtype), cast_weights(second, name, dtype)
+    cost, (a, b) = jax.tree.map(jnp.asarray, (narrow(cost, None, None, dtype)[0], weights))
+    found, errors = collect(partial(_solve_batch, cost, a, b, solve), batches, "pairwise", progress)
+    result = Pairwise(*(x.ravel()[places] for x in found))
     if is_traced(result):
         return result
     for i, j in np.argwhere(result.status == Status.INVALID_INPUT)[:1]:
         try:
-            solve(cost, first[i], second[j])
+            solve(cost, a[i], b[j])
         except ValueError as error:
             raise ValueError(
                 f"with `measures[{i}]` as `a` and histogram {j} as `b`: {error}"
             ) from None
-    checks.raise_or_warn(
-        "pairwise", result.status, 0, checks.caution_for(errors, solve.keywords.get("tol", 1e-4))
-    )
+    caution = checks.caution_for(errors, solve.keywords.get("tol", 1e-4))
+    checks.raise_or_warn("pairwise", result.status, 0, caution)
     return result
 
 
+def _batches(rows: int, columns: int, mirrored: bool, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns equal batches of pairs of indices, and the place of each (i, j) among the pairs."""
+    pairs = np.indices((rows, columns)).reshape(2, -1)
+    keys = np.ravel_multi_index(np.sort(pairs, 0) if mirrored else pairs, (rows, columns))
+    keys, places = np.unique(keys, return_inverse=True)
+    count = -(-len(keys) // size)
+    return np.resize(pairs.T[keys], (count, -(-len(keys) // count), 2)), places.reshape(rows, -1)
+
+
 @program()
-def _batch(
+def _solve_batch(
     cost: Cost, first: Array, second: Array, solve: Configured, pairs: Array
 ) -> tuple[Pairwise, Array]:
     def one(a: Array, b: Array) -> tuple[Pairwise, Array]:

@@ -4,54 +4,52 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.gmres import smooth_fixed_point
-from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution
-from jaxscreen.geometry.factored import Factored
 from jaxscreen.numerics.floats import limits
-from jaxscreen.quadratic.descent import Point, Quadratic
-from jaxscreen.quadratic.energy import Terms
+from jaxscreen.quadratic.descent import Iterate, Quadratic
+
+# A problem, and the arguments of its `solve` at the stationary point.
+Linearised = tuple[Quadratic, Array, Array, Solution]
 
 
-def _solved_again(moving: tuple[Quadratic, Terms], held: tuple[Array, Solution]) -> Solution:
-    problem, gradient = moving
-    return problem.solve(problem.energy.cost(gradient), *held)
+def _solve(linearised: Linearised, _: None = None) -> Solution:
+    return Quadratic.solve(*linearised)
 
 
-def _envelope(problem: Quadratic, held: tuple[Array | Factored, Plan, Array, Solution]) -> Array:
-    """It has the objective's derivative, since the plan is stationary."""
-    cost, plan, tol, last = held
-    return problem.solve(cost, tol, last).objective + problem.energy.value(plan)
+def _update(data: tuple[Linearised, Array], x: Array) -> Array:
+    """Returns the gradient at the plan for the gradient `x`, both in the given units."""
+    (problem, _, *settings), unit = data
+    plan = problem.solve(x * unit, *settings).plan
+    return problem.energy.gradient(problem.energy.moments(plan)) / unit
 
 
-def differentiable(problem: Quadratic, found: Point, tol: Array) -> Solution:
-    """The objective takes the envelope theorem, and the rest the implicit function theorem."""
-    last, (flat, unravel) = found.solution, ravel_pytree(found.given)
+def _quadratic_value(moving: tuple[Quadratic, Solution], _: None) -> Array:
+    return moving[0].energy.quadratic_value(moving[1].plan)
+
+
+def _envelope(problem: Quadratic, fixed: Linearised) -> Array:
+    """Returns a function that has the objective's derivative, since the plan is stationary."""
+    solved, *arguments = fixed
+    plan = arguments[-1].plan
+    value = problem.energy.quadratic_value(plan) + problem.energy.linear_value(plan)
+    return value + replace(problem, energy=solved.energy).solve(*arguments).objective
+
+
+def solution_of(problem: Quadratic, last: Iterate, tol: Array) -> Solution:
+    """Returns the Solution, by the implicit function theorem, and the envelope theorem."""
+    found = last.solution
     # The entries for points without weight can be far larger than the others.
-    unit = (
-        jnp.abs(flat)
-        + jnp.abs(found.level)
-        + lax.stop_gradient(problem.epsilon)
-        + limits(flat).tiny
-    )
-
-    def update(data: tuple[Quadratic, Array, Array, Solution], x: Array) -> Array:
-        problem, unit, tol, last = data
-        plan = _solved_again((problem, unravel(x * unit)), (tol, last)).plan
-        return ravel_pytree(problem.energy.gradient(problem.energy.of_plan(plan)))[0] / unit
-
-    gradient = unravel(unit * smooth_fixed_point(update, flat / unit, (problem, unit, tol, last)))
-    solution = with_derivative(_solved_again, last, (problem, gradient), (tol, last))
-    value = problem.energy.value(solution.plan)
-    objective = lax.stop_gradient(value + (last.objective - last.transport_cost))
-    held = problem.energy.cost(gradient), solution.plan, tol, last
-    return replace(
-        solution,
-        transport_cost=value,
-        objective=with_derivative(_envelope, objective, problem, held),
-        excess=None,
-        on_support=None,
-    )
+    unit = jnp.abs(last.gradient) + jnp.abs(last.mean) + limits(tol).tiny
+    unit += lax.stop_gradient(problem.epsilon)
+    data = (problem, last.gradient, tol, found), unit
+    gradient = unit * smooth_fixed_point(_update, last.gradient / unit, data)
+    solution = with_derivative(_solve, found, (problem, gradient, tol, found), None)
+    # The sum of squares is formed as a difference, which can round to below 0.
+    value = with_derivative(_quadratic_value, jnp.maximum(last.value, 0), (problem, solution), None)
+    value += problem.energy.linear_value(solution.plan)
+    objective = lax.stop_gradient(value + (found.objective - found.transport_cost))
+    objective = with_derivative(_envelope, objective, problem, (problem, gradient, tol, solution))
+    return replace(solution, transport_cost=value, objective=objective)

@@ -6,7 +6,6 @@ crawl. Unlike Anderson's extrapolation, it never heads for a saddle.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,199 +13,207 @@ from jax import Array, lax
 
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import RUNNING, Status, first_of
-from jaxscreen.geometry.factored import Factored
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log, safe_sqrt
-from jaxscreen.numerics.sums import dot, total
-from jaxscreen.numerics.trees import pytree, select, zeros_like_result
-from jaxscreen.quadratic.energy import Energy, Terms
+from jaxscreen.numerics.sums import total, weighted_sum
+from jaxscreen.numerics.trees import pytree, zeros_like_result
+from jaxscreen.quadratic.energy import Energy
 from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.validation.configured import Configured
 
-_ROUGH_TOL = 3e-2  # of the first solves
-_COOLING = 0.5
+_FIRST_TOL = 3e-2  # of the first solves
 _LONGEST = 8.0
-_NEAR = 0.02  # the error below which steps may be longer than 1, and a start is nudged
+_NEAR = 0.02  # the error below which steps may be longer than 1, and the gradient is perturbed
 _PATIENCE = 150  # steps without a smaller error or a lower objective
 
 
 @pytree
 class Quadratic:
-    """A checked problem. `solver` has its own options."""
+    """A validated problem. `solver` has its own options, and `rho` if there is one."""
 
     energy: Energy
-    a: Array
-    b: Array
+    weights: Pair | tuple[None, None]
     epsilon: Array
     rho: Array | None
     solver: Configured
 
     @property
-    def factored(self) -> bool:
+    def low_rank(self) -> bool:
         """Whether the plans have low rank, so that epsilon does not set their blur."""
         return self.solver.function is low_rank
 
-    def solve(self, cost: Array | Factored, tol: Array, last: Solution | None) -> Solution:
+    def solve(self, gradient: Array, tol: Array, last: Solution | Pair | None) -> Solution:
+        """Returns the solution of the problem linearised at `gradient`, starting from `last`."""
         options: dict[str, object] = {"epsilon": self.epsilon, "tol": tol}
         if self.rho is not None:
             options["rho"] = self.rho
-        if last is not None and self.solver.takes("init"):
+        if last and self.solver.takes("init"):
             options["init"] = last
-        return replace(self.solver(cost, self.a, self.b, **options), source=None)
+        solution = self.solver(self.energy.cost(gradient), *self.weights, **options)
+        return replace(solution, source=None, excess=None, on_support=None)
 
-    @property
-    def stiffness(self) -> Array:
-        """The constant in the cost that divides the plan's mass by e; inf if that is pinned."""
-        blur = 0.0 if self.factored else self.epsilon
-        return self.epsilon + jnp.inf if self.rho is None else blur + total(self.rho)
+    def log_growth(self, actual: Array, assumed: Array | float) -> Pair:
+        """Returns the logarithm of the factor by which an unbalanced plan's mass should grow.
+
+        The plan is best at the `assumed` mean cost but has the `actual` one, which grows with the
+        mass. So this solves `actual * exp(z) = assumed - stiffness * z`, and also returns the
+        right-hand side's last term.
+        """
+        stiffness = total(self.rho) + self.epsilon * (not self.low_rank)
+        actual = jnp.maximum(actual, 0) / stiffness
+        assumed = assumed / stiffness
+
+        def newton(_: Array, z: Array) -> Array:
+            paid = actual * jnp.exp(below_overflow(z))
+            return z - (paid + z - assumed) / (paid + 1)
+
+        above = safe_log(jnp.maximum(assumed - safe_log(actual, 0.0) + 1, 1)) - safe_log(actual)
+        z = lax.fori_loop(0, 8, newton, jnp.minimum(assumed, above))
+        return z, jnp.where(z == 0, 0, stiffness * z)
 
 
-def log_growth(stiffness: Array, price: Array, assumed: Array) -> Array:
-    """The z with `price * exp(z) + stiffness * z = assumed`.
-
-    A plan that is best at the `assumed` mean cost, but has this `price`, should grow by `exp(z)`.
-    """
-    price, assumed = jnp.maximum(price, 0) / stiffness, assumed / stiffness
-
-    def newton(_: Array, z: Array) -> Array:
-        paid = price * jnp.exp(below_overflow(z))
-        return z - (paid + z - assumed) / (paid + 1)
-
-    above = safe_log(jnp.maximum(assumed - safe_log(price, 0.0) + 1, 1)) - safe_log(price)
-    return lax.fori_loop(0, 8, newton, jnp.minimum(assumed, above))
-
-
-class Point(NamedTuple):
-    """A solved linear problem, with its plan at the best mass."""
+class Iterate(NamedTuple):
+    """A solved linear problem. The fields after `value` are for its plan at the best mass."""
 
     solution: Solution
-    given: Terms  # the gradient that it was solved for
-    plan: Terms
-    residual: Terms  # the plan's own gradient, less `given`
-    growth: Array  # the logarithm of that mass over the solution's
-
-    @property
-    def mass(self) -> Array:
-        return total(self.plan.rows)
-
-    @property
-    def level(self) -> Array:
-        """The mean of the gradient under the plan."""
-        return safe_divide(self.given.paired(self.plan), self.mass)
+    value: Array  # of the quadratic part
+    gradient: Array  # which it was solved for
+    moments: Array
+    residual: Array  # the plan's own gradient, less `gradient`
+    mass: Array
+    mean: Array  # of `gradient` under the plan
+    log_growth: Array  # of the mass over the solution's
 
 
-def _point(problem: Quadratic, given: Terms, tol: Array, last: Solution) -> Point:
-    solution = problem.solve(problem.energy.cost(given), tol, last)
-    plan = problem.energy.of_plan(solution.plan)
-    gradient, growth = problem.energy.gradient(plan), jnp.zeros_like(problem.epsilon)
+def _iterate(problem: Quadratic, gradient: Array, tol: Array, last: Solution) -> Iterate:
+    energy = problem.energy
+    solution = problem.solve(gradient, tol, last)
+    moments = energy.moments(solution.plan)
+    own = energy.gradient(moments)
+    mass = energy.mass(moments)
+    paid = weighted_sum(jnp.stack([own, gradient]), moments)
+    actual, mean = safe_divide(paid, mass)
+    log_growth = shift = 0.0
     if problem.rho is not None:
-        stiffness, mass = problem.stiffness, total(plan.rows)
-        prices = (safe_divide(x.paired(plan), mass) for x in (gradient, given))
-        growth = log_growth(stiffness, *prices)
-        given = given._replace(rows=given.rows - jnp.where(growth == 0, 0, stiffness * growth))
-        plan, gradient = (x.scaled(jnp.exp(growth)) for x in (plan, gradient))
-    return Point(solution, given, plan, gradient.plus(given, -1), growth)
+        log_growth, shift = problem.log_growth(actual, mean)
+        gradient = gradient.at[: energy.first.shape[0]].add(-shift)
+    growth = jnp.exp(log_growth)
+    grown = gradient, growth * moments, growth * own - gradient, growth * mass, mean - shift
+    return Iterate(solution, paid[0] / 2, *grown, log_growth)
 
 
-def _compare(
-    problem: Quadratic, old: Point, new: Point, noise: Array
-) -> tuple[Array, Array, Array]:
-    """How far `new` is from stationary, the least error that rounding allows, and the share of the
-    old residual that is left.
+def _measure(problem: Quadratic, old: Iterate, new: Iterate, noise: Array) -> tuple[Array, ...]:
+    """Returns the error of `new`, its rounding, and the share of the old residual that is left.
 
-    The error is the residual over the spread of the gradient. A part per row or column counts only
-    as far as `rho` lets it move the plan.
+    The error is the residual over the spread of the gradient. A constant per row or column counts
+    only as far as `rho` lets it move the plan.
     """
-    energy, shares = problem.energy, [safe_divide(x, new.mass) for x in new.plan[:2]]
-    unit = jnp.abs(new.level) + problem.epsilon + noise + limits(noise).tiny
-    given, before, after = (
-        energy.centred(x.scaled(1 / unit), *shares) for x in (new.given, old.residual, new.residual)
-    )
-    spread = safe_sqrt(energy.products(given, given, *shares)[2]) + (problem.epsilon + noise) / unit
-    rho = jnp.full(2, jnp.inf, unit.dtype) if problem.rho is None else problem.rho
-    weights = (spread + jnp.append(rho / unit, 0)) ** -2
-    own, past, shared = (
-        dot(energy.products(x, y, *shares), weights)
-        for x, y in ((after, after), (before, before), (before, after))
-    )
-    error, floor = safe_sqrt(own), noise / unit / spread
-    if problem.factored:  # as in `low_rank`, the relative gain
-        gain = safe_divide(new.residual.paired(new.plan.plus(old.plan, -1)), new.mass)
-        error, floor = jnp.abs(gain) / unit, noise / unit / 10
-    return error + jnp.abs(new.growth), floor, safe_divide(shared, past)
+    unit = jnp.abs(new.mean) + problem.epsilon + noise + limits(noise).tiny
+    gradients = jnp.stack([new.gradient, old.residual, new.residual]) / unit
+    *means, products = problem.energy.inner_products(gradients, new.moments)
+    spread = safe_sqrt(products[0, 0]) + (problem.epsilon + noise) / unit
+    products /= spread**2
+    if problem.rho is not None:
+        products += sum(
+            x / (spread + rho / unit) ** 2 for x, rho in zip(means, problem.rho, strict=True)
+        )
+    left = safe_divide(products[1, 2], products[1, 1])
+    if not problem.low_rank:
+        return safe_sqrt(products[2, 2]), noise / unit / spread, left
+    # The gain, relative to the objective unless most of that is a constant that no plan changes.
+    gain = safe_divide(weighted_sum(new.residual, new.moments - old.moments), new.mass)
+    unit *= jnp.minimum(spread, 1)
+    return jnp.abs(gain) / unit, noise / unit / 10, left
 
 
 class Descent(NamedTuple):
-    point: Point
+    """The state of the outer loop."""
+
+    last: Iterate
+    perturb: Array  # whether that is still to come
     error: Array
     length: Array  # of the next step
     longest: Array
-    nudge: Array  # whether that is still to come
-    records: Pair  # the least error and the least level
-    idle: Array  # steps since the last record
+    least_error: Array
+    least_mean: Array
+    idle: Array  # steps since either of those fell
     n_iter: Array
     status: Array
 
 
-def _next_length(s: Descent, left: Array, error: Array) -> Pair:
-    """The secant rule, given the share of the residual that a step has `left`, and its cap."""
+def _secant_rule(state: Descent, left: Array, error: Array) -> Pair:
+    """Returns the next length and its cap, given the share of the residual that a step `left`."""
     overshot = (left < -0.9) & (error > _NEAR)
-    longest = jnp.where(overshot, s.length / 2, jnp.minimum(1.3 * s.longest, _LONGEST))
-    length = s.length / jnp.clip(1 - left, 0.4, 10)
-    return jnp.minimum(length, jnp.minimum(longest, jnp.where(error < _NEAR, _LONGEST, 1))), longest
+    longest = jnp.where(overshot, state.length / 2, jnp.minimum(1.3 * state.longest, _LONGEST))
+    length = jnp.minimum(state.length / jnp.clip(1 - left, 0.4, 10), longest)
+    return jnp.where(error < _NEAR, length, jnp.minimum(length, 1)), longest
 
 
 class Start(NamedTuple):
-    gradient: Terms
-    epsilon: Array  # from which the steps cool to the problem's
-    nudge: Terms | None  # added per unit of mass once the steps slow down, in case that is a saddle
+    """Where the descent begins."""
+
+    gradient: Array
+    epsilon: Array | float = 0.0  # which halves in each step, down to the problem's
+    perturbation: Array | None = None  # added once the steps slow down, in case that is a saddle
 
 
 def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise: Array) -> Descent:
-    """Step until the error meets `tol`. `noise` is the rounding of a gradient per unit of mass."""
-    first, hottest, nudge = start
-    zero, finest = jnp.zeros_like(tol), jnp.clip(30 * limits(tol).rounding, tol / 2, tol)
+    """Returns the state once the error meets `tol`. `noise` is a gradient's rounding at mass 1."""
+    finest = jnp.clip(30 * limits(tol).rounding, tol / 2, tol)
 
-    def advance(s: Descent) -> Descent:
-        epsilon = hottest * _COOLING ** s.n_iter.astype(tol.dtype)
-        hot = (epsilon > problem.epsilon) & (s.n_iter + 1 < max_iter)
-        stage = replace(problem, epsilon=jnp.where(hot, epsilon, problem.epsilon))
-        old, nudged = s.point, s.nudge & (s.error < _NEAR)
-        wanted = jnp.maximum(jnp.minimum(s.error / 10, _ROUGH_TOL), finest)
-        given = old.given.plus(old.residual, jnp.where(nudged, 1, s.length))
-        given = given if nudge is None else given.plus(nudge, nudged * old.mass)
-        new = _point(stage, given, wanted, old.solution)
-        error, floor, left = _compare(stage, old, new, noise * new.mass)
-        fresh = (s.n_iter == 0) | nudged
-        length, longest = select(fresh, (zero + 1, s.longest), _next_length(s, left, error))
-        better = error < 0.9 * s.records[0], new.level < s.records[1] - 10 * noise * new.mass
-        error = jnp.where(
-            hot, jnp.maximum(error, 10 * _ROUGH_TOL), jnp.where(error <= floor, 0, error)
-        )
-        status = first_of(
-            (new.solution.status >= Status.INFEASIBLE, new.solution.status),
-            (jnp.isnan(error), Status.STALLED),
-            ((jnp.maximum(error, wanted) <= tol) & ~s.nudge & ~fresh, new.solution.status),
-            (s.idle >= _PATIENCE, Status.STALLED),
-            (s.n_iter + 1 >= max_iter, Status.MAX_ITER),
-            otherwise=RUNNING,
-        )
+    def step(state: Descent) -> Descent:
+        old = state.last
+        n_iter = state.n_iter + 1
+        epsilon = start.epsilon * 0.5 ** state.n_iter.astype(tol.dtype)
+        early = (epsilon > problem.epsilon) & (n_iter < max_iter)
+        stage = replace(problem, epsilon=jnp.where(early, epsilon, problem.epsilon))
+        inner_tol = jnp.maximum(jnp.minimum(state.error / 10, _FIRST_TOL), finest)
+        perturbed = state.perturb & (state.error < _NEAR)
+        gradient = old.gradient + jnp.where(perturbed, 1, state.length) * old.residual
+        if start.perturbation is not None:
+            gradient += perturbed * old.mass * start.perturbation
+        new = _iterate(stage, gradient, inner_tol, old.solution)
+
+        error, rounding, left = _measure(stage, old, new, noise * new.mass)
+        error += jnp.abs(new.log_growth)
+        length, longest = _secant_rule(state, left, error)
+        restarted = (n_iter == 1) | perturbed
+        smaller = error < 0.9 * state.least_error
+        lower = new.mean < state.least_mean - 10 * noise * new.mass
+        error = jnp.where(error <= rounding, 0, error)
+        error = jnp.maximum(error, early * 10 * _FIRST_TOL)
+        stationary = (jnp.maximum(error, inner_tol) <= tol) & ~state.perturb & ~restarted
         return Descent(
-            new,
-            error,
-            jnp.minimum(length, 1) if problem.factored else length,
-            longest,
-            s.nudge & ~nudged,
-            (jnp.where(better[0], error, s.records[0]), jnp.minimum(new.level, s.records[1])),
-            jnp.where(better[0] | better[1], 0, s.idle + 1),
-            s.n_iter + 1,
-            status,
+            last=new,
+            perturb=state.perturb & ~perturbed,
+            error=error,
+            length=jnp.where(restarted, 1, jnp.minimum(length, 1) if problem.low_rank else length),
+            longest=jnp.where(restarted, state.longest, longest),
+            least_error=jnp.where(smaller, error, state.least_error),
+            least_mean=jnp.minimum(new.mean, state.least_mean),
+            idle=jnp.where(smaller | lower, 0, state.idle + 1),
+            n_iter=n_iter,
+            status=first_of(
+                (stationary | (new.solution.status >= Status.INFEASIBLE), new.solution.status),
+                (jnp.isnan(error) | (state.idle >= _PATIENCE), Status.STALLED),
+                (n_iter >= max_iter, Status.MAX_ITER),
+                otherwise=RUNNING,
+            ),
         )
 
-    # Potentials of 0 are as good a start as none, but factors have no such value.
-    cold = partial(problem.solve, problem.energy.cost(first), zero + _ROUGH_TOL, None)
-    solution, blank = cold() if problem.factored else zeros_like_result(cold), first.scaled(0)
-    point, count, inf = Point(solution, first, blank, blank, zero), jnp.int32(0), zero + jnp.inf
-    lengths, to_nudge = (zero + 1, zero + _LONGEST), jnp.asarray(nudge is not None)
-    state = Descent(point, inf, *lengths, to_nudge, (inf, inf), count, count, count + RUNNING)
-    return control.while_loop(lambda s: s.status == RUNNING, advance, state)
+    zero = jnp.zeros_like(tol)
+    if problem.low_rank:
+        solution = problem.solve(start.gradient, zero + _FIRST_TOL, None)
+    else:
+        # Potentials of 0 are as good a start as none, and this call shares the trace of the loop's.
+        spaces = [problem.energy.first, problem.energy.second][:: problem.energy.order]
+        potentials = tuple(jnp.zeros(space.shape[0], tol.dtype) for space in spaces)
+        solution = zeros_like_result(lambda: problem.solve(start.gradient, tol, potentials))
+    blank = jnp.zeros_like(start.gradient)
+    first = Iterate(solution, zero, start.gradient, blank, blank, zero, zero, zero)
+    inf = zero + jnp.inf
+    perturb = jnp.asarray(start.perturbation is not None)
+    state = Descent(
+        first, perturb, inf, zero + 1, zero + _LONGEST, inf, inf, *jnp.int32([0, 0, RUNNING])
+    )
+    return control.while_loop(lambda state: state.status == RUNNING, step, state)

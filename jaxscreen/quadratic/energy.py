@@ -1,170 +1,164 @@
 """The energy `alpha * sum (A[i, k] - B[j, l])^2 P[i, j] P[k, l] + (1 - alpha) * <C, P>`.
 
 The gradient of the sum is `rows[i] + columns[j] - 2 (A P B^T + A^T P B)` (Peyre, Cuturi and
-Solomon, 2016). If A or B has thin factors, so has the gradient, and one of them is a fixed basis
-(Scetbon, Peyre and Cuturi, 2022). Then nothing here is n x m.
+Solomon, 2016). If B has thin factors, they are a fixed basis for the rows of the last term
+(Scetbon, Peyre and Cuturi, 2022), and nothing here is n x m. If A has fewer, the two swap roles.
+
+A gradient is one vector: its rows, its columns, and its last term in that basis. The moments of a
+plan are its marginals and `P @ basis` in the same layout, so their dot product is `<gradient, P>`.
 """
 
-from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import allowed
 from jaxscreen.core.plan import Plan
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
-from jaxscreen.numerics.sums import dot, sum_along, total
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.numerics.trees import pytree, static
-from jaxscreen.quadratic.spaces import squares_times
+from jaxscreen.quadratic.spaces import FEW_FACTORS, squares_times
 
-# A linear cost with more factors than this is held as a matrix, if that has few entries.
-_FEW_FACTORS, _FEW_PAIRS = 16, 2**24
+_FEW_PAIRS = 2**24  # up to which a linear cost with many factors is faster as a matrix
 
 
-class Terms(NamedTuple):
-    """A part per row, per column and per pair. The last is taken in the basis, if there is one.
-
-    They hold a gradient, or a plan's marginals and entries, so that `paired` is `<gradient, P>`.
-    """
-
-    rows: Array
-    columns: Array
-    pairs: Array
-
-    def paired(self, other: "Terms") -> Array:
-        return reduce(jnp.add, (total(x * y) for x, y in zip(self, other, strict=True)))
-
-    def scaled(self, factor: Array | float) -> "Terms":
-        return Terms(*(factor * x for x in self))
-
-    def plus(self, other: "Terms", factor: Array | float = 1.0) -> "Terms":
-        return Terms(*(x + factor * y for x, y in zip(self, other, strict=True)))
+def _join(rows: Array, columns: Array, pairs: Array) -> Array:
+    return jnp.concatenate([rows, columns, pairs.ravel()])
 
 
 @pytree
 class Energy:
-    spaces: tuple[Blocks, Blocks]
-    linear: Blocks | None
+    """The energy, with its spaces in the order that puts the basis second."""
+
+    first: Blocks
+    second: Blocks
+    basis: Array | None  # the factors of `second` side by side, with columns of size 1
+    units: Array | None  # for each column, its size times its partner's
     alpha: Array
+    linear: Array | Pair | None  # `(1 - alpha) * C`, as a matrix or as factors
+    order: int = static()  # -1 if the spaces were swapped, else 1
     symmetric: bool = static()
+    chunk: int | None = static()
 
-    @property
-    def thin(self) -> int | None:
-        """The space with the fewest factors."""
-        found = [(f[0].shape[1], k) for k, x in enumerate(self.spaces) if (f := x.factors())]
-        return min(found)[1] if found else None
+    def _split(self, vector: Array) -> tuple[Array, Array, Array]:
+        n = self.first.shape[0]
+        rows, columns, pairs = jnp.split(vector, [n, n + self.second.shape[0]])
+        return rows, columns, pairs.reshape(n, -1)
 
-    def _basis(self) -> Pair:
-        """Its two factors side by side, with columns of size 1, and the units taken out."""
-        factors = self.spaces[self.thin or 0].factors()
-        assert factors is not None
-        sizes = lax.stop_gradient(jnp.mean(jnp.abs(both := jnp.hstack(factors)), axis=0))
-        return safe_divide(both, sizes), sizes * jnp.roll(sizes, factors[0].shape[1])
+    def moments(self, plan: Plan) -> Array:
+        """Returns all that the gradient needs to know of a plan."""
+        axis = int(self.order > 0)
+        pairs = plan.matrix() if self.basis is None else plan.product(self.basis, axis)
+        return _join(*plan.sums()[:: self.order], pairs)
 
-    def of_plan(self, plan: Plan) -> Terms:
-        pairs = plan.matrix() if self.thin is None else plan.product(self._basis()[0], self.thin)
-        return Terms(*plan.sums(), pairs)
+    def mass(self, moments: Array) -> Array:
+        return total(self._split(moments)[0])
 
-    def of_matrix(self, plan: Array) -> Terms:
-        pairs = plan if self.thin is None else Dense(plan).times(self._basis()[0], self.thin)
-        return Terms(sum_along(plan, 1), sum_along(plan, 0), pairs)
+    def noise(self, moments: Array) -> Array:
+        """Returns fixed pseudo-random moments, as large as those of a unit mass on one pair."""
+        p, q, pairs = self._split(moments / self.mass(moments))
+        # The square overflows, which scatters it evenly over the 32-bit integers.
+        scattered = jnp.arange(pairs.size, dtype=jnp.int32).reshape(pairs.shape) ** 2 * 0x61C88647
+        variances = p[:, None] * (q if self.basis is None else 1)
+        return _join(0 * p, 0 * q, jnp.sqrt(3 * variances) * scattered / 2.0**31)
 
-    def gradient(self, plan: Terms) -> Terms:
-        """That of the quadratic part."""
-        axes = (1,) if self.symmetric else (1, 0)
-        first, second = self.spaces
-        rows, columns = (
-            reduce(jnp.add, (squares_times(space, marginal, axis) for axis in axes))
-            for space, marginal in zip(self.spaces, plan[:2], strict=True)
-        )
-        if self.thin is None:
-            parts = (first.times(second.times(plan.pairs.T, axis).T, axis) for axis in axes)
-            pairs = reduce(jnp.add, parts)
+    def gradient(self, moments: Array) -> Array:
+        """Returns the gradient of the quadratic part."""
+        p, q, pairs = self._split(moments)
+        axes = [1] if self.symmetric else [1, 0]
+        rows = sum(squares_times(self.first, p, axis) for axis in axes)
+        columns = sum(squares_times(self.second, q, axis) for axis in axes)
+        if self.basis is None:
+            cross = sum(self.first.times(self.second.times(pairs.T, axis).T, axis) for axis in axes)
         else:
-            # With A = L R^T, the cross terms are L (B P^T R)^T and R (B^T P^T L)^T.
-            other, (by_left, by_right) = self.spaces[1 - self.thin], jnp.split(plan.pairs, 2, 1)
-            pairs = jnp.hstack([other.times(by_right, 1), other.times(by_left, 0)])
-            pairs *= self._basis()[1] * (len(axes) / 2)
-        return Terms(rows, columns, -2 * pairs).scaled(2 * self.alpha / len(axes))
+            # With B = L R^T, the cross terms are (A P R) L^T and (A^T P L) R^T.
+            by_left, by_right = jnp.split(pairs, 2, 1)
+            cross = jnp.hstack([self.first.times(by_right, 1), self.first.times(by_left, 0)])
+            cross *= self.units * len(axes) / 2
+        return 2 * self.alpha / len(axes) * _join(rows, columns, -2 * cross)
 
-    def centred(self, gradient: Terms, p: Array, q: Array) -> Terms:
-        """A gradient's means by row and by column under `p x q`, and the pairs without those."""
-        rows, columns, pairs = gradient
-        if self.thin is None:
-            by_row, by_column = dot(pairs, q), dot(p, pairs)
-            pairs = pairs - by_row[:, None] - (by_column - dot(q, by_column))
-        else:
-            left, right = self._factors(pairs)
-            by_row, by_column = dot(left, dot(q, right)), dot(right, dot(p, left))
-            pairs = pairs - dot(p if self.thin else q, pairs)
-        return Terms(rows + by_row + dot(q, columns), columns + by_column + dot(p, rows), pairs)
+    def quadratic_value(self, plan: Plan) -> Array:
+        moments = self.moments(plan)
+        return weighted_sum(self.gradient(moments), moments) / 2
 
-    def products(self, x: Terms, y: Terms, p: Array, q: Array) -> Array:
-        """For each part of two `centred` gradients, the mean of their product under `p x q`."""
-        if self.thin is None:
-            pairs = dot(p, dot(x.pairs * y.pairs, q))
-        else:
-            own, other = (q, p) if self.thin else (p, q)
-            basis = self._basis()[0] - dot(own, self._basis()[0])
-            pairs = total(dot(basis.T * own, basis) * dot(x.pairs.T * other, y.pairs))
-        return jnp.stack([total(p * x.rows * y.rows), total(q * x.columns * y.columns), pairs])
+    def linear_value(self, plan: Plan) -> Array | float:
+        if isinstance(self.linear, tuple):
+            return total(self.linear[0] * plan.product(self.linear[1], 1))
+        return 0.0 if self.linear is None else total(allowed(self.linear) * plan.matrix())
 
-    def _factors(self, pairs: Array) -> Pair:
-        return (pairs, self._basis()[0]) if self.thin else (self._basis()[0], pairs)
-
-    def value(self, plan: Plan) -> Array:
-        moments = self.of_plan(plan)
-        value = self.gradient(moments).paired(moments) / 2
-        if self.linear is None:
-            return value
-        if (factors := self._linear_factors()) is not None:
-            paid = total(factors[0] * plan.product(factors[1], 1))
-        else:
-            paid = total(allowed(self.linear.matrix()) * plan.matrix())
-        return value + (1 - self.alpha) * paid
-
-    def _linear_factors(self) -> Pair | None:
-        factors = None if self.linear is None else self.linear.factors()
-        if factors is None or self.thin is None:
-            return None
-        few = factors[0].shape[1] <= _FEW_FACTORS
-        return factors if few or len(factors[0]) * len(factors[1]) > _FEW_PAIRS else None
-
-    @property
-    def holds_pairs(self) -> bool:
-        """Whether the linearised cost is a matrix."""
-        return self.thin is None or (self.linear is not None and not self._linear_factors())
-
-    def held(self) -> "Energy":
-        """With a linear cost that is used as a matrix computed once."""
-        if self.linear is None or not self.holds_pairs:
-            return self
-        return replace(self, linear=Dense(self.linear.matrix()))
-
-    def cost(self, gradient: Terms) -> Array | Factored:
-        """The linearised cost, given the gradient of the quadratic part."""
-        rows, columns, pairs = gradient
-        if self.thin is None:
+    def cost(self, gradient: Array) -> Array | Factored:
+        """Returns the linearised cost, given the gradient of the quadratic part."""
+        rows, columns, pairs = self._split(gradient)
+        if self.basis is None:
             matrix = rows[:, None] + columns + pairs
         else:
-            left, right = self._factors(pairs)
-            left = jnp.column_stack([rows, jnp.ones_like(rows), left])
-            right = jnp.column_stack([jnp.ones_like(columns), columns, right])
-            if factors := self._linear_factors():
-                left = jnp.hstack([left, (1 - self.alpha) * factors[0]])
-                right = jnp.hstack([right, factors[1]])
-            if not self.holds_pairs:
-                chunks = (getattr(space, "chunk", None) for space in self.spaces)
-                cost = Factored(left, right)
-                cost.chunk = next(filter(None, chunks), None)
+            factors = [
+                jnp.column_stack([rows, jnp.ones_like(rows), pairs]),
+                jnp.column_stack([jnp.ones_like(columns), columns, self.basis]),
+            ][:: self.order]
+            if isinstance(self.linear, tuple):
+                factors = list(map(jnp.hstack, zip(factors, self.linear, strict=True)))
+            if not isinstance(self.linear, Array):
+                cost = Factored(*factors)
+                cost.chunk = self.chunk
                 return cost
-            matrix = dot(left, right.T)
-        if self.linear is None:
-            return matrix
-        linear = self.linear.matrix()
-        return jnp.where(linear >= FORBIDDEN, jnp.inf, matrix + (1 - self.alpha) * allowed(linear))
+            matrix = dot(factors[0], factors[1].T)
+        return matrix if self.linear is None else matrix + self.linear
+
+    def inner_products(self, gradients: Array, moments: Array) -> list[Array]:
+        """Returns three Gram matrices of some gradients, under the product of a plan's marginals.
+
+        They are those of the row means, of the column means, and of the doubly centred rest.
+        """
+        p, q, _ = self._split(safe_divide(moments, self.mass(moments)))
+        rows, columns, pairs = jax.vmap(self._split)(gradients)
+        by_column = dot(p, pairs)
+        centred = pairs - by_column[:, None]
+        if self.basis is None:
+            by_row = dot(pairs, q)
+            centred -= dot(centred, q)[..., None]
+            weighted = centred * q
+        else:
+            mean = dot(q, self.basis)
+            by_row = dot(pairs, mean)
+            by_column = dot(by_column, self.basis.T)
+            basis = self.basis - mean
+            weighted = dot(centred, dot(basis.T * q, basis))
+        by_row += rows + dot(columns, q)[:, None]
+        by_column += columns + dot(rows, p)[:, None]
+        rest = jnp.einsum("xij,yij->xy", centred, p[:, None] * weighted, precision="highest")
+        means = [dot(by_row * p, by_row.T), dot(by_column * q, by_column.T)]
+        return [*means[:: self.order], rest]
+
+
+def energy_of(
+    spaces: list[Blocks], linear: Blocks | None, alpha: Array, symmetric: bool, chunk: int | None
+) -> Energy:
+    """Returns the energy, in the form whose linearised costs take the least time."""
+    pairs = math.prod(space.shape[0] for space in spaces)
+    widths = [f[0].shape[1] if (f := space.factors()) else math.inf for space in spaces]
+    order = -1 if widths[0] < widths[1] else 1
+    first, second = spaces[::order]
+    basis = units = weighted = None
+    if factors := second.factors():
+        basis = jnp.hstack(factors)
+        sizes = lax.stop_gradient(weighted_sum(jnp.abs(basis).T, jnp.ones_like(basis[:, 0])))
+        sizes /= len(basis)
+        basis = safe_divide(basis, sizes)
+        units = sizes * jnp.roll(sizes, min(widths))
+    if linear is not None:
+        factors = factors and linear.factors()
+        if factors and (factors[0].shape[1] <= FEW_FACTORS or pairs > _FEW_PAIRS):
+            weighted = (1 - alpha) * factors[0], factors[1]
+        else:
+            matrix = linear.matrix()
+            weighted = jnp.where(matrix >= FORBIDDEN, jnp.inf, (1 - alpha) * allowed(matrix))
+    if basis is None or isinstance(weighted, Array):
+        advice = "Give squared Euclidean clouds or `factorize` the costs"
+        require(8 * pairs * alpha.dtype.itemsize, "the linearised cost", advice)
+    return Energy(first, second, basis, units, alpha, weighted, order, symmetric, chunk)

@@ -1,7 +1,6 @@
 """The two spaces that are compared, as kernels whose products keep their digits."""
 
 import math
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,67 +9,77 @@ from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
-from jaxscreen.numerics.floats import Pair
-from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks
 
-_FEW_FACTORS = 16  # or about the root of the points; with more, a matrix gives its squares sooner
+FEW_FACTORS = 16  # or about the root of the points; with more, a matrix gives its squares sooner
 _REACH = 100.0  # a point without weight is brought within this many times the others' extent
 
 
 def as_space(cost: CostLike, name: str) -> Cost:
-    """A checked square cost."""
+    """Returns a checked square cost. A sparse matrix is a graph, so its absent entries are 0."""
+    if hasattr(cost, "todense"):
+        require(8 * math.prod(cost.shape), f"a dense copy of `{name}`", "Use `Factored` costs")
+        cost = cost.todense()
     try:
         space = as_cost(cost)
     except ValueError as error:
         raise ValueError(str(error).replace("`cost`", f"`{name}`")) from None
-    if shape_of(space)[0] != shape_of(space)[1]:
+    n, m = shape_of(space)
+    if n != m:
         raise ValueError(
-            f"`{name}` must be square, the cost within one space; got shape {shape_of(space)}. "
-            "For points, use js.PointCloud(x)"
+            f"`{name}` must be square, the cost within one space; got shape {n, m}. For points, "
+            "use js.PointCloud(x)"
         )
     return space
 
 
-def _near(values: Array, real: Array, centre: Array | float) -> Array:
-    """`values`, with those that are not `real` clipped to where their squares cannot overflow."""
+def _clip_padding(values: Array, real: Array, centre: Array | float = 0.0) -> Array:
+    """Returns `values`, with those that are not `real` too small for their squares to overflow."""
     reach = lax.stop_gradient(_REACH * jnp.max(jnp.where(real, jnp.abs(values - centre), 0)))
     return jnp.where(real, values, jnp.clip(values, centre - reach, centre + reach))
 
 
-def _kernel(space: Cost, weights: Array) -> Blocks:
-    real = weights[:, None] > 0
-    if isinstance(space, PointCloud):
-        x, y = (_near(z, real, centre_of(z, weights)) for z in (space.x, space.targets))
-        space = space.between(x, y)
+def kernel_of(space: Cost, weights: Array | None) -> Blocks:
+    """Returns a space as thin factors if it has them, or else as a matrix if that fits."""
+    n = shape_of(space)[0]
+    real = None if weights is None else weights[:, None] > 0
+    if weights is not None and isinstance(space, PointCloud):
+        sides = space.x, space.targets
+        space = space.between(*(_clip_padding(x, real, centre_of(x, weights)) for x in sides))
     kernel = as_blocks(space, weights)
-    factors, n = kernel.factors(), len(weights)
-    thin = factors is not None and factors[0].shape[1] <= max(_FEW_FACTORS, math.isqrt(4 * n))
-    if thin or n * n > DENSE_LIMIT or getattr(kernel, "chunk", None):
+    streamed = n * n > DENSE_LIMIT or getattr(space, "chunk", None)
+    factors = kernel.factors()
+    if factors and (streamed or factors[0].shape[1] <= max(FEW_FACTORS, math.isqrt(4 * n))):
+        return as_blocks(Factored(*factors))
+    if streamed:
         return kernel
-    return Dense(_near(kernel.matrix(), real & real.T, 0.0))
-
-
-def kernels_of(spaces: Sequence[Cost], weights: Pair) -> tuple[Blocks, Blocks]:
-    """A constant in both costs changes nothing, so two matrices lose one."""
-    first, second = map(_kernel, spaces, weights)
-    if isinstance(first, Dense) and isinstance(second, Dense):
-        shares = weights[0] / total(weights[0])
-        mean = lax.stop_gradient(dot(shares, dot(first.cost, shares)))
-        return Dense(first.cost - mean), Dense(second.cost - mean)
-    return first, second
+    return Dense(kernel.matrix() if real is None else _clip_padding(kernel.matrix(), real & real.T))
 
 
 def squares_times(kernel: Blocks, vector: Array, axis: int) -> Array:
-    """`kernel.times` for the squares of the cost's entries, and one vector."""
-    if (factors := kernel.factors()) is not None:
-        outer, inner = factors[1 - axis], factors[axis]
+    """Returns `C**2 @ vector` for `axis=1`, and `vector @ C**2` for `axis=0`."""
+    if factors := kernel.factors():
+        outer = factors[1 - axis]
+        inner = factors[axis]
         return jnp.sum(dot(outer, dot(inner.T * vector, inner)) * outer, axis=1)
     if axis:
-        return kernel.map(lambda cost: dot(cost * cost, vector))
+        return kernel.map(lambda cost: dot(cost**2, vector))
+    return kernel.scan(
+        lambda sums, real, cost, part: (sums + dot(real * part, cost**2), None), 0 * vector, vector
+    )[0]
 
-    def add(sums: Array, real: Array, cost: Array, part: Array) -> tuple[Array, None]:
-        return sums + dot(real * part, cost * cost), None
 
-    return kernel.scan(add, jnp.zeros_like(vector), vector)[0]
+def mean_and_variance(kernel: Blocks, weights: Array) -> Array:
+    """Returns the mean and the variance of the cost between two points drawn by `weights`."""
+    shares = weights / total(weights)
+    mean = weighted_sum(kernel.times(shares[:, None], 1)[:, 0], shares)
+    offset = mean
+    if isinstance(kernel, Dense):  # a matrix may hold a constant that would cancel its variance
+        kernel = Dense(kernel.cost - mean)
+        offset = 0.0
+    variance = weighted_sum(squares_times(kernel, shares, 1), shares) - offset**2
+    return lax.stop_gradient(jnp.stack([mean, jnp.maximum(variance, 0)]))

@@ -8,7 +8,9 @@ import ot
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import rotate
 from scipy.spatial.distance import cdist
+from sklearn.datasets import load_digits
 
 import jaxscreen as js
 from benchmarks import data
@@ -63,6 +65,19 @@ def test_adaptation_agrees_with_pot_and_beats_none(capsys):
     assert_allclose(jitted, found.moved, atol=1e-3)
 
 
+@pytest.mark.parametrize(("angle", "unit"), [(20, 1), (20, 1 / 16), (-20, 16), (25, 1)])
+def test_the_default_adaptation_helps_on_turned_digits(angle, unit):
+    digits = load_digits()
+    source, target = np.random.default_rng(0).permutation(1797)[:1200].reshape(2, -1)
+    x = unit * digits.data[source]
+    y = unit * rotate(digits.images[target], angle, (1, 2), reshape=False, order=1).reshape(x.shape)
+    labels, truth = digits.target[[source, target]]
+    moved = np.asarray(apps.adapt(x, labels, y).moved)
+    before, after = (data.nearest_neighbour_accuracy(z, labels, y, truth) for z in (x, moved))
+    assert after > before + 0.05
+    assert angle != 20 or after > 0.83
+
+
 def picture(channels, seed, low, high):
     shape = (20, 30) + ((channels,) if channels else ())
     return np.random.default_rng(seed).uniform(low, high, shape)
@@ -99,14 +114,12 @@ def test_a_sample_that_a_sketch_missed_does_not_turn_pixels_black():
     assert (sol.plan.marginals()[0] == 0).any() and image.min() > 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("side", "options"), [(24, {}), (49, {"pool": 2, "stride": 2})])
 def test_the_phantoms_end_diastole_is_found(side, options):
     video = data.phantom(24, side, period=10, systole=3)
     assert apps.end_diastole(video, 3, period=10, eta=side / 7, **options) == 9
 
 
-@pytest.mark.slow
 def test_frame_distances_match_single_solves_and_trace_a_cycle():
     video = data.phantom(12, 24, period=10, systole=0)
     colour = np.round(200 * video[..., None] * np.ones(3)).astype(np.uint8)

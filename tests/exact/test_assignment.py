@@ -7,6 +7,8 @@ from scipy.optimize import linear_sum_assignment
 import jaxscreen as js
 from tests import helpers as h
 
+SOLVE_BATCH = jax.jit(jax.vmap(js.assignment))
+
 
 def drawn(rng, shape):
     cost = [
@@ -27,7 +29,7 @@ def drawn(rng, shape):
 def test_scipys_optimum_on_drawn_problems(shape, count):
     rng = np.random.default_rng(0)
     costs = np.stack([drawn(rng, shape) for _ in range(count)])
-    batch = jax.device_get(jax.jit(jax.vmap(js.assignment))(costs))
+    batch = jax.device_get(SOLVE_BATCH(costs))
     for k, cost in enumerate(costs.astype(float)):
         found = jax.tree.map(lambda x, k=k: x[k], batch)
         try:
@@ -44,6 +46,43 @@ def test_scipys_optimum_on_drawn_problems(shape, count):
             abs(found.f.sum(dtype=float) + found.g.sum(dtype=float) - paid)
             <= found.gap + 1e-5 * size
         )
+
+
+def test_a_blocked_column_leaves_the_other_costs_their_digits():
+    assert js.assignment([[1e8, 0.9], [1e8, 0.1]]).columns.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "count"), [((12, 12), 700), ((9, 20), 600), ((20, 9), 600), ((130, 130), 80)]
+)
+def test_the_best_matching_among_those_with_the_fewest_blocked_pairs(shape, count):
+    """Columns, rows or scattered pairs are blocked, so many that some of them have to be paid."""
+    rng = np.random.default_rng(1)
+    ordinary = rng.random((count, *shape), np.float32)
+    n, m = shape
+    patterns = [
+        rng.random((1, m)) < 0.7,
+        rng.random((n, 1)) < 0.7,
+        rng.random(shape) > 1.5 / max(shape),
+    ]
+    blocked = np.stack([np.broadcast_to(patterns[k % 3], shape) for k in range(count)])
+    penalties = np.float32(10 ** rng.integers(5, 11, (count, 1, 1)))
+    batch = SOLVE_BATCH(np.where(blocked, penalties, ordinary))
+    assert not batch.status.any()
+    for columns, cost in zip(
+        np.asarray(batch.columns), np.where(blocked, 1e3, ordinary.astype(float)), strict=True
+    ):
+        rows = np.flatnonzero(columns >= 0)
+        assert cost[rows, columns[rows]].sum() < cost[linear_sum_assignment(cost)].sum() + 1e-3
+
+
+@pytest.mark.parametrize("shape", [(0, 4), (4, 0), (0, 0)])
+def test_nothing_to_match(shape):
+    found = js.assignment(np.zeros(shape))
+    assert found.converged and found.cost == found.gap == 0
+    assert found.columns.tolist() == [-1] * shape[0] and (found.f.size, found.g.size) == shape
+    assert SOLVE_BATCH(np.zeros((3, *shape))).columns.shape == (3, shape[0])
+    assert jax.grad(lambda x: js.assignment(x).cost)(np.zeros(shape)).shape == shape
 
 
 def test_the_gradient_is_that_of_the_matched_entries():

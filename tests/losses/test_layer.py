@@ -9,7 +9,7 @@ from tests import helpers as h
 
 
 def reference(logits, a, b, sweeps):
-    x = np.asarray(logits, float)
+    x = np.where(a[..., None] > 0, np.asarray(logits, float), -np.inf)
     with np.errstate(all="ignore"):
         for _ in range(sweeps):
             for axis, sums in ((-2, b[..., None, :]), (-1, a[..., None])):
@@ -40,6 +40,22 @@ def test_the_plain_sweeps_for_logits_of_any_size_with_masks(shape, sweeps, weigh
         found = js.balance(*given, sweeps=sweeps)
         assert np.all(np.abs(found - np.exp(expected)) <= (2e-5 + 1e-6 * scale) * a[..., None])
         assert_allclose(js.log_balance(*given, sweeps=sweeps), expected, atol=1e-4 + 1e-5 * scale)
+
+
+@pytest.mark.parametrize("padding", [[20, 0], [0, 1e4], [np.inf, 0], [np.nan, np.nan]])
+def test_a_padded_row_affects_no_other(padding):
+    found = js.balance([[5, 0], [0, 5], padding], [1, 1, 0])
+    assert_allclose(found, [[0.9933, 0.0067], [0.0067, 0.9933], [0, 0]], atol=1e-4)
+
+
+def test_each_member_of_a_batch_has_its_own_padding():
+    logits = 5 * np.random.default_rng(0).normal(size=(5, 4, 4))
+    counts = [4, 3, 2, 3, 2]
+    real = np.arange(4) < np.c_[counts]
+    for found, own, count in zip(js.log_balance(logits, real), logits, counts, strict=True):
+        assert_allclose(
+            found[:count], reference(own[:count], np.ones(count), np.ones(4), 3), atol=1e-4
+        )
 
 
 def test_gradients_match_finite_differences(x64):
