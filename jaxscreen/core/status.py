@@ -34,7 +34,6 @@ class ConvergenceWarning(RuntimeWarning):
 
 # What the status is inside a solver, before it is one of those.
 RUNNING = -1
-UNFINISHED = -2  # to be deleted
 
 
 def first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:

@@ -120,12 +120,12 @@ def measure(
     drifted = ~sound | (jnp.abs(x) > limits(x).drift)
     terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(sound, 0, mass)
     sums = totals(*terms, target * x)
-    stale = ~sound
+    stale = drifted
     if update is not None and not scaling.problem.has_equal_marginals:
         # The error cannot see a point this light, so it gets the scaling that is right for it.
         light = mass < limits(x).rounding / x.size
         x = jnp.where(light, below_overflow(update), x)
-        stale |= drifted & ~light
+        stale = ~sound | (drifted & ~light)
     return Side(x, marginal, stale & (mass <= scaling.negligible)), sums
 
 

@@ -108,13 +108,14 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
 
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
     """Returns `when` for a long `change`, as a loop: on a CPU, a branch gets only one thread."""
+    own = _given_any(condition)
     traced, shape = jax.make_jaxpr(change, return_shape=True)(value)
 
     def turn(count: Array, old: State) -> State:
         # Without this, XLA moves the work in front of the loop, where it is always done.
         _, constants = lax.optimization_barrier((count, traced.consts))
         new = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(old))
-        return select(condition, jax.tree.unflatten(jax.tree.structure(shape), new), old)
+        return select(own, jax.tree.unflatten(jax.tree.structure(shape), new), old)
 
     return lax.fori_loop(0, any_member(condition).astype(jnp.int32), turn, value)
 
