@@ -32,6 +32,8 @@ def pytest_configure():
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Compiling takes most of the suite's time, so the workers of one run share their programs."""
+    if jax.config.jax_compilation_cache_dir:
+        return
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if base.name.startswith("popen-") else base
     jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
