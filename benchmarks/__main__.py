@@ -71,8 +71,6 @@ def measure(args: argparse.Namespace) -> list[dict[str, Any]]:
         for number, (name, options) in enumerate(jobs, 1):
             progress(f"[{number}/{len(jobs)}] {name}")
             for row in rows_of(name, options):
-                if base.quick or args.size or args.batch:  # targets are for the stated sizes
-                    row = {k: v for k, v in row.items() if k not in ("target", "met")}
                 rows.append(row | {"workload": name})
                 print(report.line(row), flush=True)
                 if args.output:

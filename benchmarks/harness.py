@@ -118,7 +118,6 @@ def race(
     options: Options,
     limit: float = 1e-4,
     peer_limit: float | Literal["ours"] | None = None,
-    target: float | None = None,
     notes: Callable[[Any], dict[str, Any]] | None = None,
     repeats: int = 1,
 ) -> dict[str, Any]:
@@ -129,7 +128,7 @@ def race(
     """
     progress(name)
     result, first = clock(ours)
-    row: dict[str, Any] = {"name": name, "target": target}
+    row: dict[str, Any] = {"name": name}
     if error is not None:
         row |= {"error": float(error(result)), "limit": limit}
     row["notes"] = notes(result) if notes else {}

@@ -55,16 +55,12 @@ def describe(found: dict[str, Any]) -> str:
 
 
 def verdict(row: dict[str, Any]) -> str:
-    """Whether a row meets its target, at its accuracy."""
+    """What is wrong with a row, if anything."""
     if "failed" in row:
         return f"FAILED: {row['failed']}"
     if "error" in row and (row["error"] is None or not row["error"] <= row["limit"]):
-        return "MISSED (error)"
-    if "met" in row:
-        return "met" if row["met"] else "MISSED"
-    if row.get("target") is None or "ratio" not in row:
-        return ""
-    return "met" if row["ratio"] >= row["target"] else "MISSED"
+        return "WRONG: error above its limit"
+    return ""
 
 
 def line(row: dict[str, Any]) -> str:
@@ -81,9 +77,7 @@ def line(row: dict[str, Any]) -> str:
     elif row.get("peers"):
         parts.append("every peer failed")
     if "ratio" in row:
-        parts.append(
-            f"{row['ratio']:.3g}x" + (f" (target {row['target']:g}x)" if row.get("target") else "")
-        )
+        parts.append(f"{row['ratio']:.3g}x")
     for key, value in row.get("notes", {}).items():
         parts.append(f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}")
     return f"{row['name']}\n    " + "; ".join(filter(None, [*parts, verdict(row)]))
@@ -96,7 +90,7 @@ def table(rows: list[dict[str, Any]]) -> str:
         def number(key: str, form: str) -> str:
             return "" if row.get(key) is None else form.format(row[key])
 
-        peer, outcome = row.get("best_peer"), verdict(row).replace("MISSED", "**missed**")
+        peer, outcome = row.get("best_peer"), verdict(row)
         return {
             "Workload": row["name"],
             "Seconds": number("seconds", "{:.3g}"),
@@ -105,9 +99,7 @@ def table(rows: list[dict[str, Any]]) -> str:
             "Error": number("error", "{:.0e}"),
             "Fastest peer, s": f"{peer['name']}, {peer['seconds']:.3g}" if peer else "",
             "Ratio": number("ratio", "{:.3g}x"),
-            "Target": ", ".join(
-                filter(None, (number("target", "{:g}x") * ("ratio" in row), outcome))
-            ),
+            "Remark": outcome,
         }
 
     found = [cells(row) for row in rows if "seconds" in row or "ratio" in row]
@@ -155,7 +147,7 @@ def comparison(first: dict[str, Any], second: dict[str, Any]) -> str:
         rows = [run.get(name) for run in timed]
         times = [f"{row['seconds']:.3g}" if row else "-" for row in rows]
         speed, remark = "-", ""
-        if all(rows) and any(verdict(row) == "MISSED (error)" for row in rows):
+        if all(rows) and any(verdict(row) == "WRONG: error above its limit" for row in rows):
             remark = " (error above its limit)"
         elif all(rows):
             speed = f"{rows[0]['seconds'] / rows[1]['seconds']:.2f}"

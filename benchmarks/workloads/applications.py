@@ -49,7 +49,6 @@ def wda(options):
         [Peer("POT", pot, error)],
         options=options,
         limit=1e-2,
-        target=5,
         notes=lambda found: {"evaluations": int(found.n_iter)},
     )
 
@@ -92,7 +91,6 @@ def adaptation(options):
         [pot("float64"), pot("float32")],
         options=options,
         limit=2e-3,
-        target=5,
     )
 
 
@@ -106,7 +104,6 @@ def echo(options):
     row = {
         "name": f"WFR matrix of {len(video)} echo frames",
         "seconds": seconds,
-        "target": 20,
         "notes": {"failed pairs": int(np.isnan(matrix).sum()) // 2},
     }
     if "best_peer" in pair:

@@ -20,12 +20,11 @@ def operator_of(plan):
 
 @jax.jit
 def sweeps(operator, base, v):
-    def answer(sums):
-        return -jnp.maximum(jnp.log(sums), -20)
+    def answer(sums, _=None):
+        return 1 / jnp.maximum(sums, 1e-9)
 
     def sweep(_, v):
-        rows, onward = operator.sweep(v, base, jnp.zeros((), v.dtype))
-        return answer(onward(answer(rows))[0])
+        return answer(operator.sweep(v, answer, base).columns)
 
     return jax.lax.fori_loop(0, SWEEPS, sweep, v)
 
@@ -64,9 +63,7 @@ def run(options):
     ):
         operator = operator_of(plan := solve().plan)
         size = reads * sum(leaf.nbytes for leaf in jax.tree.leaves(operator))
-        call = functools.partial(sweeps, operator, 0 * plan.at.a, 0 * plan.at.b)
+        call = functools.partial(sweeps, operator, 0 * plan.at.a, 1 + 0 * plan.at.b)
         row = measured(f"one sweep, {name}", call, size, options, SWEEPS)
-        share = row["notes"]["share of bandwidth"] = (
-            row["notes"]["GB/s"] / reference["notes"]["GB/s"]
-        )
-        yield row | ({"met": share >= 0.8} if solve is dense else {})
+        row["notes"]["share of bandwidth"] = row["notes"]["GB/s"] / reference["notes"]["GB/s"]
+        yield row

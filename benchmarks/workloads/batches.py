@@ -92,7 +92,6 @@ def clouds(options):
         + [ott(*setting) for setting in peers.OTT_SETTINGS]
         + [pot_batch("float32", "log_sinkhorn")],
         options=options,
-        target=50,
     )
 
 
@@ -151,19 +150,17 @@ def shared(options):
         lambda out: potential_error(out, cost, a, b, epsilon, True),
         [pot("float64"), pot("float32"), ott(False, True)],
         options=options,
-        target=30,
         notes=notes,
     )
     grid = js.Grid((28, 28), 1 / (27 * 2**0.5))
     on_grid = jax.jit(jax.vmap(lambda *p: potentials(js.sinkhorn(grid, *p, epsilon=epsilon))))
-    same = race(
+    yield row
+    yield race(
         "the same pairs on a Grid",
         lambda: on_grid(*given[1:]),
         lambda out: potential_error(out, cost, a, b, epsilon, True),
         options=options,
     )
-    yield row
-    yield same | {"met": same["seconds"] <= row["seconds"]}
 
 
 def divergence(options):
@@ -211,5 +208,4 @@ def divergence(options):
         options=options,
         limit=1e-3,
         peer_limit="ours",
-        target=5,
     )

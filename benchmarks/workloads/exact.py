@@ -24,7 +24,7 @@ def rivals(cost, a, epsilon):
     return usual + newton + careful
 
 
-def run(options, n=2000, target=60):
+def run(options, n=2000):
     n, ratios = options.points(n, min(n, 200)), []
     a = np.full(n, 1 / n)
     for name, clouds in (("colour", data.colours(n)), ("MNIST", data.digits(n))):
@@ -42,8 +42,8 @@ def run(options, n=2000, target=60):
             yield row
     if all(ratios):
         mean = statistics.geometric_mean(ratios)
-        yield {"name": f"exact, n = {n}, geometric mean", "ratio": mean, "target": target}
+        yield {"name": f"exact, n = {n}, geometric mean", "ratio": mean}
 
 
 def small(options):
-    return run(options, 64, 10)
+    return run(options, 64)

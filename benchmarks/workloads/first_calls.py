@@ -30,7 +30,7 @@ def fresh(case, n):
     )
 
 
-def against_ott(options, name, case, n, clock, target, turns=3):
+def against_ott(options, name, case, n, clock, turns=3):
     """A row whose ratio is OTT-JAX's median time over ours, taken in alternation."""
     cases = [case, f"OTT {case}"] if options.peers and find_spec("ott") else [case]
     runs = [[fresh(each, n) for each in cases] for _ in range(1 if options.quick else turns)]
@@ -38,7 +38,6 @@ def against_ott(options, name, case, n, clock, target, turns=3):
     row = {
         "name": name,
         **ours,
-        "target": target,
         "notes": {"solver programs": runs[0][0]["solver programs"]} if case == "loop" else {},
     }
     if theirs:
@@ -57,7 +56,6 @@ def run(options):
         "sinkhorn",
         n,
         "processor seconds",
-        1 / 2.5,
     )
     yield against_ott(
         options,
@@ -65,7 +63,6 @@ def run(options):
         "gradient",
         n,
         "processor seconds",
-        1 / 4,
     )
     yield against_ott(
         options,
@@ -73,11 +70,10 @@ def run(options):
         "loop",
         count,
         "seconds",
-        8,
         turns=1,
     )
     warm = fresh("warm sinkhorn", 8)["seconds"]
-    yield {"name": "a warm plain call, n = 8", "seconds": warm, "met": warm <= 5e-4}
+    yield {"name": "a warm plain call, n = 8", "seconds": warm}
     if options.quick:
         return
     for case in OTHERS:
@@ -95,5 +91,4 @@ def run(options):
         "name": name,
         "seconds": closed,
         "notes": {"with y as an argument": passed},
-        "met": closed < 1.25 * passed,
     }

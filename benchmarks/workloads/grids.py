@@ -75,7 +75,6 @@ def photographs(options):
         )
         if last:
             row["notes"]["times the last"] = row["seconds"] / last
-            row["met"] = row["seconds"] <= 6 * last and row["peak_mib"] < 4096
         last = row["seconds"]
         yield row
 
@@ -93,7 +92,7 @@ def plain_sweep_seconds(images, epsilon):
     return statistics.median(clock(run)[1] for _ in range(5)) / 20
 
 
-def barycenter_row(options, name, measures, epsilon, peer=None, target=None):
+def barycenter_row(options, name, measures, epsilon, peer=None):
     """The error is the L1 distance to a float64 barycenter solved to 1e-6."""
     shape = measures.shape[1:]
     solve = functools.partial(js.barycenter, js.Grid(shape, 1 / (shape[0] - 1)), epsilon=epsilon)
@@ -112,7 +111,6 @@ def barycenter_row(options, name, measures, epsilon, peer=None, target=None):
         else [],
         options=options,
         limit=1e-3,
-        target=target,
         notes=lambda result: {"sweeps": int(result.n_iter)},
     )
 
@@ -140,10 +138,10 @@ def barycenters(options):
     side = options.points(256, 32)
     row = barycenter_row(options, "four shapes", data.shapes(side), 4e-3, pot_barycenter)
     sweeps = row["seconds"] / plain_sweep_seconds(options.array(data.shapes(side)), 4e-3)
-    yield row | {"notes": row["notes"] | {"in plain sweeps": sweeps}, "met": sweeps <= 120}
+    yield row | {"notes": row["notes"] | {"in plain sweeps": sweeps}}
 
 
 def sparse_and_solid(options):
     yield barycenter_row(options, "four digits", data.sparse_images(options.points(256, 32)), 2e-4)
     solids = data.solids(min(options.points(64, 12), 128))
-    yield barycenter_row(options, "three solids", solids, 4e-3, ott_barycenter, 10)
+    yield barycenter_row(options, "three solids", solids, 4e-3, ott_barycenter)

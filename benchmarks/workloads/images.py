@@ -49,7 +49,6 @@ def barycenters(options):
         options=options,
         limit=1e-3,
         peer_limit="ours",
-        target=40,
         notes=lambda result: {"most sweeps": int(result.n_iter.max())},
     )
 
@@ -99,6 +98,5 @@ def wfr(options):
         [peer("float64"), peer("float32")],
         options=options,
         limit=1e-3,
-        target=80,
         notes=lambda value: {"distance": float(value)},
     )

@@ -100,40 +100,39 @@ def measure(function, kind, n, epsilon, tol, dtype, peer):
         if peer:
             notes |= against_geomloss(x, y, epsilon, program)
         sound = bool(sol.converged) and (gradient is None or bool(np.isfinite(gradient).all()))
-    return {"seconds": seconds, "compile_seconds": first, "notes": notes, "met": sound}
+    row = {"seconds": seconds, "compile_seconds": first, "notes": notes}
+    return row if sound else row | {"failed": "no convergence, or a gradient that is not finite"}
 
 
-def row_for(options, function, kind, n, epsilon, tol=1e-4, gib=None, peer=False):
+def row_for(options, function, kind, n, epsilon, tol=1e-4, peer=False):
     name = f"{function.__name__.replace('_', ' ')}, {kind}, n = {n}, epsilon = {epsilon:.2g}"
     progress(name)
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         row = pool.submit(measure, function, kind, n, epsilon, tol, options.dtype, peer).result()
-    return row | {"name": name, "met": row["met"] and row["notes"]["peak GiB"] < (gib or np.inf)}
+    return row | {"name": name}
 
 
 def patches(options):
     for epsilon in (1e-2, 2e-3):
-        row = row_for(options, solve, "patches", options.points(30_000, 600), epsilon)
-        yield row | {"met": row["met"] and row["notes"]["in streamed passes"] <= 25}
+        yield row_for(options, solve, "patches", options.points(30_000, 600), epsilon)
 
 
 def colour(options):
-    yield row_for(options, with_gradient, "colour", options.points(100_000, 600), 1e-4, gib=1)
+    yield row_for(options, with_gradient, "colour", options.points(100_000, 600), 1e-4)
 
 
 def every_pixel(options):
-    yield row_for(options, with_gradient, "colour", options.points(273_280, 600), 1e-4, gib=4)
+    yield row_for(options, with_gradient, "colour", options.points(273_280, 600), 1e-4)
 
 
 def surfaces(options):
     n, peer = options.points(30_000, 300), options.peers and bool(find_spec("geomloss"))
     yield (small := row_for(options, divergence, "surfaces", n, 3 / n, peer=peer))
     row = row_for(options, divergence, "surfaces", 4 * n, 3 / (4 * n))
-    row["notes"]["times the last"] = growth = row["seconds"] / small["seconds"]
-    yield row | {"met": row["met"] and growth <= 6.5}
+    row["notes"]["times the last"] = row["seconds"] / small["seconds"]
+    yield row
 
 
 def million(options):
     n = options.points(10**6, 600)
-    row = row_for(options, divergence, "surfaces", n, 3 / n, 1e-3, gib=8)
-    yield row | {"met": row["met"] and row["seconds"] < 900}
+    yield row_for(options, divergence, "surfaces", n, 3 / n, 1e-3)

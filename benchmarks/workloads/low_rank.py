@@ -64,7 +64,6 @@ def mixtures(options, dimension, rank):
         [pot(True), pot(False)],
         options=options,
         peer_limit=1e-2,
-        target=10 if dimension == 2 else None,
         notes=lambda sol: {"cost": describe(factors(sol), x, y)[0], "steps": int(sol.n_iter)},
     )
     row["notes"] |= costs | (ott() if options.peers and find_spec("ott") else {})

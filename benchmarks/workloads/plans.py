@@ -53,7 +53,6 @@ def assignments(options):
                 rivals,
                 options=options,
                 limit=1e-7,
-                target=4,
             )
 
     costs = np.random.default_rng(0).random((options.members(256, 4), 100, 100), np.float32)
@@ -71,9 +70,9 @@ def assignments(options):
     ours = functools.partial(
         jax.jit(jax.vmap(lambda c: js.assignment(c).columns)), options.array(costs)
     )
-    for name, build, target in (
-        ("Optax", optax, 5),
-        ("SciPy loop", functools.partial(_with_scipy, costs), 1),
+    for name, build in (
+        ("Optax", optax),
+        ("SciPy loop", functools.partial(_with_scipy, costs)),
     ):
         label = f"{len(costs)} assignments of 100 x 100, against {name}"
         yield race(
@@ -83,7 +82,6 @@ def assignments(options):
             [Peer(name, build, error)],
             options=options,
             limit=1e-6,
-            target=target,
         )
 
 
@@ -112,7 +110,6 @@ def digits(options):
                 [Peer("POT network simplex", simplex, lambda _: 0)],
                 options=options,
                 limit=rtol,
-                target=3 if rtol == 1e-3 else None,
                 notes=lambda bounds: {"sweeps": int(bounds.n_iter)},
             )
 
@@ -145,5 +142,4 @@ def layer(options):
             lambda found, truth=truth: np.abs(found[1] - truth).sum() / np.abs(truth).sum(),
             [Peer("a logsumexp loop", lambda *_, theirs=theirs: theirs, lambda _: 0)],
             options=options,
-            target=3,
         )

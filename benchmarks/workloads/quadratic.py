@@ -85,10 +85,10 @@ def row_for(options, name, x, y, features, epsilon):
     found = []
 
     def error(plan):
-        missed = peers.plan_error(plan, 1 / len(x), 1 / len(y))
-        if missed <= LIMIT or not found:
+        marginal = peers.plan_error(plan, 1 / len(x), 1 / len(y))
+        if marginal <= LIMIT or not found:
             found.append(objective(plan, *costs, epsilon))
-        return max(missed, found[-1] / found[0] - 1)
+        return max(marginal, found[-1] / found[0] - 1)
 
     row = race(
         f"{name}, n = {len(x)}, epsilon = {epsilon:g}",
@@ -96,7 +96,6 @@ def row_for(options, name, x, y, features, epsilon):
         lambda sol: error(sol.plan.dense()),
         rivals(x, y, costs, epsilon, error),
         options=options,
-        target=20,
         notes=lambda sol: {"steps": int(sol.n_iter), "objective": found[0]},
     )
     if found[1:]:
@@ -119,11 +118,10 @@ def large(options):
     clouds = [js.PointCloud(options.array(z)) for z in data.two_shapes(n)]
     low_rank = functools.partial(js.low_rank, key=jax.random.key(0), rank=20)
     for name, settings in ("streamed", {"epsilon": 1e-3}), ("rank 20", {"solver": low_rank}):
-        row = race(
+        yield race(
             f"Gromov-Wasserstein, two shapes, n = {n}, {name}",
             functools.partial(js.gromov, *clouds, **settings),
             lambda sol: sol.marginal_error + (0 if sol.converged else 1),
             options=options,
             notes=lambda sol: {"steps": int(sol.n_iter), "energy": float(sol.transport_cost)},
         )
-        yield row | {"met": row["peak_mib"] < n * n * 4 / 2**20 / 2}

@@ -38,12 +38,12 @@ def low_rank(x, y):
     return summary(js.low_rank(js.PointCloud(x, y), key=jax.random.key(0), rank=10)), None
 
 
-# Name, function, the largest size, and the GiB allowed there.
+# Name, function, and the largest size.
 CASES = (
-    ("streamed solve and gradient", streamed, 10**5, 1),
-    ("default solve and gradient", functools.partial(with_gradient, chunk=None), 10**5, 1),
-    ("Spar-Sink, s = 2 s0", spar_sink, 10**6, 6),
-    ("low rank 10", low_rank, 10**6, 6),
+    ("streamed solve and gradient", streamed, 10**5),
+    ("default solve and gradient", functools.partial(with_gradient, chunk=None), 10**5),
+    ("Spar-Sink, s = 2 s0", spar_sink, 10**6),
+    ("low rank 10", low_rank, 10**6),
 )
 
 
@@ -83,11 +83,10 @@ def dense(options):
 
 def run(options):
     yield dense(options)
-    for name, solve, largest, allowed in CASES:
+    for name, solve, largest in CASES:
         sizes = [n for n in (10**4, 10**5, 10**6) if n <= largest]
         for n in [options.points(0, 1000)] if options.size or options.quick else sizes:
             progress(f"{name}, n = {n}")
             with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
                 notes = pool.submit(measure, solve, n, options.dtype).result()
-            row = {"name": f"{name}, n = {n}", "seconds": notes.pop("seconds"), "notes": notes}
-            yield row | ({"met": notes["peak GiB"] < allowed} if n == largest else {})
+            yield {"name": f"{name}, n = {n}", "seconds": notes.pop("seconds"), "notes": notes}

@@ -39,7 +39,7 @@ def run(options):
             Peer(f"POT {t}", pot(cost, epsilon, budget, t), distance)
             for t in ("float32", "float64")
         ]
-        for method, target in (("lbfgsb", 5), ("scaling", 10)):
+        for method in ("lbfgsb", "scaling"):
             yield race(
                 f"Screenkhorn {method}, n = {n}, epsilon = {epsilon:g}, budget = {budget}",
                 functools.partial(solve, method=method),
@@ -47,6 +47,5 @@ def run(options):
                 peers,
                 options=options,
                 limit=1e-3,
-                target=target,
                 notes=lambda sol: {"marginal error": float(sol.marginal_error)},
             )

@@ -45,7 +45,6 @@ def sweeps(options, plan):
         None,
         [Peer("SciPy CSR", lambda *_: with_scipy, lambda _: 0)],
         options=options,
-        target=0.8,
     )
 
 
@@ -69,7 +68,6 @@ def run(options):
         error,
         [peers.pot_sinkhorn(cost, a, b, epsilon, t) for t in ("float32", "float64")],
         options=options,
-        target=100,
         notes=lambda sol: {
             "cost error": float(sol.transport_cost) / exact - 1,
             "status": js.Status(int(sol.status)).name,

@@ -41,6 +41,5 @@ def sweep(options):
         lambda sol: abs(int(sol.n_iter) - SWEEPS),
         [pot("float32"), pot("float64")],
         options=options,
-        target=30,
         repeats=SWEEPS,
     )

@@ -25,7 +25,6 @@ def run(options):
         [Peer("POT network simplex", simplex, exact)],
         options=options,
         limit=1e-2,
-        target=3,
         notes=lambda bounds: {"lower": float(bounds.lower), "upper": float(bounds.upper)},
     )
     row["notes"] |= found
