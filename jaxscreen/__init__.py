@@ -19,7 +19,7 @@ from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses.distances import wfr_distance
 from jaxscreen.losses.divergence import divergence
 from jaxscreen.losses.layer import balance, log_balance
-from jaxscreen.losses.pairs import pad, pairwise
+from jaxscreen.losses.pairs import all_pairs, pad, pairwise
 from jaxscreen.numerics.memory import memory_limit
 from jaxscreen.quadratic.gromov import gromov
 from jaxscreen.solvers.greenkhorn import greenkhorn
@@ -46,6 +46,7 @@ __all__ = [
     "PointCloud",
     "Solution",
     "Status",
+    "all_pairs",
     "apps",
     "assignment",
     "balance",

@@ -1,6 +1,7 @@
 """Many problems at once."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxscreen.core.solution import Solver
 from jaxscreen.core.status import Status
@@ -20,7 +22,6 @@ from jaxscreen.geometry.supports import (
     as_cost,
     known_symmetric,
     numbers_in,
-    shape_of,
 )
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, on_host
 from jaxscreen.numerics.floats import Pair
@@ -34,21 +35,30 @@ from jaxscreen.validation.weights import as_weights, cast_weights, histograms
 
 
 @with_default_modes
-def pad(clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None = None) -> Pair:
+def pad(
+    clouds: Sequence[ArrayLike],
+    weights: Sequence[ArrayLike | None] | None = None,
+    *,
+    square: bool = False,
+) -> Pair:
     """Returns clouds of different sizes as (k, n, d) points and (k, n) weights, for `jax.vmap`.
 
     The padding repeats each cloud's last point, so that any cost is defined on it, and has
-    weight 0. A cloud without weights gets uniform ones of mass 1.
+    weight 0. A cloud without weights gets uniform ones of mass 1. With `square`, each item is a
+    matrix between its own points, such as a graph's distances, and they stack to (k, n, n).
 
     >>> import jaxscreen as js
     >>> js.pad([[0.0, 1.0], [5.0]])[1].tolist()
     [[0.5, 0.5], [1.0, 0.0]]
     """
-    return stack_clouds(clouds, weights, "weights")
+    return stack_clouds(clouds, weights, "weights", square)
 
 
 def stack_clouds(
-    clouds: Sequence[ArrayLike], weights: Sequence[ArrayLike | None] | None, name: str
+    clouds: Sequence[ArrayLike],
+    weights: Sequence[ArrayLike | None] | None,
+    name: str,
+    square: bool = False,
 ) -> Pair:
     """Returns `pad`, for a caller whose weights go by `name`."""
     mismatch = ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
@@ -62,10 +72,11 @@ def stack_clouds(
         return cast(clouds, dtype), jnp.asarray(cast_weights(stacked, name, dtype))
 
     points = [as_points(cloud, "clouds") for cloud in clouds]
-    if not points or any(x.shape[1:] != points[0].shape[-1:] for x in points):
+    shapes = [x.shape for x in points]
+    if not points or any(s[1:] != (s[0] if square else shapes[0][-1],) for s in shapes):
         raise ValueError(
             "`clouds` must hold at least one (points, coordinates) array, all with the same "
-            f"number of coordinates; got shapes {[x.shape for x in points]}"
+            f"number of coordinates, or with `square=True` square matrices; got shapes {shapes}"
         )
     given = [None] * len(points) if weights is None else weights
     masses = [None if w is None else as_weights(w, name) for w in given]
@@ -78,18 +89,84 @@ def stack_clouds(
         w = cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
         if w.shape != x.shape[:1]:
             raise mismatch
-        if on_host(x) and x.dtype != dtype:
+        if on_host(x) and x.dtype != dtype and not square:
             warn_if_rounded(x, w, dtype)
         end = 0, size - len(x)
-        padded.append(
-            (_module(x).pad(cast(x, dtype), (end, (0, 0)), "edge"), _module(w).pad(w, end))
-        )
+        x = _module(x).pad(cast(x, dtype), (end, end if square else (0, 0)), "edge")
+        padded.append((x, _module(w).pad(w, end)))
     return jax.tree.map(lambda *parts: jnp.asarray(_module(*parts).stack(parts)), *padded)
 
 
 def _module(*arrays: Array) -> Any:
     """Returns NumPy for arrays on the host, where JAX would compile a program for each shape."""
     return np if all(map(on_host, arrays)) else jnp
+
+
+@with_default_modes
+def all_pairs(
+    function: Callable[[Any, Any], Any],
+    items: Any,
+    others: Any = None,
+    *,
+    symmetric: bool = False,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> Any:
+    """Returns `function(item, other)` for all pairs, with leading axes (k, l) on each result.
+
+    `function` runs under `jax.vmap`, where a solver does not warn, so return its `status` too.
+
+    Args:
+        function: a JAX function that returns any pytree. It is compiled in each call, so that it
+            sees the current values of what it closes over. A `jax.tree_util.Partial` is compiled
+            only once.
+        items: an array or a pytree of arrays, each with a leading axis of length k. `pad` makes
+            such a pair from items of different sizes.
+        others: the same, of length l; by default `items`.
+        symmetric: compute only the pairs (i, j) with i <= j, and copy their results to (j, i).
+        batch_size: pairs computed at once, which bounds the memory. By default at most 256, and
+            fewer for large items.
+        progress: show a progress bar. Under a transform there is none.
+
+    >>> import jaxscreen as js, numpy as np
+    >>> js.all_pairs(lambda p, q: p - q, np.arange(3))[2].tolist()
+    [2, 1, 0]
+    """
+    if symmetric and others is not None:
+        raise ValueError("`symmetric` is for `items` against themselves; leave out `others`")
+    first, rows = _stacked(items, "items")
+    second, columns = (first, rows) if others is None else _stacked(others, "others")
+    if batch_size is None:
+        numbers = max(x.size // len(x) for x in jax.tree.leaves((first, second)))
+        batch_size = max(1, 2**19 // max(numbers, 2**11))
+    if not isinstance(function, Partial):
+        function = Partial(partial(function))  # a new object, which no cache of JAX has seen
+
+    # The batches are equal, so that one program serves them all.
+    pairs = np.indices((rows, columns)).reshape(2, -1)
+    keys = np.ravel_multi_index(np.sort(pairs, 0) if symmetric else pairs, (rows, columns))
+    keys, places = np.unique(keys, return_inverse=True)
+    count = math.ceil(len(keys) / as_count(batch_size, "batch_size"))
+    batches = np.resize(pairs.T[keys], (count, math.ceil(len(keys) / count), 2))
+    found = collect(partial(_batch, function, first, second), batches, "pairs", progress)
+    return jax.tree.map(lambda x: x[divmod(places.reshape(rows, -1), x.shape[1])], found)
+
+
+def _stacked(tree: Any, name: str) -> tuple[Any, int]:
+    """Returns a pytree of stacked arrays on the device, and how many items it holds."""
+    shapes = [np.shape(x) for x in jax.tree.leaves(tree)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] < (1,) or type(tree) is list:
+        raise ValueError(
+            f"`{name}` must be an array, or a tuple or dict of arrays, with one row per item; got "
+            f"shapes {shapes[:8]}. Stack a list of items with js.pad or np.stack"
+        )
+    return jax.tree.map(jnp.asarray, tree), shapes[0][0]
+
+
+@program()
+def _batch(function: Partial, first: Any, second: Any, pairs: Array) -> Any:
+    items = jax.tree.map(lambda x: x[pairs[:, 0]], first)
+    return jax.vmap(function)(items, jax.tree.map(lambda x: x[pairs[:, 1]], second))
 
 
 class Pairwise(NamedTuple):
@@ -138,17 +215,18 @@ def pairwise(
         isinstance(value, (tuple, list)) or getattr(value, "ndim", 0)
         for value in map(solve.keywords.get, ("rho", "budget"))
     )
-    mirrored = others is None and not per_side and known_symmetric(cost)
-    if batch_size is None:
-        batch_size = max(1, min(256, 2**19 // max(shape_of(cost))))
-    batches, places = _batches(
-        len(first), len(second), mirrored, as_count(batch_size, "batch_size")
+    symmetric = others is None and not per_side and known_symmetric(cost)
+    a = cast_weights(first, "measures", dtype)
+    b = cast_weights(second, name, dtype)
+    cost = jax.tree.map(jnp.asarray, narrow(cost, None, None, dtype)[0])
+    result, errors = all_pairs(
+        Partial(_values, cost, solve),
+        a,
+        None if symmetric else b,
+        symmetric=symmetric,
+        batch_size=batch_size,
+        progress=progress,
     )
-
-    weights = cast_weights(first, "measures", dtype), cast_weights(second, name, dtype)
-    cost, (a, b) = jax.tree.map(jnp.asarray, (narrow(cost, None, None, dtype)[0], weights))
-    found, errors = collect(partial(_solve_batch, cost, a, b, solve), batches, "pairwise", progress)
-    result = Pairwise(*(x.ravel()[places] for x in found))
     if is_traced(result):
         return result
     for i, j in np.argwhere(result.status == Status.INVALID_INPUT)[:1]:
@@ -163,22 +241,7 @@ def pairwise(
     return result
 
 
-def _batches(rows: int, columns: int, mirrored: bool, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns equal batches of pairs of indices, and the place of each (i, j) among the pairs."""
-    pairs = np.indices((rows, columns)).reshape(2, -1)
-    keys = np.ravel_multi_index(np.sort(pairs, 0) if mirrored else pairs, (rows, columns))
-    keys, places = np.unique(keys, return_inverse=True)
-    count = -(-len(keys) // size)
-    return np.resize(pairs.T[keys], (count, -(-len(keys) // count), 2)), places.reshape(rows, -1)
-
-
-@program()
-def _solve_batch(
-    cost: Cost, first: Array, second: Array, solve: Configured, pairs: Array
-) -> tuple[Pairwise, Array]:
-    def one(a: Array, b: Array) -> tuple[Pairwise, Array]:
-        solution = solve(cost, a, b)
-        values = Pairwise(solution.objective, solution.transport_cost, solution.status)
-        return values, solution.marginal_error
-
-    return jax.vmap(one)(first[pairs[:, 0]], second[pairs[:, 1]])
+def _values(cost: Cost, solve: Configured, a: Array, b: Array) -> tuple[Pairwise, Array]:
+    solution = solve(cost, a, b)
+    values = Pairwise(solution.objective, solution.transport_cost, solution.status)
+    return values, solution.marginal_error

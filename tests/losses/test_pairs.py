@@ -37,6 +37,50 @@ def test_pad_checks_its_input():
             js.pad(clouds, weights)
 
 
+def test_pad_stacks_square_matrices_as_if_their_last_point_were_repeated():
+    clouds = [h.clouds(seed, n)[0] for seed, n in enumerate((1, 5, 3))]
+    points, expected = js.pad(clouds)
+    matrices, weights = js.pad([h.distances(x, x) for x in clouds], square=True)
+    assert_allclose(matrices, [h.distances(x, x) for x in points], atol=1e-6)
+    assert_allclose(weights, expected)
+    with pytest.raises(ValueError, match="`clouds`.*square"):
+        js.pad(clouds, square=True)
+
+
+@pytest.mark.parametrize("batch_size", [None, 1, 4])
+def test_all_pairs_of_two_pytrees(batch_size):
+    x, y, a, b = h.clouds(n=5, m=3)
+
+    def function(item, other):
+        return {"step": other["y"] - item[0], "mass": item[1] * other["b"]}
+
+    found = js.all_pairs(function, (x, a), {"y": y, "b": b}, batch_size=batch_size)
+    assert_allclose(found["step"], y - x[:, None], atol=1e-6)
+    assert_allclose(found["mass"], np.outer(a, b), rtol=1e-6)
+
+
+def test_all_pairs_mirrors_a_symmetric_function_and_sees_current_values():
+    x = np.arange(4.0)
+    scale = 1
+
+    def function(p, q):
+        return scale * (q - p)
+
+    for scale in (1, 2):
+        assert_allclose(js.all_pairs(function, x, symmetric=True), scale * np.abs(x - x[:, None]))
+    slope = jax.jit(jax.grad(lambda w: js.all_pairs(lambda p, q: w * p * q, x, batch_size=5).sum()))
+    assert_allclose(slope(1.0), x.sum() ** 2)
+
+
+def test_all_pairs_checks_its_input():
+    x = np.ones((3, 2))
+    for items in ((x, x[:2]), x[:0], 1.0, (), [x, x]):
+        with pytest.raises(ValueError, match="`items` must"):
+            js.all_pairs(np.add, items)
+    with pytest.raises(ValueError, match="`symmetric`"):
+        js.all_pairs(np.add, x, x, symmetric=True)
+
+
 @pytest.mark.parametrize("rho", [None, 1.0])
 def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
     """Near bumps fit the shared kernel's range, and far ones at small epsilon do not."""
@@ -59,7 +103,6 @@ def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
             assert rho or h.marginal_error(np.asarray(plan[k], float), a[k], b[k]) <= 1e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("field", ["objective", "transport_cost"])
 def test_a_shared_cost_is_not_copied_per_pair(field):
     def loss(cost, a, b):
