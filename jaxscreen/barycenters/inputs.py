@@ -98,7 +98,8 @@ class Inputs:
         weights = self.weights[:, None]
         log_mean = self.mean(log_sums[: len(weights)], weights)
         if self.power is None:
-            return Columns(log_mean, log_mean + self.debias * f[-1] / self.epsilon, weights)
+            log_d = f[-1] / self.epsilon if self.debias else 0
+            return Columns(log_mean, log_mean + log_d, weights)
         log_ratios = self.power * (log_sums - log_mean)
         shares = weights * jnp.exp(below_overflow(log_ratios))
         return Columns(log_mean, log_mean + log_ratios, safe_divide(shares, shares.sum(0)))
