@@ -14,12 +14,13 @@ from jax import Array, lax
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.numerics.sums import along
-from jaxscreen.numerics.trees import pytree
+from jaxscreen.numerics.trees import exportable, pytree
 
 # From some rows' kernel sums and a number for each row, to the rows' scalings.
 Respond = Callable[[Array, Array], Array]
 
 
+@exportable
 class Gibbs(NamedTuple):
     """Potentials and weights that define `K = exp((f + g - C) / epsilon)` and how it is summed."""
 

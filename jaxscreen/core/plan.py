@@ -131,7 +131,8 @@ class Plan(abc.ABC):
         option = axis if method == "product" else None
         shape = self.shape
         larger = size_class(*shape) if is_eager() and not self.batch_shape else None
-        padded = self.resized(*larger) if larger and all(map(on_host, vectors)) else None
+        readable = larger and all(map(on_host, jax.tree.leaves((self, vectors))))
+        padded = self.resized(*larger) if larger and readable else None
         if larger is None or padded is None:
             return _run(self, *vectors, method=method, option=option)
         vectors = [resized(x, larger[axis or 0], fill=0) for x in vectors]

@@ -17,19 +17,21 @@ Carry = TypeVar("Carry")
 PerRow = TypeVar("PerRow")
 
 
-def block_rows(n: int, m: int) -> PerPlatform:
+def block_rows(n: int, m: int, width: int = 1) -> PerPlatform:
     """Returns rows per block: what fits a CPU's cache, or enough to fill an accelerator.
 
-    Under `vmap` each member holds a block, so a CPU's is also a small share of the rows.
+    Under `vmap` each member holds a block, so a CPU's is also a small share of the rows. A pair
+    takes `width` numbers to compute.
     """
 
     def fitted(most: int) -> int:
-        """Returns a divisor of n needs no padded copy."""
+        """Returns about `most` rows: a divisor of n if one is near, which needs no padded copy."""
         divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
         return n if n <= most else next(divisors, most)
 
     cpu = n if n * m <= 2**16 else max(1, min(64, 2**20 // m, max(8, n // 48, 2**14 // m)))
-    return PerPlatform(fitted(cpu), fitted(max(8, 2**25 // m)))
+    most = max(8, 2**25 // (m * width))
+    return PerPlatform(fitted(min(cpu, most)), fitted(most))
 
 
 def rows_holding(numbers: int) -> PerPlatform:

@@ -12,7 +12,7 @@ from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.streamed import Streamed
-from jaxscreen.numerics.arrays import on_host, resized
+from jaxscreen.numerics.arrays import resized
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_log
 from jaxscreen.numerics.sums import total, weighted_sum
@@ -53,7 +53,7 @@ class ScaledPlan(Plan):
         return self.known_sums or super().sums()
 
     def conditional(self, vector: Array) -> Array:
-        """Returns a row whose sum leaves the range of the kernel gets a potential of its own."""
+        """A row whose sum leaves the range of the kernel gets a potential of its own."""
         at = self.scaled()
         bounds = limits(self.u)
         # A faint column's weight goes into its potential, before its scaling can underflow it.
@@ -84,6 +84,20 @@ class ScaledPlan(Plan):
         entries = gibbs(at.f[rows, None], at.g, self.kernel.rows(rows), at.epsilon)
         return at.a[rows, None] * (entries * at.b)
 
+    def largest(self, k: int) -> Pair:
+        """Entries are ranked by their logarithms, since those of a light row underflow."""
+        at = lax.stop_gradient(self.at)
+        log_weights = safe_log(at.b) + self.v
+
+        def of_rows(rows: Array) -> Pair:
+            cost = self.kernel.rows(rows)
+            scores = (at.f[rows, None] + at.g - cost) / at.epsilon + log_weights
+            scores = jnp.where(cost >= FORBIDDEN, -jnp.inf, jnp.maximum(scores, -FORBIDDEN))
+            columns = lax.top_k(lax.stop_gradient(scores), k)[1]
+            return jnp.take_along_axis(self.some_rows(rows), columns, axis=1), columns
+
+        return self.by_rows(of_rows)
+
     def costs_by_row(self) -> Array:
         at = self.scaled()
         own = at.a * self.kernel.apply(at, jnp.ones_like(at.b), 1, times_cost=True)
@@ -105,26 +119,20 @@ class ScaledPlan(Plan):
         return replace(self, mass=mass, known_sums=sums, v=nan_if(self.v, condition))
 
     def resized(self, n: int, m: int) -> Self | None:
-        if not on_host(self.u) or (kernel := resized_kernel(self.kernel, n, m)) is None:
+        if (kernel := resized_kernel(self.kernel, n, m)) is None:
             return None
 
         def both(pair: Any, fill: float | None = None) -> Any:
-            return pair and tuple(
-                resized(x, k, fill=fill) for x, k in zip(pair, (n, m), strict=True)
-            )
+            return pair and (resized(pair[0], n, fill=fill), resized(pair[1], m, fill=fill))
 
-        (f, g) = both(self.at[:2])
-        (a, b) = both(self.at[3:], 0)
-        at = Gibbs(f, g, self.at.epsilon, a, b)
-        (u, v) = both((self.u, self.v))
-        sums = both(self.known_sums)
-        return type(self)(kernel, at, u, v, self.mass, sums, both(self.offsets))
+        f, g = both(self.at[:2])
+        at = Gibbs(f, g, self.at.epsilon, *both(self.at[3:], 0))
+        u, v = both((self.u, self.v))
+        return type(self)(kernel, at, u, v, self.mass, both(self.known_sums), both(self.offsets))
 
 
 def resized_kernel(kernel: Kernel, n: int, m: int) -> Kernel | None:
     """Returns a kernel cut or padded on the host, if it is of a kind that size classes serve."""
-    if not all(map(on_host, jax.tree.leaves(kernel))):
-        return None
     if isinstance(kernel, Dense):
         return replace(kernel, cost=resized(kernel.cost, n, m))
     if type(kernel) is Streamed:

@@ -64,7 +64,7 @@ class Schedule(NamedTuple):
         cold = self.on_ladder(self.cold_epsilon)
         epsilon = cold if warm_epsilon is None else self.on_ladder(warm_epsilon)
         epsilon = jnp.where(skip, self.epsilon, epsilon)
-        on_trial = cold > epsilon
+        on_trial = (cold > epsilon) | (warm_epsilon is not None and epsilon == self.epsilon)
         hurried = self.max_iter <= 1
         no = jnp.zeros((), bool)
         record = jnp.where(on_trial, _TRIAL_TOL / 0.9, jnp.inf).astype(epsilon.dtype)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxscreen.core.exponential import with_weights
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.plan import Plan
+from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.status import has_converged
 from jaxscreen.core.streamed import Streamed
 from jaxscreen.geometry.centring import centre_of
@@ -18,9 +19,10 @@ from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import ArrayLike, cast
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, nan_if, safe_divide
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.trees import pytree
+from jaxscreen.numerics.trees import exportable, pytree
 
 
+@exportable
 class Screening(NamedTuple):
     """What Screenkhorn's screening test found, for weights scaled to mass 1.
 
@@ -46,6 +48,7 @@ class Screening(NamedTuple):
         return jnp.exp(self.log_kappa)
 
 
+@exportable
 class Source(NamedTuple):
     """The problem that a Solution answers, which `certify` needs."""
 
@@ -74,9 +77,10 @@ class Solution:
         n_iter: sweeps used.
         epsilon: the epsilon used.
         screening: a `Screening` from `screenkhorn`, otherwise None.
-        excess, on_support, source: for the library's own use. `excess` is the objective without
-            the term `epsilon * sum(a) * sum(b)` of the `"kl"` regulariser. `on_support` is `f` and
-            `g` for the points with weight alone, where the others would take another pass.
+        excess, on_support, centres, source: for the library's own use. `excess` is the objective
+            without the term `epsilon * sum(a) * sum(b)` of the `"kl"` regulariser. `on_support` is
+            `f` and `g` for the points with weight alone, where the others would take another pass.
+            `centres` were subtracted from the two clouds to make the plan's kernel.
     """
 
     transport_cost: Array
@@ -91,6 +95,7 @@ class Solution:
     screening: Screening | None = None
     excess: Array | None = dataclasses.field(default=None, repr=False)
     on_support: Pair | None = dataclasses.field(default=None, repr=False)
+    centres: Array | None = dataclasses.field(default=None, repr=False)
     source: Source | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -120,21 +125,25 @@ class Solution:
             )
         origin = 0.0 if source.origin is None else source.origin
         cloud = source.cost.between(cast(new - origin, self.g.dtype), source.cost.targets)
-        return _entropic_map(cloud, self.g, source.b, self.epsilon) + origin
+        if self.centres is None or not isinstance(self.plan, ScaledPlan):
+            return _entropic_map(cloud, self.g, source.b, self.epsilon, (0, 0)) + origin
+        # Between distant clouds, only the plan's own potential has the digits for this.
+        at = self.plan.at
+        g = at.g + at.epsilon * self.plan.v
+        return _entropic_map(cloud, g, at.b, at.epsilon, self.centres) + origin
 
 
 @program()
-def _entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: Array) -> Array:
-    y = jnp.where(b[:, None] > 0, cloud.targets, cloud.targets[jnp.argmax(b)])
-    kernel = Streamed(
-        cloud.x, y, cloud.cost, cloud.chunk, centre_of(y, b), lax.stop_gradient(epsilon)
-    )
-    zeros = jnp.zeros_like(cloud.x[:, 0])
+def _entropic_map(cloud: PointCloud, g: Array, b: Array, epsilon: Array, centres: Any) -> Array:
+    x = cloud.x - centres[0]
+    y = jnp.where(b[:, None] > 0, cloud.targets, cloud.targets[jnp.argmax(b)]) - centres[1]
+    kernel = Streamed(x, y, cloud.cost, cloud.chunk, centre_of(y, b), lax.stop_gradient(epsilon))
+    zeros = jnp.zeros_like(x[:, 0])
     scores, rest = with_weights(g, b, epsilon)
     f = lax.stop_gradient(kernel.minimum(scores, 1))
     at = Gibbs(jnp.where(f < FORBIDDEN / 2, f, zeros), scores, epsilon, zeros, rest)
-    sums = kernel.apply(at, jnp.column_stack([y, jnp.ones_like(b)]), 1)
-    return nan_if(safe_divide(sums[:, :-1], sums[:, -1:]), jnp.isnan(cloud.x).any(1, keepdims=True))
+    sums = kernel.apply(at, jnp.column_stack([y + centres[1], jnp.ones_like(b)]), 1)
+    return nan_if(safe_divide(sums[:, :-1], sums[:, -1:]), jnp.isnan(x).any(1, keepdims=True))
 
 
 Solver = Callable[..., Solution]

@@ -23,6 +23,7 @@ from jaxscreen.geometry.costs import (
     squared_factors,
     uses_product,
 )
+from jaxscreen.geometry.custom import numbers_per_pair
 from jaxscreen.numerics.control import PerPlatform, any_member, when
 from jaxscreen.numerics.floats import (
     Pair,
@@ -63,7 +64,9 @@ class Streamed(Blocks):
 
     @property
     def rows_per_block(self) -> PerPlatform:
-        return PerPlatform(self.chunk, self.chunk) if self.chunk else block_rows(*self.shape)
+        if self.chunk:
+            return PerPlatform(self.chunk, self.chunk)
+        return block_rows(*self.shape, numbers_per_pair(self.cost, self.x))
 
     @property
     def footprint(self) -> int:

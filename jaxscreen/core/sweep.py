@@ -81,14 +81,14 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
     products = operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
     log_row_sums, rows_sound = in_range(accurate_log(products.rows))
     log_u, row_dual, constant = rows.solve(log_row_sums)
-    column_sums = products.columns * jnp.exp(below_overflow(constant))
+    column_sums = _finite(_finite(products.columns) * jnp.exp(below_overflow(constant)))
     log_column_sums, columns_sound = in_range(accurate_log(column_sums))
     update = columns.update(log_v, log_column_sums)
 
     row_target = rows.target(log_u)
     column_target = columns.target(log_v)
     log_u = below_overflow(log_u)
-    by_row = measure(scaling, rows, log_u, products.rows, rows_sound, row_target)
+    by_row = measure(scaling, rows, log_u, _finite(products.rows), rows_sound, row_target)
     by_column = measure(scaling, columns, log_v, column_sums, columns_sound, column_target, update)
     duals = (by_row[1][3], by_column[1][3]) if rows.tau is None else (row_dual, columns.dual(log_v))
     noise = 8 * limits(log_v).rounding * (1 + jnp.abs(duals[0]) + jnp.abs(duals[1]))
@@ -97,6 +97,11 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
         jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, verdict[0])
     found = Found(by_row[0], by_column[0], products.sketch)
     return Sweep(update, column_target, duals[0] + duals[1], noise, *verdict, found)
+
+
+def _finite(sums: Array) -> Array:
+    """Returns sums that a weight of 0 can multiply. NaN is kept."""
+    return jnp.minimum(sums, jnp.finfo(sums.dtype).max)
 
 
 def measure(

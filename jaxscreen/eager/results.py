@@ -72,7 +72,8 @@ def finalize_solution(
     solution, code = checks.finalize(solution, validated.error_code, values, ("f", "g", "excess"))
     plan = without_input(with_sparse_methods(solution.plan.nan_if(code > 0)), problem)
     on_support = solution.on_support if isinstance(problem.cost, Grid) else None
-    return Finalized(replace(solution, plan=plan, on_support=on_support), code)
+    solution = replace(solution, plan=plan, on_support=on_support, centres=validated.centres)
+    return Finalized(solution, code)
 
 
 def padded(problem: Problem) -> Problem:
@@ -81,8 +82,8 @@ def padded(problem: Problem) -> Problem:
     is_cloud = isinstance(cost, PointCloud) and not cost.chunk
     arrays = [*numbers_in(cost), *jax.tree.leaves((problem.a, problem.b))]
     suits = is_eager() and (is_cloud or isinstance(cost, (Array, np.ndarray)))
-    shape = size_class(*problem.shape, cheap=is_cloud)
-    if shape is None or not (suits and all(map(on_host, arrays))):
+    shape = size_class(*problem.shape, cheap=is_cloud) if suits else None
+    if shape is None or problem.centred or not all(map(on_host, arrays)):
         return on_device(problem)
     a, b = (
         resized(w, k, fill=0, copy=True)
@@ -96,15 +97,24 @@ def padded(problem: Problem) -> Problem:
     else:
         cost = resized(cost, *shape, copy=True)  # type: ignore[arg-type]
     # The host's copies go where the caller's arrays were committed to.
-    for array in arrays:
-        if isinstance(array, Array) and array.committed:
-            counts = placed(counts, array)
-    return replace(problem, cost=cost, a=a, b=b, counts=counts)
+    committed = [x for x in arrays if isinstance(x, Array) and x.committed]
+    tol = placed(problem.tol, committed[0]) if committed else problem.tol
+    return replace(problem, cost=cost, a=a, b=b, counts=counts, tol=tol)
 
 
 def on_device(problem: Problem) -> Problem:
     """Returns `problem` with its cost as JAX arrays, which the caller cannot change later."""
     return replace(problem, cost=jax.tree.map(jnp.asarray, problem.cost))
+
+
+def _laid_out_like_columns(g: Array, problem: Problem) -> Array:
+    """On an explicit mesh, a program takes any vector of length n for one of the rows."""
+    sharding = jax.typeof(g).sharding
+    if not sharding.mesh.explicit_axes:
+        return g
+    columns = problem.cost.targets if isinstance(problem.cost, PointCloud) else problem.b
+    axis = jax.typeof(columns).sharding.spec[0] if isinstance(columns, Array) else None
+    return jax.sharding.reshard(g, sharding.update(spec=jax.P(axis)))
 
 
 def report(
@@ -121,8 +131,10 @@ def report(
     cost = solved.cost
     n, m = problem.shape
     if solved.shape != (n, m) and solution.f is not None and solution.g is not None:
-        f, g = placed((resized(solution.f, n), resized(solution.g, m)), solution.f)
+        f, g = placed((resized(solution.f, n), resized(solution.g, m)), solution.status)
         solution = replace(solution, f=f, g=g)
+    if n == m and solution.g is not None:
+        solution = replace(solution, g=_laid_out_like_columns(solution.g, problem))
     if isinstance(cost, PointCloud) and solved.counts is not None:
         y = resized(cost.targets, m) if has_padding(problem.cost) else None
         cost = cost.between(resized(cost.x, n), y)

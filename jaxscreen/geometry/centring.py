@@ -22,8 +22,8 @@ from jaxscreen.geometry.costs import (
     sqeuclidean,
 )
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.arrays import AnyArray, on_host
-from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_sqrt
+from jaxscreen.numerics.arrays import AnyArray, cast, on_host
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
 from jaxscreen.numerics.sums import dot, total
 
 _FAR = 1e15  # a point without weight is brought this near, so that its costs do not overflow
@@ -61,8 +61,8 @@ def without_padding(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
 
 def brought_together(
     cloud: PointCloud, a: Array | None, b: Array | None
-) -> tuple[PointCloud, Pair]:
-    """Returns squared distances as those between centred clouds, plus an offset for each point.
+) -> tuple[PointCloud, Pair, Array]:
+    """Returns centred clouds, each point's offset to their squared distances, and the centres.
 
     The offsets do not change a balanced plan, yet between distant clouds they would take all the
     digits of the cost. Clouds that are not distant stay where they are, with offsets of 0.
@@ -71,11 +71,22 @@ def brought_together(
     second = centre_of(cloud.targets, b)
     variances = centre_of((cloud.x - first) ** 2, a) + centre_of((cloud.targets - second) ** 2, b)
     distant = jnp.sum((first - second) ** 2 - 16 * variances) > 0
-    first, second = jnp.where(distant, jnp.stack([first, second]), 0)
-    x = cloud.x - first
-    y = cloud.targets - second
-    step = second - first
-    return cloud.between(x, y), (inner(step / 2 - 2 * x, step), inner(step / 2 + 2 * y, step))
+    centres = jnp.where(distant, jnp.stack([first, second]), 0)
+    x = cloud.x - centres[0]
+    y = cloud.targets - centres[1]
+    step = centres[1] - centres[0]
+    offsets = inner(step / 2 - 2 * x, step), inner(step / 2 + 2 * y, step)
+    return cloud.between(x, y), offsets, centres
+
+
+def without_constant(matrix: np.ndarray, dtype: np.dtype) -> Pair | None:
+    """Returns a matrix less a constant, and the constant, if that would take `dtype`'s digits."""
+    some = matrix[:: -(-len(matrix) // 15), :: -(-matrix.shape[1] // 15)].astype(float)
+    some = np.sort(some[np.abs(some) < FORBIDDEN])
+    if not some.size or not 100 * (some[3 * some.size // 4] - some[0]) < abs(some[0]):
+        return None
+    constant = np.asarray(some[0], dtype)
+    return cast(matrix - constant.astype(float), dtype), cast(constant, dtype)
 
 
 def _middle(points: np.ndarray) -> tuple[np.ndarray, float, float]:

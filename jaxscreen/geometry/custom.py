@@ -5,27 +5,83 @@ compiled solver would otherwise keep the values that it saw first, and derivativ
 rules, which see only their arguments, would miss them.
 """
 
-import dataclasses
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal
 
+from jaxscreen.core.derivative import with_derivative
 from jaxscreen.geometry.costs import CostFunction, is_known
-from jaxscreen.numerics.manual import evaluate_unlabelled
+from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 from jaxscreen.numerics.trees import is_traced, pytree, static
+
+_ORDERS = 2  # of the derivatives that tell two costs apart
 
 
 @dataclass(frozen=True)
 class _Formula:
-    """A traced function. Two are equal if they compute the same from their arguments."""
+    """A traced function. Two are equal if they compute the same, and so do their derivatives."""
 
-    jaxpr: Jaxpr = dataclasses.field(compare=False)
-    key: tuple[object, ...]
+    equations: list[JaxprEqn] = field(compare=False)
+    inputs: list[Any] = field(compare=False)
+    outputs: list[Any] = field(compare=False)
+    key: tuple[object, ...] = ()
+    origin: tuple[Any, ...] = field(default=(), compare=False)  # the arguments of `traced`
+
+    @classmethod
+    def of(cls, jaxpr: Any, *identity: Any) -> Self:
+        return cls(jaxpr.eqns, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, *identity)
+
+    def run(self, *arguments: Array) -> list[Array]:
+        known = dict(zip(self.inputs, arguments, strict=True))
+
+        def read(variables: list[Any]) -> list[Array]:
+            return [x.val if isinstance(x, Literal) else known[x] for x in variables]
+
+        for equation in self.equations:
+            results = _evaluate(equation, read(equation.invars))
+            known.update(zip(equation.outvars, results, strict=True))
+        return read(self.outputs)
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self.origin:
+            raise TypeError("to pickle a result, its `cost` must be a function of a module")
+        return _formula_of, self.origin
+
+
+def _evaluate(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+    """Returns the results of one operation, on any mesh, with finite derivatives at distance 0."""
+    primitive = equation.primitive
+
+    def bind(inputs: list[Array], _: None = None) -> list[Array]:
+        options = primitive.get_bind_params(equation.params)
+        options = {k: None if k in ("sharding", "out_sharding") else v for k, v in options.items()}
+        given = map(labelled, inputs, map(varying_axes, equation.invars))
+        results = primitive.bind(*given, **options)
+        axes = varying_axes(equation.invars)
+        return [unlabelled(x, axes) for x in jax.tree.leaves(results)]
+
+    match primitive.name:
+        case "pvary":
+            return inputs
+        case "jit":
+            inner = equation.params["jaxpr"]
+            return _Formula.of(inner).run(*inner.consts, *inputs)
+        case "custom_jvp_call":  # a rule may return another value than its function does
+            return with_derivative(bind, bind(lax.stop_gradient(inputs)), inputs, None)
+        case "sqrt" | "pow":
+            base, *power = inputs
+            steep = (base == 0) & (not power or (power[0] > 0) & (power[0] < 1))
+            return [jnp.where(steep, 0, *bind([jnp.where(steep, 1, base), *power]))]
+    return bind(inputs)
 
 
 @pytree
@@ -36,42 +92,105 @@ class TracedCost:
     formula: _Formula = static()
 
     def __call__(self, x: Array, y: Array) -> Array:
-        if jax.sharding.get_abstract_mesh().manual_axes:
-            return evaluate_unlabelled(self.formula.jaxpr, [*self.arrays, x, y])[0].reshape(())
-        return jax.core.eval_jaxpr(self.formula.jaxpr, [], *self.arrays, x, y)[0].reshape(())
+        return self.formula.run(*self.arrays, x, y)[0].reshape(())
 
 
-def _embedded(jaxpr: Jaxpr) -> Iterator[bytes]:
-    """Returns the values inside a jaxpr that its text leaves out."""
-    for equation in jaxpr.eqns:
-        values = [x.val for x in equation.invars if isinstance(x, Literal)]
-        for part in jax.tree.leaves(equation.params):
-            values += part.consts if isinstance(part, ClosedJaxpr) else []
-            if isinstance(part, (ClosedJaxpr, Jaxpr)):
-                yield from _embedded(part.jaxpr if isinstance(part, ClosedJaxpr) else part)
-        yield from (np.asarray(x).tobytes() for x in values if not is_traced(x))
+def _nested(jaxpr: Any) -> Iterator[Any]:
+    """Yields the jaxprs inside `jaxpr`, at any depth."""
+    for part in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if hasattr(part, "eqns"):
+            yield part
+            yield from _nested(part)
+
+
+def _contents(jaxpr: Any, constants: list[Any]) -> list[object]:
+    """Returns the text of a jaxpr, and the values that the text leaves out."""
+    inner = list(_nested(jaxpr))
+    inputs = [x for part in (jaxpr, *inner) for equation in part.eqns for x in equation.invars]
+    values = [x.val for x in inputs if isinstance(x, Literal)]
+    values += [x for part in inner for x in getattr(part, "consts", ())]
+    known = [object() if is_traced(x) else np.asarray(x).tobytes() for x in values + constants]
+    return [str(jaxpr), *known]
+
+
+def _slope(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Returns a scalar function that uses every derivative rule in `function`."""
+
+    def slope(*arguments: Array) -> Any:
+        gradients = jax.grad(lambda x: function(*x), allow_int=True)(arguments)
+        return sum(x.sum() for x in gradients if x.dtype != jax.dtypes.float0)
+
+    return slope
+
+
+def _key(jaxpr: Any) -> tuple[object, ...]:
+    """Returns what identifies a cost. The text of a custom derivative rule is only its name."""
+    key = _contents(jaxpr, [])
+    formula = _Formula.of(jaxpr)
+    arguments = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in formula.inputs]
+
+    def function(*arguments: Array) -> Array:
+        return formula.run(*arguments)[0].sum()
+
+    for _ in range(_ORDERS * ("custom_" in str(key[0]))):
+        function = _slope(function)
+        try:
+            derivative = jax.make_jaxpr(function)(*arguments)
+        except Exception:  # no program can hold this derivative either
+            break
+        key += _contents(derivative, list(derivative.consts))
+    return tuple(key)
+
+
+def _trace(cost: CostFunction, point: jax.ShapeDtypeStruct) -> Any:
+    def anew(x: Array, y: Array) -> Array:  # JAX remembers what it traced for a function
+        # A linen module that is first called here then makes its parameters as plain arrays.
+        with jax.ensure_compile_time_eval():
+            return cost(x, y)
+
+    try:
+        jaxpr, value = jax.make_jaxpr(anew, return_shape=True)(point, point)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            "`cost` must be a JAX function of two points: write it with jax.numpy and jnp.where, "
+            "in place of NumPy, SciPy and `if`. Or compute the (n, m) matrix and pass that instead"
+        ) from error
+    except Exception as error:
+        if type(error).__name__ != "TraceContextError":
+            raise
+        raise ValueError(
+            "`cost` must not change a module's state, as dropout and batch statistics do. Call "
+            "`model.eval()`, or apply the module to the points first and pass its outputs"
+        ) from error
+    if getattr(value, "shape", None) not in ((), (1,)):
+        raise ValueError("`cost` must return one number for two points; sum over the coordinates")
+    return jaxpr
 
 
 def traced(cost: CostFunction, dimension: int, dtype: np.dtype) -> CostFunction:
     """Returns `cost` as it is now, for points of this kind."""
     if is_known(cost) or isinstance(cost, TracedCost):
         return cost
-    point = jax.ShapeDtypeStruct((dimension,), dtype)
-    try:
-        # JAX remembers what it traced for a function, so it gets a new one.
-        found, value = jax.make_jaxpr(lambda x, y: cost(x, y), return_shape=True)(point, point)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(
-            "`cost` must be a JAX function of two points: write it with jax.numpy and jnp.where, "
-            "in place of NumPy, SciPy and `if`. Or compute the (n, m) matrix and pass that instead"
-        ) from error
-    if getattr(value, "shape", None) not in ((), (1,)):
-        raise ValueError("`cost` must return one number for two points; sum over the coordinates")
-    # Equal text can hide different derivative rules, so the function itself counts too.
-    origin = getattr(cost, "func", type(cost))
-    origin = getattr(origin, "__code__", type(origin))
-    key = origin, str(found.jaxpr), *_embedded(found.jaxpr)
-    # JAX also reuses its float32 copy of a NumPy array while that lives, so none is kept.
-    arrays: list[Any] = [x if isinstance(x, Array) else np.array(x) for x in found.consts]
-    inputs = [*found.jaxpr.constvars, *found.jaxpr.invars]
-    return TracedCost(arrays, _Formula(found.jaxpr.replace(constvars=[], invars=inputs), key))
+    jaxpr = _trace(cost, jax.ShapeDtypeStruct((dimension,), dtype))
+    # Any other function could keep tracers alive in JAX's caches.
+    has_name = "<" not in getattr(getattr(cost, "func", None), "__qualname__", "<")
+    origin = (cost, dimension, dtype) if has_name and not is_traced(cost) else ()
+    # JAX reuses its float32 copy of a NumPy array while that lives, so none is kept.
+    arrays: list[Any] = [x if isinstance(x, Array) else np.array(x) for x in jaxpr.consts]
+    return TracedCost(arrays, _Formula.of(jaxpr, _key(jaxpr), origin))
+
+
+def _formula_of(*origin: Any) -> _Formula:
+    return traced(*origin).formula  # type: ignore[attr-defined]
+
+
+def numbers_per_pair(cost: CostFunction, points: Array) -> int:
+    """Returns the size of the largest array that a user's cost forms for each pair of points."""
+    if not isinstance(cost, TracedCost):
+        return 1
+    n = 1009  # a prime, so that no other array has a multiple of n * n entries
+    some = jax.ShapeDtypeStruct((n, points.shape[-1]), points.dtype)
+    jaxpr = jax.make_jaxpr(jax.vmap(jax.vmap(cost, (None, 0)), (0, None)))(some, some)
+    parts = jaxpr, *_nested(jaxpr)
+    sizes = [x.aval.size for part in parts for equation in part.eqns for x in equation.outvars]
+    return max([1, *(size // n**2 for size in sizes if size % n**2 == 0)])

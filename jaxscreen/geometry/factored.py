@@ -6,8 +6,10 @@ from jax import Array
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import inner
 from jaxscreen.numerics.arrays import ArrayLike, as_array
+from jaxscreen.numerics.trees import exportable
 
 
+@exportable
 @jax.tree_util.register_pytree_node_class
 class Factored(PointCloud):
     """The cost `C = left @ right.T`, for (n, k) and (m, k) factors. `factorize` makes one.

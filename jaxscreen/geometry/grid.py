@@ -12,8 +12,10 @@ from jax import Array
 from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
 from jaxscreen.numerics.arrays import ArrayLike, as_array
 from jaxscreen.numerics.programs import with_default_modes
+from jaxscreen.numerics.trees import exportable
 
 
+@exportable
 @jax.tree_util.register_pytree_node_class
 class Grid:
     """The cost between the bins of a regular grid, such as the pixels of an image.

@@ -68,12 +68,12 @@ def cast(array: AnyArray, dtype: DTypeLike) -> Array:
 
 
 def on_host(array: AnyArray) -> bool:
-    """Returns whether `array` can be read at no great cost: it is concrete, and not sharded."""
+    """Returns whether `array` can be read at no great cost: it is concrete, and on one CPU."""
     if isinstance(array, (np.ndarray, np.generic)):
         return True
     if is_traced(array) or isinstance(array.sharding, jax.NamedSharding):
         return False
-    return array.sharding.num_devices == 1
+    return [device.platform for device in array.devices()] == ["cpu"]
 
 
 def resized(array: Array, *sizes: int, fill: float | None = None, copy: bool = False) -> Array:

@@ -15,12 +15,13 @@ from jax import Array, lax
 
 from jaxscreen.numerics import control
 from jaxscreen.numerics.control import PerPlatform, by_platform
-from jaxscreen.numerics.programs import with_default_modes
+from jaxscreen.numerics.programs import is_on_mesh, with_default_modes
 from jaxscreen.numerics.trees import with_leaves
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Output = TypeVar("Output")
 Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with a batch axis
+_ALL = sys.maxsize  # members in a group
 
 
 def any_batched(flags: object) -> bool:
@@ -37,11 +38,9 @@ def group_size(numbers: int, least: int = 1) -> PerPlatform:
     """Returns how many members to run at once when each works on this many numbers.
 
     On one CPU, a group that fits the cache is faster than a whole batch, and waits less for its
-    slowest member. Accelerators and sharded batches take as many members as 1 GiB holds.
+    slowest member. Accelerators take as many members as 1 GiB holds.
     """
-    many = max(least, 2**28 // numbers)
-    sharded = jax.device_count() > 1
-    return PerPlatform(many if sharded else max(least, 2**16 // numbers), many)
+    return PerPlatform(max(least, 2**16 // numbers), max(least, 2**28 // numbers))
 
 
 def map_over(
@@ -51,14 +50,14 @@ def map_over(
     leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     arrays = [leaves[k] for k in chosen]
-    size = len(arrays[0])
+    size = arrays[0].shape[0]
 
     @jax.jit  # so that it is traced once for both platforms
     def member(values: list[Array]) -> Output:
         return function(*with_leaves(arguments, chosen, values))
 
     def in_rounds(rounds: int) -> Output:
-        if rounds == size > 0:
+        if rounds == size != 0:
             return lax.map(member, arrays)
         if rounds <= 1:
             return jax.vmap(member)(arrays)
@@ -74,6 +73,10 @@ def map_over(
             lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results
         )
 
+    if jax.export.is_symbolic_dim(size):
+        return by_platform(in_rounds, PerPlatform(size if group.cpu == 1 else 1, 1))
+    if group.accelerator < _ALL and any(map(is_on_mesh, arrays)):
+        return in_rounds(-(-size // group.accelerator))  # small groups would leave devices idle
     return by_platform(in_rounds, PerPlatform(*(-(-size // k) for k in group)))
 
 
@@ -101,10 +104,11 @@ def redo(
 
         return control.while_loop(lambda state: state[1].any(), advance, (results, wanted))[0]
 
-    if not wanted.size:
+    if wanted.size == 0:
         return results
     # Few members need this, so a round takes few of them.
-    return by_platform(in_rounds, PerPlatform(1, min(group.accelerator, -(-wanted.size // 4))))
+    few = 1 if jax.export.is_symbolic_dim(wanted.size) else -(-wanted.size // 4)
+    return by_platform(in_rounds, PerPlatform(1, min(group.accelerator, few)))
 
 
 def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[Output]:
@@ -176,4 +180,4 @@ def unbatched_on_cpu(function: Function) -> Function:
     A batched call waits for XLA's CPU threads while it holds one of them, so as many such calls
     at once as there are cores never return.
     """
-    return with_batch_rule(function, partial(map_over, function, group=PerPlatform(1, sys.maxsize)))
+    return with_batch_rule(function, partial(map_over, function, group=PerPlatform(1, _ALL)))

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxscreen.numerics.batching import unbatched_on_cpu
 from jaxscreen.numerics.floats import Pair, safe_divide
+from jaxscreen.numerics.programs import is_on_mesh
 from jaxscreen.numerics.sums import dot
 
 
@@ -39,7 +40,7 @@ def _by_cholesky(matrix: Array, right: Array) -> Array:
 
 def solve_positive(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system. It has no derivative."""
-    if jax.device_count() == 1:
+    if not is_on_mesh(matrix):
         return unbatched_on_cpu(_by_cholesky)(matrix, right)
     # Taking one member at a time would gather a sharded batch.
     return lax.platform_dependent(

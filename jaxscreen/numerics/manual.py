@@ -5,12 +5,11 @@ from constants, and so does jaxopt. A solver never communicates between the devi
 `shard_map`, so its inputs can lose that label on the way in, and its outputs get it back.
 """
 
-from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Literal, Primitive, Var
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
@@ -52,28 +51,3 @@ def unlabelled(x: Array, axes: Axes) -> Array:
     """Returns `x` for work that varies over `axes`. A replicated x gets their summed gradient."""
     missing = tuple(sorted(axes - varying_axes(x)))
     return labelled(lax.pcast(x, missing, to="varying") if missing else x, frozenset())
-
-
-def evaluate_unlabelled(jaxpr: Jaxpr, arguments: Sequence[Array]) -> list[Array]:
-    """Run what was traced with labels on constants and arguments that have none."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-
-    def read(x: Var | Literal) -> Array:
-        return x.val if isinstance(x, Literal) else known[x]
-
-    for equation in jaxpr.eqns:
-        results = [read(x) for x in equation.invars]
-        name = equation.primitive.name
-        if name == "jit":
-            inner = equation.params["jaxpr"]
-            results = evaluate_unlabelled(inner.jaxpr, [*inner.consts, *results])
-        elif name != "pvary":
-            given = map(labelled, results, map(varying_axes, equation.invars))
-            variables = [x for x in equation.invars if isinstance(x, Var)]
-            values = [x for x, v in zip(given, equation.invars, strict=True) if isinstance(v, Var)]
-            alone = jaxpr.replace(
-                constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
-            )
-            results = labelled(jax.core.eval_jaxpr(alone, [], *values), frozenset())
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(x) for x in jaxpr.outvars]

@@ -59,6 +59,11 @@ def with_default_modes(function: Callable[Arguments, Output]) -> Callable[Argume
     return wrapped
 
 
+def is_on_mesh(array: Array) -> bool:
+    """Returns whether the compiler may spread `array` over several devices."""
+    return bool(jax.typeof(array).sharding.mesh.auto_axes)
+
+
 def row_shards(array: Array) -> int:
     """Returns into how many equal parts the rows of `array` may be sharded.
 

@@ -1,6 +1,7 @@
 """Pytrees."""
 
 import dataclasses
+import pickle
 from collections.abc import Callable, Sequence
 from typing import TypeVar, dataclass_transform
 
@@ -16,10 +17,21 @@ def static(*, default: T = dataclasses.MISSING, kw_only: bool = False) -> T:  # 
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
+def exportable(cls: type[T]) -> type[T]:
+    """Lets `jax.export` serialise a function that takes or returns this kind of pytree."""
+    name = f"jaxscreen.1.{cls.__module__}.{cls.__qualname__}"  # 1 is the version of the format
+    if issubclass(cls, tuple):
+        return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    return jax.export.register_pytree_node_serialization(
+        cls, serialized_name=name, serialize_auxdata=pickle.dumps, deserialize_auxdata=pickle.loads
+    )
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that JAX can trace. `static()` fields are not leaves."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return exportable(jax.tree_util.register_dataclass(cls))
 
 
 def with_leaves(tree: T, positions: Sequence[int], values: Sequence[object]) -> T:

@@ -62,7 +62,6 @@ ERRORS = {
     "tol": "`tol` must be a number that is not negative",
     "rtol": "`rtol` must be positive",
     "max_iter": "`max_iter` must be at least 1",
-    "init": "`init` must hold finite potentials; leave it out for a cold start",
     "basis": "`init` must be finite, with independent columns",
     "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
 }

@@ -20,6 +20,7 @@ from jaxscreen.geometry.centring import (
     cost_error,
     displacement,
     tamed,
+    without_constant,
     without_padding,
 )
 from jaxscreen.geometry.cloud import PointCloud
@@ -75,6 +76,7 @@ class Problem:
     counts: Array | None = None  # if it is padded: how many points of each side are real, or -1
     mass: Array | None = None  # of a partial plan
     origin: Array | None = None  # of the points, if they were centred before narrowing
+    centred: Pair | None = None  # a matrix less a large constant, and that constant
 
     @property
     def dtype(self) -> np.dtype:
@@ -131,13 +133,15 @@ def validate(
     weights = [w for w in (rows, columns) if w is not None]
     dtype = float_dtype(*numbers_in(cost), *weights, *also)
     given = cost
-    (cost, moved) = narrow(cost, rows, columns, dtype)
+    cost, moved = narrow(cost, rows, columns, dtype)
+    is_narrowed = isinstance(given, np.ndarray) and given.dtype != dtype
     return Problem(
         cost=cost,
         a=None if rows is None else cast_weights(rows, "a", dtype),
         b=None if columns is None else cast_weights(columns, "b", dtype),
         epsilon=as_epsilon(epsilon, dtype),
         origin=origin_of(given, cost, rows) if moved else None,
+        centred=without_constant(given, dtype) if is_narrowed else None,  # type: ignore[arg-type]
         rho=None if rho is None else _rho(rho, dtype),
         tol=checks.scalar(tol, "tol", dtype),
         max_iter=checks.sweeps(max_iter),
@@ -182,6 +186,7 @@ class Validated(NamedTuple):
     request: Request  # with no sweeps on an error, so that a bad member cannot hold up a batch
     error_code: Array
     cost_error: Callable[[Array], Array]  # the usual rounding error of a cost of a given size
+    centres: Array | None = None  # that `brought_together` subtracted
 
     def with_errors(self, **flags: Array | bool) -> "Validated":
         code = checks.first_error(self.error_code, **flags)
@@ -229,24 +234,29 @@ def validate_values(
     epsilon = in_units(problem.epsilon, cost, *counted)
     errors |= checks.bad_geometry(cost)
     settings = checks.bad_settings(epsilon, problem.rho, problem.tol, problem.max_iter)
-    shifts = None
+    shifts = centres = None
     moved = problem.displacement
     if isinstance(cost, PointCloud):
         # The displacement is a bound, and reaches a cost only along one direction.
         moved /= 2 * math.sqrt(cost.x.shape[1])
         cost = cost if uniform else (without_padding if drop_padding else tamed)(cost, a, b)
         if offsets and has_padding(cost) and is_builtin(cost.cost, sqeuclidean):
-            cost, shifts = brought_together(cost, *given)
+            cost, shifts, centres = brought_together(cost, *given)
+    elif offsets and problem.centred:
+        cost, constant = problem.centred
+        shifts = jnp.full_like(a, constant / 2), jnp.full_like(b, constant / 2)
     kernel: Any = build(cost, given[1], epsilon)
-    if uniform and isinstance(kernel, Dense):
-        kernel = replace(kernel, unshared=True)
     stored = function_of(cost) is None
     if epsilon is None:
         default = sampled_epsilon if lazily and not stored else default_epsilon
         epsilon = default(kernel, *counted, may_hold_penalties(cost), shifts)
+    if uniform and isinstance(kernel, Dense):
+        kernel = replace(kernel, unshared=True)
     transport = Transport.of(
         kernel, a, b, epsilon, problem.rho, problem.entropy, shifts, is_finite(cost), uniform
     )
     request = Request(problem.tol, problem.max_iter)
-    validated = Validated(transport, request, jnp.int32(0), partial(cost_error, cost, moved))
+    validated = Validated(
+        transport, request, jnp.int32(0), partial(cost_error, cost, moved), centres
+    )
     return validated.with_errors(**errors, **settings, cost=lazily and stored and kernel.has_nan())

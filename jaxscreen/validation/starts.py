@@ -4,10 +4,12 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
+from jaxscreen.core.kernel import allowed
+from jaxscreen.core.scales import scale_of
 from jaxscreen.core.solution import Solution
 from jaxscreen.numerics.arrays import ArrayLike, as_array, cast
-from jaxscreen.numerics.floats import Pair
-from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.sums import weighted_sum
 from jaxscreen.validation.problem import Problem, Validated
 
 Init: TypeAlias = Solution | tuple[ArrayLike, ArrayLike] | None
@@ -27,8 +29,26 @@ def as_potentials(init: Init, problem: Problem) -> Pair | None:
 
 
 def started_at(init: Pair | None, validated: Validated) -> Validated:
+    """Returns the problem with its start, or with a cold one if `init` is of no use.
+
+    Optimal potentials are about as large as the costs. Far larger ones would take their digits.
+    """
     if init is None:
         return validated
-    request = validated.request._replace(init=validated.transport.normal_potentials(*init))
-    unusable = jnp.isnan(total(0 * init[0]) + total(0 * init[1]))
-    return validated._replace(request=request).with_errors(init=unusable)
+    problem = validated.transport.frozen()
+    # POT and OTT-JAX give points without weight a potential of -inf.
+    f, g = (
+        jnp.where(jnp.isfinite(x) | (w > 0), x, 0)
+        for x, w in zip(init, problem.weights, strict=True)
+    )
+    f, g = problem.normal_potentials(f, g)
+    size = weighted_sum(jnp.abs(f), problem.rows.shares)
+    size += weighted_sum(jnp.abs(g), problem.columns.shares)
+    probe = problem.probe()
+    usable = size <= 8 * (jnp.abs(allowed(probe)).max() + limits(size).drift * problem.epsilon)
+    least, cold_epsilon = scale_of(probe)
+    start = jnp.where(usable, f, least / 2), jnp.where(usable, g, least / 2)
+    request = validated.request._replace(
+        init=start, init_epsilon=jnp.where(usable, 0, cold_epsilon)
+    )
+    return validated._replace(request=request)

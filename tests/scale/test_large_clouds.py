@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxscreen.scale.sketches.model import draw
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
@@ -16,7 +17,6 @@ from jaxscreen.geometry.costs import as_pytree
 from jaxscreen.scale import choose
 from jaxscreen.scale.clouds import culling, sketched
 from jaxscreen.scale.clouds.tiled import Tiled
-from jaxscreen.scale.sketches.model import draw
 from tests import helpers as h
 
 N, M = 2600, 520

@@ -128,7 +128,7 @@ def test_warm_start_helps_and_a_bad_one_does_no_harm():
         sol = js.sinkhorn(cost, a, b, epsilon=2e-3, init=(noise(0, size, h.N), noise(0, size, h.M)))
         assert sol.converged and sol.n_iter <= cold.n_iter + 12
         assert_allclose(sol.transport_cost, cold.transport_cost, rtol=1e-3)
-    for init in ((cold.f, cold.f), cold.f, (cold.f * np.nan, cold.g)):
+    for init in ((cold.f, cold.f), cold.f):
         with pytest.raises(ValueError, match="`init`"):
             js.sinkhorn(cost, a, b, epsilon=2e-3, init=init)
 
