@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import report
-from benchmarks.harness import Options, Peer, race
+from jaxscreen.bench import text
+from jaxscreen.bench.harness import Options, Peer, race
+from jaxscreen.bench.results import load
 
 
 def test_a_run_is_saved_drawn_and_compared(tmp_path, capsys):
@@ -37,10 +38,10 @@ def test_a_run_is_saved_drawn_and_compared(tmp_path, capsys):
 def test_a_released_file_opens_whole(tmp_path, capsys):
     """Commit 4719a6b wrote it, with `--quick exact batch`."""
     old, picture = Path(__file__).with_name("benchmark_format_1.json"), tmp_path / "plot.png"
-    content = report.load(old)
+    content = load(old)
     assert content == json.loads(old.read_text())
     assert command.main(["--compare", str(old), str(old), "--plot", str(picture)]) == 0
-    printed, table = capsys.readouterr().out, report.table(content["rows"])
+    printed, table = capsys.readouterr().out, text.table(content["rows"])
     timed = [row["name"] for row in content["rows"] if "seconds" in row]
     assert len(timed) == 5 and all(f"1.00  {name}" in printed and name in table for name in timed)
     assert picture.stat().st_size > 5000

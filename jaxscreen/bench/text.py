@@ -1,0 +1,132 @@
+"""Results as text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jaxscreen.bench.results import Row, Run, aligned, is_sound, is_wrong
+
+_PREFIXES = "", "k", "M", "G", "T", "P"
+_ORDINALS = "first", "second", "third", "fourth"
+
+
+def describe(found: dict[str, Any]) -> str:
+    """Returns an environment in one line."""
+    host = f"{found['cores']} cores of {found['processor']}"
+    return f"{found['devices']} x {found['device']}; {host}; {versions(found)}"
+
+
+def versions(found: dict[str, Any]) -> str:
+    packages = (f"{name} {version}" for name, version in found["versions"].items() if version)
+    return ", ".join([f"Python {found['python']}", *packages])
+
+
+def rate(value: float, unit: str) -> str:
+    """Returns an amount per second, with a metric prefix.
+
+    >>> rate(2.5e10, "B"), rate(1200, "pairs"), rate(0.5, "steps")
+    ('25 GB/s', '1.2 k pairs/s', '0.5 steps/s')
+    """
+    value = float(f"{value:.3g}")
+    power = min(int(math.log10(max(value, 1)) // 3), len(_PREFIXES) - 1)
+    space = " " if power and unit not in ("B", "FLOP") else ""
+    return f"{value / 1000**power:.3g} {_PREFIXES[power]}{space}{unit}/s"
+
+
+def verdict(row: Row) -> str:
+    """Returns what is wrong with a row, if anything."""
+    if "failed" in row:
+        return f"FAILED: {row['failed']}"
+    return "WRONG: error above its limit" if is_wrong(row) else ""
+
+
+def notes(row: Row) -> str:
+    return "; ".join(
+        f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}"
+        for key, value in row.get("notes", {}).items()
+    )
+
+
+def cells(row: Row) -> dict[str, str]:
+    """Returns each measurement of a row under its heading, and "" for one that it lacks."""
+
+    def number(key: str, form: str, source: Row = row) -> str:
+        return "" if source.get(key) is None else form.format(source[key])
+
+    peer = row.get("best_peer")
+    fastest = "every peer failed" if row.get("peers") else ""
+    if peer:
+        fastest = peer["name"] + number("seconds", ", {:.3g}", peer)
+    return {
+        "Seconds": number("seconds", "{:.3g}"),
+        "Range": number("least", "{:.3g}") + number("most", " to {:.3g}"),
+        "Compiling, s": number("compile_seconds", "{:.1f}"),
+        "MiB": number("peak_mib", "{:.0f}" if (row.get("peak_mib") or 0) >= 10 else "{:.2g}"),
+        "Throughput": rate(row["throughput"], row.get("unit", "")) if row.get("throughput") else "",
+        "Of the roof": number("roof_share", "{:.0%}"),
+        "Error": number("error", "{:.1e}"),
+        "Fastest peer, s": fastest,
+        "Ratio": number("ratio", "{:.3g}x"),
+    }
+
+
+_PHRASES = {
+    "Seconds": "{} s",
+    "Range": "range {}",
+    "Compiling, s": "compile {} s",
+    "MiB": "peak {} MiB",
+    "Of the roof": "{} of the roof",
+    "Error": "error {}",
+}
+
+
+def line(row: Row) -> str:
+    """Returns one row as its name, and a line of its measurements."""
+    parts = [_PHRASES.get(key, "{}").format(cell) for key, cell in cells(row).items() if cell]
+    return f"{row['name']}\n    " + "; ".join(filter(None, [*parts, notes(row), verdict(row)]))
+
+
+def filled_columns(records: Sequence[dict[str, str]]) -> list[str]:
+    """Returns the headings under which some record has an entry."""
+    return [key for key in records[0] if any(record[key] for record in records)] if records else []
+
+
+def table(rows: Sequence[Row]) -> str:
+    """Returns the rows that have a time, a ratio or a failure, as Markdown."""
+    records = [
+        {"Workload": row["name"], **cells(row), "Range": "", "Remark": verdict(row).split(":")[0]}
+        for row in rows
+        if row.keys() & {"seconds", "ratio", "failed"}
+    ]
+    names = filled_columns(records)
+    lines = [names, ["---"] * len(names), *([each[name] for name in names] for each in records)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if records else ""
+
+
+def speed(first: Row | None, other: Row | None) -> str:
+    """Returns how many times faster `other` is, if both have a right answer."""
+    if first and other and is_sound(first) and is_sound(other):
+        return f"{first['seconds'] / other['seconds']:.2f}"
+    return ""
+
+
+def comparison(*runs: Run) -> str:
+    """Returns the runs' times side by side, then the speed of each later run against the first."""
+    labels = [_ORDINALS[k] if k < len(_ORDINALS) else f"run {k + 1}" for k in range(len(runs))]
+    lines = [
+        f"{label}: {run['options'].get('dtype')}; {describe(run['environment'])}"
+        for label, run in zip(labels, runs, strict=True)
+    ]
+    headings = [f"{label}, s" for label in labels] + ["speed"] * (len(runs) - 1)
+    lines.append("".join(f"{heading:>11}" for heading in headings))
+    for rows in aligned(list(runs)):
+        present = list(filter(None, rows))
+        if not any(row.keys() & {"seconds", "failed"} for row in present):
+            continue
+        times = [cells(row or {})["Seconds"] for row in rows]
+        speeds = [speed(rows[0], row) for row in rows[1:]]
+        remark = " (error above its limit)" * any(map(is_wrong, present))
+        remark += " (failed)" * any("failed" in row for row in present)
+        numbers = "".join(f"{cell or '-':>11}" for cell in times + speeds)
+        lines.append(f"{numbers}  {present[0]['name']}{remark}")
+    return "\n".join(lines)
