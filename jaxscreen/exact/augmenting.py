@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
+from jaxscreen.exact.duals import argmin
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.control import any_member, is_alone
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.floats import FORBIDDEN, limits
 from jaxscreen.numerics.trees import select
 
 _TURN = 8  # steps after which the members of a batch that have found a path go on to their next
@@ -34,16 +35,6 @@ class _Dijkstra(NamedTuple):
     row: Array  # the next to look from, or -1 at the end
 
 
-def _argmin(keys: Array, ranks: Array) -> Pair:
-    """Returns the least key along the last axis, and the least rank among those that round to it.
-
-    On a CPU, two minima of floats take far less time than `jnp.argmin`.
-    """
-    least = keys.min(-1, keepdims=True)
-    tied = keys <= least + limits(keys).rounding * jnp.abs(least)
-    return least[..., 0], jnp.where(tied, ranks, jnp.inf).min(-1).astype(jnp.int32)
-
-
 def _relax(
     cost: Array, g: Array, f: Array, owners: Array, ranks: Array, search: _Dijkstra
 ) -> _Dijkstra:
@@ -58,7 +49,7 @@ def _relax(
     done = jnp.arange(g.size) == jnp.where(ended, -1, column)
     distances = jnp.where(done, -jnp.abs(distances) - limits(cost).tiny, distances)
     distances, predecessors = select(offered < distances, (offered, row), (distances, predecessors))
-    distance, rank = _argmin(jnp.where(distances < 0, jnp.inf, distances), ranks)
+    distance, rank = argmin(jnp.where(distances < 0, jnp.inf, distances), ranks, limits(g).rounding)
     column = lax.rem(rank, jnp.int32(g.size))
     row = jnp.where(distance < FORBIDDEN / 2, gather(owners, column), -1)
     return _Dijkstra(distances, predecessors, column, distance, row)
@@ -89,7 +80,9 @@ def match(cost: Array, g: Array, wanted: Array) -> Matching:
     rows = jnp.arange(n, dtype=jnp.int32)
     indices = jnp.arange(m, dtype=cost.dtype)
     # Each column first goes to the first row that likes it best.
-    least, best = Dense(cost).frozen().map(lambda block: _argmin(block - g, indices))
+    least, best = (
+        Dense(cost).frozen().map(lambda block: argmin(block - g, indices, limits(g).rounding))
+    )
     owners = jnp.full(m, n, jnp.int32).at[best].min(jnp.where(least < FORBIDDEN / 2, rows, n))
     matched = owners[best] == rows
     greedy = Matching(jnp.where(matched, best, -1), jnp.where(owners < n, owners, -1), g)

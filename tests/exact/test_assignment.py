@@ -76,6 +76,16 @@ def test_the_best_matching_among_those_with_the_fewest_blocked_pairs(shape, coun
         assert cost[rows, columns[rows]].sum() < cost[linear_sum_assignment(cost)].sum() + 1e-3
 
 
+@pytest.mark.parametrize(
+    "offset", [10**9, np.int32(10**9), 1e7 + 0.5, -1e12, [[10**9], [0]], [[0, 10**10]]], ids=str
+)
+def test_offsets_are_removed_before_narrowing(offset):
+    cost = np.int32([[9, 1], [1, 9]]) + np.array(offset)
+    found = js.assignment(cost)
+    assert found.converged and found.columns.tolist() == [1, 0]
+    assert_allclose([found.cost, found.f.sum() + found.g.sum()], cost[0, 1] + cost[1, 0], 1e-6)
+
+
 @pytest.mark.parametrize("shape", [(0, 4), (4, 0), (0, 0)])
 def test_nothing_to_match(shape):
     found = js.assignment(np.zeros(shape))
