@@ -20,6 +20,7 @@ from jaxscreen.losses.distances import wfr_distance
 from jaxscreen.losses.divergence import divergence
 from jaxscreen.losses.layer import balance, log_balance
 from jaxscreen.losses.pairs import all_pairs, pad, pairwise
+from jaxscreen.losses.sliced import sliced
 from jaxscreen.numerics.memory import memory_limit
 from jaxscreen.quadratic.gromov import gromov
 from jaxscreen.solvers.greenkhorn import greenkhorn
@@ -68,6 +69,7 @@ __all__ = [
     "relative",
     "screenkhorn",
     "sinkhorn",
+    "sliced",
     "spar_barycenter",
     "spar_sink",
     "wasserstein",

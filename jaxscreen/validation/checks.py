@@ -38,6 +38,7 @@ ERRORS = {
     "measures": "each histogram in `measures` must be finite and non-negative, with a positive sum",
     "points": "`x` and `y` must be finite; drop the points with NaN or inf coordinates",
     "clouds": "`clouds` and `init` must be finite, and `masses` non-negative with positive sums",
+    "directions": "`directions` must be finite",
     "spacing": "`spacing` must be positive and finite",
     "weights": "`weights` must be finite and non-negative, with a positive sum",
     "masses": "the inputs must have the same total mass; normalise them, or use `rho` if offered",
