@@ -25,6 +25,7 @@ def is_known(flags):
 def pytest_configure():
     gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILATION))
 

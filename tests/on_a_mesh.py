@@ -1,6 +1,6 @@
 """Checks that need their own processes. `test_sharding.py` runs them.
 
-`python -m tests.on_a_mesh devices` uses four virtual devices, and
+`python -m tests.on_a_mesh devices [CHECK ...]` uses four virtual devices, and
 `python -m tests.on_a_mesh hosts PORT INDEX` is one of two processes with two devices each.
 """
 
@@ -9,6 +9,7 @@ import re
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
@@ -150,6 +151,67 @@ def tiles_and_free_support():
     assert_allclose(points(sharded(clouds, AxisType.Explicit)), points(clouds), atol=1e-3)
 
 
+def under_a_global_mesh():
+    """Eager calls keep their shapes, a user's cost works, and potentials go through `scan`."""
+    import jaxscreen as js
+    from tests import helpers as h
+
+    x, y = np.random.default_rng(0).random((2, 12, 2), np.float32)
+    uniform = np.full(12, 1 / 12)
+
+    def cost(p, q):
+        return jnp.sum((jnp.ones(2) * (p - q)) ** 2)
+
+    def carried(x):
+        def step(init, _):
+            sol = js.sinkhorn(js.PointCloud(x, y, cost), epsilon=0.1, init=init)
+            return (sol.f, sol.g), sol.transport_cost
+
+        return jax.lax.scan(step, (x[:, 0], jnp.zeros(12)), length=2)[1][-1]
+
+    given = sharded(x, AxisType.Explicit)
+    with jax.set_mesh(given.sharding.mesh):
+        plan = js.sinkhorn(js.PointCloud(x, y[:9]), epsilon=0.1).plan
+        projected = plan.project(y[:9])
+        value = jax.jit(carried)(given)
+    expected = h.reference_plan(h.distances(x, y[:9]), uniform, np.full(9, 1 / 9), 0.1)
+    assert plan.shape == (12, 9)
+    assert_allclose(projected, 12 * expected @ y[:9], atol=1e-3)
+    expected = h.reference_plan(h.distances(x, y), uniform, uniform, 0.1)
+    assert_allclose(value, np.sum(expected * h.distances(x, y)), rtol=3e-4)
+
+
+def placement():
+    import jaxscreen as js
+
+    device = jax.devices()[1]
+    x, y = jax.device_put(tuple(np.random.default_rng(0).random((2, 12, 2), np.float32)), device)
+    sol = js.sinkhorn(js.PointCloud(x, y), epsilon=0.1)
+    for array in sol.transport_cost, sol.f, sol.plan.project(y):
+        assert array.devices() == {device}
+
+
+def a_cost_that_communicates():
+    """Each device holds one coordinate, and the cost adds them up with `psum`."""
+    import jaxscreen as js
+    from tests import helpers as h
+
+    x, y, a, b = (z.astype(np.float32) for z in h.clouds(0, 12, 9, 4))
+    mesh = jax.make_mesh((4,), ("coordinates",), (AxisType.Auto,))
+
+    def cost(p, q):
+        return jax.lax.psum(jnp.sum((p - q) ** 2), "coordinates")
+
+    def local(x, y):
+        value = js.sinkhorn(js.PointCloud(x, y, cost), a, b, epsilon=0.1).objective
+        return jax.lax.pmean(value, "coordinates")
+
+    split = jax.P(None, "coordinates")
+    loss = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=jax.P())
+    plan = h.reference_plan(h.distances(x, y), a, b, 0.1)
+    assert_allclose(jax.jit(jax.grad(loss))(x, y), 2 * (a[:, None] * x - plan @ y), atol=5e-5)
+
+
 def join(port, index):
     """Start one of two processes that talk over the loopback address alone."""
     from jaxlib import _jax
@@ -161,15 +223,28 @@ def join(port, index):
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
 
 
+def rows():
+    one_problem([(AxisType.Explicit, None), (AxisType.Auto, 32)])
+
+
+CHECKS = (
+    rows,
+    batches,
+    training,
+    replicated_parameters,
+    tiles_and_free_support,
+    under_a_global_mesh,
+    placement,
+    a_cost_that_communicates,
+)
+
 if __name__ == "__main__":
     mode, *arguments = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", 4 if mode == "devices" else 2)
     if mode == "devices":
-        one_problem([(AxisType.Explicit, None), (AxisType.Auto, 32)])
-        batches()
-        training()
-        replicated_parameters()
-        tiles_and_free_support()
+        for check in CHECKS:
+            if check.__name__ in arguments or not arguments:
+                check()
     else:
         join(*arguments)
         one_problem([(AxisType.Explicit, 32)])

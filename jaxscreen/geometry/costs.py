@@ -11,7 +11,7 @@ from jaxscreen.numerics.arrays import Scalar, as_array
 from jaxscreen.numerics.floats import Pair, safe_divide, safe_sqrt
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot
-from jaxscreen.numerics.trees import is_traced, pytree
+from jaxscreen.numerics.trees import exportable, is_traced, pytree
 
 CostFunction = Callable[[Array, Array], Array]
 
@@ -72,13 +72,26 @@ def squared_factors(x: Array, y: Array) -> Pair:
     )
 
 
+@exportable
+@jax.tree_util.register_pytree_node_class
+class _Function(jax.tree_util.Partial):
+    """A `Partial` that can be serialised. To register JAX's own class is for its users to do."""
+
+    def tree_flatten(self) -> tuple[tuple[()], CostFunction]:
+        return (), self.func
+
+    @classmethod
+    def tree_unflatten(cls, function: CostFunction, _: object) -> "_Function":
+        return cls(function)
+
+
 def as_pytree(cost: CostFunction) -> CostFunction:
     """Returns `cost` in a form that can be an argument of a jitted function."""
     if not callable(cost):
         raise ValueError(
             f"`cost` must be a function of two points, such as js.costs.sqeuclidean; got {cost!r}"
         )
-    return jax.tree_util.Partial(cost) if jax.tree_util.all_leaves([cost]) else cost
+    return _Function(cost) if jax.tree_util.all_leaves([cost]) else cost
 
 
 def is_builtin(cost: CostFunction | None, builtin: CostFunction) -> bool:

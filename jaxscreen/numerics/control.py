@@ -114,7 +114,7 @@ def at_length(condition: Array, change: Callable[[State], State], value: State) 
     def turn(count: Array, old: State) -> State:
         # Without this, XLA moves the work in front of the loop, where it is always done.
         _, constants = lax.optimization_barrier((count, traced.consts))
-        new = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(old))
+        new = jax.core.eval_jaxpr(traced, constants, *jax.tree.leaves(old))
         return select(own, jax.tree.unflatten(jax.tree.structure(shape), new), old)
 
     return lax.fori_loop(0, any_member(condition).astype(jnp.int32), turn, value)
