@@ -9,12 +9,13 @@ factor for each axis, the axes are back in their order.
 """
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxscreen.core.exponential import gibbs, with_weights
 from jaxscreen.core.kernel import Gibbs, Kernel, Operator, Products, Respond
@@ -23,7 +24,7 @@ from jaxscreen.numerics.trees import pytree
 
 # From flat values, and whether to multiply each term by its cost, to flat sums. As a
 # `jax.tree_util.Partial`, it is a pytree.
-Multiply = Callable[[Array, bool], Array]
+Multiply = Callable[[Array, Any], Array]
 
 
 class Factors(NamedTuple):
@@ -31,19 +32,47 @@ class Factors(NamedTuple):
 
     top: Array
     multiply: Multiply
-    lost: Array | None = None  # the most that each sum leaves out, for values up to 1
+    lost: Any = None  # the most that each sum leaves out, for values up to 1
 
 
-def chain(factors: Sequence[Multiply], values: Array, times_cost: bool) -> Array:
+def _scan(step: Callable, carry: Any, items: Any) -> tuple[Any, Any]:
+    """Returns `lax.scan` over stacked items, or the same for a tuple of unlike ones."""
+    if not isinstance(items, tuple):
+        return lax.scan(step, carry, items)
+    results = []
+    for item in items:
+        carry, result = step(carry, item)
+        results.append(result)
+    return carry, tuple(results)
+
+
+def _chain(factors: Any, axes: Array, values: Array, times_cost: bool) -> Array:
     """Returns the product with all factors. The cost is the sum of the factors' costs."""
 
-    def product(with_cost: int | None) -> Array:
-        sums = values
-        for k, factor in enumerate(factors):
-            sums = factor(sums, k == with_cost)
-        return sums
+    def step(carry: tuple[Array, Array], factor: Multiply) -> tuple[Any, None]:
+        sums, countdown = carry
+        return (factor(sums, times_cost and countdown == 0), countdown - 1), None
 
-    return jnp.asarray(sum(map(product, range(len(factors))))) if times_cost else product(None)
+    def product(axis_with_cost: Array) -> Array:
+        return _scan(step, (values, axis_with_cost), factors)[0][0]
+
+    return jax.vmap(product)(axes).sum(0) if times_cost else product(axes[0])
+
+
+def by_axes(factor_of: Callable[..., Factors], axes: Any, scores: Array, epsilon: Array) -> Factors:
+    """Returns the factors of a cost that is a sum over a grid's axes, given the cost along each.
+
+    `factor_of(cost, scores, epsilon, lost)` adds to what the earlier factors have `lost`. Axes that
+    are stacked in an array share one copy of it in the program.
+    """
+
+    def step(carry: tuple[Array, Array], cost: Array) -> tuple[Any, Multiply]:
+        scores, lost = carry
+        top, multiply, lost = factor_of(cost, scores, epsilon, lost)
+        return (top, lost), multiply
+
+    (top, lost), factors = _scan(step, (scores, jnp.zeros_like(scores)), axes)
+    return Factors(top, Partial(_chain, factors, jnp.arange(len(axes))), lost)
 
 
 class Direction(NamedTuple):
@@ -59,6 +88,7 @@ class Direction(NamedTuple):
 
         return one(vector) if vector.ndim == 1 else jax.vmap(one, 1, 1)(vector)
 
+    @jax.jit  # so that it is traced once
     def trusted_sums(self, scalings: Array) -> Array:
         """Returns `apply`, with 0 for a sum that may have lost more than its rounding error."""
         sums = self.apply(scalings)
@@ -72,14 +102,15 @@ class Direction(NamedTuple):
 class BothDirections(Operator):
     """A factored kernel with its potentials absorbed."""
 
-    directions: tuple[Direction, Direction]
+    down: Direction
+    across: Direction
 
     def apply(self, vector: Array, axis: int) -> Array:
-        return self.directions[axis].apply(vector)
+        return (self.across if axis else self.down).apply(vector)
 
     def sweep(self, v: Array, respond: Respond, given: Array) -> Products:
-        rows = self.directions[1].trusted_sums(v)
-        columns = self.directions[0].trusted_sums(respond(rows, given))
+        rows = self.across.trusted_sums(v)
+        columns = self.down.trusted_sums(respond(rows, given))
         return Products(rows, columns, 2 * limits(v).rounding)
 
 
@@ -87,23 +118,21 @@ class Factored(Kernel):
     """A kernel whose operations all follow from `factorise`."""
 
     @abc.abstractmethod
-    def factorise(self, scores: Array, epsilon: Array, wanted: Array, axis: int) -> Factors:
+    def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
         """Returns the factors of the sums over `axis`. Only the `wanted` sums need be accurate."""
 
-    def direction(self, at: Gibbs, axis: int) -> Direction:
+    def direction(self, at: Gibbs, axis: int = 1) -> Direction:
         """Returns the sums over `axis`, which need be accurate only at targets with weight."""
         f, g, epsilon, a, b = at.facing(axis)
         scores, before = with_weights(g, b, epsilon)
         factors = self.factorise(scores, epsilon, a > 0, axis)
-        return Direction(before, factors, gibbs(f, factors.top, jnp.zeros_like(f), epsilon))
+        return Direction(before, factors, gibbs(f, factors.top, 0, epsilon))
 
     def absorb(self, at: Gibbs) -> Operator:
-        kernel = self.frozen()
-        return BothDirections((kernel.direction(at, 0), kernel.direction(at, 1)))
+        return BothDirections(self.direction(at, 0), self.direction(at, 1))
 
-    def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+    def softmin(self, potential: Array, epsilon: Array, axis: int = 1) -> Array:
         scores = jnp.maximum(potential, -FORBIDDEN)
-        wanted = jnp.ones(self.shape[1 - axis], bool)
-        top, multiply, _ = self.factorise(scores, epsilon, wanted, axis)
+        top, multiply, _ = self.factorise(scores, epsilon, None, axis)
         sums = multiply(jnp.ones_like(scores), False)
         return -top - epsilon * jnp.log(jnp.maximum(sums, limits(sums).tiny))

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.core import sinkhorn
-from jaxscreen.core.fixed_point import Goal, Progress, iterate
+from jaxscreen.core.fixed_point import NEVER, Goal, Progress, Run
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request
 from jaxscreen.core.status import Status
-from jaxscreen.core.sweep import Found, Scaling, Side, log_domain_sweep, scalings_of, sweep
-from jaxscreen.core.transport import Absorbed, Marginal, Transport
-from jaxscreen.numerics import control
+from jaxscreen.core.sweep import Scaling, log_domain_sweep
+from jaxscreen.core.transport import Marginal, Transport
 from jaxscreen.numerics.batching import (
     Flags,
     any_batched,
@@ -26,6 +25,7 @@ from jaxscreen.numerics.batching import (
     with_batch_rule,
 )
 from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.trees import select
 from jaxscreen.scale.unstabilised import Unstabilised
 
 _COARSE_TOL = 1e-4
@@ -68,45 +68,26 @@ def from_coarse(problem: Transport, request: Request, coarse: Coarse | None) -> 
     return request._replace(init=coarse.extend(*potentials), init_epsilon=coarse.epsilon / 4)
 
 
-class _Attempt(NamedTuple):
-    absorbed: Absorbed
-    found: Found
-    error: Array
-    progress: Progress
-    running: Array | bool
-    solved: Array | bool
+def _until_underflow(
+    scaling: Scaling, scalings: Pair, goal: Goal, progress: Progress, symmetric: Array | None
+) -> Run:
+    """Returns the usual sweeps, as stalled if a sum is out of range straight after absorbing."""
+    run = sinkhorn.accelerated(scaling, scalings, goal, progress, symmetric)
+    hopeless = run.sweep.drifted & (run.progress.n_iter == progress.n_iter + 1)
+    return run._replace(progress=select(hopeless, progress._replace(idle=NEVER), run.progress))
 
 
-def _attempt(kernel: Kernel, problem: Transport, request: Request) -> tuple[Answer, Array]:
-    """Returns the answer on an unstabilised kernel, and whether it has failed.
-
-    There is no epsilon-scaling and no rare work. A sum that underflows ends the attempt, and so
-    does a point without an allowed pair.
-    """
-    attempted = replace(problem, kernel=kernel, finite=True)
+def _attempt(kernel: Kernel, problem: Transport, request: Request) -> Answer:
+    """Returns the answer on an unstabilised kernel, which has one epsilon. It may not converge."""
+    problem = replace(problem, kernel=kernel)
+    finite = replace(problem, finite=True)  # a point without an allowed pair underflows
     # The returned plan rounds its entries differently from the shared kernel.
     tol = request.tol - jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
-    rows, columns = (Side(0 * x, 0 * x, jnp.zeros(x.shape, bool)) for x in problem.weights)
-
-    def run_stage(state: _Attempt) -> _Attempt:
-        f, g, live = state.absorbed
-        log_u, log_v = scalings_of(state.found)
-        absorbed = Absorbed(f + problem.epsilon * log_u, g + problem.epsilon * log_v, live)
-        goal = Goal(tol, request.max_iter * state.running, START_ONLY.patience)
-        sweep_at = partial(sweep, Scaling.of(attempted, absorbed, tol))
-        _, last, progress = iterate(sweep_at, jnp.zeros_like(g), goal, state.progress)
-        # Absorbing the scalings cannot help if they have not moved.
-        running = last.drifted & (progress.n_iter > state.progress.n_iter + 1)
-        solved = goal.is_met(last) & (progress.n_iter > state.progress.n_iter)
-        return _Attempt(absorbed, last.extra, last.error, progress, running, solved)
-
     # This also gives the points without weight their potentials, so that their sums are in range.
-    absorbed = log_domain_sweep(attempted, attempted.absorbed(*request.init or (0 * tol, 0 * tol)))
-    start = _Attempt(absorbed, Found(rows, columns), tol, Progress.start(tol), True, False)
-    last = control.while_loop(lambda state: state.running, run_stage, start)
-    outcome = last.error, last.progress.n_iter, jnp.int32(Status.CONVERGED)
-    answer = sinkhorn.answer_of(attempted, request, last.absorbed, last.found, *outcome)
-    return answer._replace(absorbed=problem.absorbed(*last.absorbed[:2])), ~last.solved
+    f, g, _ = log_domain_sweep(finite, finite.absorbed(*request.init or (0 * tol, 0 * tol))[:2])
+    method = START_ONLY._replace(first_share=0.0, sweeps=_until_underflow)
+    answer = sinkhorn.solve(finite, Request(tol, request.max_iter, (f, g)), method)
+    return answer._replace(absorbed=problem.absorbed(*answer.absorbed[:2]))
 
 
 def find_batchable(problem: Transport, request: Request, method: Method) -> Answer:
@@ -129,7 +110,8 @@ def find_batchable(problem: Transport, request: Request, method: Method) -> Answ
             return map_over(alone, batched, kernel, problem, request, group=group)
         vectors = group_size(sum(kernel.shape), 32)
         attempt = partial(_attempt, shared)
-        answers, failed = map_over(attempt, batched[1:], problem, request, group=vectors)
+        answers = map_over(attempt, batched[1:], problem, request, group=vectors)
+        failed = answers.status != Status.CONVERGED
         arguments = kernel, problem, request
         return redo(alone, batched, *arguments, results=answers, wanted=failed, group=group)
 

@@ -6,8 +6,8 @@ lost. The caller decides whether that matters.
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,59 +20,60 @@ from jaxscreen.core.kernel import Gibbs, Kernel, allowed
 from jaxscreen.numerics.floats import FORBIDDEN, limits
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree
-from jaxscreen.scale.factored import Factored, Factors, Multiply, chain
+from jaxscreen.scale.factored import Factored, Factors, by_axes
 
 _EMPTY = -FORBIDDEN / 16  # a largest score below this is that of sources without mass
 
 
 def _headroom(cost: Array) -> float:
     """Returns the logarithm of the largest operands whose products can be summed."""
-    return (limits(cost).cap + limits(cost).high - math.log(max(cost.shape))) / 2
+    bounds = limits(cost)
+    return (bounds.cap + bounds.high - math.log(max(cost.shape))) / 2
 
 
 def _scaled_up(gain: Array, cost: Array, epsilon: Array) -> Array:
     """Returns `exp(gain / epsilon + headroom)`, for a gain of at most 0."""
-    return gibbs(gain, _headroom(cost) * epsilon, jnp.zeros_like(epsilon), epsilon)
+    return gibbs(gain, _headroom(cost) * epsilon, 0, epsilon)
 
 
 def _sums(
-    matrix: Array,
-    cost: Array,
-    before: Array,
-    after: Array,
-    values: Array,
-    times_cost: bool,
-    axis: int = 0,
+    matrix: Array, cost: Array, before: Array, after: Array, values: Array, times_cost: Any
 ) -> Array:
-    """Returns the sums over `axis` of `matrix`. No operand may exceed the headroom."""
+    """Returns the sums over the first axis of `matrix`. No operand may exceed the headroom."""
     tiny = limits(values).tiny
     size = jnp.max(jnp.abs(values)) + tiny
     lines = before * (values / size).reshape(before.shape)
-    if times_cost:
-        largest = jnp.max(jnp.abs(allowed(cost))) + tiny
-        matrix *= allowed(cost) / largest
+    if times_cost is not False:
+        factor = jnp.where(times_cost, allowed(cost), 1)
+        largest = jnp.max(jnp.abs(factor)) + tiny
+        matrix *= factor / largest
         size *= largest
-    return (dot(lines.T, matrix.T if axis else matrix) * after).ravel() * size
+    return (dot(lines.T, matrix) * after).ravel() * size
+
+
+def _transposed_sums(matrix: Array, cost: Array, *rest: Any) -> Array:
+    """Returns `_sums` over the second axis. XLA folds a transpose that is next to its product."""
+    return _sums(matrix.T, cost.T, *rest)
 
 
 def _factor(
-    matrix: Array, cost: Array, gain: Array, offset: Array, epsilon: Array, axis: int = 0
+    sums: Callable, matrix: Array, cost: Array, gain: Array, offset: Array, epsilon: Array
 ) -> Factors:
-    """Returns the factor for the sums `exp(offset / epsilon) * (exp(gain / epsilon).T @ matrix)`."""
+    """Returns the factor for `exp(offset / epsilon) * (exp(gain / epsilon).T @ matrix)`."""
     headroom = _headroom(cost)
     before = _scaled_up(gain, cost, epsilon)
     underflow = 3 * len(gain) * limits(gain).tiny * math.exp(headroom)
-    most = dot(before.T, matrix.T if axis else matrix) + underflow
+    most = dot(before.T, matrix if sums is _sums else matrix.T) + underflow
     empty = offset < _EMPTY
     top = jnp.where(empty, -FORBIDDEN, offset + epsilon * (jnp.log(most) - 2 * headroom))
     after = jnp.where(empty, 0, gibbs(offset, -top, 2 * headroom * epsilon, epsilon))
-    multiply = Partial(partial(_sums, axis=1) if axis else _sums, matrix, cost, before, after)
+    multiply = Partial(sums, matrix, cost, before, after)
     return Factors(top.ravel(), multiply, underflow * after.ravel())
 
 
 @jax.jit
-def _axis_factor(cost: Array, scores: Array, epsilon: Array) -> Factors:
-    """Returns the factor of one axis of a grid.
+def matrix_factor(cost: Array, scores: Array, epsilon: Array, lost: Array) -> Factors:
+    """Returns the factor of one axis of a grid, with one matrix for all lines.
 
     A potential for each line and one for each source are first taken out of the scores. That
     covers translations and dilations, so only what remains has to fit the range.
@@ -89,31 +90,22 @@ def _axis_factor(cost: Array, scores: Array, epsilon: Array) -> Factors:
     by_source = highest(lines - by_line, 1)
     by_target = highest(by_source - cost, 0)
     matrix = _scaled_up((by_source - by_target) - cost, cost, epsilon)
-    return _factor(matrix, cost, lines - (by_line + by_source), by_line.T + by_target, epsilon)
-
-
-def by_matrices(axes: Sequence[Array], scores: Array, epsilon: Array) -> Factors:
-    """Returns the factors of a cost that is a sum over a grid's `axes`: one matrix for each."""
-    factors: list[Multiply] = []
-    lost = None
-    for cost in axes:
-        scores, multiply, own = _axis_factor(cost, scores, epsilon)
-        lost = own if lost is None else own + multiply(lost, False)
-        factors.append(multiply)
-    return Factors(scores, Partial(chain, factors), lost)
+    gain = lines - (by_line + by_source)
+    top, multiply, own = _factor(_sums, matrix, cost, gain, by_line.T + by_target, epsilon)
+    return Factors(top, multiply, own + multiply(lost, False))
 
 
 @pytree
 class Unstabilised(Factored):
     """A kernel at one epsilon, with matrix products alone. A whole batch can share it."""
 
-    exact: Kernel
-    least: Array | None = None  # of a dense cost
+    exact: Any  # a dense kernel, or a small separable one
+    least: Any = None  # of a dense cost
     entries: Array | None = None  # `exp((least - cost) / epsilon + headroom)`
 
     @classmethod
     def of(cls, kernel: Kernel, epsilon: Array) -> "Unstabilised | None":
-        """Returns the form of a dense kernel or of a small separable one; None for any other."""
+        """Returns None for a kernel that has no such form."""
         if isinstance(kernel, Dense):
             least = jnp.minimum(jnp.min(kernel.cost), FORBIDDEN / 32)
             return cls(kernel, least, _scaled_up(least - kernel.cost, kernel.cost, epsilon))
@@ -123,12 +115,13 @@ class Unstabilised(Factored):
     def shape(self) -> tuple[int, int]:
         return self.exact.shape
 
-    def factorise(self, scores: Array, epsilon: Array, wanted: Array, axis: int) -> Factors:
+    def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
         if self.entries is None:
-            return by_matrices(self.exact.axes, scores, epsilon)  # type: ignore[attr-defined]
+            return by_axes(matrix_factor, self.exact.axes, scores, epsilon)
         top = jnp.max(scores)
+        sums = _transposed_sums if axis else _sums
         gain = scores[:, None] - top
-        return _factor(self.entries, self.exact.matrix(), gain, top - self.least, epsilon, axis)  # type: ignore[operator]
+        return _factor(sums, self.entries, self.exact.cost, gain, top - self.least, epsilon)
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         return self.direction(at, axis).apply(vector, times_cost)
@@ -138,11 +131,3 @@ class Unstabilised(Factored):
 
     def rows(self, indices: Array) -> Array:
         return self.exact.rows(indices)
-
-
-# Until the barycenters stop importing these.
-Bounded = Scaled = type(None)
-
-
-def unstabilised(kernel: Kernel, epsilon: Array) -> None:
-    return None

@@ -14,7 +14,7 @@ from benchmarks import data
 from benchmarks.workloads.grids import scores_of, swept_error
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.scale.choose import as_kernel
-from jaxscreen.scale.grids import banded
+from jaxscreen.scale.grids import separable
 from tests import helpers as h
 
 SHAPE, SPACING = (51, 41), np.array([1.0, 1.25])
@@ -25,7 +25,7 @@ KINDS = {"photographs": data.grey_photographs, "shapes": data.shapes, "black": d
 
 @pytest.fixture(autouse=True)
 def bands_on_any_grid(monkeypatch):
-    monkeypatch.setattr(banded, "SMALL", 0)
+    monkeypatch.setattr(separable, "SMALL", 0)
 
 
 def pair(kind):
@@ -43,7 +43,6 @@ def outputs(dense, a, b, epsilon):
     return jax.value_and_grad(loss, has_aux=True)(a)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [2.0, 60.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
@@ -58,7 +57,6 @@ def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
     assert np.abs(gradient - slope).max() < 0.02 * np.abs(slope).max()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "metric"),
     [((70, 33), "cityblock"), ((9, 50, 6), "sqeuclidean"), ((52, 52), "sqeuclidean")],
@@ -89,7 +87,6 @@ def test_sums_and_minima_for_potentials_whose_map_jumps(shape, metric):
         assert_allclose(least, (cost - scores).min(1), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_derivatives_in_epsilon_and_the_spacing(x64):
     a, b = pair("black")
 
@@ -128,7 +125,6 @@ def dense_barycenter(measures, epsilon, tau):
     return q
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((kind, np.inf) for kind in KINDS), ("shapes", 400.0)])
 def test_barycenters_and_their_warm_starts(kind, rho):
     measures, halves = pair(kind), np.full(2, 0.5)
@@ -145,7 +141,6 @@ def test_barycenters_and_their_warm_starts(kind, rho):
     assert h.l1(nearby.histogram, solve(measures, halves + [-0.05, 0.05]).histogram) < 1e-3
 
 
-@pytest.mark.slow
 def test_a_debiased_barycenter_of_translates_and_its_gradient():
     bump = np.exp(-((POINTS - [25, 25]) ** 2).sum(1) / 30).reshape(SHAPE)
     measures = np.stack([np.roll(bump, k, 0) for k in (-8, 8)]) / bump.sum()

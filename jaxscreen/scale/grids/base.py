@@ -18,14 +18,25 @@ from jaxscreen.core.scales import scale_of, scattered
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
-from jaxscreen.numerics.floats import FORBIDDEN, Pair
-from jaxscreen.numerics.sums import along, moments
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
+from jaxscreen.numerics.sums import moments
 from jaxscreen.numerics.trees import pytree, static
-from jaxscreen.scale.grids.coarse import Coarsening
+from jaxscreen.scale.grids.tiling import Tiling, corner, padded_to
 from jaxscreen.scale.search import solve_coarse
 
+Sizes = tuple[int, ...]
 
-def cost_table(sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> Array:
+_COARSEST = 48  # a grid with no longer side has no coarser one
+
+
+def _large_bins(sizes: Sizes, factor: int) -> Tiling:
+    """Returns the bins of a coarser grid, which leaves short axes as they are."""
+    return Tiling(
+        sizes, tuple(factor if 8 * k > max(sizes) and k >= 4 * factor else 1 for k in sizes)
+    )
+
+
+def cost_table(sizes: Sizes, spacing: Array, cost: CostFunction) -> Array:
     """Returns the cost from the first bin of a grid to each bin, in the grid's shape."""
     points = jnp.moveaxis(jnp.indices(sizes), 0, -1) * spacing
     return cost(points, jnp.zeros_like(spacing)).astype(spacing.dtype)
@@ -37,7 +48,7 @@ class OnGrid(CostKernel):
 
     spacing: Array
     cost: CostFunction
-    sizes: tuple[int, ...] = static()
+    sizes: Sizes = static()
     is_coarse: bool = static(default=False, kw_only=True)
     # Without derivatives, a product may choose its work by the values, in loops of any length.
     is_frozen: bool = static(default=False, kw_only=True)
@@ -46,14 +57,15 @@ class OnGrid(CostKernel):
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> "OnGrid":
+    def of(cls, sizes: Sizes, spacing: Array, cost: CostFunction) -> "OnGrid":
         """Returns the kernel of this kind for a grid."""
 
     @abc.abstractmethod
     def product(self, at: Gibbs, values: Array, times_cost: bool) -> Array:
-        """Returns `K @ values`. `at.b` is 1 at the sources to sum over, and 0 at the others.
+        """Returns `apply` for `axis=1`, and (m, k) `values`.
 
-        Unless the kernel is frozen, this is linear in `values` and has derivatives.
+        A frozen kernel takes values of size at most 1. With any other, this is linear in `values`
+        and has derivatives in epsilon and the cost.
         """
 
     @property
@@ -74,28 +86,33 @@ class OnGrid(CostKernel):
         """Returns `apply` for `axis=1`. Its derivatives in potentials and weights are products too.
 
         A product is stabilised by maxima over groups of sources. The potential of an empty bin can
-        be huge and must not set those, but its weight has a derivative. So each product leaves out
-        the bins where its own values are 0.
+        be huge and must not set those, but its weight has a derivative. So each product takes the
+        sizes of its own values as weights, which also tell it what is negligible.
         """
-        fixed = lax.stop_gradient(at)
-        values = at.weigh(vector, 1)
 
         def frozen_product(at: Gibbs, values: Array) -> Array:
-            used = jnp.any(values.reshape(len(values), -1) != 0, axis=1)
-            return self.frozen().product(at._replace(b=used.astype(at.b.dtype)), values, times_cost)
+            size = jnp.minimum(jnp.sum(jnp.abs(values), axis=0), 1)
+            values = safe_divide(values, size)
+            weights = jnp.max(jnp.abs(values), axis=1)
+            at = at._replace(a=at.f > -FORBIDDEN / 2, b=weights)
+            signs = safe_divide(values, weights[:, None])
+            return size * self.frozen().product(at, signs, times_cost)
 
+        values = at.weigh(vector, 1).reshape(len(vector), -1)
         if self.is_frozen:
-            return frozen_product(at, values)
+            return frozen_product(at, values).reshape(vector.shape)
+        fixed = lax.stop_gradient(at)
         moving = fixed._replace(epsilon=at.epsilon, b=jnp.abs(jnp.sign(fixed.b)))
-        before = along(jnp.exp((at.g - fixed.g) / at.epsilon), values)
-        after = along(jnp.exp((at.f - fixed.f) / at.epsilon), values)
-        return after * linear_map(
+        before = jnp.exp((at.g - fixed.g) / at.epsilon)
+        after = jnp.exp((at.f - fixed.f) / at.epsilon)
+        sums = linear_map(
             partial(self.product, moving, times_cost=times_cost),
             partial(frozen_product, fixed),
             partial(frozen_product, fixed.facing(0)),
-            before * values,
+            before[:, None] * values,
             values,
         )
+        return (after[:, None] * sums).reshape(vector.shape)
 
     def _between(self, rows: Array, columns: Array) -> Array:
         """Returns the costs between flat indices, which broadcast against each other."""
@@ -117,16 +134,14 @@ class OnGrid(CostKernel):
         pairs = reduce(jnp.outer, (jnp.asarray(x, table.dtype) for x in shares)).ravel()
         return moments(table, pairs * (table < FORBIDDEN), 0)[2]
 
-    def coarser(self, epsilon: Array) -> "tuple[OnGrid, Array, Coarsening] | None":
-        """Returns a grid with larger bins, an epsilon that suits it, and the way there."""
-        change = Coarsening(self.sizes, 4 if self.is_coarse else 2)
-        if change.coarse_sizes == self.sizes:
+    def coarser(self, epsilon: Array) -> "tuple[OnGrid, Array, Tiling] | None":
+        """Returns a grid with larger bins, an epsilon that suits it, and those bins as tiles."""
+        if max(self.sizes) <= _COARSEST:
             return None
-        return *self._enlarged(change.coarse_sizes, jnp.array(change.factors), epsilon), change
+        tiling = _large_bins(self.sizes, 4 if self.is_coarse else 2)
+        return *self._enlarged(tiling.counts, jnp.array(tiling.factors), epsilon), tiling
 
-    def _enlarged(
-        self, sizes: tuple[int, ...], factors: Array, epsilon: Array
-    ) -> "tuple[OnGrid, Array]":
+    def _enlarged(self, sizes: Sizes, factors: Array, epsilon: Array) -> "tuple[OnGrid, Array]":
         """Returns a grid with larger bins, and an epsilon whose blur reaches from one to the next."""
         spacing = self.spacing * factors
         steps = jnp.diag(spacing * (factors > 1))
@@ -139,36 +154,39 @@ class OnGrid(CostKernel):
         return potentials
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
-        """Returns the answer, from a multiscale start if the grid has a coarser one."""
-        if not request.init and (coarser := self.coarser(problem.epsilon)):
-            request = self._multiscale(problem, request, method, coarser[2])
+        """Returns the answer, from a multiscale start on a large grid."""
+        if not request.init and self.coarser(problem.epsilon):
+            request = self._multiscale(problem, request, method)
         return sinkhorn.solve(problem, request, method)
 
-    def _multiscale(
-        self, problem: Transport, request: Request, method: Method, change: Coarsening
-    ) -> Request:
-        """Returns the request with a start from grids of half the side, a quarter, and so on.
+    def _multiscale(self, problem: Transport, request: Request, method: Method) -> Request:
+        """Returns the request with a start from grids of half the side, an eighth, and so on.
 
         One copy of the solver serves them all: each lies in a corner of the arrays of the largest.
         """
-        halving = Coarsening(change.coarse_sizes, 2)
-        factors = np.multiply(change.factors, halving.factors ** halving.levels[:, None])
+        first = _large_bins(self.sizes, 2)
+        later = _large_bins(first.counts, 4)
+        levels = 1 + math.ceil(math.log(max(*first.counts, _COARSEST) / _COARSEST, 4))
+        factors = first.factors * later.factors ** np.arange(levels)[:, None]
 
-        def pool(weights: Array, _: Array) -> Pair:
-            return jax.vmap(halving.pool_into_corner)(weights), weights
+        def pool(weights: Array) -> Array:
+            return padded_to(later.pool(weights).reshape(later.counts), later.sizes).ravel()
+
+        def interpolate(potential: Array) -> Array:
+            return later.interpolate(corner(potential.reshape(later.sizes), later.counts))
 
         def solve(start: Pair, level: Pair) -> tuple[Pair, None]:
             potentials, first_epsilon = start
             weights, factors = level
-            kernel, epsilon = self._enlarged(halving.sizes, factors, problem.epsilon)
-            f, g = jax.vmap(halving.interpolate_corner)(potentials)
+            kernel, epsilon = self._enlarged(later.sizes, factors, problem.epsilon)
+            f, g = jax.vmap(interpolate)(potentials)
             warm = request._replace(init=(f, g), init_epsilon=first_epsilon)
             found = solve_coarse(problem, warm, kernel, epsilon, tuple(weights))
             return (kernel.at_empty_bins(jnp.stack(found), weights, epsilon), epsilon / 4), None
 
-        finest = jax.vmap(change.pool)(jnp.stack([side.shares for side in problem.sides]))
-        weights = lax.scan(pool, finest, factors)[1]
+        finest = jax.vmap(first.pool)(jnp.stack([side.shares for side in problem.sides]))
+        weights = lax.scan(lambda x, _: (jax.vmap(pool)(x), x), finest, factors)[1]
         cold = jnp.zeros_like(finest), scale_of(problem.probe())[1] * method.first_share
         potentials, epsilon = lax.scan(solve, cold, (weights, factors), reverse=True)[0]
-        f, g = jax.vmap(change.interpolate)(potentials)
+        f, g = jax.vmap(first.interpolate)(potentials)
         return request._replace(init=(f, g), init_epsilon=epsilon)

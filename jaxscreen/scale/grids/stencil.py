@@ -14,23 +14,39 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, allowed, support_only
-from jaxscreen.core.rows import Carry, map_rows, rows_holding
+from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
+from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.control import PerPlatform, any_member, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot
-from jaxscreen.numerics.trees import pytree
-from jaxscreen.scale.grids.base import OnGrid, cost_table
-from jaxscreen.scale.grids.coarse import Coarsening
-from jaxscreen.scale.grids.tiling import Tiling
+from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.scale.grids.base import OnGrid, Sizes, cost_table
+from jaxscreen.scale.grids.tiling import Tiling, lattice
 
-_sum_lanes = partial(jnp.sum, axis=0)
+_TILE_BINS = 64
+_MOST_BINS_ALONE = 2**14  # up to here, a sweep takes as long as its offsets are many
+
+
+def _tiling(sizes: Sizes) -> Tiling:
+    side = max(2, round(_TILE_BINS ** (1 / max(1, sum(k > 1 for k in sizes)))))
+    return Tiling(sizes, tuple(min(k, side) for k in sizes))
+
+
+def _costs(tiling: Tiling, table: Array, offset: Array) -> Array:
+    """Returns the costs between two tiles at this offset."""
+    index = 0
+    for k, inside in enumerate(lattice(tiling.factors).T):
+        steps = offset[k] * tiling.factors[k] + inside - inside[:, None]
+        index = index * table.shape[k] + jnp.abs(steps)
+    return gather(table.ravel(), index)  # type: ignore[arg-type]
 
 
 class _Block(NamedTuple):
@@ -42,42 +58,39 @@ class _Block(NamedTuple):
     by_source: Array
     rest: Array  # the most that they leave of it
 
-    @classmethod
-    def of(cls, tiling: Tiling, table: Array, offset: Array) -> "_Block":
-        costs = jnp.minimum(tiling.block(table, offset), FORBIDDEN)
-        lowest = jnp.min(costs, axis=0)
-        by_source = jnp.where(lowest < FORBIDDEN, lowest, jnp.max(allowed(lowest)))
-        by_target = jnp.min(costs - by_source, axis=1)
-        rest = jnp.max(costs - by_source - by_target[:, None])
-        return cls(offset, jnp.min(lowest), by_target, by_source, rest)
-
 
 @pytree
 class Stencil(OnGrid):
     """`C[i, j] = table[abs(i - j)]`, where i and j have an index for each axis."""
 
+    tiling: Tiling = static()
     table: Array
     blocks: _Block
 
     @classmethod
-    def of(cls, sizes: tuple[int, ...], spacing: Array, cost: CostFunction) -> "Stencil":
-        tiling = Tiling(sizes)
-        table = cost_table(tiling.padded, spacing, cost)
-        describe = jax.vmap(partial(_Block.of, tiling, lax.stop_gradient(table)))
-        together = rows_holding(int(tiling.tile.prod()) ** 2)
-        return cls(spacing, cost, sizes, table, map_rows(describe, (tiling.offsets,), together))
+    def of(cls, sizes: Sizes, spacing: Array, cost: CostFunction) -> "Stencil":
+        tiling = _tiling(sizes)
+        table = cost_table(tuple(tiling.padded), spacing, cost)
 
-    @property
-    def tiling(self) -> Tiling:
-        return Tiling(self.sizes)
+        def describe(offset: Array) -> _Block:
+            costs = jnp.minimum(_costs(tiling, lax.stop_gradient(table), offset), FORBIDDEN)
+            lowest = jnp.min(costs, axis=0)
+            by_source = jnp.where(lowest < FORBIDDEN, lowest, jnp.max(allowed(lowest)))
+            by_target = jnp.min(costs - by_source, axis=1)
+            rest = jnp.max(costs - by_source - by_target[:, None])
+            return _Block(offset, jnp.min(lowest), by_target, by_source, rest)
+
+        farthest = np.array(tiling.counts, np.int32) - 1
+        offsets = jnp.asarray(lattice(2 * farthest + 1) - farthest)
+        blocks = map_rows(jax.vmap(describe), (offsets,), rows_holding(_TILE_BINS**2))
+        return cls(spacing, cost, sizes, tiling, table, blocks)
 
     @property
     def footprint(self) -> int:
-        return self.shape[0] * int(self.tiling.tile.prod())
+        return self.shape[0] * _TILE_BINS
 
-    def coarser(self, epsilon: Array) -> tuple[OnGrid, Array, Coarsening] | None:
-        """With few tiles, a sweep takes as long as its offsets are many, whatever the bins."""
-        return super().coarser(epsilon) if self.shape[0] > 2**14 else None
+    def coarser(self, epsilon: Array) -> tuple[OnGrid, Array, Tiling] | None:
+        return super().coarser(epsilon) if self.shape[0] > _MOST_BINS_ALONE else None
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
         """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
@@ -88,149 +101,121 @@ class Stencil(OnGrid):
     def at_empty_bins(self, potentials: Array, weights: Array, epsilon: Array) -> Array:
         """Sweeps skip those bins, so this is the other side's soft c-transform."""
         scores = (potentials + epsilon * safe_log(weights))[::-1]
-        softmin = lax.map(lambda scores: self.softmin(scores, epsilon, 1), scores)
-        return jnp.where(softmin < FORBIDDEN / 2, softmin, 0)
+        return allowed(lax.map(lambda scores: self.softmin(scores, epsilon, 1), scores))
 
     def absorb(self, at: Gibbs) -> Operator:
         return Lazy(self.frozen(), at.on_support())
 
-    def _costs(self, block: _Block) -> Array:
-        return self.tiling.block(self.table, block.offset)
+    def _neighbours(self, offset: Array) -> Array:
+        """Returns for each tile the one at `offset` from it, or else the spare one."""
+        counts = self.tiling.counts
+        moved = offset[..., None, :] + lattice(counts)
+        inside = jnp.all((moved >= 0) & (moved < np.array(counts)), axis=-1)
+        index = jnp.ravel_multi_index(jnp.unstack(moved, axis=-1), counts, mode="clip")
+        return jnp.where(inside, index, math.prod(counts))
 
     def _over_offsets(
-        self,
-        step: Callable[[Carry, _Block, Array], Carry],
-        start: Carry,
-        merge: Callable[[Carry], Carry],
-        active: Array | None = None,
-    ) -> Carry:
+        self, step: Callable[..., Array], start: Array, merge: Callable, active: Array
+    ) -> Array:
         """Returns `step(carry, block, each target's source tile)` over the `active` offsets.
 
-        By default, those are the ones with an allowed pair. An accelerator takes many offsets at
-        once, each in a lane with a carry of its own. `merge` reduces the stacked carries.
+        An accelerator takes many offsets at once, each in a lane with a carry of its own.
+        `merge(carries, axis)` reduces those.
         """
-        active = any_member(~(self.blocks.least >= FORBIDDEN) if active is None else active)
+        active = any_member(active)
         order = jnp.flatnonzero(active, size=active.size)
         count = jnp.sum(active)
 
-        def visit(place: Array, carry: Carry) -> Carry:
+        def visit(place: Array, carry: Array) -> Array:
             block = jax.tree.map(lambda x: x[order[place]], self.blocks)
-            tiles = self.tiling.neighbours(block.offset)
+            tiles = self._neighbours(block.offset)
             return step(carry, block, jnp.where(place < count, tiles, len(tiles)))
 
-        def in_lanes(lanes: int) -> Carry:
-            def advance(turn: Array, carry: Carry) -> Carry:
-                if lanes == 1:
-                    return visit(turn, carry)
+        def in_lanes(lanes: int) -> Array:
+            def advance(turn: Array, carry: Array) -> Array:
                 return jax.vmap(visit)(turn * lanes + jnp.arange(lanes), carry)
 
             @jax.checkpoint
-            def if_active(turn: Array, carry: Carry) -> Carry:
+            def if_active(turn: Array, carry: Array) -> Array:
                 return lax.cond(turn * lanes < count, partial(advance, turn), lambda x: x, carry)
 
-            carry = start
-            if lanes > 1:
-                carry = jax.tree.map(lambda x: lax.broadcast(x, (lanes,)), start)
-            if self.is_frozen:
-                carry = lax.fori_loop(0, -(-count // lanes), advance, carry)
-            else:  # reverse mode needs a fixed length
-                carry = lax.fori_loop(0, -(-active.size // lanes), if_active, carry)
-            return merge(carry) if lanes > 1 else carry
+            # Reverse mode needs a loop of fixed length.
+            turns, body = (count, advance) if self.is_frozen else (active.size, if_active)
+            return merge(
+                lax.fori_loop(0, -(-turns // lanes), body, lax.broadcast(start, [lanes])), 0
+            )
 
         most = min(active.size, rows_holding(self.footprint).accelerator)
         return by_platform(in_lanes, PerPlatform(1, most))
 
-    def _block_sums(
-        self, block: _Block, sources: Array, values: Array, epsilon: Array, times_cost: bool = False
-    ) -> Pair:
-        """Returns `sum(exp((sources - costs) / epsilon) * values)` as `exp(top / epsilon) * sums`."""
-        costs = self._costs(block)
-        factor = allowed(costs) if times_cost else 1
-        zero = jnp.zeros_like(epsilon)
-
-        def by_product() -> Pair:
-            gain = sources - block.by_source
-            top = lax.stop_gradient(jnp.max(gain, axis=1, keepdims=True))
-            inputs = gibbs(gain, -top, zero, epsilon)[..., None] * values
-            matrix = gibbs(block.by_target[:, None], block.by_source, costs, epsilon) * factor
-            return top - block.by_target, dot(inputs.mT, matrix.T).mT
-
-        def by_entry() -> Pair:
-            gain = jnp.maximum(sources[:, None] - costs, -FORBIDDEN)
-            top = lax.stop_gradient(jnp.max(gain, axis=2))
-            return top, dot(gibbs(gain, -top[..., None], zero, epsilon) * factor, values)
-
-        wide = ~(block.rest < limits(costs).cap * epsilon)
-        return lax.cond(any_member(wide), by_entry, by_product)
-
     def product(self, at: Gibbs, values: Array, times_cost: bool) -> Array:
         tiling = self.tiling
+        epsilon = at.epsilon
         sources = tiling.split(jnp.where(at.b > 0, at.g, -FORBIDDEN), -FORBIDDEN)
         targets = tiling.split(at.f, -FORBIDDEN)[:-1]
-        columns = tiling.split(values.reshape(len(values), -1), 0)
+        columns = jax.vmap(tiling.split, 1)(at.weigh(values, 1))
+        scores = lax.stop_gradient(sources + epsilon * safe_log(tiling.split(at.b)))
+        negligible = epsilon * math.log(1e-2 * limits(epsilon).rounding)  # absorbed sums are near 1
 
-        # A derivative can be large where the values are 0, so it may not judge by them.
-        sizes = jnp.max(jnp.abs(columns), axis=2) if self.is_frozen else jnp.ones_like(sources)
-        scores, epsilon = lax.stop_gradient((sources + at.epsilon * safe_log(sizes), at.epsilon))
-        # Absorbed sums are about 1, or as much smaller as the values are.
-        small = jnp.minimum(safe_log(jnp.sum(sizes)), 0)
-        negligible = epsilon * (small + math.log(1e-2 * limits(epsilon).rounding))
+        def sums(block: _Block, tiles: Array) -> Array:
+            costs = _costs(tiling, self.table, block.offset)
+            factor = allowed(costs) if times_cost else 1
 
-        def highest(tiles: Array, by_target: Array | int = 0, by_source: Array | int = 0) -> Array:
-            """Returns a bound on the exponents, at a cost of at least `by_target + by_source`."""
-            bounds = jnp.max(targets - by_target, 1) + jnp.max(scores - by_source, 1)[tiles]
-            return jnp.max(lax.stop_gradient(bounds), axis=-1)
+            def by_product() -> Array:
+                gain = sources[tiles] - block.by_source
+                top = jnp.max(gain, axis=1, keepdims=True)
+                inputs = gibbs(gain, -top, 0, epsilon) * columns[:, tiles]
+                matrix = gibbs(block.by_target[:, None], block.by_source, costs, epsilon) * factor
+                return gibbs(targets, top, block.by_target, epsilon) * dot(inputs, matrix.T)
+
+            def by_entry() -> Array:
+                entries = gibbs(targets[..., None], sources[tiles, None], costs, epsilon) * factor
+                return dot(columns[:, tiles].swapaxes(0, 1), entries.mT).swapaxes(0, 1)
+
+            wide = ~(block.rest < limits(costs).cap * epsilon)
+            return lax.cond(any_member(wide), by_entry, by_product)
 
         def add(total: Array, block: _Block, tiles: Array) -> Array:
-            def added() -> Array:
-                given = sources[tiles], columns[tiles], at.epsilon, times_cost
-                top, sums = self._block_sums(block, *given)
-                return total + gibbs(targets, top, 0 * epsilon, at.epsilon)[..., None] * sums
-
             # A closer bound, which allows for the slopes of the potentials within the tiles.
-            needed = ~(highest(tiles, block.by_target, block.by_source) <= negligible)
-            return lax.cond(any_member(needed), added, lambda: total)
+            by_target = jnp.max(targets - block.by_target, 1)
+            by_source = jnp.max(scores - block.by_source, 1)
+            needed = any_member(~(jnp.max(by_target + by_source[tiles]) <= negligible))
+            return lax.cond(needed, lambda: total + sums(block, tiles), lambda: total)
 
-        active = ~(highest(tiling.neighbours(tiling.offsets)) - self.blocks.least <= negligible)
-        sums = self._over_offsets(add, jnp.zeros_like(columns[1:]), _sum_lanes, active)
-        return tiling.join(sums).reshape(values.shape)
+        highest = jnp.max(targets, 1) + jnp.max(scores, 1)[self._neighbours(self.blocks.offset)]
+        active = ~(jnp.max(highest, 1) - self.blocks.least <= negligible)
+        total = self._over_offsets(add, jnp.zeros_like(columns[:, 1:]), jnp.sum, active)
+        return jax.vmap(tiling.join)(total).reshape(len(total), -1).T
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
-        sources = self.tiling.split(jnp.maximum(potential, -FORBIDDEN), -FORBIDDEN)
-        ones = jnp.ones_like(sources[1:, :, None])
-
-        def add(carry: Array, block: _Block, tiles: Array) -> Array:
-            top, sums = self._block_sums(block, sources[tiles], ones, epsilon)
-            return merge(jnp.stack([carry, jnp.stack([top, sums[..., 0]])]))
-
-        def merge(parts: Array) -> Array:
-            """Returns the sum of several `(top, sums)`."""
-            top = jnp.max(parts[:, 0], axis=0)
-            factors = gibbs(parts[:, 0], -top, jnp.zeros_like(epsilon), epsilon)
-            return jnp.stack([top, _sum_lanes(factors * parts[:, 1])])
-
-        top, sums = self._over_offsets(add, jnp.stack([-FORBIDDEN * ones, ones])[..., 0], merge)
-        return -self.tiling.join(top + epsilon * jnp.log(sums))
+        least = self.frozen().minimum(lax.stop_gradient(potential), axis)
+        reached = ~(least >= FORBIDDEN / 2)
+        g = jnp.maximum(potential, -FORBIDDEN)
+        ones = jnp.ones_like(g)
+        at = Gibbs(jnp.where(reached, least, -FORBIDDEN), g, epsilon, ones, ones)
+        return least - epsilon * safe_log(self.apply(at, ones, 1), 0.0)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         sources = self.tiling.split(potential, -jnp.inf)
 
         def lower(least: Array, block: _Block, tiles: Array) -> Array:
-            costs = support_only(self._costs(block)) if support else self._costs(block)
+            costs = _costs(self.tiling, self.table, block.offset)
+            costs = support_only(costs) if support else costs
             return jnp.minimum(least, jnp.min(costs - sources[tiles, None], axis=2))
 
         start = jnp.full_like(sources[1:], jnp.inf)
-        return self.tiling.join(self._over_offsets(lower, start, partial(jnp.min, axis=0)))
+        least = self._over_offsets(lower, start, jnp.min, ~(self.blocks.least >= FORBIDDEN))
+        return self.tiling.join(least).ravel()
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
-        targets = self.tiling.split(u, 0)[:-1]
-        sources = self.tiling.split(v, 0)
+        targets = self.tiling.split(u)[:-1]
+        sources = self.tiling.split(v)
 
         def add(sums: Array, block: _Block, tiles: Array) -> Array:
-            costs = self._costs(block)
+            costs = _costs(self.tiling, self.table, block.offset)
             terms = jnp.stack([allowed(costs), costs >= FORBIDDEN]) * dot(targets.T, sources[tiles])
             return sums + jnp.sum(terms, axis=(1, 2))
 
-        every = jnp.ones(self.blocks.least.shape, bool)
-        cost, forbidden = self._over_offsets(add, jnp.zeros(2, u.dtype), _sum_lanes, every)
+        every = jnp.ones_like(self.blocks.least, bool)
+        cost, forbidden = self._over_offsets(add, jnp.zeros(2, u.dtype), jnp.sum, every)
         return cost, forbidden

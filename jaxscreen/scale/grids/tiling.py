@@ -6,12 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.numerics.arrays import gather
 
-_TILE_BINS = 64
-
-
-def _lattice(sizes: np.ndarray) -> np.ndarray:
+def lattice(sizes: np.ndarray | tuple[int, ...]) -> np.ndarray:
     """Returns all indices into an array of this shape, one in each row."""
     return np.argwhere(np.ones(sizes)).astype(np.int32)
 
@@ -20,58 +16,56 @@ class Tiling(NamedTuple):
     """A grid cut into equal tiles. The last tile along an axis is padded."""
 
     sizes: tuple[int, ...]
+    factors: tuple[int, ...]  # the shape of a tile
 
     @property
-    def tile(self) -> np.ndarray:
-        side = max(2, round(_TILE_BINS ** (1 / max(1, sum(k > 1 for k in self.sizes)))))
-        return np.minimum(self.sizes, side, dtype=np.int32)
+    def counts(self) -> tuple[int, ...]:
+        """The tiles along each axis."""
+        return tuple((-(-np.array(self.sizes) // self.factors)).tolist())
 
     @property
-    def counts(self) -> np.ndarray:
-        return -(-np.array(self.sizes, np.int32) // self.tile)
+    def padded(self) -> np.ndarray:
+        return np.multiply(self.counts, self.factors)
 
-    @property
-    def padded(self) -> tuple[int, ...]:
-        return tuple((self.counts * self.tile).tolist())
-
-    @property
-    def offsets(self) -> Array:
-        """All displacements from one tile to another."""
-        return jnp.asarray(_lattice(2 * self.counts - 1) - (self.counts - 1))
-
-    def block(self, table: Array, offset: Array) -> Array:
-        """Returns the costs between two tiles at this offset, from the padded `cost_table`."""
-        index = 0
-        for k, inside in enumerate(_lattice(self.tile).T):
-            steps = offset[k] * self.tile[k] + inside - inside[:, None]
-            index = index * table.shape[k] + jnp.abs(steps)
-        return gather(table.ravel(), index)  # type: ignore[arg-type]
-
-    def split(self, flat: Array, fill: float) -> Array:
-        """Returns (bins, ...) as (tiles, bins per tile, ...), and a spare tile at the end.
+    def split(self, flat: Array, fill: float = 0) -> Array:
+        """Returns flat values as (tiles, bins per tile), and a spare tile at the end.
 
         That one stands for everything outside the grid.
         """
         d = len(self.sizes)
-        rest = flat.shape[1:]
-        padding = [(0, k) for k in -np.array(self.sizes) % self.tile] + [(0, 0)] * len(rest)
-        array = jnp.pad(flat.reshape(*self.sizes, *rest), padding, constant_values=fill)
-        array = array.reshape(*np.column_stack([self.counts, self.tile]).ravel(), *rest)
+        array = padded_to(flat.reshape(self.sizes), self.padded, fill)
+        array = array.reshape(np.column_stack([self.counts, self.factors]).ravel())
         tiles = jnp.moveaxis(array, range(0, 2 * d, 2), range(d))
-        tiles = tiles.reshape(self.counts.prod(), -1, *rest)
-        return jnp.concatenate([tiles, jnp.full_like(tiles[:1], fill)])
+        tiles = tiles.reshape(-1, np.prod(self.factors))
+        return jnp.pad(tiles, [(0, 1), (0, 0)], constant_values=fill)
 
     def join(self, tiles: Array) -> Array:
-        """Returns the inverse of `split`, for tiles without the spare one."""
+        """Returns tiles, without the spare one, in the shape of the grid."""
         d = len(self.sizes)
-        rest = tiles.shape[2:]
-        array = tiles.reshape(*self.counts, *self.tile, *rest)
-        array = jnp.moveaxis(array, range(d), range(0, 2 * d, 2)).reshape(*self.padded, *rest)
-        return array[tuple(map(slice, self.sizes))].reshape(-1, *rest)
+        array = tiles.reshape(self.counts + self.factors)
+        array = jnp.moveaxis(array, range(d), range(0, 2 * d, 2))
+        return corner(array.reshape(self.padded), self.sizes)
 
-    def neighbours(self, offset: Array) -> Array:
-        """Returns for each tile the one at `offset` from it, or else the spare one."""
-        moved = offset[..., None, :] + _lattice(self.counts)
-        inside = jnp.all((moved >= 0) & (moved < self.counts), axis=-1)
-        index = jnp.ravel_multi_index(jnp.unstack(moved, axis=-1), self.counts, mode="clip")  # type: ignore[arg-type]
-        return jnp.where(inside, index, int(self.counts.prod()))
+    def pool(self, weights: Array) -> Array:
+        """Returns the flat sums of flat weights over each tile."""
+        return self.split(weights)[:-1].sum(1)
+
+    def interpolate(self, potential: Array) -> Array:
+        """Returns a potential on the tiles, continued along its slopes to the bins, and flat."""
+        values = potential.reshape(-1, 1)
+        places = (lattice(self.factors) + 0.5) / self.factors - 0.5
+        for axis, place in enumerate(places.T.astype(values.dtype)):
+            if place.any():
+                slopes = jnp.gradient(potential.reshape(self.counts), axis=axis)
+                values += jnp.reshape(slopes, (-1, 1)) * place  # type: ignore[arg-type]
+        return self.join(values).ravel()
+
+
+def padded_to(array: Array, sizes: np.ndarray | tuple[int, ...], fill: float = 0) -> Array:
+    """Returns a larger array that has `array` in its first corner."""
+    padding = [(0, k) for k in np.subtract(sizes, array.shape)]
+    return jnp.pad(array, padding, constant_values=fill)
+
+
+def corner(array: Array, sizes: tuple[int, ...]) -> Array:
+    return array[tuple(map(slice, sizes))]
