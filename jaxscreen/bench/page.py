@@ -95,7 +95,11 @@ def _rooflines(runs: Runs) -> list[Markup]:
         for row in filter(roofline.is_kernel, run["rows"]):
             settings.setdefault(roofline.setting_of(row), {}).setdefault(label, []).append(row)
     panels = [
-        (f"{label}: {dtype}, {precision} precision, {devices} x device", roof, rows)
+        (
+            f"{label}: {dtype}, {precision} precision, {devices} device{'s' * (devices != 1)}",
+            roof,
+            rows,
+        )
         for (dtype, precision, devices), by_run in settings.items()
         for label, rows in by_run.items()
         if (roof := roofline.roof_over(rows[0], runs[label]["rows"]))

@@ -5,6 +5,7 @@ reach it. To show what a cheaper product would gain and lose, the traced program
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,13 +20,18 @@ PRECISIONS = "highest", "high", "default", "bfloat16"
 def _in_bfloat16(product: Any) -> Any:
     """Returns an equation for the same product, with operands in bfloat16 and sums in float32."""
 
-    @jax.jit
-    def rounded_product(*operands: jax.Array) -> jax.Array:
+    def multiply(dtype: Any, *operands: jax.Array) -> jax.Array:
         # XLA may drop a conversion that loses digits, but keeps `reduce_precision`.
-        left, right = (lax.reduce_precision(x, 8, 7).astype(jnp.bfloat16) for x in operands)
+        left, right = (lax.reduce_precision(x, 8, 7).astype(dtype) for x in operands)
         dimensions = product.params["dimension_numbers"]
         result = lax.dot_general(left, right, dimensions, "default", jnp.float32)
         return result.astype(product.outvars[0].aval.dtype)
+
+    @jax.jit
+    def rounded_product(*operands: jax.Array) -> jax.Array:
+        emulated = partial(multiply, jnp.float32)  # a CPU has no such product for some shapes
+        native = partial(multiply, jnp.bfloat16)
+        return lax.platform_dependent(*operands, cpu=emulated, default=native)
 
     (call,) = jax.make_jaxpr(rounded_product)(*(x.aval for x in product.invars)).eqns
     return call.replace(invars=product.invars, outvars=product.outvars)

@@ -11,7 +11,7 @@ import jax
 from jaxscreen.bench import machine, probes, solves, sweeps
 from jaxscreen.bench.case import Case, measure, suffix
 from jaxscreen.bench.command import Job
-from jaxscreen.bench.harness import Options
+from jaxscreen.bench.harness import Options, failure_of
 from jaxscreen.bench.results import Row
 
 AXES = "size", "batch", "dtype", "precision", "devices"
@@ -32,7 +32,12 @@ class Workload(NamedTuple):
     needs: tuple[str, ...] = ()  # modules of the `data` extra
 
     def rows(self, options: Options) -> Iterator[Row]:
-        return (measure(case, options) for case in self.cases(options))
+        """Yields the rows. One that fails keeps its name, to line up with other devices' rows."""
+        for case in self.cases(options):
+            try:
+                yield measure(case, options)
+            except Exception as error:
+                yield {"name": case.name + suffix(options), "failed": failure_of(error)}
 
 
 PROBES = {
@@ -44,7 +49,7 @@ SWEEPS = {
     "sparse": Workload(sweeps.sparse, (2**10, 2**14, 2**17, 2**20)),
     "low_rank": Workload(sweeps.low_rank, (2**12, 2**15, 2**19, 2**22)),
     "grid": Workload(sweeps.grid, (128**2, 256**2, 512**2, 2048**2)),
-    "streamed": Workload(sweeps.streamed, (2**9, 2**11, 2**13, 2**16)),
+    "streamed": Workload(sweeps.streamed, (2**8, 2**10, 2**12, 2**16)),
 }
 SOLVES = {
     "sinkhorn": Workload(solves.sinkhorn, (512, 512, 2048, 8192)),
@@ -66,17 +71,20 @@ def largest_scale() -> int:
     return min(fitting, _USUAL) if jax.default_backend() == "cpu" else fitting
 
 
-def _variations() -> list[dict[str, Any]]:
-    """Returns the settings that a default run tries, one at a time, on this device."""
+def _variations(thorough: bool) -> list[dict[str, Any]]:
+    """Returns the settings that a default run tries, one at a time, on this device.
+
+    A solve takes seconds to compile at each, so it is not `thorough`.
+    """
     platform = jax.default_backend()
     count = jax.local_device_count()
     found: list[dict[str, Any]] = []
-    if platform != "tpu":  # it only emulates float64
+    if thorough and platform != "tpu":  # a TPU only emulates float64
         found.append({"dtype": "float64"})
-    if platform not in ("cpu", "tpu"):  # there it is "highest" and "bfloat16"
+    if platform not in ("cpu", "tpu"):  # on those it equals "highest" or "bfloat16"
         found.append({"precision": "default"})
     found.append({"precision": "bfloat16"})
-    counts = {count} | {2**k for k in range(count.bit_length())}
+    counts = {count} | {2**k for k in range(count.bit_length()) if thorough}
     return found + [{"devices": k} for k in sorted(counts - {1})]
 
 
@@ -98,7 +106,8 @@ def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> li
         return [at(usual)]
     # Peers take far longer than jaxscreen, so they meet it at one setting.
     sizes = [at(scale, peers=base.peers and scale == usual) for scale in range(largest + 1)]
-    return sizes + [at(usual, peers=False, **changes) for changes in _variations()]
+    variations = _variations(thorough=name not in SOLVES)
+    return sizes + [at(usual, peers=False, **changes) for changes in variations]
 
 
 def _probe_settings(name: str, options: Options) -> Options:

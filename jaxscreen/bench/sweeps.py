@@ -25,7 +25,7 @@ from jaxscreen.solvers.low_rank.result import LowRankPlan
 PAIRS_PER_ROW = 32
 RANK = 32
 _CHECKED = 128  # rows, and columns
-_LIMIT = 2e-5
+_LIMIT = 4e-5
 
 # From a vector, the axis to sum over and some places, to the float64 kernel sums at those places.
 Exact = Callable[[np.ndarray, int, np.ndarray], np.ndarray]

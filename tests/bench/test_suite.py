@@ -77,6 +77,11 @@ def test_a_product_in_bfloat16_shows_as_wrong(name):
     assert is_wrong(row) and row["error"] < 0.02 and row["name"].endswith("bfloat16 precision")
 
 
+def test_bfloat16_runs_on_a_grid_that_is_summed_by_matrix_products():
+    (row,) = suite.WORKLOADS["grid"].rows(Options(quick=True, size=80**2, precision="bfloat16"))
+    assert is_wrong(row) and row["error"] < 0.02
+
+
 def test_float64_has_the_error_of_float64(x64):
     (row,) = suite.WORKLOADS["dense"].rows(Options(quick=True, dtype="float64"))
     assert row["error"] < 1e-12 and row["bytes"] == 2 * 128**2 * 8
