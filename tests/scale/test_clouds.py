@@ -35,7 +35,6 @@ def assert_same(first, second, tol):
     assert h.l1(gradient, wanted_gradient) < 3 * tol * np.abs(wanted_gradient).sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "cost", "d"),
     [
@@ -57,7 +56,6 @@ def test_streaming_matches_the_dense_solve_and_its_gradient(solver, cost, d):
     assert_same(*found, 3e-4)
 
 
-@pytest.mark.slow
 def test_no_operation_on_a_large_cloud_holds_its_cost():
     n = 100_000
     points = jax.ShapeDtypeStruct((n, 5), np.float32)
@@ -85,7 +83,6 @@ def uneven_clouds():
     return x**2, y, a / a.sum(), b / b.sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rho", [None, 0.1])
 def test_skipping_tiles_matches_the_dense_solve_and_its_gradient(everything_is_large, rho):
     x, y, a, b = uneven_clouds()
@@ -120,8 +117,8 @@ def test_the_skipped_mass_is_real_bounded_and_within_its_budget(metric):
         kernel = Tiled.of(jnp.asarray(x), jnp.asarray(y), as_pytree(function))
         kernel = dataclasses.replace(kernel, budget=budget)
         at = jax.tree.map(jnp.asarray, Gibbs(f, g, epsilon, a, b))
-        sums, onward = kernel.absorb(at).sweep(0 * at.b, 0 * at.a, 0.0)
-        return sums, onward(-jnp.log(sums))[1] / 2, kernel.softmin(at.g, epsilon, 1)
+        products = kernel.absorb(at).sweep(jnp.ones_like(at.b), lambda sums, _: 1 / sums, at.a)
+        return products.rows, products.skipped / 2, kernel.softmin(at.g, epsilon, 1)
 
     sums, bound, softmin = sweep(np.float32(0.05))
     missing = a @ (1 - np.asarray(sums, float))

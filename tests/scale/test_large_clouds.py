@@ -16,6 +16,7 @@ from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
 from jaxscreen.scale import choose
 from jaxscreen.scale.clouds import culling, sketched
+from jaxscreen.scale.clouds.draws import draw
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
 
@@ -57,7 +58,6 @@ def outputs(dense, x, y, a, b, rho):
     return jax.value_and_grad(loss, (0, 1), has_aux=True)(x, y)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((k, np.inf) for k in KINDS), ("clusters", 3.0)])
 @pytest.mark.parametrize("d", [3, 10], ids=["tiled", "sketched"])
 def test_values_plans_and_gradients(kind, rho, d):
@@ -104,7 +104,6 @@ def test_a_long_thin_shape_needs_few_passes():
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
 
 
-@pytest.mark.slow
 def test_a_batch_of_large_clouds():
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])
@@ -120,9 +119,8 @@ def test_a_draw_is_unbiased():
     assert h.l1(mean, row) < 0.03 * row.sum()
 
 
-@pytest.mark.parametrize("near", [1, 3], ids=["too few groups", "enough"])
-def test_bounds_in_two_levels_and_in_forward_mode(monkeypatch, near):
-    monkeypatch.setattr(culling, "_NEAR_GROUPS", near)
+def test_bounds_in_two_levels_and_in_forward_mode(monkeypatch):
+    monkeypatch.setattr(culling, "_GROUPS_AT_ONCE", 2)
     rng, epsilon = np.random.default_rng(0), np.float32(2e-4)
     x, y = (np.float32(rng.random((k, 2)) * [5, 1]) for k in (1100, 5000))
     cost, g, b = h.distances(x, y), np.float32(0.1 * np.sin(y[:, 0])), np.ones(5000, np.float32)

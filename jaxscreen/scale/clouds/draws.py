@@ -4,11 +4,10 @@ Each row is dealt into `STRATA` strata. A stratum keeps its largest entry for ce
 more in proportion to the others, which stands for their whole mass. Draws alone would all fall on
 the peak of a peaked row. The random numbers are fixed, so a solve takes no key.
 
-Drawing is slow, so a long row is cut into chunks, which are added up. The draws are made among
-those sums, and a second look at each chunk says which term of a sum is the one drawn.
+Drawing is slow, so a long row is first cut into chunks, which are added up. Each sum is represented
+by one of its terms, chosen by reservoir sampling.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -22,42 +21,41 @@ from jaxscreen.scale.sketches.sampling import uniforms
 STRATA = 32
 _NARROWEST_CHUNK = 768
 _MOST_CHUNKS = 16
-_SEEDS = np.arange(8, dtype=np.uint32).reshape(2, 4)
+_GOLDEN = 0.618034  # its multiples spread evenly over the unit interval
+_SEED = np.arange(4, dtype=np.uint32)
 
 
 class Draws(NamedTuple):
-    """For each row, two pairs from each stratum."""
+    """Some columns for each row, and the mass that each stands for."""
 
     columns: Array
-    masses: Array  # what each pair stands for
-    places: Array  # within a chunk
-    remaining: Array  # the mass to pass at that place, in the chunks to come, before the drawn term
+    masses: Array
 
     @classmethod
-    def among(cls, sums: Array, rows: Array) -> "Draws":
-        """Returns draws from the sums of the chunks of these rows. Each chunk is yet to be seen."""
-        strata = sums.reshape(len(sums), -1, STRATA)
+    def empty(cls, like: Array) -> "Draws":
+        return cls(jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like))
+
+    def add(self, terms: Array, rows: Array, columns: Array) -> "Draws":
+        """Returns the sums with one more chunk, whose `terms` lie in these rows and columns."""
+        masses = self.masses + terms
+        by_row = lax.optimization_barrier(uniforms(rows * 65_537 + columns[0], _SEED))
+        chance = by_row[:, None] + np.float32(np.arange(columns.size) * _GOLDEN % 1)
+        chosen = terms > (chance - jnp.floor(chance)) * masses
+        return Draws(jnp.where(chosen, columns, self.columns), masses)
+
+    def thinned(self, rows: Array) -> "Draws":
+        """Returns two pairs from each stratum: its peak, and a draw from the rest."""
+        strata = self.masses.reshape(len(rows), -1, STRATA)
         depths = jnp.arange(strata.shape[1], dtype=jnp.int32)[:, None]
         peak = _argmax(strata, depths)
         rest = jnp.where(depths == peak[:, None], 0, strata)
         # The largest ratio of a mass to an exponential waiting time is a draw in proportion.
-        waits = 1e-7 - jnp.log(_noise(rows, sums.shape[1], 0) + 1e-8)
+        counters = rows[:, None] * 40_503 - jnp.arange(strata[0].size, dtype=jnp.int32)
+        waits = 1e-7 - jnp.log(uniforms(counters, _SEED) + 1e-8)
         drawn = _argmax(rest / waits.reshape(strata.shape), depths)
         places = jnp.hstack([peak, drawn]) * STRATA + np.arange(2 * STRATA, dtype="i4") % STRATA
-        own = _at(sums, places)
-        masses = jnp.hstack([own[:, :STRATA], jnp.sum(rest, axis=1)])
-        return cls(jnp.zeros_like(places), masses, places, own * (1 - _noise(rows, 2 * STRATA, 1)))
-
-    def after(self, block: Array, weights: Array, first: Array, offset: Array | int) -> "Draws":
-        """Returns the draws after the chunk from column `first`, which is at `offset` in `block`."""
-        places = jnp.minimum(offset + self.places, len(weights) - 1)
-        terms = _at(block, places) * gather(weights, places)
-        columns = jnp.where((self.remaining > 0) & (terms > 0), first + self.places, self.columns)
-        return self._replace(columns=columns, remaining=self.remaining - terms)
-
-
-def _noise(rows: Array, count: int, stream: int) -> Array:
-    return uniforms(rows[:, None] * 65_537 + jnp.arange(count, dtype=rows.dtype), _SEEDS[stream])
+        columns, masses = (jax.vmap(gather)(x, places) for x in self)
+        return Draws(columns, jnp.hstack([masses[:, :STRATA], jnp.sum(rest, axis=1)]))
 
 
 def _argmax(values: Array, depths: Array) -> Array:
@@ -67,22 +65,15 @@ def _argmax(values: Array, depths: Array) -> Array:
     return jnp.minimum(jnp.max(keys.view(jnp.float32), axis=1).view(jnp.int32) & low, depths[-1])
 
 
-def _at(block: Array, places: Array) -> Array:
-    """Returns each row's entries at its own places."""
-    return jax.vmap(gather)(block, places)
-
-
 def draw(block: Array, weights: Array, rows: Array) -> Draws:
     """Returns an unbiased sketch of `block * weights`, whose rows have these indices."""
-    chunks = min(max(len(weights) // _NARROWEST_CHUNK, 1), _MOST_CHUNKS)
-    width = len(weights) // chunks  # the last few columns may never be drawn
-    parts = (slice(k * width, (k + 1) * width) for k in range(chunks))
-    sums = reduce(jnp.add, (block[:, part] * weights[part] for part in parts))
-
-    # Without the barrier, the padding would slow down the sums.
-    sums = jnp.pad(lax.optimization_barrier(sums), ((0, 0), (0, -width % STRATA)))
-
-    def see_chunk(k: Array, draws: Draws) -> Draws:
-        return draws.after(block, weights, k * width, k * width)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(chunks), see_chunk, Draws.among(sums, rows))
+    m = len(weights)
+    chunks = min(max(m // _NARROWEST_CHUNK, 2), _MOST_CHUNKS)
+    width = -(-m // (chunks * STRATA)) * STRATA
+    sums = Draws.empty(block[:, :width])
+    for first in range(0, m, width):
+        # The last chunk overlaps the one before it.
+        part = slice(min(first, m - width), first + width)
+        columns = np.arange(m, dtype=np.int32)[part]
+        sums = sums.add(block[:, part] * (weights[part] * (columns >= first)), rows, columns)
+    return lax.optimization_barrier(sums).thinned(rows)

@@ -273,35 +273,32 @@ class _Skipping(Sketching):
         kernel = self.kernel
         at = self.at
 
-        weigh = jnp.multiply if self.draws else dot
-
         def on_tile(carried: Pair, target: Operand, near: Neighbours) -> Any:
-            # A CPU keeps the blocks for the way back. An accelerator is faster computing them again.
+            # A CPU keeps the blocks for the way back. An accelerator recomputes them faster.
             columns, scratch = carried
 
-            def there(state: Pair, source: Operand, k: Array) -> Pair:
+            def there(state: Any, source: Operand, k: Array) -> Any:
                 sums, blocks = state
                 block = kernel.block(target, source)
                 blocks = lax.dynamic_update_index_in_dim(
                     blocks, block, k, 0, allow_negative_indices=False
                 )
-                return sums + weigh(block, source["values"]), blocks
+                if self.draws:
+                    terms = block * source["values"]
+                    return sums.add(terms, target["index"], source["index"]), blocks
+                return sums + dot(block, source["values"]), blocks
 
-            def back(state: Any, source: Operand, k: Array) -> Any:
-                columns, draws = state
+            def back(columns: Array, source: Operand, k: Array) -> Array:
                 block = blocks[k] if near.alone else kernel.block(target, source)
-                draws = draws and draws.after(block, source["values"], k * CHUNK, 0)
-                return near.add(columns, k, dot(near.counted * u, block)), draws
+                return near.add(columns, k, dot(near.counted * u, block))
 
-            sums = jnp.zeros((TILE, CHUNK) if self.draws else TILE, vector.dtype)
-            sums, blocks = near.fold(there, (sums, scratch.reshape(-1, TILE, CHUNK)))
-            rows = sum_along(sums, 1) if self.draws else sums
+            blocks = scratch.reshape(-1, TILE, CHUNK)
+            start = Draws.empty(blocks[0]) if self.draws else jnp.zeros_like(target["f"])
+            sums, blocks = near.fold(there, (start, blocks))
+            rows = sum_along(sums.masses, 1) if self.draws else sums
             u = target["a"] * respond(rows, target["given"])
-            draws = Draws.among(sums, target["index"]) if self.draws else None
-            columns, draws = near.fold(back, (columns, draws))
-            if draws:
-                tiles = gather(near.kept.nodes, draws.columns // TILE)
-                draws = draws._replace(columns=near.sources["index"][tiles, draws.columns % TILE])
+            draws = sums.thinned(target["index"]) if self.draws else None
+            columns = near.fold(back, columns)
             scratch = blocks.reshape(scratch.shape) if near.alone else scratch
             skipped = gibbs(target["f"], near.kept.skipped, 0.0, target["epsilon"])
             return (columns, scratch), (rows, u * rows, jnp.where(rows > 0, u * skipped, 0), draws)
