@@ -16,7 +16,6 @@ import jaxscreen as js
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
-from jaxscreen.scale import choose
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
 
@@ -71,37 +70,10 @@ def test_no_operation_on_a_large_cloud_holds_its_cost():
     assert h.temporary_bytes(jax.grad(everything, has_aux=True), points, points) < 4 * n * n / 30
 
 
-@pytest.fixture
-def everything_is_large(monkeypatch):
-    """No other test uses these shapes, so no compiled program outlives the change."""
-    monkeypatch.setattr(choose, "DENSE_LIMIT", 0)
-
-
 def uneven_clouds():
     x, y, a, b = (z.astype(np.float32) for z in h.clouds(1, 1500, 1111))
     a[::7], b[y[:, 0] > 1] = 0, 1e-9
     return x**2, y, a / a.sum(), b / b.sum()
-
-
-@pytest.mark.parametrize("rho", [None, 0.1])
-def test_skipping_tiles_matches_the_dense_solve_and_its_gradient(everything_is_large, rho):
-    x, y, a, b = uneven_clouds()
-    solver = functools.partial(js.sinkhorn, epsilon=5e-4, rho=rho, tol=3e-5)
-
-    def on_matrix(cloud, a, b):
-        return solver(((cloud.x[:, None] - cloud.y) ** 2).sum(-1), a, b)
-
-    screened, dense = (
-        jax.jit(jax.value_and_grad(functools.partial(outputs, each), has_aux=True))(x, y, a, b)
-        for each in (solver, on_matrix)
-    )
-    sol = screened[0][1]
-    assert isinstance(sol.plan.kernel, Tiled) and sol.converged
-    assert_same(screened, dense, 1e-3)
-    assert_allclose(sol.f, dense[0][1].f, atol=5e-4 / 20)
-    if rho is None:
-        error = h.marginal_error(h.dense(sol), a, b)
-        assert error - 1e-6 <= sol.marginal_error <= 3e-5
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cityblock"])

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxscreen.scale.sketches.model import draw
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
@@ -15,19 +14,29 @@ from benchmarks import data
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
 from jaxscreen.scale import choose
-from jaxscreen.scale.clouds import culling, sketched
-from jaxscreen.scale.clouds.draws import draw
+from jaxscreen.scale.clouds import culling, draws, ordering, sketched, tiled, visiting
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
 
-N, M = 2600, 520
+N, M = 650, 260
 KINDS = "clusters", "heavy tails", "duplicates", "outliers", "weights"
 
 
 @pytest.fixture(autouse=True)
 def everything_is_large(monkeypatch):
+    """No other test uses these shapes, so no compiled program outlives the change."""
     monkeypatch.setattr(choose, "DENSE_LIMIT", 0)
     monkeypatch.setattr(sketched, "MOST_COARSE", 256)
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """With these sizes, a few hundred points make many tiles, groups and chunks."""
+    sizes = {"TILE": 16, "GROUP": 4, "CHUNK": 64, "STRATA": 16, "_NARROWEST_CHUNK": 64}
+    sizes |= {"MOST_COARSE": 128, "_FEWEST_COLUMNS": 256, "_GROUPS_AT_ONCE": 2}
+    for module in (culling, draws, ordering, sketched, tiled, visiting):
+        for name in sizes.keys() & vars(module).keys():
+            monkeypatch.setattr(module, name, sizes[name])
 
 
 def drawn(kind, d):
@@ -48,34 +57,56 @@ def drawn(kind, d):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def outputs(dense, x, y, a, b, rho):
+def outputs(dense, x, y, a, b, rho, epsilon, tol):
+    """A value that depends on the plan in two ways, the Solution, the plan and the gradients."""
+
     def loss(x, y):
         cost = ((x[:, None] - y) ** 2).sum(-1) if dense else js.PointCloud(x, y)
-        epsilon, tol = 0.01 * x.shape[1] ** 1.5, 1e-8 if dense else 2e-5
         sol = js.sinkhorn(cost, a, b, epsilon=epsilon, rho=rho, tol=tol)
-        return sol.transport_cost, (sol.status, sol.objective, sol.plan.dense(), sol.n_iter)
+        return sol.transport_cost + jnp.vdot(sol.plan.project(y), x) / N, sol
 
-    return jax.value_and_grad(loss, (0, 1), has_aux=True)(x, y)
+    (value, sol), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(x, y)
+    return value, sol, sol.plan.dense(), slopes
+
+
+def compared(given, rho, epsilon, tol, rtol):
+    """The Solution on the cloud, its plan, and the float64 Solution on the matrix."""
+    value, sol, plan, slopes = jax.device_get(outputs(False, *given, rho, epsilon, tol))
+    with jax.enable_x64():
+        wide = map(np.float64, given)
+        true = jax.device_get(outputs(True, *wide, rho, epsilon, 1e-8))
+    true_value, exact, true_plan, true_slopes = true
+    assert sol.status == exact.status == js.Status.CONVERGED
+    assert type(sol.plan.kernel) is (Tiled if given[0].shape[1] == 3 else sketched.Sketched)
+    assert_allclose(
+        [value, sol.transport_cost, sol.objective],
+        [true_value, exact.transport_cost, exact.objective],
+        rtol=rtol,
+    )
+    assert h.l1(plan, true_plan) < 5e-4 * true_plan.sum()
+    for slope, true_slope in zip(slopes, true_slopes, strict=True):
+        assert h.l1(slope, true_slope) < 3e-3 * np.abs(true_slope).sum()
+    return sol, np.float64(plan), exact
 
 
 @pytest.mark.parametrize(("kind", "rho"), [*((k, np.inf) for k in KINDS), ("clusters", 3.0)])
 @pytest.mark.parametrize("d", [3, 10], ids=["tiled", "sketched"])
-def test_values_plans_and_gradients(kind, rho, d):
-    given = drawn(kind, d)
-    (cost, found), slopes = jax.device_get(outputs(False, *given, rho))
-    with jax.enable_x64():
-        (exact, wanted), true_slopes = jax.device_get(outputs(True, *map(np.float64, given), rho))
-    assert found[0] == wanted[0] == js.Status.CONVERGED
+def test_values_plans_and_gradients(small_tiles, kind, rho, d):
     # A value may be off by `tol` times the spread of the potentials, which distant points widen.
-    distant = kind in ("clusters", "outliers")
-    assert_allclose([cost, found[1]], [exact, wanted[1]], rtol=1e-3 if distant else 3e-4)
-    assert h.l1(found[2], wanted[2]) < 5e-4 * wanted[2].sum()
-    for slope, true in zip(slopes, true_slopes, strict=True):
-        assert h.l1(slope, true) < 3e-3 * np.abs(true).sum()
+    rtol = 1e-3 if kind in ("clusters", "outliers") else 3e-4
+    compared(drawn(kind, d), rho, 0.01 * d**1.5, 2e-5, rtol)
 
 
-def test_an_outlier_does_not_magnify_rounding_in_the_gradient():
-    test_values_plans_and_gradients("outliers", np.inf, 10)
+@pytest.mark.parametrize("rho", [np.inf, 0.1])
+def test_skipping_tiles_with_empty_and_light_points(small_tiles, rho):
+    x, y, a, b = h.clouds(1, N, M, 3)
+    x[:, 2], y[:, 2] = 0, 0
+    a[::7], b[y[:, 0] > 1] = 0, 1e-9
+    a, b = a / a.sum(), b / b.sum()
+    sol, plan, exact = compared((np.float32(x**2), np.float32(y), a, b), rho, 5e-4, 3e-5, 1e-3)
+    assert_allclose(sol.f, exact.f, atol=5e-4 / 20)
+    if rho == np.inf:
+        assert h.marginal_error(plan, a, b) - 1e-6 <= sol.marginal_error <= 3e-5
 
 
 def test_a_cost_without_forbidden_pairs_is_never_infeasible():
@@ -104,7 +135,7 @@ def test_a_long_thin_shape_needs_few_passes():
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
 
 
-def test_a_batch_of_large_clouds():
+def test_a_batch_of_large_clouds(small_tiles):
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])
     found = jax.jit(jax.vmap(lambda x: js.sinkhorn(js.PointCloud(x, y), tol=4e-5).objective))(batch)
@@ -114,16 +145,17 @@ def test_a_batch_of_large_clouds():
 
 def test_a_draw_is_unbiased():
     row = np.float32(np.random.default_rng(0).random(1536) ** 8)
-    columns, sums = draw(jnp.tile(row, (20_000, 1)), jnp.ones(1536), jnp.arange(20_000))
+    columns, sums = jax.jit(draws.draw)(
+        jnp.tile(row, (20_000, 1)), jnp.ones(1536), jnp.arange(20_000)
+    )
     mean = np.bincount(np.ravel(columns), np.ravel(sums), 1536) / 20_000
     assert h.l1(mean, row) < 0.03 * row.sum()
 
 
-def test_bounds_in_two_levels_and_in_forward_mode(monkeypatch):
-    monkeypatch.setattr(culling, "_GROUPS_AT_ONCE", 2)
+def test_bounds_in_two_levels_and_in_forward_mode(small_tiles):
     rng, epsilon = np.random.default_rng(0), np.float32(2e-4)
-    x, y = (np.float32(rng.random((k, 2)) * [5, 1]) for k in (1100, 5000))
-    cost, g, b = h.distances(x, y), np.float32(0.1 * np.sin(y[:, 0])), np.ones(5000, np.float32)
+    x, y = (np.float32(rng.random((k, 2)) * [5, 1]) for k in (300, 1000))
+    cost, g, b = h.distances(x, y), np.float32(0.1 * np.sin(y[:, 0])), np.ones(1000, np.float32)
     f = np.float32(-epsilon * logsumexp((g - cost) / epsilon, axis=1))
 
     @jax.jit

@@ -19,13 +19,11 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import log_sum
 from jaxscreen.geometry.costs import CostFunction
-from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.control import largest_member
-from jaxscreen.numerics.floats import limits, safe_log
+from jaxscreen.numerics.floats import Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot
-from jaxscreen.scale.clouds.ordering import GROUP
+from jaxscreen.scale.clouds.ordering import GROUP, TILE
 
-_LIKELY_GROUPS = 8
 _LIKELY_TILES = 4  # they make the floor
 _GROUPS_AT_ONCE = 16  # whose tiles are bounded together
 
@@ -36,25 +34,14 @@ class Nodes(NamedTuple):
     points: Array  # (nodes, dimension, points)
     centres: Array
     scores: Array
-    raised: Array  # the scores at which a source counts when it is skipped
-    leaders: Array  # the point with the highest score
-    highest: Array
 
     @classmethod
-    def of(cls, points: Array, scores: Array, raised: Array, size: int) -> "Nodes":
+    def of(cls, points: Array, scores: Array, size: int) -> "Nodes":
         points = points.reshape(-1, size, points.shape[-1]).mT
-        scores = scores.reshape(-1, size)
-        best = jnp.arange(len(scores)), ..., jnp.argmax(scores, 1)
-        raised = raised.reshape(-1, size)
-        return cls(points, _centre(points), scores, raised, points[best], scores[best])
+        return cls(points, _centre(points), scores.reshape(-1, size))
 
     def take(self, chosen: Array) -> "Nodes":
         return jax.tree.map(lambda x: x.at[chosen].get(mode="clip"), self)
-
-    def likeliest(self, cost: CostFunction, point: Array, count: int) -> Array:
-        """Returns the nodes whose leaders add most to the sum at `point`."""
-        gains = self.highest - cost(point, self.leaders)
-        return lax.top_k(gains, min(count, len(gains)))[1]
 
 
 class Kept(NamedTuple):
@@ -90,6 +77,11 @@ def _centre(points: Array) -> Array:
     return dot(points, jnp.full(points.shape[-1], 1 / points.shape[-1], points.dtype))
 
 
+def _merged(tiles: Array) -> Array:
+    """Returns the (dimension, points) array of all these tiles."""
+    return lax.collapse(tiles.swapaxes(0, 1), 1)
+
+
 def _members(groups: Array) -> Array:
     return (groups[:, None] * GROUP + jnp.arange(GROUP, dtype=groups.dtype)).ravel()
 
@@ -105,17 +97,29 @@ class Bounds(NamedTuple):
 
     cost: CostFunction
     tiles: Nodes
-    groups: Nodes
+    raised_tiles: Nodes  # with the scores at which a source counts when it is skipped
+    raised_groups: Nodes
+    leaders: Pair  # each tile's point with the highest score, and that score
     epsilon: Array
     budget: Array  # the share of each sum that may be skipped
 
+    @classmethod
+    def of(
+        cls, cost: CostFunction, points: Array, scores: Array, raised: Array, *settings: Array
+    ) -> "Bounds":
+        """Returns the bounds on sources that are in tiles."""
+        best = jnp.arange(len(scores)), jnp.argmax(scores, 1)
+        tiles = Nodes.of(points, scores, TILE)
+        groups = Nodes.of(points, raised, GROUP * TILE)
+        leaders = points[best], scores[best]
+        return cls(cost, tiles, tiles._replace(scores=raised), groups, leaders, *settings)
+
     def floor(self, targets: Array) -> Array:
         """Returns `epsilon * log` of the sums of one tile of targets over its likeliest tiles."""
-        centre = _centre(targets)
-        near = _members(self.groups.likeliest(self.cost, centre, _LIKELY_GROUPS))
-        likely = self.tiles.take(near).likeliest(self.cost, centre, _LIKELY_TILES)
-        tiles = self.tiles.take(gather(near, likely))
-        gains = tiles.scores.ravel() - between(self.cost, targets, jnp.hstack(tiles.points))
+        points, scores = self.leaders
+        _, likely = lax.top_k(scores - self.cost(_centre(targets), points), _LIKELY_TILES)
+        tiles = self.tiles.take(likely)
+        gains = tiles.scores.ravel() - between(self.cost, targets, _merged(tiles.points))
         return log_sum(gains, self.epsilon, 1)
 
     def shares(self, nodes: Nodes, targets: Array, floor: Array) -> Array:
@@ -123,7 +127,7 @@ class Bounds(NamedTuple):
         centre = _centre(targets)
         costs = self.cost(centre, nodes.centres)
         slopes = jax.jacfwd(self.cost)(centre, nodes.centres)
-        supply = _highest(nodes.raised, nodes.points, nodes.centres, slopes)
+        supply = _highest(nodes.scores, nodes.points, nodes.centres, slopes)
         demand = _highest(-floor, targets, centre, -slopes)
         rounding = 8 * limits(costs).rounding * (jnp.abs(supply) + jnp.abs(demand) + costs)
         return nodes.scores.shape[1] * jnp.exp((supply + demand - costs + rounding) / self.epsilon)
@@ -136,7 +140,7 @@ class Bounds(NamedTuple):
         """
         count = len(self.tiles.centres)
         floor = jax.vmap(self.floor)(targets)
-        shares = self.shares(self.groups, jnp.hstack(targets), floor.ravel())
+        shares = self.shares(self.raised_groups, _merged(targets), floor.ravel())
         groups = jnp.arange(len(shares), dtype=jnp.int32)
         near = Kept.none_of(len(groups), self.budget).extended(shares, groups, self.budget / 4)
         size = min(_GROUPS_AT_ONCE, len(groups))
@@ -145,7 +149,7 @@ class Bounds(NamedTuple):
 
         def among_tiles(turn: Array, kept: Kept) -> Kept:
             tiles = _members(lax.dynamic_slice_in_dim(near.nodes, turn * size, size))
-            shares = jax.vmap(partial(self.shares, self.tiles.take(tiles)))(targets, floor)
+            shares = jax.vmap(partial(self.shares, self.raised_tiles.take(tiles)))(targets, floor)
             shares = jnp.where(tiles < count, shares, 0)
             return jax.vmap(Kept.extended, (0, 0, None, None))(kept, shares, tiles, budget)
 

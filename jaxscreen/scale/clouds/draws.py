@@ -59,7 +59,7 @@ class Draws(NamedTuple):
 
 
 def _argmax(values: Array, depths: Array) -> Array:
-    """Returns about `argmax` along axis 1, but much faster: a value's lowest bits carry its index."""
+    """Returns about `argmax` along axis 1, but faster: a value's lowest bits carry its index."""
     low = 2 ** len(depths).bit_length() - 1
     keys = (values.astype(jnp.float32) + 1e-37).view(jnp.int32) & ~low | depths
     return jnp.minimum(jnp.max(keys.view(jnp.float32), axis=1).view(jnp.int32) & low, depths[-1])

@@ -61,7 +61,7 @@ class Sketch(NamedTuple):
         accuracy: Array | float,
         wanted: Array,
     ) -> Array:
-        """Returns z with `(1 + damping) * z = right + response(z)` up to a constant, if `wanted`."""
+        """Returns, if `wanted`, z with `(1 + damping) * z = right + response(z) + constant`."""
         weights = self.columns / total(self.columns)
         never = jnp.zeros((), bool)
 

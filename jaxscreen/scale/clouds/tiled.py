@@ -27,7 +27,7 @@ from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import along, dot, sum_along, total, totals
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.clouds import sketched
-from jaxscreen.scale.clouds.culling import Bounds, Nodes, between
+from jaxscreen.scale.clouds.culling import Bounds, between
 from jaxscreen.scale.clouds.draws import Draws
 from jaxscreen.scale.clouds.ordering import TILE, Tiles, tiles_of
 from jaxscreen.scale.clouds.sketched import Sketched, Sketching
@@ -128,8 +128,8 @@ class Tiled(Sketched):
             return jnp.concatenate([tiled, jnp.zeros_like(tiled[:1])])
 
         raised = jnp.maximum(at.b, total(at.b) / at.b.size)
-        nodes = partial(Nodes.of, columns.split(self.y), scores(at.b), scores(raised))
-        bounds = Bounds(self.cost, nodes(TILE), nodes(CHUNK), at.epsilon, self.budget)
+        points = columns.split(self.y)
+        bounds = Bounds.of(self.cost, points, scores(at.b), scores(raised), at.epsilon, self.budget)
         totals = jax.tree.map(lambda x: jnp.zeros_like(columns.split(x)), totals)
         sources = jax.tree.map(with_spare_tile, sources)
         totals, results = visit(on_tile, totals, rows, self.x, (bounds, targets, sources))

@@ -20,7 +20,7 @@ _CANDIDATES = 32
 
 
 def sketch(pattern: Pattern, kept: Array, price: Array, log_rate: Array, epsilon: Array) -> Sparse:
-    """Returns Equation 7 on the pairs that were kept: `K / p*` has the cost `C + epsilon log p*`."""
+    """Returns Equation 7 on the `kept` pairs: `K / p*` has the cost `C + epsilon log p*`."""
     price = jnp.where(kept, price, jnp.inf)
     log_p_star = jnp.where(kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
     return Sparse(pattern, price + epsilon * log_p_star, price)

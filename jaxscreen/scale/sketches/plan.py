@@ -7,7 +7,7 @@ from jax.experimental.sparse import BCOO
 
 from jaxscreen.core.plan import Plan, inverse_cdf
 from jaxscreen.core.scaled_plan import ScaledPlan
-from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.floats import Pair, safe_log
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.sketches.sparse import Sparse
 
@@ -24,16 +24,21 @@ class SparsePlan(ScaledPlan):
         return stored.indices[pairs, 0], stored.indices[pairs, 1]
 
     def largest(self, k: int) -> Pair:
-        """A row with fewer pairs is filled with zeros, in column 0."""
+        """Ranks by logarithms, which a light row keeps. A short row ends in zeros, in column 0."""
         stored = self.stored()
+        at = self.at
+        pattern = self.kernel.pattern
+        gains = (pattern.expand(at.f, 0) + pattern.expand(at.g, 1)) - self.kernel.cost
+        logs = gains / at.epsilon + pattern.expand(self.v + safe_log(at.b), 1)
         rows, columns = stored.indices.T
-        rows, values, columns = lax.sort((rows, -stored.data, columns), num_keys=2)
+        operands = rows, -lax.stop_gradient(logs).ravel(), columns, stored.data
+        rows, _, columns, values = lax.sort(operands, num_keys=3)
         ranks = jnp.arange(rows.size) - jnp.searchsorted(rows, rows)
 
         def by_row(x: Array) -> Array:
             return jnp.zeros((self.shape[0], k), x.dtype).at[rows, ranks].set(x, mode="drop")
 
-        return by_row(-values), by_row(columns)
+        return by_row(values), by_row(columns)
 
     def stored(self) -> BCOO:
         at = self.scaled()
@@ -44,7 +49,7 @@ class SparsePlan(ScaledPlan):
         return BCOO((values.ravel(), jnp.c_[rows.ravel(), columns.ravel()]), shape=self.shape)
 
     def bcoo(self) -> BCOO:
-        """Returns P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, BCOO's padding."""
+        """Returns P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, as padding."""
         return self._call("stored")
 
 

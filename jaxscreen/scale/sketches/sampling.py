@@ -35,7 +35,7 @@ def uniforms(counter: Array, seed: AnyArray) -> Array:
 
 
 def _runs(lengths: Array, size: int) -> Pair:
-    """Returns, for runs of these lengths laid end to end, the run at each place and their starts."""
+    """Returns the run at each place and the starts, for runs of these lengths end to end."""
     starts = jnp.cumsum(lengths, dtype=jnp.int32) - lengths
     marks = jnp.zeros(size, jnp.int32).at[starts[1:]].add(1, mode="drop")
     return jnp.cumsum(marks, dtype=jnp.int32), starts

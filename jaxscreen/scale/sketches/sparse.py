@@ -151,19 +151,13 @@ class Sparse(CostKernel):
         wanted *= self.present.sum() < float(self.shape[0] * self.shape[1])
         return jnp.sum(mass * price), missing * (jnp.sum(mass > 0) < wanted)
 
-    def matrix(self) -> Array:
-        rows = jnp.where(self.present, self.pattern.rows[:, None], self.shape[0])
-        start = jnp.full(self.shape, jnp.inf, self.cost.dtype)
-        return start.at[rows, self.pattern.columns].set(self.cost, mode="drop")
-
     def rows(self, rows: Array) -> Array:
-        def one(row: Array) -> Array:
-            own = (self.pattern.rows == row)[:, None] & self.present
-            columns = jnp.where(own, self.pattern.columns, self.shape[1])
-            start = jnp.full(self.shape[1], jnp.inf, self.cost.dtype)
-            return start.at[columns].set(self.cost, mode="drop")
-
-        return lax.map(one, rows)
+        n, m = self.shape
+        places = jnp.full(n, len(rows)).at[rows].set(jnp.arange(len(rows)))
+        own = jnp.where(self.present, self.pattern.expand(places, 0), len(rows))
+        start = jnp.full((len(rows), m), jnp.inf, self.cost.dtype)
+        # A row that is asked for twice is filled in once.
+        return start.at[own, self.pattern.columns].set(self.cost, mode="drop")[places[rows]]
 
     def probe(self, a: Array | None, b: Array | None) -> Array:
         slices, lanes = scattered(*self.price.shape)
