@@ -24,7 +24,7 @@ from jaxscreen.geometry.costs import (
     uses_product,
 )
 from jaxscreen.geometry.custom import numbers_per_pair
-from jaxscreen.numerics.control import PerPlatform, any_member, when
+from jaxscreen.numerics.control import PerPlatform, at_length, when
 from jaxscreen.numerics.floats import (
     Pair,
 )
@@ -39,6 +39,12 @@ Draw = Callable[[Array, Array, Array], Any]
 
 def _expansion(points: Pair, _: None) -> Array:
     return costs_to(as_pytree(sqeuclidean), points[1])(points[0])
+
+
+def _within(points: Array, fixed: Array) -> Array:
+    """Has the derivative of the squared distances within one cloud, in one product and not two."""
+    half = 2 * (jnp.sum(points * fixed, axis=1, keepdims=True) - dot(points, fixed.T))
+    return half + half.T
 
 
 @pytree
@@ -88,8 +94,13 @@ class Streamed(Blocks):
 
         def block(x: Array) -> Array:
             moving = self._centred(x), y
-            value = frozen._refined(*lax.stop_gradient((x, expanded(moving[0]))))
-            return with_derivative(_expansion, value, moving, None)
+            rows, costs = lax.stop_gradient((x, expanded(moving[0])))
+            if x is not self.y:
+                return with_derivative(_expansion, frozen._refined(rows, costs), moving, None)
+            # The diagonal is known, and would have every row redone.
+            own = jnp.eye(len(x), dtype=bool)
+            value = jnp.where(own, 0, frozen._refined(rows, jnp.where(own, jnp.inf, costs)))
+            return with_derivative(_within, value, y, y)
 
         return block
 
@@ -102,12 +113,11 @@ class Streamed(Blocks):
             lost = jnp.any(norms[:, None] + column_norms > _MOST_LOSS * (costs + resolution))
             return when(lost, lambda _: sqeuclidean(x[:, None], self.y), costs)
 
-        def refine_all(_: Array, costs: Array) -> Array:
+        def refine_all(costs: Array) -> Array:
             return map_rows(refine, (costs, x, row_norms), rows_holding(self.y.size // 8))
 
-        # A loop of at most one turn, unlike a branch, does not copy the costs.
         at_risk = 2 * jnp.minimum(row_norms.max(), column_norms.max()) > _MOST_LOSS * resolution
-        return lax.fori_loop(0, any_member(at_risk).astype(jnp.int32), refine_all, costs)
+        return at_length(at_risk, refine_all, costs)
 
     def entries(self, rows: Array, columns: Array) -> Array:
         pairs = jax.vmap(jax.vmap(self.cost, (None, 0)))

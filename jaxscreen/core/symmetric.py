@@ -35,7 +35,8 @@ def solve_symmetric(problem: Transport, request: Request) -> Answer:
         return Sweep((x + response) / 2, x, error, error, error, no, no, (sums, mass))
 
     goal = Goal(request.tol, request.max_iter, _PATIENCE)
-    x, last, progress = iterate(sweep_at, zeros, goal, accelerate=False)
+    start = sum(request.init) / (2 * problem.epsilon) if request.init else zeros
+    x, last, progress = iterate(sweep_at, start, goal, accelerate=False)
     sums, mass = last.extra
     # Values assume a mass of exactly 1. After one update it is off by only the error's square.
     marginal = condition.weights * jnp.exp(x) * sums / mass
