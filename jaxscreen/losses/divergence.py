@@ -1,8 +1,9 @@
 """The debiased Sinkhorn divergence."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial, reduce
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +15,10 @@ from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
+from jaxscreen.core.values import regulariser_constant
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, has_one_support, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.batching import map_alike
 from jaxscreen.numerics.floats import Pair, nan_if
@@ -25,20 +27,15 @@ from jaxscreen.scale.search import find_batchable
 from jaxscreen.solvers.sinkhorn import find_symmetric, is_definite, sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import given
-from jaxscreen.validation.problem import (
-    MAX_ITER,
-    Problem,
-    Rho,
-    validate,
-    validate_values,
-)
+from jaxscreen.validation.problem import MAX_ITER, Problem, Rho, narrow, validate, validate_values
 from jaxscreen.validation.relative import Epsilon, Relative
 from jaxscreen.validation.starts import Init, as_potentials, started_at
+from jaxscreen.validation.weights import as_weights
 
 
 @with_default_modes
 def divergence(
-    cost: CostLike,
+    cost: CostLike | tuple[CostLike, CostLike, CostLike | None],
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
@@ -46,122 +43,188 @@ def divergence(
     rho: Rho = None,
     solver: Solver = sinkhorn,
     tol: Scalar | None = None,
+    init: Sequence[Init] | None = None,
+    target_term: Scalar | None = None,
     return_solutions: bool = False,
 ) -> Any:  # an Array, or with `return_solutions` a pair
     """Returns the Sinkhorn divergence (Feydy et al., 2019; unbalanced: Sejourne et al., 2019).
 
     `OT(a, b) - OT(a, a) / 2 - OT(b, b) / 2 + epsilon * (sum(a) - sum(b))^2 / 2`, where OT is the
-    solver's `objective`. If any of the three solves fails, the value and its gradient are NaN;
-    `APPROXIMATE` is not a failure.
+    solver's `objective`. If a solve fails, the value is NaN, and so is any gradient that needs
+    that solve. `APPROXIMATE` is not a failure.
 
     Args:
         cost: a `PointCloud`, a `Grid`, or a square matrix on a support that `a` and `b` share.
+            Or `(cross, source, target)`: costs of any kind with shapes (n, m), (n, n) and (m, m).
         a, b: weights, uniform by default.
         epsilon: one value for all three terms. By default, the solver's default for `OT(a, b)`.
         rho: None for balanced transport, or one number.
         solver: any solver, with its own options bound by `functools.partial`.
         tol: the tolerance of all three solves; by default the solver's own.
+        init: a start for each of the three solves: a Solution, potentials `(f, g)` or None.
+        target_term: `OT(b, b)` at this `epsilon` and `rho`, if it is known. That solve is then
+            skipped, its Solution is None, and its cost may be None too.
         return_solutions: return `(value, (ab, aa, bb))`, which suits `has_aux=True`.
 
     >>> import jaxscreen as js
     >>> round(float(js.divergence(js.PointCloud([0.0, 1.0], [2.0, 3.0]), epsilon=0.5)), 3)
     4.0
     """
-    cost = as_cost(cost)
-    own = _own_costs(cost)
-    bound = getattr(solver, "keywords", {})
-    rho = bound.get("rho") if rho is None else rho
-    if rho is not None and (len(rho) if isinstance(rho, (tuple, list)) else np.size(rho)) != 1:
-        raise ValueError("`rho` must be one number, since a divergence treats both sides alike")
-    if rho is not None and bound.get("regularizer", "kl") != "kl":
-        raise ValueError('`solver` must use regularizer="kl" in an unbalanced divergence')
-    options = bound | given(epsilon=epsilon, rho=rho, tol=tol)
+    passed = given(epsilon=epsilon, rho=rho, tol=tol)
+    options = getattr(solver, "keywords", {}) | passed
+    _check(options, init, target_term)
+    count = 3 if target_term is None else 2
+    starts = (init or [options.get("init"), None, None])[:count]
+    cross, apart = _costs(cost, count)
     is_sinkhorn = getattr(solver, "func", solver) is sinkhorn
     # An eager call would rather reuse the program of `sinkhorn`, three times.
     if is_sinkhorn and not is_eager() and options.get("mass") is None:
-        return _with_one_solver(cost, a, b, return_solutions, **options)
-    options = given(epsilon=epsilon, rho=rho, tol=tol)
-    with checks.one_warning("divergence"):
-        across = solver(cost, a, b, **options)
-        if epsilon is None or isinstance(epsilon, Relative):
-            options["epsilon"] = across.epsilon
-        if is_sinkhorn:
-            options["init"] = None  # a start is for the solve across
-        solutions = across, solver(own[0], a, a, **options), solver(own[1], b, b, **options)
-    value = _combine([(s.objective if s.excess is None else s.excess, s.status) for s in solutions])
-    return (value, solutions) if return_solutions else value
+        terms, solutions = _in_one_program(cross, apart, a, b, starts, return_solutions, **options)
+    else:
+        solutions = []
+        problems = zip([cross, *(apart or _own_costs(cross))], (a, a, b), (b, a, b), strict=False)
+        with checks.one_warning("divergence"):
+            for problem, start in zip(problems, starts, strict=False):
+                warm = {"init": start} if start is not None or is_sinkhorn else {}
+                solutions.append(solver(*problem, **passed, **warm))
+                if not _is_fixed(epsilon):
+                    passed["epsilon"] = solutions[0].epsilon
+        terms = list(map(_Term.of, solutions))
+
+    if target_term is not None:
+        source = terms[1]
+        masses = [1 if w is None else jnp.sum(as_weights(w, "b"), dtype=float) for w in (a, b)]
+        known = checks.scalar(target_term, "target_term", source.excess.dtype)
+        excess = known - source.constant * (masses[1] / masses[0]) ** 2
+        terms.append(source._replace(excess=excess.astype(known.dtype)))
+        solutions.append(None)
+    value = _combine(terms)
+    return (value, tuple(solutions)) if return_solutions else value
+
+
+class _Term(NamedTuple):
+    """An objective in two parts. The constants cancel, and would drown the rest at a large mass."""
+
+    excess: Array
+    constant: Array
+    status: Array
+
+    @classmethod
+    def of(cls, solution: Solution) -> "_Term":
+        excess = solution.objective if solution.excess is None else solution.excess
+        return cls(excess, solution.objective - excess, solution.status)
+
+
+@program()
+def _combine(terms: list[_Term]) -> Array:
+    # Each term is checked apart, so that a gradient in one cloud needs no solve within the other.
+    cross, source, target = (nan_if(t.excess, t.status > Status.APPROXIMATE) for t in terms)
+    return cross - (source + target) / 2
+
+
+def _is_fixed(epsilon: Epsilon) -> bool:
+    return not (epsilon is None or isinstance(epsilon, Relative))
+
+
+def _check(options: dict[str, Any], init: Any, target_term: Scalar | None) -> None:
+    rho = options.get("rho")
+    if rho is not None and (len(rho) if isinstance(rho, (tuple, list)) else np.size(rho)) != 1:
+        raise ValueError("`rho` must be one number, since a divergence treats both sides alike")
+    if rho is not None and options.get("regularizer", "kl") != "kl":
+        raise ValueError('`solver` must use regularizer="kl" in an unbalanced divergence')
+    if init is not None and not _is_triple(init):
+        raise ValueError("`init` must hold three starts, in the order of `return_solutions`")
+    if target_term is not None and not _is_fixed(options.get("epsilon")):
+        raise ValueError("`target_term` holds for one epsilon, so `epsilon` must be that number")
+
+
+def _is_triple(value: Any) -> bool:
+    return isinstance(value, (tuple, list)) and len(value) == 3
+
+
+def _costs(cost: Any, count: int) -> tuple[Cost, list[Cost]]:
+    """Returns the cost across, and any that were given for the other terms among `count`."""
+    if not _is_triple(cost) or np.ndim(cost[0]) == 1:  # the second is a matrix of three rows
+        return as_cost(cost), []
+    cross, *apart = map(as_cost, cost[:count])
+    for own, size in zip(apart, shape_of(cross), strict=False):
+        if shape_of(own) != (size, size):
+            raise ValueError(
+                "`cost` must hold costs of shapes (n, m), (n, n) and (m, m); got "
+                f"{[shape_of(x) for x in (cross, *apart)]}"
+            )
+    return cross, apart
 
 
 def _own_costs(cost: Cost) -> list[Cost]:
     """Returns the cost within the source, and that within the target."""
     if type(cost) is PointCloud:
         return [cost.between(points, None) for points in (cost.x, cost.targets)]
-    if shape_of(cost)[0] != shape_of(cost)[1]:
+    if not has_one_support(cost):
         raise ValueError(
             f"`cost` must be square, on a support that `a` and `b` share; got shape {cost.shape}. "
-            "Use js.PointCloud for two supports"
+            "For two supports, pass a js.PointCloud or the three costs (cross, source, target)"
         )
     return [cost, cost]
 
 
-@program()
-def _combine(terms: list[Pair]) -> Array:
-    """Returns the divergence, from objectives without their terms in the masses, which cancel."""
-    (across, first, second), statuses = zip(*terms, strict=True)
-    return nan_if(across - (first + second) / 2, reduce(jnp.maximum, statuses) > Status.APPROXIMATE)
-
-
-def _with_one_solver(
-    cost: Cost,
+def _in_one_program(
+    cross: Cost,
+    apart: list[Cost],
     a: ArrayLike | None,
     b: ArrayLike | None,
+    starts: Sequence[Init],
     whole: bool,
     epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
     rho: Rho = None,
     regularizer: str = "kl",
-    init: Init = None,
     **_: object,
-) -> Any:
-    """Returns `divergence` for the options of `sinkhorn`, and its Solutions if they are wanted."""
-    problem = validate(cost, a, b, epsilon, tol, max_iter, rho, regularizer)
-    value, finalized = _solve_terms(problem, as_potentials(init, problem), whole)
-    reports = map(partial(report, "divergence"), _terms(problem, None), finalized)
-    return (value, tuple(reports)) if whole else value
+) -> tuple[list[_Term], list[Any]]:
+    """Returns the terms for the options of `sinkhorn`, and their Solutions if `whole` is set."""
+    problem = validate(cross, a, b, epsilon, tol, max_iter, rho, regularizer)
+    apart = [narrow(cost, None, None, problem.dtype)[0] for cost in apart]
+    problems = _problems(problem, apart, None)
+    terms, finalized = _solve(problem, apart, list(map(as_potentials, starts, problems)), whole)
+    return terms, list(map(partial(report, "divergence"), problems, finalized))
 
 
-def _terms(problem: Problem, epsilon: Array | None) -> list[Problem]:
+def _problems(problem: Problem, apart: list[Cost], epsilon: Array | None) -> list[Problem]:
     """Returns `problem`, and those of each measure against itself at `epsilon`."""
-    sides = zip(_own_costs(problem.cost), (problem.a, problem.b), strict=True)
+    sides = zip(apart or _own_costs(problem.cost), (problem.a, problem.b), strict=False)
     return [problem, *(replace(problem, cost=c, a=w, b=w, epsilon=epsilon) for c, w in sides)]
 
 
 @program("whole")
-def _solve_terms(
-    problem: Problem, init: Pair | None, whole: bool
-) -> tuple[Array, list[Finalized[Solution]]]:
-    across = started_at(init, validate_values(problem))
-    problems = _terms(problem, across.transport.epsilon)
-    own = [validate_values(term, offsets=False).transport for term in problems[1:]]
-    transports = [across.transport, *own]
-    request = lax.stop_gradient(across.request)
-    cold = request._replace(init=None)
-
-    def general(transport: Transport, request: Request = cold) -> Answer:
-        return find_batchable(transport.frozen(), request, Method())
-
-    definite = is_definite(problems[1].cost, None)
-    itself = partial(find_symmetric, request=cold) if definite else general
-    if itself is general and init is None:
-        answers = map_alike(general, transports)
-    else:
+def _solve(
+    problem: Problem, apart: list[Cost], starts: list[Pair | None], whole: bool
+) -> tuple[list[_Term], list[Finalized[Solution]]]:
+    """Solves one term for each start. It builds no Solution unless `whole` is set."""
+    cross = validate_values(problem)
+    problems = _problems(problem, apart, cross.transport.epsilon)[: len(starts)]
+    shared = {"request": cross.request, "error_code": cross.error_code}
+    own = [validate_values(p, offsets=False)._replace(**shared) for p in problems[1:]]  # type: ignore[arg-type]
+    validated = list(map(started_at, starts, [cross, *own]))
+    tasks = [(v.transport, v.request) for v in validated]
+    if all(is_definite(p.cost, None) for p in problems[1:]):
         # Stacking two stored costs would take longer than the few products with them.
-        each = map if definite and isinstance(own[0].kernel, Dense) else map_alike
-        answers = [general(across.transport, request), *each(itself, own)]
-    terms = list(zip(transports, answers, strict=True))
-    value = _combine([(dual_of(*term), term[1].status) for term in terms])
-    solutions = [
-        solution_of(*term, across.cost_error(jnp.abs(term[1].cost))) for term in terms * whole
-    ]
-    return value, list(map(finalize_solution, problems, [across] * 3, solutions))
+        each = map if isinstance(own[0].transport.kernel, Dense) else map_alike
+        answers = [_find(tasks[0]), *each(lambda task: find_symmetric(*task), tasks[1:])]
+    else:
+        answers = map_alike(_find, tasks)
+
+    terms = []
+    finalized = []
+    for p, v, answer in zip(problems, validated, answers, strict=True):
+        transport = v.transport
+        excess = dual_of(transport, answer)
+        terms.append(_Term(excess, regulariser_constant(transport), answer.status))
+        if whole:
+            solution = solution_of(transport, answer, v.cost_error(jnp.abs(answer.cost)))
+            finalized.append(finalize_solution(p, v, solution))
+    return terms, finalized
+
+
+def _find(task: tuple[Transport, Request]) -> Answer:
+    return find_batchable(task[0].frozen(), lax.stop_gradient(task[1]), Method())

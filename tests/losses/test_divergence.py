@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from ott.geometry.costs import Euclidean
 
 import jaxscreen as js
 from tests import helpers as h
@@ -88,6 +89,84 @@ def test_a_matrix_on_a_shared_support(skew):
     )
 
 
+def test_first_and_second_derivatives_in_high_dimension(x64):
+    x, y, *_ = h.clouds(d=12)
+    towards = np.random.default_rng(0).normal(size=x.shape)
+    a, b = np.full(h.N, 1 / h.N), np.full(h.M, 1 / h.M)
+
+    def loss(step):
+        return js.divergence(js.PointCloud(x + step * towards, y), epsilon=0.5, tol=1e-12)
+
+    found = jax.jit(lambda step: jax.jvp(jax.grad(loss), (step,), (1.0,)))(0.0)
+    before, at, after = (reference(x + k * towards, y, a, b, 0.5) for k in (-1e-3, 0, 1e-3))
+    assert_allclose(found, [(after - before) / 2e-3, (after - 2 * at + before) / 1e-6], rtol=1e-3)
+
+
+def test_three_costs_of_different_kinds():
+    x, y, a, b = h.clouds()
+    cross = h.distances(x, y)
+    source = js.PointCloud(x)
+    target = h.distances(y, y)
+
+    def loss(cross, target):
+        return js.divergence((cross, source, target), a, b, epsilon=0.2)
+
+    value, (by_cross, by_target) = jax.jit(jax.value_and_grad(loss, (0, 1)))(cross, target)
+    assert_allclose([value, loss(cross, target)], reference(x, y, a, b, 0.2), rtol=1e-4)
+    assert h.l1(by_cross, h.reference_plan(cross, a, b, 0.2)) < 5e-4
+    assert h.l1(by_target, -h.reference_plan(target, b, b, 0.2) / 2) < 5e-4
+    assert abs(js.divergence(((0, 1, 4), (1, 0, 1), (4, 1, 0)), epsilon=0.2)) < 1e-6, "a matrix"
+
+
+@pytest.mark.parametrize("transform", [jax.jit, lambda function: function], ids=["jit", "eager"])
+def test_a_known_target_and_a_start_change_only_the_sweeps(transform):
+    x, y, a, b = h.clouds()
+    b = 3 * b
+    options = {"epsilon": 0.02, "rho": 2.0}
+    known = js.sinkhorn(js.PointCloud(y), b, b, **options).objective
+    options |= {"target_term": known, "return_solutions": True}
+
+    @transform
+    def step(x, init):
+        value, solutions = js.divergence(js.PointCloud(x, y), a, b, init=init, **options)
+        assert solutions[2] is None
+        return value, [s and (s.f, s.g) for s in solutions], [s.n_iter for s in solutions[:2]]
+
+    blank = [(0 * a, 0 * b), (0 * a, 0 * a), None]
+    value, start, cold = step(x, blank)
+    again, _, warm = step(x, start)
+    assert_allclose([value, again], reference(x, y, a, b, 0.02, 2.0), rtol=2e-4)
+    assert max(warm) <= 2 < min(cold)
+    for factor in (np.nan, 30, -1e6):
+        assert_allclose(
+            step(x, jax.tree.map(lambda f, k=factor: k * f, start))[0], value, rtol=2e-4
+        )
+
+
+@pytest.mark.parametrize(
+    "cost", [lambda p, q: jnp.linalg.norm(p - q), Euclidean()], ids=["norm", "ott"]
+)
+def test_a_cost_whose_derivative_is_nan_or_wrong_at_distance_zero(cost):
+    x, y, *_ = h.clouds(n=12, m=12)
+    x[1] = x[2] = y[0]
+    loss = jax.jit(
+        jax.value_and_grad(lambda x: js.divergence(js.PointCloud(x, y, cost), epsilon=0.1))
+    )
+    a = np.full(12, 1 / 12)
+    value, gradient = 0, 0
+    for z, weight, pull in ((y, 1, 1), (x, -0.5, -1)):
+        distances = np.sqrt(h.distances(x, z))
+        plan = h.reference_plan(distances, a, a, 0.1)
+        value += weight * h.objective(plan, distances, a, a, 0.1)
+        shares = plan / np.where(distances > 0, distances, np.inf)
+        gradient += pull * np.einsum("ij,ijd->id", shares, x[:, None] - z)
+    distances = np.sqrt(h.distances(y, y))
+    value -= h.objective(h.reference_plan(distances, a, a, 0.1), distances, a, a, 0.1) / 2
+    found = loss(x)
+    assert_allclose(found[0], value, rtol=1e-3)
+    assert_allclose(found[1], gradient, atol=2e-4)
+
+
 def test_another_solver():
     x, y, *_ = h.clouds(n=400, m=400)
     sketched = functools.partial(js.spar_sink, key=h.KEY, samples=40_000)
@@ -120,3 +199,10 @@ def test_bad_input():
         js.divergence(h.problem()[0])
     with pytest.raises(ValueError, match="`rho` must be one number"):
         js.divergence(np.eye(3), rho=(1, 2))
+    cross, source, target = np.ones((3, 2)), np.ones((3, 3)), np.ones((2, 2))
+    with pytest.raises(ValueError, match="`cost` must hold costs of shapes"):
+        js.divergence((cross, target, source))
+    with pytest.raises(ValueError, match="`init` must hold three"):
+        js.divergence(source, init=(np.zeros(3), np.zeros(3)))
+    with pytest.raises(ValueError, match="`target_term`.*`epsilon`"):
+        js.divergence((cross, source, None), target_term=0.0)
