@@ -141,3 +141,11 @@ def test_importing_the_package_is_quiet_and_leaves_jax_alone():
         "assert all(jax.config.values[k] == v for k, v in before.items())"
     )
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
+
+
+def test_float32_inputs_export_no_float64(x64):
+    def loss(cost):
+        return js.screenkhorn(cost, epsilon=0.1).transport_cost
+
+    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["tpu"])
+    assert "xf64>" not in export(h.problem(dtype=np.float32)[0]).mlir_module()

@@ -6,28 +6,29 @@ the library's epsilon, and `K = exp(-C / eta)`. The paper's own epsilon is calle
 
 import numbers
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.optimum import is_resolved
+from jaxscreen.core.rounding import round_plan
+from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.solution import Screening, Solution
-from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.core.values import marginal_error, primal_value, regulariser_constant
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
-from jaxscreen.numerics.batching import unbatched_on_cpu
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import total, totals
 from jaxscreen.numerics.trees import is_traced
-from jaxscreen.scale.choose import as_materialised, materialise
-from jaxscreen.solvers.screenkhorn import dual, result, screening
+from jaxscreen.scale.choose import as_materialised
+from jaxscreen.solvers.screenkhorn import dual, screening
 from jaxscreen.solvers.screenkhorn.lbfgsb import lbfgsb
 from jaxscreen.solvers.sinkhorn import solve
 from jaxscreen.validation import checks
@@ -96,80 +97,97 @@ def _budget(value: Any, points: int) -> screening.Budget:
     return screening.Budget(max(1, int(share * points * screening.ROUND_UP)), share)
 
 
-def _optimise(
-    problem: Transport, tol: Array, max_iter: Array, budgets: _Budgets, method: str
-) -> tuple[result.Optimum, Screening, Array, Array]:
-    """Returns the result of Algorithm 1, what its test found, its steps and its status."""
-    n, m = problem.kernel.shape
+def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str) -> Solution:
+    """Algorithm 1, for a budget that leaves out some points."""
+    problem = validated.transport
+    tol, max_iter = validated.request[:2]
+    kernel = blocks_of(problem)
+    a, b = problem.weights
     eta = problem.epsilon
-    weights = [side.shares for side in problem.sides]
+    shares = [side.shares for side in problem.sides]
 
-    # Step 1: screening.
+    # Step 1: screening, with the threshold and kappa of Equation 5.
     log_sums = screening.log_kernel_sums(problem)
-    rows, columns = map(screening.screen, weights, log_sums, budgets)
-    log_threshold, log_kappa = screening.threshold_and_kappa(rows.log_cutoff, columns.log_cutoff)
-    active = rows.scatter(rows.weights > 0, n), columns.scatter(columns.weights > 0, m)
+    rows, columns = map(screening.screen, shares, log_sums, budgets)
+    log_threshold = (rows.log_cutoff + columns.log_cutoff) / 4
+    log_kappa = (columns.log_cutoff - rows.log_cutoff) / 2
+    active = rows.scatter(rows.weights > 0, a.size), columns.scatter(columns.weights > 0, b.size)
 
     # Step 2: the screened dual.
-    block = materialise(blocks_of(problem).take(rows.members, columns.members))
-    minimise = partial(dual.minimise, start=None)
-    if method == "lbfgsb":
-        minimise = unbatched_on_cpu(partial(minimise, start=lbfgsb))  # jaxopt calls LAPACK
-    (u, v), progress, status = minimise(dual.Screened(block, [rows, columns], eta), tol, max_iter)
-    u = rows.scatter(u, n)
-    v = columns.scatter(v, m)
+    screened = dual.Screened(kernel.take(rows.members, columns.members), [rows, columns], eta)
+    (u, v), progress, status = dual.solve(
+        screened, lbfgsb if method == "lbfgsb" else None, tol, max_iter
+    )
 
-    # The plan's mass is at least kappa, 1 / kappa and that of any row at its lower bound, and at
+    # The mass of B(u, v) is at least kappa, 1 / kappa and that of any row at its lower bound, and at
     # most the sum of all those. Dividing by the largest keeps the kernel in range.
-    heaviest = jnp.max(screening.log_support(weights[0]) + log_sums[0])
+    heaviest = jnp.max(jnp.where(a > 0, log_sums[0], -jnp.inf))
     log_scale = jnp.maximum(jnp.abs(log_kappa), 2 * log_threshold + heaviest)
     lower = log_threshold - log_scale / 2
     # Without an operation in between, XLA fuses these products into the kernel's `f + g` in some
     # passes and not in others, and the plan that is measured is not the one returned.
-    f = jnp.maximum(eta * (u + (lower - log_kappa)), -FORBIDDEN)
-    g = jnp.maximum(eta * (v + (lower + log_kappa)), -FORBIDDEN)
-    optimum = result.Optimum((f, g), log_scale, (u > 0, v > 0), (rows.last, columns.last))
+    f = jnp.maximum(eta * (rows.scatter(u, a.size) + (lower - log_kappa)), -FORBIDDEN)
+    g = jnp.maximum(eta * (columns.scatter(v, b.size) + (lower + log_kappa)), -FORBIDDEN)
+    at = Gibbs(f, g, eta, jnp.sign(a), jnp.sign(b))
 
-    unreachable = total(jnp.concatenate(weights) * jnp.isneginf(jnp.concatenate(log_sums)))
-    status = jnp.where(unreachable > tol, Status.INFEASIBLE, status)
-    return optimum, Screening(*active, log_threshold, log_kappa), progress.n_iter, status
-
-
-def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str) -> Solution:
-    """Returns the Solution for a budget that leaves out some points."""
-    problem = validated.transport
-    a, b = problem.weights
-    eta = problem.epsilon
-    tol, max_iter = lax.stop_gradient(validated.request[:2])
-    optimum, found, n_iter, status = _optimise(problem.frozen(), tol, max_iter, budgets, method)
-    plan = result.differentiable_plan(problem, optimum)
-
-    at = plan.scaled()
-    rows, columns, costs = blocks_of(problem).survey(at)
-    mass, cost = totals(at.a * rows, at.a * costs)
-    log_scale = optimum.log_scale if repair == "none" else -safe_log(mass, 0.0)
+    row_sums, column_sums, costs = kernel.survey(at)
+    mass, cost = totals(at.a * row_sums, at.a * costs)
+    log_scale = log_scale if repair == "none" else -safe_log(mass, 0.0)
     log_scale += jnp.log(problem.rows.mass)
     scale = jnp.exp(log_scale)
-    marginals = scale * (at.a * rows), scale * (at.b * columns)
-    f = at.f + eta * (plan.u + log_scale / 2 - safe_log(a, 0.0))
-    g = at.g + eta * (plan.v + log_scale / 2 - safe_log(b, 0.0))
+    marginals = scale * (at.a * row_sums), scale * (at.b * column_sums)
+    f += eta * (log_scale / 2 - safe_log(a, 0.0))
+    g += eta * (log_scale / 2 - safe_log(b, 0.0))
     excess = primal_value(problem, (f, g), marginals)
 
     error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
     resolved = is_resolved(validated.cost_error(jnp.abs(safe_divide(cost, mass))), eta)
-    status = final_status(status, (error <= tol) & resolved, Status.APPROXIMATE)
+    unreachable = total(jnp.append(*shares) * jnp.isneginf(jnp.append(*log_sums)))
     return Solution(
         transport_cost=scale * cost,
         objective=excess + regulariser_constant(problem),
         excess=excess,
         f=f,
         g=g,
-        plan=replace(plan, mass=scale, known_sums=marginals),
+        plan=ScaledPlan(kernel, at, 0 * at.a, 0 * at.b, scale, marginals),
         marginal_error=error,
-        status=jnp.where(jnp.isfinite(cost), status, Status.INVALID_INPUT),
-        n_iter=n_iter,
+        status=first_of(
+            (~jnp.isfinite(cost), Status.INVALID_INPUT),
+            (unreachable > tol, Status.INFEASIBLE),
+            otherwise=final_status(status, (error <= tol) & resolved, Status.APPROXIMATE),
+        ),
+        n_iter=progress.n_iter,
         epsilon=eta,
-        screening=found,
+        screening=Screening(*active, log_threshold, log_kappa),
+    )
+
+
+def _rounded(solution: Solution, problem: Transport, tol: Array) -> Solution:
+    """Returns `solution` with exact marginals. Mass on a forbidden pair gives `INFEASIBLE`."""
+    a, b = problem.weights
+    plan = round_plan(solution.plan, problem.kernel, a, b)
+
+    def kl_by_row(rows: Array) -> Array:
+        block = plan.some_rows(rows)
+        log_ratio = safe_log(block, 0.0) - safe_log(a[rows, None], 0.0) - safe_log(b[None], 0.0)
+        return jnp.sum(block * log_ratio, axis=1)
+
+    cost = plan.cost_on(problem.kernel)
+    excess = cost + problem.epsilon * (total(plan.by_rows(kl_by_row)) - problem.rows.mass)
+    error = marginal_error(plan.sums(), (a, b)) + 2 * limits(a).rounding
+    return replace(
+        solution,
+        transport_cost=cost,
+        objective=excess + regulariser_constant(problem),
+        excess=excess,
+        plan=plan,
+        marginal_error=error,
+        status=first_of(
+            (plan.forbidden_mass > 0, jnp.maximum(solution.status, Status.INFEASIBLE)),
+            (solution.status > Status.APPROXIMATE, solution.status),
+            (error <= tol, Status.CONVERGED),
+            otherwise=Status.APPROXIMATE,
+        ),
     )
 
 
@@ -188,5 +206,5 @@ def _solve(problem: Problem, budgets: _Budgets, method: str, repair: str) -> Fin
     else:
         solution = _screened(validated, budgets, method, repair)
     if repair == "round":
-        solution = result.with_exact_marginals(solution, transport, problem.tol)
+        solution = _rounded(solution, transport, problem.tol)
     return finalize_solution(problem, validated, solution)

@@ -12,18 +12,22 @@ meets the targets, clamped at 0. Alternating the two sides is exact block descen
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.fixed_point import Goal, Progress, Sweep, iterate
+from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import Gibbs, Operator
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.numerics import control
+from jaxscreen.numerics.batching import unbatched_on_cpu
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import totals
+from jaxscreen.scale.choose import materialise
 from jaxscreen.solvers.screenkhorn.screening import ActiveSet
 
 _PATIENCE = 500
@@ -112,7 +116,7 @@ Start = Callable[[ScreenedDual, Array, Array], Pair]
 _State = tuple[Pair, Progress, Array]
 
 
-def minimise(problem: Screened, tol: Array, max_iter: Array, start: Start | None) -> _State:
+def _minimise(start: Start | None, problem: Screened, tol: Array, max_iter: Array) -> _State:
     """Returns the optimal u and v, the progress and the status.
 
     Each stage absorbs the last one's result. If the box is narrow, no scaling can drift, and there
@@ -142,3 +146,22 @@ def minimise(problem: Screened, tol: Array, max_iter: Array, start: Start | None
 
     first = (0 * rows.upper, 0 * columns.upper), Progress.start(tol), jnp.int32(RUNNING)
     return control.while_loop(lambda state: state[2] == RUNNING, run_stage, first)
+
+
+def _update(data: tuple[Screened, Pair], change: Array) -> Array:
+    """Returns a clamped sweep of u and v, stacked, and measured from the point in `data`."""
+    problem, point = data
+    dual = problem.absorb(point)
+    u = dual.clamped(0, change[point[0].size :])
+    return jnp.append(u, dual.clamped(1, u))
+
+
+def solve(problem: Screened, start: Start | None, tol: Array, max_iter: Array) -> _State:
+    """Returns `_minimise`, with u and v as functions of the problem."""
+    minimise = partial(_minimise, start)
+    if start:
+        minimise = unbatched_on_cpu(minimise)  # jaxopt calls LAPACK
+    stored = problem._replace(block=materialise(problem.block.frozen()))
+    (u, v), progress, status = minimise(*lax.stop_gradient((stored, tol, max_iter)))
+    change = smooth_fixed_point(_update, 0 * jnp.append(u, v), (problem, (u, v)))
+    return (u + change[: u.size], v + change[u.size :]), progress, status

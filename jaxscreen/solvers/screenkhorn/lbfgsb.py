@@ -90,7 +90,8 @@ def lbfgsb(dual: ScreenedDual, tol: Array, max_steps: Array) -> Pair:
         return far & steps_left & (length > _SHORTEST_STEP)
 
     one = jnp.ones_like(tol)
-    with jax.default_matmul_precision("highest"):
+    # jaxopt makes some arrays in the widest type that is enabled.
+    with jax.default_matmul_precision("highest"), jax.enable_x64(tol.dtype == jnp.float64):
         first = jaxopt.OptStep(start / unit, solver(one).init_state(start / unit, box))
         (z, last), _ = control.while_loop(unfinished, backtrack, (first, one))
     return (z * unit)[n_b:], last.iter_num.astype(jnp.int32)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.numerics.control import when
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, in_range, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, in_range, safe_log
 from jaxscreen.numerics.sums import total
 
 ROUND_UP = 1 + 3e-7  # so that a budget of 0.29 keeps 29 points of 100
@@ -32,7 +33,6 @@ class ActiveSet(NamedTuple):
     members: Array
     weights: Array
     upper: Array  # the most that a log-scaling can exceed its lower bound: log(xi / xi[n_b])
-    last: Array  # the point of rank n_b
     log_cutoff: Array  # log(xi[n_b])
 
     def scatter(self, values: Array, size: int) -> Array:
@@ -40,28 +40,32 @@ class ActiveSet(NamedTuple):
         return jnp.zeros_like(values, shape=size).at[self.members].set(values)
 
 
-def log_support(weights: Array) -> Array:
-    """Returns a potential that leaves out the points without weight."""
-    return safe_log(jnp.sign(weights))
-
-
-def log_kernel_sums(problem: Transport) -> Pair:
-    """Returns the logarithms of r(K) and c(K). One pass finds both, if they are in range."""
-    kernel = blocks_of(problem)
-    a, b = problem.weights
+def _scaled_log_sums(problem: Transport, softmins: Array) -> Array:
+    """Returns `log_kernel_sums` from products, which `softmins` keep in range."""
+    a, b = map(jnp.sign, problem.weights)
     eta = problem.epsilon
-    least, _ = scale_of(problem.probe())
-    at = Gibbs(jnp.full_like(a, least), jnp.zeros_like(b), eta, jnp.sign(a), jnp.sign(b))
-    log_sums, sound = in_range(safe_log(jnp.concatenate(kernel.survey(at)[:2])))
+    rows = problem.kernel.apply(Gibbs(softmins[: a.size], 0 * b, eta, a, b), b, 1)
+    columns = problem.kernel.apply(Gibbs(0 * a, softmins[a.size :], eta, a, b), a, 0)
+    return safe_log(jnp.append(rows, columns), 0.0) - softmins / eta
+
+
+def log_kernel_sums(problem: Transport) -> list[Array]:
+    """Returns the logarithms of r(K) and c(K). One pass finds both, if they are in range."""
+    frozen = problem.frozen()
+    kernel = blocks_of(frozen)
+    a, b = map(jnp.sign, frozen.weights)
+    eta = frozen.epsilon
+    least, _ = scale_of(frozen.probe())
+    sums = kernel.survey(Gibbs(least + 0 * a, 0 * b, eta, a, b))[:2]
+    log_sums, sound = in_range(safe_log(jnp.append(*sums)))
 
     def in_log_domain(_: Array) -> Array:
-        rows = kernel.softmin(log_support(b), eta, 1)
-        return jnp.append(rows, kernel.softmin(log_support(a), eta, 0))
+        return jnp.append(kernel.softmin(safe_log(b), eta, 1), kernel.softmin(safe_log(a), eta, 0))
 
-    needed = total(jnp.append(at.a, at.b) * ~sound) > 0
-    softmins = when(needed, in_log_domain, least - eta * log_sums)
-    log_sums = jnp.where(softmins >= FORBIDDEN / 2, -jnp.inf, -softmins / eta)
-    return log_sums[: a.size], log_sums[a.size :]
+    softmins = when(total(jnp.append(a, b) * ~sound) > 0, in_log_domain, least - eta * log_sums)
+    reached = ~(softmins >= FORBIDDEN / 2)
+    log_sums = with_derivative(_scaled_log_sums, -softmins / eta, problem, reached * softmins)
+    return jnp.split(jnp.where(reached, log_sums, -jnp.inf), [a.size])
 
 
 def screen(weights: Array, log_sums: Array, budget: Budget) -> ActiveSet:
@@ -75,9 +79,4 @@ def screen(weights: Array, log_sums: Array, budget: Budget) -> ActiveSet:
     used = (jnp.arange(budget.size) <= last) & usable[members]
     log_cutoff = jnp.where(used[0], log_xi[last], 0)
     upper = jnp.where(used, log_xi - log_cutoff, 0)
-    return ActiveSet(members, used * weights[members], upper, members[last], log_cutoff)
-
-
-def threshold_and_kappa(log_xi: Array, log_zeta: Array) -> Pair:
-    """Returns the logarithms of Equation 5, given those of `xi[n_b]` and `zeta[m_b]`."""
-    return (log_xi + log_zeta) / 4, (log_zeta - log_xi) / 2
+    return ActiveSet(members, used * weights[members], upper, log_cutoff)
