@@ -69,7 +69,6 @@ def test_its_objective_is_no_higher_than_ott_s(rho):
     assert ours.objective <= h.objective(theirs, h.distances(x, y), a, a, 0, rho)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("field", "epsilon"), [("objective", 0.0), ("transport_cost", 0.03)])
 def test_gradients(x64, field, epsilon):
     def loss(p):
@@ -88,3 +87,22 @@ def test_an_earlier_result_is_a_start():
     assert_allclose(again.objective, first.objective, rtol=1e-3)
     with pytest.raises(ValueError, match="`init` must be a low-rank Solution .* rank 3"):
         solve(cloud, A, B, rank=3, init=first)
+
+
+@pytest.mark.parametrize(("outliers", "rho"), [([60], 1.0), ([60, -900, 1e4], (0.1, np.inf))])
+def test_outliers_waste_no_component(outliers, rho):
+    """Three places hold all the mass that moves, so rank 3 reaches the convex optimum."""
+    x, y = np.zeros((h.N, 2)), np.zeros((h.M, 2))
+    x[:, 0], y[:, 0] = np.arange(h.N) % 3 * 5, np.arange(h.M) % 3 * 5
+    x[: len(outliers), 0] = outliers
+    cost = h.distances(x, y)
+    masses = [[w[z[:, 0] == place].sum() for place in (0, 5, 10)] for z, w in ((x, A), (y, B))]
+    moved = np.sqrt(np.prod(masses, axis=0)) if rho == 1 else masses[1]
+    best = sum(
+        k * np.outer(A * (x[:, 0] == place) / p, B * (y[:, 0] == place) / q)
+        for place, k, p, q in zip((0, 5, 10), moved, *masses, strict=True)
+    )
+    for key in jax.random.split(h.KEY, 3):
+        sol = solve(js.PointCloud(x, y), A, B, rho=rho, key=key)
+        assert sol.converged and h.l1(h.dense(sol), best) < 0.01
+        assert_allclose(sol.objective, h.objective(best, cost, A, B, 0, rho), rtol=5e-3)

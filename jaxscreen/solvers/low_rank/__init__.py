@@ -71,8 +71,7 @@ def low_rank(
         tol: the marginal error, and the relative gain per step at which the descent ends.
         max_iter: the most mirror steps to take.
         inner: a fixed g (LOT-F), scaled to the mass of the plan.
-        min_inner: the least share of the mass in a component. Above 0 the projection is
-            Dykstra's, and at 0 it is IBP.
+        min_inner: the least share of the mass in a component. It is the paper's alpha.
         init: `"clusters"` starts from k-means on the points, or on the rows of a matrix;
             `"rank2"` from the paper's construction; `"random"` from a random plan; and a
             Solution of this rank from its factors.
@@ -124,7 +123,7 @@ def _find(
         first = start.clusters(key, model, rank, points)
     else:
         # Rows of a matrix cluster less cleanly than points, so spare components are merged away.
-        free = Model(model.kernel, model.epsilon, model.weights, 0 * tol)
+        free = model._replace(lower=0 * tol, upper=jnp.inf)
         wide = start.clusters(key, free, rank + min(rank, _SPARE_COMPONENTS))
         found = descend(free, wide, jnp.maximum(tol, 1e-3), jnp.minimum(max_iter, _SPARE_STEPS))
         first = start.merged(free, found.point.factors, rank)
@@ -146,17 +145,16 @@ def _solution(
     problem: Transport, model: Model, search: Callable[[Model], Descent], tol: Array
 ) -> Solution:
     """Returns the Solution, from the plan of mass 1 that `search` finds on the kernel's cost."""
-    offsets = jnp.append(*(side.offset + 0 * side.shares for side in problem.sides))
+    offsets = jnp.concatenate([side.offset + 0 * side.shares for side in problem.sides])
     if model.inverse_rho is not None:
         # For a relaxed marginal, offsets in the cost are the same as other weights.
         tilt, saving = model.tilt_towards(-offsets, model.inverse_rho)
         model = model._replace(weights=model.marginals(tilt))
     found = search(lax.stop_gradient(model)._replace(kernel=model.kernel.frozen()))
-    (log_shares, log_g, tilt), _, mean, sums, value = differentiable(model, *found[:2])
+    optimum, g, _, mean, sums, value = differentiable(model, *found[:2])
 
-    marginals = model.marginals(tilt)
-    factors = marginals * jnp.exp(log_shares)
-    g = jnp.exp(log_g)
+    marginals = model.marginals(optimum.tilt)
+    factors = marginals * jnp.exp(optimum.log_shares)
     ratios = safe_divide(sums[::-1], g)
     cost = dot(sums[0] * ratios[0], mean)
     offset = weighted_sum(offsets, marginals)
@@ -214,14 +212,12 @@ def _solve(
         min_inner=~((alpha >= 0) & (alpha * rank <= 1 + 1e-6)),
         init=earlier is not None and jnp.isnan(sum(map(total, earlier))),
     )
-    model = Model(
-        kernel,
-        epsilon,
-        jnp.append(transport.rows.shares, transport.columns.shares),
-        alpha,
-        None if inner is None else inner / inner.sum(),
-        None if problem.rho is None else 1 / problem.rho,
-    )
+    weights = jnp.append(transport.rows.shares, transport.columns.shares)
+    model = Model(kernel, epsilon, weights, alpha, jnp.inf)
+    if inner is not None:
+        model = model._replace(lower=inner / inner.sum(), upper=inner / inner.sum())
+    if problem.rho is not None:
+        model = model._replace(inverse_rho=1 / problem.rho)
     find = in_groups(partial(_find, rank, init), rank * sum(kernel.shape))
     given = lax.stop_gradient((earlier, points, key, *validated.request[:2]))
     solution = _solution(transport, model, lambda model: find(model, *given), problem.tol)

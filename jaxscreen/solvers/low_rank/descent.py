@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxscreen.core.fixed_point import Goal, iterate
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits, safe_divide
@@ -12,11 +13,14 @@ from jaxscreen.numerics.sums import dot, weighted_sum
 from jaxscreen.numerics.trees import select, zeros_like_result
 from jaxscreen.solvers.low_rank.model import Factors, Model, Point, bounded
 from jaxscreen.solvers.low_rank.projection import Projection
+from jaxscreen.solvers.low_rank.start import LEAST_LOG_SHARE
 
 # A step is measured by how far it can move a point's log-odds between two components.
 _FIRST_STEP = 10.0
 _LARGEST_STEP = 1000.0
 _LEAST_STEP = 1e-4
+_MOST_SWEEPS = 300  # of one projection
+_PATIENCE = 100
 _QUIET_STEPS = 5  # steps in a row that gain less than the tolerance
 
 
@@ -33,7 +37,7 @@ class Descent(NamedTuple):
 
 def _spread(model: Model, state: Descent) -> Array:
     """Returns the largest difference that the gradient makes between two components of a point."""
-    factors, gradient, mean, *_ = state.point
+    factors, _, gradient, mean, *_ = state.point
     spreads = jnp.ptp(gradient - model.per_point(state.duals), axis=0)
     least = 10 * limits(mean).rounding * jnp.max(jnp.abs(mean))
     if factors.tilt is not None:  # mass moves between points even if there is one component
@@ -50,8 +54,6 @@ def descend(model: Model, start: Factors, tol: Array, max_iter: Array) -> Descen
     """
     rounding = limits(tol).rounding
     inner_tol = jnp.maximum(tol / 4, 20 * rounding)
-    a, b = model.split(model.weights)
-    independent = weighted_sum(model.kernel.times(b[:, None], 1)[:, 0], a)
 
     def advance(state: Descent) -> Descent:
         old, duals, step, quiet, n_iter, _ = state
@@ -59,17 +61,20 @@ def descend(model: Model, start: Factors, tol: Array, max_iter: Array) -> Descen
         moving = n_iter > 0
         gamma = moving * safe_divide(step, jnp.maximum(_spread(model, state), step * model.epsilon))
         projection = Projection.of(model, old, gamma)
-        log_v, error = projection.solve(gamma * duals, inner_tol)
+        sweep_at = projection.absorb(gamma * duals)
+        change, sweep, _ = iterate(sweep_at, 0 * duals, Goal(inner_tol, _MOST_SWEEPS, _PATIENCE))
+        log_v = gamma * duals + change
         factors = projection.scaled(log_v)
         new = model.evaluate(factors._replace(log_shares=bounded(factors.log_shares)))
 
         # A gain is judged against the cost, or against what the plan saves on the independent one.
         gain = old.objective - new.objective
-        cost = dot(jnp.exp(new.factors.log_g), new.mean)
-        saving = jnp.abs(independent - cost)
+        cost = dot(new.g, new.mean)
+        saving = jnp.abs(dot(new.g, weighted_sum(new.gradient, model.marginals(factors.tilt)))) / 2
         scale = jnp.clip(jnp.abs(cost), 1e-2 * saving, saving) + model.epsilon
-        small = jnp.abs(gain) <= tol * scale + 2 * rounding * jnp.abs(cost)
-        accepted = ~moving | ((error <= 2 * inner_tol) & ((gain >= 0) | small))
+        noise = 8 * rounding * jnp.abs(cost) + sweep.error * dot(new.g, jnp.abs(new.mean - cost))
+        small = jnp.abs(gain) <= jnp.maximum(tol * scale, noise)
+        accepted = ~moving | ((sweep.error <= 2 * inner_tol) & ((gain >= 0) | small))
 
         point, duals = select(accepted, (new, safe_divide(log_v, gamma)), (old, duals))
         step = jnp.where(accepted, jnp.minimum(1.5 * step, _LARGEST_STEP), step / 3)
@@ -83,11 +88,11 @@ def descend(model: Model, start: Factors, tol: Array, max_iter: Array) -> Descen
         )
         return Descent(point, duals, step, quiet, n_iter + 1, status)
 
-    if model.inverse_rho is None:
-        start = start._replace(tilt=None)
-    elif start.tilt is None:
-        start = start._replace(tilt=0 * model.weights)
-    point = zeros_like_result(lambda: model.evaluate(start))._replace(factors=start)
+    log_shares = jnp.maximum(start.log_shares, LEAST_LOG_SHARE)
+    tilt = 0 * model.weights if start.tilt is None else start.tilt
+    start = Factors(log_shares, None if model.inverse_rho is None else tilt)
+    g = weighted_sum(jnp.exp(log_shares), model.marginals(start.tilt)) / 2
+    point = zeros_like_result(lambda: model.evaluate(start))._replace(factors=start, g=g)
     zero = jnp.int32(0)
     first = Descent(point, point.sums, jnp.full_like(tol, _FIRST_STEP), zero, zero, zero + RUNNING)
     return control.while_loop(lambda state: state.status == RUNNING, advance, first)

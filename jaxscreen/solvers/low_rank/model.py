@@ -18,10 +18,9 @@ from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_
 
 
 class Factors(NamedTuple):
-    """Q, R and g. The transposes of Q and R, side by side, are `marginals * exp(log_shares)`."""
+    """Q and R. Their transposes, side by side, are `marginals * exp(log_shares)`."""
 
     log_shares: Array  # (rank, n + m): how each point divides its mass among the components
-    log_g: Array
     tilt: Array | None = None  # log(marginals / weights), if the marginals are relaxed
 
 
@@ -29,6 +28,7 @@ class Point(NamedTuple):
     """Factors, with the objective and its gradient there."""
 
     factors: Factors
+    g: Array
     gradient: Array  # of the cost in Q and R, less `mean`
     mean: Array  # the mean cost within each component, `omega / g ** 2` in Equation 16
     sums: Array  # the column sums of Q and of R
@@ -41,8 +41,8 @@ class Model(NamedTuple):
     kernel: Blocks
     epsilon: Array
     weights: Array  # a and b
-    alpha: Array  # the lower bound on g
-    inner: Array | None = None  # a fixed g
+    lower: Array  # the bounds on g: the paper's alpha and inf, or a fixed g twice
+    upper: Array | float
     inverse_rho: Array | None = None
 
     def split(self, values: Array) -> list[Array]:
@@ -51,7 +51,8 @@ class Model(NamedTuple):
 
     def per_point(self, pair: Array) -> Array:
         """Returns each side's value at each of its points."""
-        return jnp.where(jnp.arange(self.weights.size) < self.kernel.shape[0], *pair[..., None])
+        is_row = jnp.arange(self.weights.size) < self.kernel.shape[0]
+        return jnp.where(is_row, pair[0, ..., None], pair[1, ..., None])
 
     def marginals(self, tilt: Array | None) -> Array:
         """Returns the row sums of Q and R."""
@@ -67,14 +68,14 @@ class Model(NamedTuple):
 
     def evaluate(self, factors: Factors) -> Point:
         """Returns the objective at Q and R. A free g is the geometric mean of their column sums."""
-        log_shares, _, tilt = factors
+        log_shares, tilt = factors
         marginals = self.marginals(tilt)
         shares = jnp.exp(log_shares)
         q, r = self.split(marginals * shares)
         sums = jnp.stack([_row_sums(q), _row_sums(r)])
-        g = self.inner
-        if g is None:
-            g = jnp.maximum(jnp.sqrt(sums[0]) * jnp.sqrt(sums[1]), self.alpha)
+        g = jnp.sqrt(sums[0]) * jnp.sqrt(sums[1])
+        # Unlike `clip`, this gives a fixed g no derivative where it equals the mean.
+        g = jnp.where(g > self.lower, jnp.minimum(g, self.upper), self.lower)
 
         by_row = self.kernel.times(r.T, 1).T / sums[1, :, None]
         by_column = self.kernel.times(q.T, 0).T / sums[0, :, None]
@@ -86,7 +87,7 @@ class Model(NamedTuple):
         objective = dot(g, mean) - self.epsilon * entropy
         if tilt is not None and self.inverse_rho is not None:
             objective += penalty(self.weights, tilt, self.per_point(self.inverse_rho))
-        return Point(Factors(log_shares, jnp.log(g), tilt), gradient, mean, sums, objective)
+        return Point(factors, g, gradient, mean, sums, objective)
 
 
 def _row_sums(matrix: Array) -> Array:
@@ -94,7 +95,7 @@ def _row_sums(matrix: Array) -> Array:
 
 
 def normalised(logits: Array) -> Pair:
-    """Returns `log_softmax` and `logsumexp` over the components, in a form that is fast on a CPU."""
+    """Returns `log_softmax` and `logsumexp` over the components, in a form fast on a CPU."""
     top = lax.stop_gradient(jnp.max(logits, axis=0))
     logits = jnp.clip(logits - top, 1.3 * limits(top).low, 1)
     log_sums = jnp.log(sum_along(jnp.exp(logits), 0))
@@ -110,8 +111,6 @@ def bounded(logs: Array) -> Array:
 
 
 def penalty(weights: Array, tilt: Array, inverse_rho: Array) -> Array:
-    """Returns `rho * KL(weights * exp(tilt) | weights)`, with all of its digits at a small tilt."""
-    series = tilt**2 * (1 / 2 + tilt * (1 / 3 + tilt * (1 / 8 + tilt / 30)))
-    small = jnp.abs(tilt) < limits(tilt).rounding ** 0.2
-    terms = jnp.where(small, series, tilt * jnp.exp(tilt) - jnp.expm1(tilt))
-    return total(safe_divide(weights * terms, inverse_rho))
+    """Returns `rho * KL(weights * exp(tilt) | weights)`, accurate at a large rho too."""
+    growth = jnp.expm1(tilt)
+    return total(safe_divide(weights * (tilt * growth + (tilt - growth)), inverse_rho))

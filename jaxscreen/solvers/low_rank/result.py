@@ -70,7 +70,7 @@ def _stationary(model: Model, factors: Factors, log_v: Array) -> tuple[Factors, 
     update = log_v + projection.absorb(log_v)(jnp.zeros_like(log_v)).update
     # A constant can move from one side's scalings to the other's, or go if g is given.
     means = jnp.mean(update, axis=1, keepdims=True)
-    gauge = means - jnp.mean(means) if model.inner is None else means
+    gauge = means - jnp.mean(means) * (model.lower < model.upper)
     return projection.scaled(log_v), update - gauge
 
 
@@ -82,12 +82,11 @@ def _evaluate(model: Model, factors: Factors) -> Point:
     return model.evaluate(factors)
 
 
-def _lagrangian(model: Model, optimum: tuple[Factors, Array]) -> Array:
+def _lagrangian(model: Model, optimum: tuple[Factors, Array, Array]) -> Array:
     """Returns a value that equals the objective at the optimum, and is stationary there."""
-    factors, duals = optimum
-    g = jnp.exp(factors.log_g)
-    g = jnp.where(g <= 1.001 * model.alpha, model.alpha, g) if model.inner is None else model.inner
-    point = _evaluate(model._replace(inner=g), factors)
+    factors, g, duals = optimum
+    g = jnp.where(g <= 1.001 * model.lower, model.lower, g)
+    point = _evaluate(model._replace(lower=g, upper=g), factors)
     return point.objective - total(duals * (point.sums - g))
 
 
@@ -106,5 +105,5 @@ def differentiable(model: Model, point: Point, duals: Array) -> Point:
     implicit = smooth_fixed_point(update, flat, (model._replace(epsilon=epsilon), smooth))
     factors, log_v = unravel(jnp.where(smooth, implicit, flat))
     moved = with_derivative(lambda data, _: _evaluate(*data), point, (model, factors), None)
-    optimum = moved.factors, epsilon * log_v
+    optimum = moved.factors, moved.g, epsilon * log_v
     return moved._replace(objective=with_derivative(_lagrangian, point.objective, model, optimum))
