@@ -10,7 +10,7 @@ The iteration runs on the columns' log-scalings, and solves exactly for the rows
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,6 +33,7 @@ from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, accurate_log, in_range, limits, safe_log
 from jaxscreen.numerics.sums import log_mean_exp, totals
 from jaxscreen.numerics.trees import select
+from jaxscreen.validation.epsilon import default_epsilon
 
 _PATIENCE = 500
 
@@ -109,6 +110,18 @@ def _sweep(absorbed: Absorbed, operator: Operator, log_v: Array) -> Sweep[Scalin
     )
 
 
+def _smallest_cover(kernel: Kernel, at: Gibbs) -> Array:
+    """Returns a bound on the mass that the allowed pairs can carry (max-flow min-cut).
+
+    Any columns, with the rows that have a pair elsewhere, cover all pairs. The columns that hold
+    the plan back get ever lower potentials, so each set of the lowest ones is tried.
+    """
+    g = jnp.where(at.b > 0, at.g, -FORBIDDEN)
+    highest_neighbour = -kernel.minimum(g, 1, support=True)
+    _, changes = lax.sort_key_val(jnp.append(g, highest_neighbour), jnp.append(at.b, -at.a))
+    return at.a.sum() + jnp.cumsum(changes).min()
+
+
 class _State(NamedTuple):
     stage: Stage
     absorbed: Absorbed
@@ -149,7 +162,39 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
     f = jnp.where(a > 0, f, jnp.minimum(rows, cap + epsilon * rise))
     g = jnp.where(b > 0, g, jnp.minimum(columns, 0))
     absorbed = last.absorbed._replace(at=Gibbs(f, g, epsilon, a, b))
-    return last._replace(absorbed=absorbed, scalings=(log_u * (a > 0), log_v * (b > 0), rise))
+    status = last.stage.status
+    if not problem.finite:
+
+        def explained(status: Array) -> Array:
+            short = _smallest_cover(kernel, absorbed.at) < 1 - request.tol / 4 - slack
+            return jnp.where(short, Status.INFEASIBLE, status)
+
+        slack = 30 * limits(a).rounding * a.sum()
+        failed = (status == Status.STALLED) | (status == Status.MAX_ITER)
+        status = control.when(failed, explained, status)
+    scalings = log_u * (a > 0), log_v * (b > 0), rise
+    return _State(last.stage._replace(status=status), absorbed, scalings, last.error)
+
+
+def with_default_epsilon(problem: Transport, mass: Array, penalties: bool) -> Transport:
+    """Returns `problem` with the default epsilon of the points in use, if outliers inflate its own.
+
+    The points in use are taken to be the `mass` with the cheapest pairs, on each side.
+    """
+    kernel: Any = problem.kernel
+    frozen = problem.frozen()
+
+    def in_use(axis: int) -> Array:
+        others = frozen.weights[axis]
+        own = frozen.weights[1 - axis]
+        nearest = frozen.kernel.minimum(safe_log(jnp.sign(others)), axis)
+        rising, weights = lax.sort_key_val(nearest, own)
+        return (own > 0) & (nearest <= rising[jnp.argmax(jnp.cumsum(weights) >= 0.999 * mass)])
+
+    epsilon = default_epsilon(kernel, in_use(1), in_use(0), penalties)
+    return replace(
+        problem, epsilon=jnp.where(epsilon < problem.epsilon / 2, epsilon, problem.epsilon)
+    )
 
 
 def solve_partial(

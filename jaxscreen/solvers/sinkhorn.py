@@ -18,13 +18,20 @@ from jaxscreen.core.transport import Transport
 from jaxscreen.eager.progress import show_sweep
 from jaxscreen.eager.results import Finalized, finalize_solution, padded, report
 from jaxscreen.geometry.costs import is_convex
-from jaxscreen.geometry.supports import Cost, CostLike, function_of, has_one_support
+from jaxscreen.geometry.grid import Grid
+from jaxscreen.geometry.supports import (
+    Cost,
+    CostLike,
+    function_of,
+    has_one_support,
+    may_hold_penalties,
+)
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.scale.search import find_batchable
-from jaxscreen.solvers.partial import solve_partial
+from jaxscreen.solvers.partial import solve_partial, with_default_epsilon
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import (
     MAX_ITER,
@@ -138,9 +145,11 @@ def _solve_partial(problem: Problem) -> Finalized[Solution]:
     validated = validated.with_errors(
         partial=~((mass > 0) & (mass <= most * (1 + problem.mass_slack)))
     )
-    solution = solve_partial(
-        validated.transport, jnp.minimum(mass, most), validated.request, validated.cost_error
-    )
+    mass = jnp.minimum(mass, most)
+    transport = validated.transport
+    if problem.epsilon is None and not isinstance(problem.cost, Grid):
+        transport = with_default_epsilon(transport, mass, may_hold_penalties(problem.cost))
+    solution = solve_partial(transport, mass, validated.request, validated.cost_error)
     return finalize_solution(problem, validated, solution)
 
 

@@ -50,3 +50,31 @@ def test_bad_masses():
             js.sinkhorn(cost, a, b, **options)
     with pytest.raises(ValueError, match="partial"):
         js.certify(js.sinkhorn(cost, a, b, mass=0.5))
+
+
+@pytest.mark.parametrize(("rows", "columns", "far"), [(1, 1, 20), (2, 0, 1e3), (6, 4, 5)])
+def test_the_default_epsilon_ignores_outliers(rows, columns, far):
+    x, y, a, b = h.clouds()
+    usual = js.sinkhorn(h.distances(x, y), a, b, mass=0.6)
+    assert_allclose(usual.epsilon, 0.05 * h.distances(x, y).std(), rtol=1e-4)
+    x[:rows] += far
+    y[:columns] -= far
+    cost = h.distances(x, y)
+    sol = js.sinkhorn(cost, a, b, mass=0.6)
+    exact = ot.partial.partial_wasserstein2(a, b, cost, m=0.6)
+    assert sol.converged and sol.epsilon < 1.5 * usual.epsilon
+    assert exact < sol.transport_cost < exact + sol.epsilon
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_more_mass_than_the_allowed_pairs_can_carry_is_infeasible(seed):
+    cost, a, b = h.problem(seed)
+    forbidden = np.random.default_rng(seed).random(cost.shape) < [0, 0.3, 0.9, 0.95][seed]
+    forbidden[6:, 4:] = True
+    cost[forbidden] = np.inf
+    most = 1 - ot.emd2(a, b, 1.0 * forbidden)
+    assert js.sinkhorn(cost, a, b, epsilon=0.1, mass=0.95 * most).converged
+    with pytest.warns(js.ConvergenceWarning, match="INFEASIBLE"):
+        js.sinkhorn(cost, a, b, epsilon=0.1, mass=1.05 * most)
+    with pytest.warns(js.ConvergenceWarning, match="INFEASIBLE"):
+        js.sinkhorn([[0, np.inf], [np.inf, np.inf]], epsilon=0.1, mass=0.8)
