@@ -48,8 +48,10 @@ def greenkhorn(
 
 def _violation(target: Array, actual: Array) -> Array:
     """Returns `actual - target + target * log(target / actual)`, without cancellation."""
-    excess = jnp.maximum(safe_divide(actual - target, target), limits(target).rounding - 1)
-    return target * jnp.where(jnp.abs(excess) < 0.02, excess**2 / 2, excess - jnp.log1p(excess))
+    rounding = limits(target).rounding
+    excess = jnp.maximum(safe_divide(actual - target, target), rounding - 1)
+    small = jnp.abs(excess) < rounding**0.25
+    return target * jnp.where(small, excess**2 / 2, excess - jnp.log1p(excess))
 
 
 def _greedy_updates(scaling: Scaling, scalings: Array, marginals: Array, targets: Array) -> Array:

@@ -24,7 +24,7 @@ def test_greenkhorn_makes_the_greedy_updates(x64):
     cost, a, b = h.problem()
     with h.quietly():
         first, second = (
-            h.dense(js.greenkhorn(cost, a, b, epsilon=0.5, max_iter=k)) for k in (1, 2)
+            h.dense(js.greenkhorn(cost, a, b, epsilon=0.5, tol=0, max_iter=k)) for k in (2, 3)
         )
     for _ in range(h.N + h.M):
         target, actual = np.r_[a, b], np.r_[first.sum(1), first.sum(0)]

@@ -109,7 +109,7 @@ class Nystrom(Kernel):
         left, right = self._scaled(at)
         return jnp.maximum(dot(left, right.T), 0) * (self.full.matrix() < FORBIDDEN)
 
-    def probe(self, a: Array, b: Array) -> Array:
+    def probe(self, a: Array | None, b: Array | None) -> Array:
         return jnp.zeros(1, self.f.dtype)  # no scale, so no schedule of epsilons
 
     def misplaced_mass(self, at: Gibbs) -> Array:

@@ -119,8 +119,8 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
         screened, lbfgsb if method == "lbfgsb" else None, tol, max_iter
     )
 
-    # The mass of B(u, v) is at least kappa, 1 / kappa and that of any row at its lower bound, and at
-    # most the sum of all those. Dividing by the largest keeps the kernel in range.
+    # The mass of B(u, v) is at least kappa, 1 / kappa and that of any row at its lower bound, and
+    # at most the sum of all those. Dividing by the largest keeps the kernel in range.
     heaviest = jnp.max(jnp.where(a > 0, log_sums[0], -jnp.inf))
     log_scale = jnp.maximum(jnp.abs(log_kappa), 2 * log_threshold + heaviest)
     lower = log_threshold - log_scale / 2
@@ -142,7 +142,7 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
 
     error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
     resolved = is_resolved(validated.cost_error(jnp.abs(safe_divide(cost, mass))), eta)
-    unreachable = total(jnp.append(*shares) * jnp.isneginf(jnp.append(*log_sums)))
+    unreachable = total(jnp.concatenate(shares) * jnp.isneginf(jnp.concatenate(log_sums)))
     return Solution(
         transport_cost=scale * cost,
         objective=excess + regulariser_constant(problem),

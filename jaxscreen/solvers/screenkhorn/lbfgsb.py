@@ -45,6 +45,7 @@ def lbfgsb(dual: ScreenedDual, tol: Array, max_steps: Array) -> Pair:
     rows, columns = dual.sides
     n_b = rows.weights.size
     bounds = limits(tol)
+    one = jnp.ones_like(tol)
     least = jnp.append(rows.lower, columns.lower)
     most = jnp.append(rows.upper, columns.upper)
 
@@ -80,7 +81,7 @@ def lbfgsb(dual: ScreenedDual, tol: Array, max_steps: Array) -> Pair:
         """Takes a step if it lowers `psi`. jaxopt's line searches would double the program."""
         old, length = state
         new = solver(length).update(*old, box)
-        return select(new.state.value < old.state.value, (new, 1.0), (old, length / 4))
+        return select(new.state.value < old.state.value, (new, one), (old, length / 4))
 
     def unfinished(state: _State) -> Array:
         (_, last), length = state
@@ -89,9 +90,8 @@ def lbfgsb(dual: ScreenedDual, tol: Array, max_steps: Array) -> Pair:
         steps_left = last.iter_num < jnp.minimum(max_steps, _MOST_STEPS)
         return far & steps_left & (length > _SHORTEST_STEP)
 
-    one = jnp.ones_like(tol)
     # jaxopt makes some arrays in the widest type that is enabled.
-    with jax.default_matmul_precision("highest"), jax.enable_x64(tol.dtype == jnp.float64):
+    with jax.default_matmul_precision("highest"), jax.enable_x64(start.dtype == jnp.float64):
         first = jaxopt.OptStep(start / unit, solver(one).init_state(start / unit, box))
         (z, last), _ = control.while_loop(unfinished, backtrack, (first, one))
     return (z * unit)[n_b:], last.iter_num.astype(jnp.int32)
