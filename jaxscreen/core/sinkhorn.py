@@ -54,6 +54,7 @@ class Method(NamedTuple):
     first_share: float = 1.0  # of the usual first epsilon; at 0 there is no epsilon-scaling
     newton_columns: int = 1024  # the most for Newton's step, which holds a few m x m arrays
     proves: bool = True  # whether to look for a proof that no plan exists
+    log_domain: bool = True  # without it, sums that are out of range return by bounded steps
     sweeps: Sweeps = accelerated
     show: Callable[..., None] | None = None  # is given the columns, epsilon and error of each sweep
 
@@ -116,9 +117,10 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
     def run_stage(state: _State) -> _State:
         stage, absorbed, scalings, _, _, proof_after = state
         staged = replace(problem, epsilon=stage.epsilon)
-        absorbed = control.when(
-            stage.log_domain, lambda x: log_domain_sweep(staged, x[:2]), absorbed
-        )
+        if method.log_domain:
+            absorbed = control.when(
+                stage.log_domain, lambda x: log_domain_sweep(staged, x[:2]), absorbed
+            )
         scaling = Scaling.of(staged, absorbed, request.tol)._replace(show=method.show)
         goal = schedule.goal(stage)
         goal = goal._replace(patience=jnp.minimum(goal.patience, proof_after))
@@ -136,7 +138,7 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
             )
             proof_after = jnp.where(suspect & ~infeasible, 2 * run.progress.idle, proof_after)
         following = schedule.advance(stage, run, infeasible)
-        log_v = jnp.where(run.sweep.out_of_range, run.x, run.sweep.update)
+        log_v = jnp.where(run.sweep.out_of_range & method.log_domain, run.x, run.sweep.update)
         if schedule.newton_after < NEVER:
             log_v = control.when(following.newton, lambda _: newton_update(scaling, run), log_v)
         found = run.sweep.extra._replace(sketch=None)
