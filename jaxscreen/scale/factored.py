@@ -10,6 +10,7 @@ factor for each axis, the axes are back in their order.
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +47,7 @@ def _scan(step: Callable, carry: Any, items: Any) -> tuple[Any, Any]:
     return carry, tuple(results)
 
 
+@partial(jax.jit, static_argnums=3)  # so that it is traced once
 def _chain(factors: Any, axes: Array, values: Array, times_cost: bool) -> Array:
     """Returns the product with all factors. The cost is the sum of the factors' costs."""
 

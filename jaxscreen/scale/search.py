@@ -46,7 +46,12 @@ def find(problem: Transport, request: Request, method: Method) -> Answer:
 
 
 def solve_coarse(
-    problem: Transport, request: Request, kernel: Kernel, epsilon: Array, weights: Pair
+    problem: Transport,
+    request: Request,
+    kernel: Kernel,
+    epsilon: Array,
+    weights: Pair,
+    method: Method = START_ONLY,
 ) -> Pair:
     """Returns the potentials of a smaller problem, which is otherwise like `problem`."""
     rows, columns = (
@@ -56,8 +61,7 @@ def solve_coarse(
     small = Transport(kernel, rows, columns, epsilon, finite=problem.finite)
     tol = jnp.maximum(request.tol, _COARSE_TOL)
     loose = request._replace(tol=tol, max_iter=jnp.where(request.max_iter > 0, 1000, 0))
-    answer = find(small, loose, START_ONLY)
-    return answer.potentials(epsilon)
+    return find(small, loose, method).potentials(epsilon)
 
 
 def from_coarse(problem: Transport, request: Request, coarse: Coarse | None) -> Request:

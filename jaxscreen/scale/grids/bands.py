@@ -14,6 +14,7 @@ from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +24,7 @@ from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.control import PerPlatform, largest_member
-from jaxscreen.numerics.floats import FORBIDDEN, limits
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.factored import Factors
 from jaxscreen.scale.grids.tiling import Tiling, padded_to
@@ -34,46 +35,41 @@ LINES = 16
 
 @pytree
 class _Band:
-    """The source tiles of each target tile along an axis."""
+    """The source tiles of each target tile along an axis. Tile `run * groups + group` is one."""
 
     tiling: Tiling = static()  # of (side, lines)
-    costs: Array  # in tiles of (source, target)
+    costs: Array  # between two runs, for each offset from `-runs` on
     scores: Array  # in tiles
-    needed: Array  # whether a target tile needs each run on its lines
-    order: Array  # the target tiles, sorted by how many runs they need
+    following: Array  # for each source tile, the next one on its lines that has mass
+    visits: Array  # rows of (count of sources, target, first source), sorted by the count
     places: Array  # of each target tile in that order
     top: Array  # the targets' largest `score - cost`, in that order
 
     def accumulate(self, step: Callable[..., Array], start: float, *values: Array) -> Array:
-        """Returns `step(total, top, cost, score, *values)` over the sources of each target."""
+        """Returns `step(total, top, cost, score, *values)` over the sources of each target.
+
+        Tiles with about as many sources go together. A few more sources than needed do no harm.
+        """
         runs, groups = self.tiling.counts
-        every = jnp.arange(runs)
 
-        def some(targets: Array, top: Array) -> Array:
-            needed = gather(self.needed, targets)
+        def some(visits: Array, top: Array) -> Array:
+            counts, targets, first = visits.T
 
-            def fetch(last: Array) -> list[Array]:
-                """Returns the next run, its costs and its tiles. In the end those are spare ones."""
-                run = jnp.min(jnp.where(needed & (every > last[:, None]), every, runs), axis=1)
-                costs = self.costs.take(run * runs + targets // groups, 0, mode="clip")
-                source = run * groups + targets % groups
-                tiles = (x.take(source, 0, mode="clip") for x in (self.scores, *values))
-                return [run, costs, *tiles]
-
-            # Tiles are fetched a turn ahead, or XLA would gather them anew for every entry.
-            def advance(_: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-                total, (run, costs, *tiles) = state
+            def advance(_: Array, state: Pair) -> Pair:
+                total, sources = state
+                costs = gather(self.costs, lax.div(sources - targets, np.int32(groups)) + runs)
+                tiles = [gather(x, sources) for x in (self.scores, *values)]
+                # Without the barrier, XLA would gather the tiles anew for every entry.
+                costs, tiles = lax.optimization_barrier((costs, tiles))
                 for j in range(RUN):
                     total = step(total, top, costs[:, j, :, None], *(x[:, j, None] for x in tiles))
-                return total, fetch(run)
+                return total, gather(self.following, sources)
 
-            state = jnp.full_like(top, start), fetch(jnp.full_like(targets, -1))
-            return lax.fori_loop(0, largest_member(needed[-1].sum()), advance, state)[0]
+            state = jnp.full_like(top, start), first
+            return lax.fori_loop(0, largest_member(counts[-1]), advance, state)[0]
 
-        # Tiles with about as many sources go together.
-        count = len(self.order)
-        together = PerPlatform(max(32, min(256, count // 4)), count)
-        return map_rows(some, (self.order, self.top), together)
+        together = PerPlatform(max(32, min(256, len(self.top) // 4)), len(self.top))
+        return map_rows(some, (self.visits, self.top), together)
 
     def flat(self, tiles: Array) -> Array:
         """Returns sorted tiles as flat (lines, side) values."""
@@ -84,21 +80,34 @@ def _split(tiling: Tiling, flat: Array, fill: float = 0) -> Array:
     return tiling.split(flat, fill).reshape(-1, *tiling.factors)
 
 
-def _needed(cost: Array, slack: Array, tiles: Array) -> Array:
-    """Returns which runs hold a term within `slack` of the largest, as (groups, target, source)."""
+def _reach(cost: Array, slack: Array, tiles: Array) -> Array:
+    """Returns the count of sources, the first one and the following one, for (groups, runs).
+
+    A target's sources are the runs that hold a term within `slack` of its largest. `runs` stands
+    for none.
+    """
     runs = tiles.shape[1]
-    every = jnp.arange(runs)
+    every = np.arange(runs, dtype=np.int32)
     # From each source to the first target of each run, and to the very last target.
-    firsts = cost[np.minimum(RUN * np.arange(runs + 1), len(cost) - 1)]
-    costs = padded_to(firsts, (runs + 1, runs * RUN)).reshape(-1, runs, RUN, 1)
+    firsts = np.minimum(RUN * np.arange(runs + 1), len(cost) - 1)
+    costs = padded_to(cost[firsts], (runs + 1, runs * RUN)).reshape(-1, runs, RUN, 1)
     gains = reduce(jnp.maximum, (tiles[:, None, :, j] - costs[:, :, j] for j in range(RUN)))
     top = jnp.max(gains, axis=2, keepdims=True)
     least = top - slack - 4 * limits(top).rounding * jnp.abs(top)
     near = jnp.any(~(gains < jnp.maximum(least, -FORBIDDEN / 2)), axis=3)
-    first = jnp.min(jnp.where(near, every, runs), axis=2, keepdims=True)
-    last = jnp.max(jnp.where(near, every, -1), axis=2, keepdims=True)
-    filled = jnp.any(~(tiles < -FORBIDDEN / 2), axis=(2, 3))
-    return filled[:, None] & (every >= first[:, :-1]) & (every <= last[:, 1:])
+    filled = jnp.any(~(tiles < -FORBIDDEN / 2), axis=(2, 3))[:, None]
+    first, last, following = lax.reduce(
+        (
+            jnp.where(near[:, :-1], every, runs),
+            jnp.where(near[:, 1:], -every, 1),
+            jnp.where(filled & (every > every[:, None]), every, runs),
+        ),
+        (np.int32(runs),) * 3,
+        partial(jax.tree.map, jnp.minimum),
+        [2],
+    )
+    between = filled & (every >= first[..., None]) & (every <= -last[..., None])
+    return jnp.stack([jnp.sum(between, axis=2, dtype=np.int32), first, following], axis=2)
 
 
 def _sums(band: _Band, epsilon: Array, values: Array, times_cost: Any) -> Array:
@@ -114,13 +123,17 @@ def band_factor(cost: Array, scores: Array, epsilon: Array, lost: Array) -> Fact
     share = limits(scores).rounding * math.exp(-2 * limits(scores).drift)
     slack = epsilon * math.log(scores.size / share)
     tiling = Tiling((len(cost), scores.size // len(cost)), (RUN, LINES))
-    runs = tiling.counts[0]
+    runs, groups = tiling.counts
     tiles = _split(tiling, scores, -FORBIDDEN)
-    groups = tiles[:-1].reshape(runs, -1, RUN, LINES).swapaxes(0, 1)
-    needed = map_rows(partial(_needed, cost, slack), (groups,), rows_holding(runs * runs * LINES))
-    needed = needed.swapaxes(0, 1).reshape(-1, runs)
-    order = jnp.argsort(needed.sum(1))
-    costs = _split(Tiling(cost.shape, (RUN, RUN)), cost)
-    band = _Band(tiling, costs, tiles, needed, order, jnp.argsort(order), tiles[1:])
+    grouped = tiles[:-1].reshape(runs, groups, RUN, LINES).swapaxes(0, 1)
+    found = map_rows(partial(_reach, cost, slack), (grouped,), rows_holding(runs * runs * LINES))
+    counts, *sources = found.T.reshape(3, -1)
+    every = np.arange(runs * groups, dtype=np.int32)
+    first, following = (jnp.minimum(run * groups + every % groups, every.size) for run in sources)
+    visits = jnp.stack(lax.sort((counts, every, first)), axis=1)
+    steps = np.subtract.outer(np.arange(-runs * RUN, (runs + 1) * RUN), np.arange(RUN))
+    costs = cost[0].take(np.abs(steps), mode="clip").reshape(-1, RUN, RUN)
+    following = jnp.append(following, every.size)
+    band = _Band(tiling, costs, tiles, following, visits, jnp.argsort(visits[:, 1]), tiles[1:])
     top = band.accumulate(lambda top, _, cost, score: jnp.maximum(top, score - cost), -FORBIDDEN)
     return Factors(band.flat(top), Partial(_sums, replace(band, top=top), epsilon), lost + share)

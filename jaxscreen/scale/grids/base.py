@@ -15,7 +15,7 @@ from jaxscreen.core import sinkhorn
 from jaxscreen.core.derivative import linear_map
 from jaxscreen.core.kernel import CostKernel, Gibbs, allowed
 from jaxscreen.core.scales import scale_of, scattered
-from jaxscreen.core.sinkhorn import Answer, Method, Request
+from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
@@ -142,7 +142,7 @@ class OnGrid(CostKernel):
         return *self._enlarged(tiling.counts, jnp.array(tiling.factors), epsilon), tiling
 
     def _enlarged(self, sizes: Sizes, factors: Array, epsilon: Array) -> "tuple[OnGrid, Array]":
-        """Returns a grid with larger bins, and an epsilon whose blur reaches from one to the next."""
+        """Returns a grid with larger bins, and an epsilon whose blur spans one of them."""
         spacing = self.spacing * factors
         steps = jnp.diag(spacing * (factors > 1))
         step = jnp.max(allowed(self.cost(steps, 0 * steps)))
@@ -168,6 +168,8 @@ class OnGrid(CostKernel):
         later = _large_bins(first.counts, 4)
         levels = 1 + math.ceil(math.log(max(*first.counts, _COARSEST) / _COARSEST, 4))
         factors = first.factors * later.factors ** np.arange(levels)[:, None]
+        # Each level starts so near its answer that only forbidden pairs call for the log domain.
+        lean = START_ONLY._replace(log_domain=not problem.finite)
 
         def pool(weights: Array) -> Array:
             return padded_to(later.pool(weights).reshape(later.counts), later.sizes).ravel()
@@ -181,7 +183,7 @@ class OnGrid(CostKernel):
             kernel, epsilon = self._enlarged(later.sizes, factors, problem.epsilon)
             f, g = jax.vmap(interpolate)(potentials)
             warm = request._replace(init=(f, g), init_epsilon=first_epsilon)
-            found = solve_coarse(problem, warm, kernel, epsilon, tuple(weights))
+            found = solve_coarse(problem, warm, kernel, epsilon, tuple(weights), lean)
             return (kernel.at_empty_bins(jnp.stack(found), weights, epsilon), epsilon / 4), None
 
         finest = jax.vmap(first.pool)(jnp.stack([side.shares for side in problem.sides]))
