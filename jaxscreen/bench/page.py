@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxscreen.bench import charts, roofline, text
 from jaxscreen.bench.markup import Markup, tag
-from jaxscreen.bench.results import Row, Run, aligned, is_wrong
+from jaxscreen.bench.results import Row, Run, aligned, is_sound, is_wrong
 
 Runs = Mapping[str, Run]
 
@@ -27,8 +27,9 @@ svg text { font-size: 12px; fill: currentColor } .grid { stroke: #8884 }
 _METHOD = (
     "Seconds are the median of warm calls, with the inputs on the device and the results awaited. "
     "MiB is the program's inputs, scratch memory and outputs on one device. A row is wrong if its "
-    "error is above its limit, however fast it is. In the plots a line spans the range of the "
-    "calls, a hollow mark is a wrong answer, and a cross is the fastest other library."
+    "error is above its limit, however fast it is. Rows at a lower precision usually are; "
+    "jaxscreen itself always uses the highest. In the plots a line spans the range of the calls, a "
+    "hollow mark is a wrong answer, and a cross is the fastest other library."
 )
 _ROOFLINE = (
     "The roof is the most that a kernel can reach: the measured bandwidth on the slope, and the "
@@ -80,9 +81,13 @@ def _facts(run: Run) -> dict[str, str]:
     }
 
 
+def _heading(runs: Runs) -> Markup:
+    return tag("tr", tag("th"), *(tag("th", label) for label in runs))
+
+
 def _devices(runs: Runs) -> Markup:
     facts = [_facts(run) for run in runs.values()]
-    lines = [tag("tr", tag("th"), *(tag("th", label) for label in runs))]
+    lines = [_heading(runs)]
     for key in text.filled_columns(facts):
         lines.append(tag("tr", tag("th", key), *(tag("td", each[key]) for each in facts)))
     return _scrolling(tag("table", *lines))
@@ -145,12 +150,39 @@ def _table(lines: Sequence[Sequence[Row | None]], labels: Sequence[str]) -> Mark
     return _scrolling(tag("table", head, *body))
 
 
-def _workloads(runs: Runs) -> list[Markup]:
+def _sections(runs: Runs) -> dict[str, list[list[Row | None]]]:
+    """Returns the aligned rows of each workload."""
     sections: dict[str, list[list[Row | None]]] = {}
     for rows in aligned(list(runs.values())):
         sections.setdefault(next(filter(None, rows)).get("workload", "other"), []).append(rows)
+    return sections
+
+
+def _finding(row: Row) -> str:
+    found = text.cells(row)
+    if found["Of the roof"]:
+        return f"{found['Throughput']}: {found['Of the roof']} of what {row.get('bound')} allows"
+    return found["Throughput"]
+
+
+def _summary(runs: Runs) -> list[Markup]:
+    """Returns each workload's last row at its first setting that every run got right."""
+    lines = []
+    for section in _sections(runs).values():
+        right = ([row for row in rows if row and is_sound(row)] for rows in section)
+        shared = [rows for rows in right if len(rows) == len(runs) and "throughput" in rows[0]]
+        if shared and "probe" not in shared[0][0]:
+            first = roofline.setting_of(shared[0][0])
+            rows = [rows for rows in shared if roofline.setting_of(rows[0]) == first][-1]
+            findings = (tag("td", _finding(row)) for row in rows)
+            lines.append(tag("tr", tag("td", rows[0]["name"]), *findings))
+    table = tag("table", _heading(runs), *lines)
+    return [tag("h2", "Summary"), _scrolling(table)] if lines else []
+
+
+def _workloads(runs: Runs) -> list[Markup]:
     parts = []
-    for name, lines in sections.items():
+    for name, lines in _sections(runs).items():
         parts.append(tag("h2", name))
         if len(runs) > 1:
             parts.append(_legend(runs))
@@ -166,6 +198,7 @@ def render(runs: Runs) -> str:
         tag("h1", title),
         _devices(runs),
         tag("p", method),
+        *_summary(runs),
         *_rooflines(runs),
         *_workloads(runs),
     ]

@@ -46,7 +46,7 @@ def bandwidth(options: Options) -> Iterator[Case]:
 
 def arithmetic(options: Options) -> Iterator[Case]:
     """Yields a product of square matrices. Their signs are mixed, so rounding does not cancel."""
-    n = divisible(options.points(2048, 512), options)
+    n = divisible(options.points(1024, 512), options)
     left, right = data.uniform(0, 2, n, n) - np.float32(0.5)
 
     def error(product: np.ndarray) -> float:

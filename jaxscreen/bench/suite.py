@@ -42,21 +42,22 @@ class Workload(NamedTuple):
 
 PROBES = {
     "bandwidth": Workload(probes.bandwidth, (2**10, 2**12, 2**14, 2**15)),
-    "arithmetic": Workload(probes.arithmetic, (2**9, 2**10, 2**11, 2**13)),
+    "arithmetic": Workload(probes.arithmetic, (2**9, 2**10, 2**12, 2**13)),
 }
 SWEEPS = {
     "dense": Workload(sweeps.dense, (2**9, 2**11, 2**13, 2**15)),
     "sparse": Workload(sweeps.sparse, (2**10, 2**14, 2**17, 2**20)),
     "low_rank": Workload(sweeps.low_rank, (2**12, 2**15, 2**19, 2**22)),
-    "grid": Workload(sweeps.grid, (128**2, 256**2, 512**2, 2048**2)),
+    "grid": Workload(sweeps.grid, (128**2, 128**2, 512**2, 2048**2)),
     "streamed": Workload(sweeps.streamed, (2**8, 2**10, 2**12, 2**16)),
 }
+# A solve takes seconds to compile at each setting, so it gets few of them.
 SOLVES = {
     "sinkhorn": Workload(solves.sinkhorn, (512, 512, 2048, 8192)),
-    "screenkhorn": Workload(solves.screenkhorn, (512, 512, 2048, 8192)),
+    "screenkhorn": Workload(solves.screenkhorn, (2048, 2048, 2048, 8192)),
     "batch": Workload(solves.batch, (16, 16, 256, 4096), ("batch", "size")),
-    "barycenters": Workload(solves.barycenters, (4, 4, 32, 1024), ("batch", "size")),
-    "training": Workload(solves.training, (256, 256, 1024, 4096)),
+    "barycenters": Workload(solves.barycenters, (32, 32, 32, 1024), ("batch", "size")),
+    "training": Workload(solves.training, (1024, 1024, 1024, 4096)),
 }
 REAL_DATA = {
     "colours": Workload(solves.colours, (512, 512, 2048, 8192), needs=("sklearn", "PIL")),
@@ -71,21 +72,20 @@ def largest_scale() -> int:
     return min(fitting, _USUAL) if jax.default_backend() == "cpu" else fitting
 
 
-def _variations(thorough: bool) -> list[dict[str, Any]]:
-    """Returns the settings that a default run tries, one at a time, on this device.
-
-    A solve takes seconds to compile at each, so it is not `thorough`.
-    """
+def _variations(name: str) -> list[dict[str, Any]]:
+    """Returns the settings at which a default run repeats a workload on this device."""
     platform = jax.default_backend()
-    count = jax.local_device_count()
+    counts = {jax.local_device_count()}
     found: list[dict[str, Any]] = []
-    if thorough and platform != "tpu":  # a TPU only emulates float64
-        found.append({"dtype": "float64"})
-    if platform not in ("cpu", "tpu"):  # on those it equals "highest" or "bfloat16"
-        found.append({"precision": "default"})
-    found.append({"precision": "bfloat16"})
-    counts = {count} | {2**k for k in range(count.bit_length()) if thorough}
-    return found + [{"devices": k} for k in sorted(counts - {1})]
+    if name not in SOLVES:
+        counts |= {2**k for k in range(max(counts).bit_length())}
+        if platform != "tpu":  # it only emulates float64
+            found.append({"dtype": "float64"})
+    if name not in SOLVES or name == "sinkhorn":
+        if platform not in ("cpu", "tpu"):  # on those it equals "highest" or "bfloat16"
+            found.append({"precision": "default"})
+        found.append({"precision": "bfloat16"})
+    return found + [{"devices": count} for count in sorted(counts - {1})]
 
 
 def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> list[Options]:
@@ -106,13 +106,15 @@ def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> li
         return [at(usual)]
     # Peers take far longer than jaxscreen, so they meet it at one setting.
     sizes = [at(scale, peers=base.peers and scale == usual) for scale in range(largest + 1)]
-    variations = _variations(thorough=name not in SOLVES)
-    return sizes + [at(usual, peers=False, **changes) for changes in variations]
+    return sizes + [at(usual, peers=False, **changes) for changes in _variations(name)]
 
 
 def _probe_settings(name: str, options: Options) -> Options:
     """Returns the setting at which a probe measures the roof over a row at `options`."""
-    size = None if options.quick else PROBES[name].scales[largest_scale()]
+    scale = largest_scale()
+    if name == "arithmetic" and jax.default_backend() == "cpu":
+        scale = min(scale, 1)  # a CPU nears its peak on far smaller matrices
+    size = None if options.quick else PROBES[name].scales[scale]
     options = replace(options, size=size, batch=None, peers=False)
     return (
         options if name == "arithmetic" else replace(options, dtype="float32", precision="highest")

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,7 @@ import jaxscreen as js
 from jaxscreen.bench import data, reference
 from jaxscreen.bench.case import Case, divisible
 from jaxscreen.bench.harness import Options
-from jaxscreen.core.kernel import Gibbs, Kernel, Operator
+from jaxscreen.core.kernel import Gibbs, Kernel, Operator, Products, Respond
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.solvers.low_rank.result import LowRankPlan
@@ -90,14 +91,15 @@ def _itemsize(options: Options) -> int:
     return np.dtype(options.dtype).itemsize
 
 
-def _on_clouds(
-    name: str, n: int, kernel_of: Callable[[js.PointCloud], Kernel], flops: int, size: int
-) -> Case:
+def _on_clouds(name: str, n: int, *, stored: bool, flops: int, size: int) -> Case:
     x, y = data.uniform(0, 2, n, 2)
     epsilon = 8 / n  # a sum has some 50 terms that matter, too few to average rounding away
 
     def operator(a: Array, b: Array, x: Array, y: Array) -> Operator:
-        return _absorbed(kernel_of(js.PointCloud(x, y)), a, b, epsilon)
+        kernel = as_blocks(js.PointCloud(x, y))
+        if stored:
+            return _absorbed(as_kernel(kernel.matrix()), a, b, epsilon)
+        return _Recomputed(_absorbed(kernel, a, b, epsilon))
 
     def exact(vector: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
         own, other = (x, y) if axis else (y, x)
@@ -111,9 +113,25 @@ def dense(options: Options) -> Iterator[Case]:
     """Yields two products with a stored n x n kernel."""
     n = divisible(options.points(8192, 128), options)
     size = 2 * n * n * _itemsize(options)
-    yield _on_clouds(
-        "dense", n, lambda cloud: as_kernel(as_blocks(cloud).matrix()), 4 * n * n, size
-    )
+    yield _on_clouds("dense", n, stored=True, flops=4 * n * n, size=size)
+
+
+@pytree
+class _Recomputed(Operator):
+    """An operator whose entries the compiler cannot compute once for all sweeps."""
+
+    operator: Operator
+
+    def apply(self, vector: Array, axis: int) -> Array:
+        return self.operator.apply(vector, axis)
+
+    def sweep(self, v: Array, respond: Respond, given: Array) -> Products:
+        zero = 0 * v[0]  # it could be NaN, so the compiler must keep it
+
+        def tied(x: Array) -> Array:
+            return x + zero if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+        return jax.tree.map(tied, self.operator).sweep(v, respond, given)
 
 
 def streamed(options: Options) -> Iterator[Case]:
@@ -122,7 +140,9 @@ def streamed(options: Options) -> Iterator[Case]:
     A pair takes 5 operations for its cost, 3 for its exponent, an `exp`, and 4 for the products.
     """
     n = divisible(options.points(8192, 128), options)
-    yield _on_clouds("streamed", n, as_blocks, 13 * n * n, 12 * n * _itemsize(options))
+    yield _on_clouds(
+        "streamed", n, stored=False, flops=13 * n * n, size=12 * n * _itemsize(options)
+    )
 
 
 def sparse(options: Options) -> Iterator[Case]:

@@ -64,7 +64,7 @@ def cells(row: Row) -> dict[str, str]:
         "MiB": number("peak_mib", "{:.0f}" if (row.get("peak_mib") or 0) >= 10 else "{:.2g}"),
         "Throughput": rate(row["throughput"], row.get("unit", "")) if row.get("throughput") else "",
         "Of the roof": number("roof_share", "{:.0%}"),
-        "Error": number("error", "{:.1e}"),
+        "Error": "NaN" if row.get("error", 0) is None else number("error", "{:.1e}"),
         "Fastest peer, s": fastest,
         "Ratio": number("ratio", "{:.3g}x"),
     }

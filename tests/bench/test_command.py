@@ -79,6 +79,7 @@ def test_a_run_has_a_page_and_a_trace_of_each_row(folder):
     assert run["finished"] and not page.open and page.count("figure") == 2
     assert all(row["name"] in page.text("td") for row in run["rows"])
     assert page.text("td").count("WRONG") == 2
+    assert len(re.findall(r"pairs/s: \d+% of what \w+ allows", page.text("td"))) == 1
     assert len(list(folder.glob("t/*/**/*.xplane.pb"))) == len(run["rows"]) == 7
 
 

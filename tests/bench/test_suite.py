@@ -82,6 +82,13 @@ def test_bfloat16_runs_on_a_grid_that_is_summed_by_matrix_products():
     assert is_wrong(row) and row["error"] < 0.02
 
 
+def test_a_streamed_kernel_is_computed_inside_the_loop():
+    (each,) = suite.WORKLOADS["streamed"].cases(QUICK)
+    arguments = jax.jit(each.prepare)(*case.inputs_of(each, QUICK))
+    program = jax.jit(each.function).lower(*arguments).compile().as_text()
+    assert "[128,128]" in program and not re.search(r"\[128,128\].* while\(", program)
+
+
 def test_float64_has_the_error_of_float64(x64):
     (row,) = suite.WORKLOADS["dense"].rows(Options(quick=True, dtype="float64"))
     assert row["error"] < 1e-12 and row["bytes"] == 2 * 128**2 * 8
