@@ -106,11 +106,9 @@ def adapt(
     def majorise(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
         last, last_offsets = state
         linearised, offsets = _linearised(matrix, classes, last.plan.rmatvec(members), strength)
-        warm = (
-            {"init": (last.f, last.g + (offsets - last_offsets))}
-            if solve.function is sinkhorn
-            else {}
-        )
+        warm = {}
+        if solve.function is sinkhorn and last.g is not None:
+            warm["init"] = last.f, last.g + (offsets - last_offsets)
         return solver(linearised, a, b, epsilon=last.epsilon, **warm), offsets
 
     with checks.one_warning("adapt"):

@@ -144,11 +144,16 @@ def all_pairs(
 
     # The batches are equal, so that one program serves them all.
     pairs = np.indices((rows, columns)).reshape(2, -1)
-    keys = np.ravel_multi_index(np.sort(pairs, 0) if symmetric else pairs, (rows, columns))
-    keys, places = np.unique(keys, return_inverse=True)
+    i, j = np.sort(pairs, 0) if symmetric else pairs
+    keys, places = np.unique(i * columns + j, return_inverse=True)
     count = math.ceil(len(keys) / as_count(batch_size, "batch_size"))
     batches = np.resize(pairs.T[keys], (count, math.ceil(len(keys) / count), 2))
-    found = collect(partial(_batch, function, first, second), batches, "pairs", progress)
+
+    def of_batch(pairs: Array) -> Any:
+        items = jax.tree.map(lambda x: x[pairs[:, 0]], first)
+        return _mapped(function, items, jax.tree.map(lambda x: x[pairs[:, 1]], second))
+
+    found = collect(of_batch, batches, "pairs", progress)
     return jax.tree.map(lambda x: x[divmod(places.reshape(rows, -1), x.shape[1])], found)
 
 
@@ -164,9 +169,8 @@ def _stacked(tree: Any, name: str) -> tuple[Any, int]:
 
 
 @program()
-def _batch(function: Partial, first: Any, second: Any, pairs: Array) -> Any:
-    items = jax.tree.map(lambda x: x[pairs[:, 0]], first)
-    return jax.vmap(function)(items, jax.tree.map(lambda x: x[pairs[:, 1]], second))
+def _mapped(function: Partial, items: Any, others: Any) -> Any:
+    return jax.vmap(function)(items, others)
 
 
 class Pairwise(NamedTuple):

@@ -118,24 +118,24 @@ def test_three_costs_of_different_kinds():
     assert abs(js.divergence(((0, 1, 4), (1, 0, 1), (4, 1, 0)), epsilon=0.2)) < 1e-6, "a matrix"
 
 
-@pytest.mark.parametrize("transform", [jax.jit, lambda function: function], ids=["jit", "eager"])
-def test_a_known_target_and_a_start_change_only_the_sweeps(transform):
+@pytest.mark.parametrize("rho", [None, 2.0], ids=["balanced under jit", "relaxed and eager"])
+def test_a_known_target_and_a_start_change_only_the_sweeps(rho):
     x, y, a, b = h.clouds()
-    b = 3 * b
-    options = {"epsilon": 0.02, "rho": 2.0}
+    a, b = (2 if rho else 3) * a, 3 * b
+    options = {"epsilon": 0.02, "rho": rho}
     known = js.sinkhorn(js.PointCloud(y), b, b, **options).objective
     options |= {"target_term": known, "return_solutions": True}
 
-    @transform
     def step(x, init):
         value, solutions = js.divergence(js.PointCloud(x, y), a, b, init=init, **options)
         assert solutions[2] is None
         return value, [s and (s.f, s.g) for s in solutions], [s.n_iter for s in solutions[:2]]
 
+    step = step if rho else jax.jit(step)
     blank = [(0 * a, 0 * b), (0 * a, 0 * a), None]
     value, start, cold = step(x, blank)
     again, _, warm = step(x, start)
-    assert_allclose([value, again], reference(x, y, a, b, 0.02, 2.0), rtol=2e-4)
+    assert_allclose([value, again], reference(x, y, a, b, 0.02, rho or np.inf), rtol=2e-4)
     assert max(warm) <= 2 < min(cold)
     for factor in (np.nan, 30, -1e6):
         assert_allclose(
@@ -143,15 +143,16 @@ def test_a_known_target_and_a_start_change_only_the_sweeps(transform):
         )
 
 
-@pytest.mark.parametrize(
-    "cost", [lambda p, q: jnp.linalg.norm(p - q), Euclidean()], ids=["norm", "ott"]
-)
-def test_a_cost_whose_derivative_is_nan_or_wrong_at_distance_zero(cost):
+def test_a_cost_whose_derivative_is_nan_or_wrong_at_distance_zero():
     x, y, *_ = h.clouds(n=12, m=12)
     x[1] = x[2] = y[0]
-    loss = jax.jit(
-        jax.value_and_grad(lambda x: js.divergence(js.PointCloud(x, y, cost), epsilon=0.1))
-    )
+
+    def cost(p, q):
+        return (jnp.linalg.norm(p - q) + Euclidean()(p, q)) / 2
+
+    def loss(x):
+        return js.divergence(js.PointCloud(x, y, cost), epsilon=0.1)
+
     a = np.full(12, 1 / 12)
     value, gradient = 0, 0
     for z, weight, pull in ((y, 1, 1), (x, -0.5, -1)):
@@ -162,7 +163,7 @@ def test_a_cost_whose_derivative_is_nan_or_wrong_at_distance_zero(cost):
         gradient += pull * np.einsum("ij,ijd->id", shares, x[:, None] - z)
     distances = np.sqrt(h.distances(y, y))
     value -= h.objective(h.reference_plan(distances, a, a, 0.1), distances, a, a, 0.1) / 2
-    found = loss(x)
+    found = jax.jit(jax.value_and_grad(loss))(x)
     assert_allclose(found[0], value, rtol=1e-3)
     assert_allclose(found[1], gradient, atol=2e-4)
 
@@ -170,7 +171,7 @@ def test_a_cost_whose_derivative_is_nan_or_wrong_at_distance_zero(cost):
 def test_another_solver():
     x, y, *_ = h.clouds(n=400, m=400)
     sketched = functools.partial(js.spar_sink, key=h.KEY, samples=40_000)
-    exact = js.divergence(js.PointCloud(x, y), epsilon=0.1)
+    exact = reference(x, y, *np.full((2, 400), 1 / 400), 0.1)
     assert_allclose(
         js.divergence(js.PointCloud(x, y), epsilon=0.1, solver=sketched), exact, rtol=0.03
     )

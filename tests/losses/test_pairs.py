@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -103,12 +105,13 @@ def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
             assert rho or h.marginal_error(np.asarray(plan[k], float), a[k], b[k]) <= 1e-4
 
 
-@pytest.mark.parametrize("field", ["objective", "transport_cost"])
-def test_a_shared_cost_is_not_copied_per_pair(field):
+def test_a_shared_cost_is_not_copied_per_pair():
     def loss(cost, a, b):
-        return jax.vmap(lambda a, b: getattr(js.sinkhorn(cost, a, b, epsilon=0.01), field))(
-            a, b
-        ).sum()
+        def both(a, b):
+            sol = js.sinkhorn(cost, a, b, epsilon=0.01)
+            return sol.objective + sol.transport_cost
+
+        return jax.vmap(both)(a, b).sum()
 
     cost, weights = (jax.ShapeDtypeStruct(s, np.float32) for s in ((1024, 1024), (64, 1024)))
     copies = h.temporary_bytes(jax.value_and_grad(loss, (0, 1, 2)), cost, weights, weights) / (
@@ -125,24 +128,22 @@ def test_pairwise_matches_single_solves(capsys):
             for a in measures
         ]
     )
-    square = js.pairwise(COST, measures, epsilon=0.02, batch_size=2, progress=True)
+    pairwise = functools.partial(js.pairwise, epsilon=0.02, max_iter=5000, batch_size=2)
+    square = pairwise(COST, measures, progress=True)
     assert "5/5" in capsys.readouterr().err, "ten pairs, not sixteen"
     assert_allclose(square.objective, expected[:, :4], rtol=1e-3)
     assert not square.status.any()
-    assert_allclose(
-        js.pairwise(COST, measures, others, epsilon=0.02).objective, expected[:, 4:], rtol=1e-3
-    )
 
-    skewed = COST + np.triu(COST)
     with h.compilations() as seen:
-        costs = js.pairwise(skewed, measures, epsilon=0.03, batch_size=2).transport_cost
-    assert not [name for name in seen if "batch" in name]
+        assert_allclose(pairwise(COST, measures, others).objective, expected[:, 4:], rtol=1e-3)
+        costs = pairwise(COST + np.triu(COST), measures, epsilon=0.03).transport_cost
+    assert not [name for name in seen if "mapped" in name]
     assert costs[0, 3] > 1.5 * costs[3, 0]
 
     with pytest.warns(js.ConvergenceWarning, match="pairwise.*MAX_ITER"):
-        js.pairwise(COST, measures, epsilon=1e-4, batch_size=2, max_iter=2)
+        pairwise(COST, measures, epsilon=1e-4, max_iter=2)
     with pytest.raises(ValueError, match=r"measures\[0\].*histogram 2.*same total mass"):
-        js.pairwise(COST, measures * np.float32([[1], [1], [2], [1]]), epsilon=0.02, batch_size=2)
+        pairwise(COST, measures * np.float32([[1], [1], [2], [1]]))
     with pytest.raises(ValueError, match="`measures` must have shape"):
         js.pairwise(COST, measures.T)
 
