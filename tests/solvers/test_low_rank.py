@@ -11,7 +11,6 @@ from scipy.special import kl_div
 import jaxscreen as js
 from benchmarks import data
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.fixed_point import Goal, iterate
 from jaxscreen.solvers.low_rank.model import Factors, Model
 from jaxscreen.solvers.low_rank.projection import Projection
 from tests import helpers as h
@@ -61,9 +60,8 @@ def test_projection_matches_a_general_solver(x64, least, inner):
         bounds = (jnp.float64(least), jnp.inf) if inner is None else (inner, inner)
         model = Model(Dense(jnp.zeros((5, 4))), 0.0, jnp.r_[a, b], *bounds)
         projection = Projection(model, Factors(jnp.log(np.hstack(xi[:2]))), jnp.log(xi[2]))
-        zeros = jnp.zeros((2, 3))
-        log_v = iterate(projection.absorb(zeros), zeros, Goal(jnp.float64(1e-11), 300)).x
-        return model.weights * jnp.exp(projection.scaled(log_v).log_shares)
+        factors, *_ = projection.absorb(jnp.zeros((2, 3))).solve(jnp.float64(1e-11))
+        return model.weights * jnp.exp(factors.log_shares)
 
     assert_allclose(project(), np.hstack(expected[:2]), atol=2e-6)
 

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.fixed_point import Goal, iterate
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import dot, weighted_sum
 from jaxscreen.numerics.trees import select, zeros_like_result
-from jaxscreen.solvers.low_rank.model import Factors, Model, Point, bounded
+from jaxscreen.solvers.low_rank.model import Factors, Model, Point
 from jaxscreen.solvers.low_rank.projection import Projection
 from jaxscreen.solvers.low_rank.start import LEAST_LOG_SHARE
 
@@ -19,8 +18,6 @@ from jaxscreen.solvers.low_rank.start import LEAST_LOG_SHARE
 _FIRST_STEP = 10.0
 _LARGEST_STEP = 1000.0
 _LEAST_STEP = 1e-4
-_MOST_SWEEPS = 300  # of one projection
-_PATIENCE = 100
 _QUIET_STEPS = 5  # steps in a row that gain less than the tolerance
 
 
@@ -60,21 +57,20 @@ def descend(model: Model, start: Factors, tol: Array, max_iter: Array) -> Descen
         # The first step has length 0: it only projects the start.
         moving = n_iter > 0
         gamma = moving * safe_divide(step, jnp.maximum(_spread(model, state), step * model.epsilon))
-        projection = Projection.of(model, old, gamma)
-        sweep_at = projection.absorb(gamma * duals)
-        change, sweep, _ = iterate(sweep_at, 0 * duals, Goal(inner_tol, _MOST_SWEEPS, _PATIENCE))
+        factors, change, error = (
+            Projection.of(model, old, gamma).absorb(gamma * duals).solve(inner_tol)
+        )
         log_v = gamma * duals + change
-        factors = projection.scaled(log_v)
-        new = model.evaluate(factors._replace(log_shares=bounded(factors.log_shares)))
+        new = model.evaluate(factors)
 
         # A gain is judged against the cost, or against what the plan saves on the independent one.
         gain = old.objective - new.objective
         cost = dot(new.g, new.mean)
         saving = jnp.abs(dot(new.g, weighted_sum(new.gradient, model.marginals(factors.tilt)))) / 2
         scale = jnp.clip(jnp.abs(cost), 1e-2 * saving, saving) + model.epsilon
-        noise = 8 * rounding * jnp.abs(cost) + sweep.error * dot(new.g, jnp.abs(new.mean - cost))
+        noise = 8 * rounding * jnp.abs(cost) + error * dot(new.g, jnp.abs(new.mean - cost))
         small = jnp.abs(gain) <= jnp.maximum(tol * scale, noise)
-        accepted = ~moving | ((sweep.error <= 2 * inner_tol) & ((gain >= 0) | small))
+        accepted = ~moving | ((error <= 2 * inner_tol) & ((gain >= 0) | small))
 
         point, duals = select(accepted, (new, safe_divide(log_v, gamma)), (old, duals))
         step = jnp.where(accepted, jnp.minimum(1.5 * step, _LARGEST_STEP), step / 3)

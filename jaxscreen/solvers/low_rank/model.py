@@ -7,7 +7,7 @@ Relaxed marginals (Scetbon, Klein, Palla and Cuturi, 2023) keep mass 1 too. The 
 the true mass in closed form, so a large rho is as quick as a balanced problem.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -58,11 +58,14 @@ class Model(NamedTuple):
         """Returns the row sums of Q and R."""
         return self.weights if tilt is None else self.weights * jnp.exp(tilt)
 
-    def tilt_towards(self, logs: Array, powers: Array) -> Pair:
+    def tilt_towards(self, logs: Array, powers: Array | None) -> tuple[Any, Array]:
         """Returns the tilt to marginals of mass 1 in proportion to `weights * exp(powers * logs)`.
 
-        The second result is the sum of the two sides' power means of `logs`.
+        The second result is the sum of the two sides' power means of `logs`. Without `powers`,
+        there is no tilt.
         """
+        if powers is None:
+            return None, weighted_sum(logs, self.weights)
         means = jnp.array([*map(power_mean, self.split(logs), self.split(self.weights), powers)])
         return bounded(self.per_point(powers) * (logs - self.per_point(means))), means.sum()
 

@@ -15,22 +15,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.core.fixed_point import Sweep
-from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
-from jaxscreen.numerics.sums import dot, power_mean, total, weighted_sum
+from jaxscreen.core.fixed_point import Goal, Sweep, iterate
+from jaxscreen.numerics.floats import limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.solvers.low_rank.model import Factors, Model, Point, bounded, normalised
 
-
-def _column_sums(kernel: Array, weights: Array, power: Array | None, log_v: Array) -> Pair:
-    """Returns one side's column sums after its best row scaling, and that scaling's dual value."""
-    v = jnp.exp(log_v)
-    rows = dot(v, kernel)
-    if power is None:
-        mean = weighted_sum(jnp.log(rows), weights)
-    else:
-        mean = power_mean(jnp.log(rows), weights, power)
-        weights *= jnp.exp(bounded(power * (jnp.log(rows) - mean)))
-    return v * weighted_sum(kernel, weights / rows), mean
+_MOST_SWEEPS = 300
+_PATIENCE = 100
 
 
 class Projection(NamedTuple):
@@ -57,44 +48,52 @@ class Projection(NamedTuple):
             powers = safe_divide(model.inverse_rho, model.inverse_rho + gamma)
         return cls(model, Factors(keep * log_shares - gamma * gradient, tilt), log_xi3, powers)
 
-    def scaled(self, log_v: Array) -> Factors:
-        """Returns the kernels with these column scalings, and the best row scalings for them."""
+    def absorb(self, log_v: Array) -> "Projection":
+        """Returns the same projection, from kernels with these and the best row scalings."""
         logits, tilt = self.xi
         log_shares, log_sums = normalised(logits + self.model.per_point(log_v))
-        if tilt is not None and self.powers is not None:
+        if tilt is not None:
             tilt, _ = self.model.tilt_towards(tilt + log_sums, self.powers)
-        return Factors(log_shares, tilt)
+        return self._replace(xi=Factors(log_shares, tilt), log_xi3=self.log_xi3 - sum(log_v))
 
-    def absorb(self, log_v: Array) -> Callable[[Array], Sweep[None]]:
-        """Returns the sweep, as a function of the change from `log_v`."""
-        log_shares, tilt = self.scaled(log_v)
-        log_xi3 = self.log_xi3 - sum(log_v)
-        model = self.model
-        kernels = model.split(jnp.exp(log_shares))
-        weights = model.split(model.marginals(tilt))
-        powers = [None, None] if self.powers is None else self.powers
-        bounds = limits(log_v)
+    def sweeps(self) -> Callable[[Array], Sweep[Array]]:
+        """Returns the sweep of an absorbed projection. Its `extra` is the log of the row sums."""
+        model = self.model._replace(weights=self.model.marginals(self.xi.tilt))
+        kernels = [jnp.exp(x) for x in model.split(self.xi.log_shares)]
+        bounds = limits(self.log_xi3)
+        least = safe_log(model.lower)
+        most = jnp.minimum(jnp.log(model.upper), bounds.high)
 
-        def allowed(log_g: Array) -> Array:
-            return jnp.clip(
-                log_g, safe_log(model.lower), jnp.minimum(jnp.log(model.upper), bounds.high)
-            )
-
-        def sweep(x: Array) -> Sweep[None]:
-            sums, means = zip(*map(_column_sums, kernels, weights, powers, x), strict=True)
-            columns = jnp.stack(sums)
+        def sweep(log_v: Array) -> Sweep[Array]:
+            v = jnp.exp(log_v)
+            rows = jnp.append(dot(v[0], kernels[0]), dot(v[1], kernels[1]))
+            log_rows = jnp.log(rows)
+            tilt, mean = model.tilt_towards(log_rows, self.powers)
+            u = model.split(model.marginals(tilt) / rows)
+            columns = v * jnp.stack([*map(weighted_sum, kernels, u)])
             log_columns = jnp.log(jnp.maximum(columns, bounds.tiny))
-            log_free = log_xi3 - sum(x)
-            g = jnp.exp(allowed(log_free))
-            dual = dot(g, allowed(log_free) - log_free - 1) - sum(means)
+            log_free = self.log_xi3 - sum(log_v)
+            log_g = jnp.clip(log_free, least, most)
+            g = jnp.exp(log_g)
+            dual = dot(g, log_g - log_free - 1) - mean
             noise = 30 * bounds.rounding * (1 + jnp.abs(dual))
             error = total(jnp.abs(columns - g)) + 2 * bounds.rounding
-            log_g = allowed((log_free + sum(log_columns)) / 3)
+            log_g = jnp.clip((log_free + sum(log_columns)) / 3, least, most)
             # Scalings this far from 1 mean that the mirror step was too long.
-            drifted = jnp.max(jnp.abs(x)) > 1.4 * bounds.drift
-            update = x + log_g - log_columns
-            return Sweep(
-                update, jnp.exp(log_g), dual, noise, error, drifted, jnp.bool_(False), None
-            )
+            drifted = jnp.max(jnp.abs(log_v)) > 1.4 * bounds.drift
+            update = log_v + log_g - log_columns
+            no = jnp.bool_(False)
+            return Sweep(update, jnp.exp(log_g), dual, noise, error, drifted, no, log_rows)
 
         return sweep
+
+    def solve(self, tol: Array) -> tuple[Factors, Array, Array]:
+        """Returns Q and R for an absorbed projection, with `log_v` and their columns' error."""
+        zeros = jnp.zeros_like(self.log_xi3, shape=(2, self.log_xi3.size))
+        log_v, sweep, _ = iterate(self.sweeps(), zeros, Goal(tol, _MOST_SWEEPS, _PATIENCE))
+        log_shares, tilt = self.xi
+        if tilt is not None:
+            model = self.model._replace(weights=self.model.marginals(tilt))
+            tilt = bounded(tilt + model.tilt_towards(sweep.extra, self.powers)[0])
+        log_shares = bounded(log_shares + self.model.per_point(log_v) - sweep.extra)
+        return Factors(log_shares, tilt), log_v, sweep.error

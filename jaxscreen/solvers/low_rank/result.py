@@ -39,7 +39,7 @@ class LowRankPlan(Plan):
 
     def product(self, vector: Array, axis: int) -> Array:
         outer, inner = (self.q, self.r) if axis else (self.r, self.q)
-        sums = dot(inner.T, vector)
+        sums = dot(vector.T, inner).T  # `inner.T` would be copied in a loop
         return dot(outer, safe_divide(sums, along(self.g, sums)))
 
     def matrix(self) -> Array:
@@ -66,12 +66,12 @@ class LowRankPlan(Plan):
 
 def _stationary(model: Model, factors: Factors, log_v: Array) -> tuple[Factors, Array]:
     """Returns a mirror step of length `1 / epsilon`, with one sweep of its projection."""
-    projection = Projection.of(model, model.evaluate(factors), 1 / model.epsilon)
-    update = log_v + projection.absorb(log_v)(jnp.zeros_like(log_v)).update
+    projection = Projection.of(model, model.evaluate(factors), 1 / model.epsilon).absorb(log_v)
+    update = log_v + projection.sweeps()(jnp.zeros_like(log_v)).update
     # A constant can move from one side's scalings to the other's, or go if g is given.
     means = jnp.mean(update, axis=1, keepdims=True)
     gauge = means - jnp.mean(means) * (model.lower < model.upper)
-    return projection.scaled(log_v), update - gauge
+    return projection.xi, update - gauge
 
 
 def _evaluate(model: Model, factors: Factors) -> Point:
