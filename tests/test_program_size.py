@@ -71,9 +71,9 @@ PROGRAMS = {
     "divergence_gradient_batch": (jax.vmap(jax.grad(divergence)), BATCH, 999),
     "barycenter_batch": (barycenters, IMAGES, 999),
     "barycenter_gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), IMAGES, 999),
-    "screenkhorn": (screenkhorn, PAIR, 999),
+    "screenkhorn": (screenkhorn, PAIR, 290),
     "spar_sink": (spar_sink, PAIR, 999),
-    "low_rank": (low_rank, PAIR, 999),
+    "low_rank": (low_rank, PAIR, 159),
     "gromov": (gromov, PAIR, 999),
     "wasserstein": (wasserstein, PAIR, 999),
 }

@@ -105,9 +105,10 @@ def test_every_start_leaves_the_trivial_fixed_point(init):
 
 
 def test_factors_obey_their_constraints_and_give_the_objective(x64):
-    cost, a, b = h.problem()
+    x, y, a, b = h.clouds()
+    cost, cloud = h.distances(x, y), js.PointCloud(x, y)
     for options in ({"min_inner": 0.24}, {"min_inner": 0}, {"inner": [1, 2, 3, 4]}):
-        sol = js.low_rank(cost, 2 * a, 2 * b, key=h.KEY, rank=4, epsilon=0.01, tol=1e-8, **options)
+        sol = js.low_rank(cloud, 2 * a, 2 * b, key=h.KEY, rank=4, epsilon=0.01, tol=1e-8, **options)
         q, r, g = (np.asarray(x) / 2 for x in (sol.plan.q, sol.plan.r, sol.plan.g))
         assert sol.converged and sol.f is None
         assert_allclose(np.r_[q.sum(1), r.sum(1), q.sum(0), r.sum(0)], np.r_[a, b, g, g], atol=1e-8)
@@ -134,7 +135,8 @@ def test_gradients_match_finite_differences(x64, epsilon):
             epsilon=v["epsilon"],
             tol=1e-13,
         )
-        return sol.objective + sol.transport_cost + bool(epsilon) * jnp.vdot(sol.plan.matvec(y), x)
+        smooth = (v["epsilon"] > 0) * jnp.vdot(sol.plan.matvec(y), x)
+        return sol.objective + sol.transport_cost + smooth
 
     h.check_gradient(loss, given, rng, step=1e-3, rtol=1e-2)
 

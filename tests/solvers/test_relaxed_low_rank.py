@@ -69,13 +69,14 @@ def test_its_objective_is_no_higher_than_ott_s(rho):
     assert ours.objective <= h.objective(theirs, h.distances(x, y), a, a, 0, rho)
 
 
-@pytest.mark.parametrize(("field", "epsilon"), [("objective", 0.0), ("transport_cost", 0.03)])
-def test_gradients(x64, field, epsilon):
+@pytest.mark.parametrize("epsilon", [0.0, 0.03])
+def test_gradients(x64, epsilon):
     def loss(p):
-        options = {"rho": p["rho"], "epsilon": epsilon, "tol": 1e-13, "rank": 2}
-        return getattr(solve(js.PointCloud(p["x"], Y), p["a"], p["b"], **options), field)
+        options = {"rho": p["rho"], "epsilon": p["epsilon"], "tol": 1e-13, "rank": 2}
+        sol = solve(js.PointCloud(p["x"], Y), p["a"], p["b"], **options)
+        return jax.numpy.where(p["epsilon"] > 0, sol.transport_cost, sol.objective)
 
-    given = {"x": X, "a": A, "b": 2 * B, "rho": np.array([0.5, 0.8])}
+    given = {"x": X, "a": A, "b": 2 * B, "rho": np.array([0.5, 0.8]), "epsilon": np.array(epsilon)}
     h.check_gradient(loss, given, np.random.default_rng(0), 1e-3, 2e-3)
 
 

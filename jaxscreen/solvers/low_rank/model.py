@@ -52,7 +52,7 @@ class Model(NamedTuple):
     def per_point(self, pair: Array) -> Array:
         """Returns each side's value at each of its points."""
         is_row = jnp.arange(self.weights.size) < self.kernel.shape[0]
-        return jnp.where(is_row, pair[0, ..., None], pair[1, ..., None])
+        return dot(pair.T, jnp.stack([is_row, ~is_row]).astype(self.weights.dtype))
 
     def marginals(self, tilt: Array | None) -> Array:
         """Returns the row sums of Q and R."""
@@ -83,7 +83,10 @@ class Model(NamedTuple):
         by_row = self.kernel.times(r.T, 1).T / sums[1, :, None]
         by_column = self.kernel.times(q.T, 0).T / sums[0, :, None]
         mean = _row_sums(q * by_row) / sums[0]
-        gradient = jnp.append(by_row, by_column, axis=1) - mean[:, None]
+        # On a CPU, `append` would keep every pass that it is fused into from being vectorised.
+        n = self.kernel.shape[0]
+        gradient = shares.at[:, :n].set(by_row - mean[:, None])
+        gradient = gradient.at[:, n:].set(by_column - mean[:, None])
 
         by_point = jnp.sum(shares * log_shares, axis=0) + safe_log(marginals, 0.0) - 1
         entropy = -weighted_sum(by_point, marginals) - dot(g, jnp.log(g) - 1)
