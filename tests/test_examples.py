@@ -28,14 +28,19 @@ def test_docs(page):
         exec(code, {})
 
 
-def test_the_readme_needs_no_extra_and_runs_with_default_compiler_flags():
+def test_the_readmes_training_example():
+    (code,) = (code for code in examples(ROOT / "README.md") if "flax" in code)
+    exec(code, {})
+
+
+def test_the_readme_needs_no_other_extra_and_runs_with_default_compiler_flags():
     blocked = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))\n"
-    code = blocked + "\n".join(examples(ROOT / "README.md"))
+    code = blocked + "\n".join(x for x in examples(ROOT / "README.md") if "flax" not in x)
     environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, text=True
     )
-    assert run.returncode == 0 and "True" in run.stdout, run.stderr
+    assert run.returncode == 0 and run.stdout.count("True") == 2, run.stderr
 
 
 def test_demo(tmp_path, capsys):
