@@ -43,6 +43,7 @@ def _marginal_error(f: Any, g: Any, x: np.ndarray, y: np.ndarray, epsilon: float
 
 def _sinkhorn(name: str, x: np.ndarray, y: np.ndarray) -> Case:
     epsilon = 0.01
+    x, y = (points / 3**0.5 for points in (x, y))  # so that no cost in the unit cube exceeds 1
 
     def rivals() -> list[Peer]:
         found = []

@@ -60,10 +60,11 @@ SOLVES = {
     "training": Workload(solves.training, (1024, 1024, 1024, 4096)),
 }
 REAL_DATA = {
-    "colours": Workload(solves.colours, (512, 512, 2048, 8192), needs=("sklearn", "PIL")),
-    "digits": Workload(solves.digits, (4, 4, 32, 1024), ("batch",), needs=("mlxtend",)),
+    "colours": Workload(solves.colours, (512,) * 4, needs=("sklearn", "PIL")),
+    "digits": Workload(solves.digits, (32,) * 4, ("batch",), needs=("mlxtend",)),
 }
 WORKLOADS = PROBES | SWEEPS | SOLVES | REAL_DATA
+_RACED = "sinkhorn", "colours"
 
 
 def largest_scale() -> int:
@@ -95,7 +96,10 @@ def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> li
 
     def at(scale: int, **changes: Any) -> Options:
         grown: dict[str, Any] = {} if base.quick else {workload.axes[0]: workload.scales[scale]}
-        return replace(base, **(grown | changes))
+        options = replace(base, **(grown | changes))
+        # Peers can take minutes on a larger problem, so only `--size` races them on one.
+        small = base.quick or "size" in changes or options.size == workload.scales[0]
+        return replace(options, peers=base.peers and name in _RACED and small)
 
     usual = min(largest, _USUAL)
     if axes or base.quick:
@@ -104,9 +108,8 @@ def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> li
         return [at(usual, **dict(zip(taken, each, strict=True))) for each in combinations]
     if name in REAL_DATA:
         return [at(usual)]
-    # Peers take far longer than jaxscreen, so they meet it at one setting.
-    sizes = [at(scale, peers=base.peers and scale == usual) for scale in range(largest + 1)]
-    return sizes + [at(usual, peers=False, **changes) for changes in _variations(name)]
+    sizes = [at(scale) for scale in range(largest + 1)]
+    return sizes + [at(usual, **changes) for changes in _variations(name)]
 
 
 def _probe_settings(name: str, options: Options) -> Options:

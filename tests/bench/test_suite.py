@@ -148,6 +148,13 @@ def test_the_sizes_follow_the_memory(monkeypatch, platform, gib, largest):
     assert any(options.precision == "default" for options in settings) == (platform == "gpu")
 
 
+def test_a_default_run_has_each_row_once_and_races_only_small_problems():
+    jobs = suite.jobs([], Options(), {})
+    assert len({job.label for job in jobs}) == len(jobs)
+    raced = [job.label for job in jobs if job.options.peers]
+    assert raced == ["sinkhorn, size 512", "colours, size 512"]
+
+
 def test_flags_give_every_combination_that_a_workload_takes():
     axes = {"size": [10, 20], "batch": [2, 3, 4], "dtype": ["float32", "float64"]}
     names = [job.workload for job in suite.jobs(["dense", "batch"], Options(), axes)]
