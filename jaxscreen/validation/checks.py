@@ -61,7 +61,7 @@ ERRORS = {
     "alpha": "`alpha` must be between 0 and 1",
     "plan": "`init` must be a finite, non-negative plan with a positive sum",
     "tol": "`tol` must be a number that is not negative",
-    "rtol": "`rtol` must be positive",
+    "rtol": "`rtol` must be a number that is not negative",
     "max_iter": "`max_iter` must be at least 1",
     "basis": "`init` must be finite, with independent columns",
     "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
