@@ -27,6 +27,7 @@ class RoundedPlan(Plan):
         forbidden_mass: what the rank-one term puts on forbidden pairs. If it is above 0, the
             plan has the right marginals but is not allowed.
         detour: None, or a further term that carries the remainder around penalised pairs.
+        vertex: None, or a sparse term. It is the whole plan if an exact search has finished it.
     """
 
     scaled: Plan
@@ -35,6 +36,7 @@ class RoundedPlan(Plan):
     forbidden_mass: Array
     detour: ScaledPlan | None = None
     kernel: Any = None  # of the cost
+    vertex: Plan | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,7 +48,7 @@ class RoundedPlan(Plan):
 
     @property
     def parts(self) -> list[Plan]:
-        return [self.scaled] if self.detour is None else [self.scaled, self.detour]
+        return [part for part in (self.scaled, self.detour, self.vertex) if part]
 
     def product(self, vector: Array, axis: int) -> Array:
         outer, inner = (self.rows, self.columns) if axis else (self.columns, self.rows)
@@ -77,8 +79,9 @@ class RoundedPlan(Plan):
         if scaled is None or kernel is None:
             return None
         remainder = resized(self.rows, n, fill=0), resized(self.columns, m, fill=0)
-        detour = self.detour and self.detour.resized(n, m)
-        return type(self)(scaled, *remainder, self.forbidden_mass, detour, kernel)
+        detour: Any = self.detour and self.detour.resized(n, m)
+        vertex = self.vertex and self.vertex.resized(n, m)
+        return type(self)(scaled, *remainder, self.forbidden_mass, detour, kernel, vertex)
 
 
 def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:

@@ -16,6 +16,7 @@ from jaxscreen.core.scales import penalty_ceiling
 from jaxscreen.core.solution import Solution, Source
 from jaxscreen.core.status import Status, has_converged
 from jaxscreen.core.values import marginal_error
+from jaxscreen.exact.duals import finite
 from jaxscreen.geometry.centring import cost_error, without_padding
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.supports import Cost, is_finite
@@ -38,17 +39,22 @@ class Certificate:
         lower, upper: the bounds, widened to allow for rounding. `upper` is inf if rounding found
             no way around forbidden pairs; `plan.forbidden_mass` then says how much it put there.
         plan: the feasible plan behind `upper`.
-        status: from `wasserstein`, a `Status`: `CONVERGED` if the gap is within `rtol`, or
-            `APPROXIMATE` if rounding is as large as the optimum. From `certify`, the Solution's.
-        n_iter, epsilon: the sweeps behind the plan, and its epsilon.
+        f, g: the duals behind `lower`, with `f[i] + g[j] <= C[i, j]` between points with weight.
+        status: from `wasserstein`, a `Status`: `CONVERGED` if the gap is within `rtol` or the plan
+            is exact, and `APPROXIMATE` if rounding hides the optimum. From `certify`, the
+            Solution's.
+        n_iter, epsilon: the sweeps behind the plan, and its epsilon. An exact plan counts its
+            pivots too, and has epsilon 0.
     """
 
     lower: Array
     upper: Array
-    plan: RoundedPlan = dataclasses.field(repr=False)
+    plan: Plan = dataclasses.field(repr=False)
     status: Array
     n_iter: Array
     epsilon: Array
+    f: Array
+    g: Array
 
     @property
     def converged(self) -> Array:
@@ -80,8 +86,7 @@ class LinearProgram(NamedTuple):
         kernel, a, b, *_ = self
 
         def c_transform(potential: Array, weights: Array, axis: int) -> Array:
-            least = kernel.minimum(jnp.where(weights > 0, potential, -jnp.inf), axis)
-            return jnp.where(least < FORBIDDEN / 2, least, 0)
+            return finite(kernel.minimum(jnp.where(weights > 0, potential, -jnp.inf), axis))
 
         g = jnp.where((b > 0) & jnp.isfinite(g), g, 0)
         f = c_transform(g - weighted_sum(g, b / total(b)), b, 1)
@@ -160,9 +165,9 @@ def _certify(solution: Solution, source: Source) -> Certificate:
         # An approximate kernel can be negative, so its potential makes a plan on the true one.
         g = jnp.where(b > 0, duals[1], 0)
         f = kernel.softmin(g + epsilon * safe_log(b / mass), epsilon, 1)
-        at = Gibbs(jnp.where(f < FORBIDDEN / 2, f, 0), g, epsilon, a / mass, b / mass)
+        at = Gibbs(finite(f), g, epsilon, a / mass, b / mass)
         plan = ScaledPlan(kernel, at, 0 * a, 0 * b, mass)
     upper, plan = problem.upper_bound(plan, duals)
     bounds = widened(cost, source.displacement, mass, lower, upper)
     lower, upper = nan_if(bounds, solution.status == Status.INVALID_INPUT)
-    return Certificate(lower, upper, plan, solution.status, solution.n_iter, epsilon)
+    return Certificate(lower, upper, plan, solution.status, solution.n_iter, epsilon, *duals)

@@ -1,44 +1,48 @@
-"""The unregularised cost, to a certified accuracy."""
+"""The unregularised cost, exactly or to a certified accuracy."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
+from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.kernel import Kernel
-from jaxscreen.core.rounding import RoundedPlan
-from jaxscreen.core.scales import scale_of
-from jaxscreen.core.sinkhorn import Method, Request, plan_of
-from jaxscreen.core.status import RUNNING, Status, final_status, first_of
-from jaxscreen.core.transport import Absorbed, Transport
+from jaxscreen.core.sinkhorn import Method
+from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.eager.results import padded, with_input, without_input
-from jaxscreen.exact.bounds import SLACK, Certificate, LinearProgram, widened
+from jaxscreen.exact.bounds import Certificate, LinearProgram, widened
+from jaxscreen.exact.narrowing import linearised, narrow_bounds, with_kernel
+from jaxscreen.exact.vertex import exact_optimum, is_exact
+from jaxscreen.geometry.centring import tamed
+from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import ignores_origin
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, numbers_in
 from jaxscreen.numerics import control
-from jaxscreen.numerics.arrays import ArrayLike, Scalar
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.sizes import placed
+from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import is_traced, select, zeros_like_result
-from jaxscreen.scale.choose import as_kernel
-from jaxscreen.scale.search import find
+from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks, as_kernel
 from jaxscreen.validation import checks
-from jaxscreen.validation.problem import Problem, validate, validate_values
-
-Upper = tuple[Array, RoundedPlan]  # an upper bound, and the plan that has this cost
+from jaxscreen.validation.problem import Problem, Validated, validate, validate_values
 
 _METHOD = Method(patience=2000, first_share=0, newton_columns=4096)
-_FIRST_TOL = 1e-2
+_BEFORE_FINISH = _METHOD._replace(newton_columns=0)
+_TIGHT = 1e-2  # below this `rtol`, the program holds the exact search as well
 _BELOW_ROUNDING = (
-    "found the optimum to be 0 up to rounding, so no relative gap can be certified. The bounds "
-    "hold; float64 narrows them"
+    "found the optimum to be 0 up to rounding, or too near it to certify a relative gap. The "
+    "bounds hold; float64 narrows them"
 )
 
 
@@ -53,28 +57,44 @@ def wasserstein(
 ) -> Certificate:
     """Returns bounds on `min <C, P>`, without entropy, with `upper - lower <= rtol * |upper|`.
 
-    Runs `sinkhorn` at falling epsilons, each from the last. If the floating-point type cannot
-    narrow the bounds enough, they still hold, and an eager call warns. Both have the gradient of
-    the final plan's cost with the plan held fixed, and the potentials as gradients in the
-    weights; those are the gradients of the optimum, to the accuracy reached.
+    With `rtol=0` the network simplex gives the exact optimum. The plan is a vertex, with at most
+    n + m - 1 positive entries, and the bounds differ only by rounding. This holds the n x m cost.
 
-    If forbidden pairs cut the points into parts, `upper` may stay inf, with status `INFEASIBLE`.
+    Otherwise it runs `sinkhorn` at falling epsilons, each from the last. Below the default `rtol`,
+    and up to 2**27 pairs, the simplex finishes what those leave open. Without that finish, `upper`
+    may stay inf, with status `INFEASIBLE`, where forbidden pairs cut the points into parts.
+
+    Both bounds have the gradient of the plan's cost with the plan held fixed, and the duals as
+    gradients in the weights. Those are the gradients of the optimum, to the accuracy reached.
 
     Args:
         cost, a, b: as in `sinkhorn`.
-        rtol: the relative gap to reach.
-        max_iter: the most sweeps to use in all.
+        rtol: the relative gap to reach. An exact plan has converged even if rounding leaves a
+            wider gap, of up to 1e-4 in float32.
+        max_iter: the most sweeps to use in all. It does not limit the simplex.
 
     >>> import jaxscreen as js
     >>> bounds = js.wasserstein(js.PointCloud([0.0, 1.0], [2.0, 3.0]))
     >>> bool(bounds.converged), round(float(bounds.upper), 1)
     (True, 4.0)
+    >>> js.wasserstein([[0, 1], [1, 0]], [3, 1], [2, 2], rtol=0).plan.dense().tolist()
+    [[2.0, 1.0], [0.0, 1.0]]
     """
     problem = validate(cost, a, b, None, 0, max_iter)
     larger = padded(problem)
     rtol = checks.scalar(rtol, "rtol", problem.dtype)
-    bounds, error_code = _wasserstein(larger, rtol, _is_one_measure(as_cost(cost), a, b))
+    known = math.nan if is_traced(rtol) else float(rtol)
+    pairs = math.prod(problem.shape)
+    if known == 0:
+        require(3 * pairs * problem.dtype.itemsize, "the exact solver's cost", "Raise `rtol`")
+        bounds, error_code = _exact(larger)
+    else:
+        finish = pairs <= DENSE_LIMIT and not known > 0.999 * _TIGHT
+        bounds, error_code = _narrowed(larger, rtol, _is_one_measure(as_cost(cost), a, b), finish)
     checks.raise_or_warn("wasserstein", bounds.status, error_code, _BELOW_ROUNDING)
+    if larger.shape != problem.shape:
+        f, g = placed(tuple(map(resized, (bounds.f, bounds.g), problem.shape)), bounds.status)
+        bounds = replace(bounds, f=f, g=g)
     plan = with_input(bounds.plan, larger, problem.shape)
     return replace(bounds, plan=lax.stop_gradient(plan) if is_traced(plan) else plan)
 
@@ -88,134 +108,82 @@ def _is_one_measure(cost: Cost, a: ArrayLike | None, b: ArrayLike | None) -> boo
     return all(x is y or (not is_traced((x, y)) and np.array_equal(x, y)) for x, y in pairs)
 
 
-class _State(NamedTuple):
-    """The next solve, and the best bounds so far."""
-
-    epsilon: Array
-    tol: Array
-    init: Pair
-    lower: tuple[Array, Pair]  # with its duals
-    upper: Array  # followed by the arrays of its plan, without the kernel
-    n_iter: Array
-    status: Array
+def _linearised_vertex(moving: tuple[Blocks, Pair], found: Certificate) -> Array:
+    """Returns two values with the gradient of the optimum."""
+    kernel, (a, b) = moving
+    plan: Any = found.plan
+    costs = kernel.entries(plan.rows, plan.columns[:, None])[:, 0]
+    return jnp.full(2, total(plan.masses * costs) + total(a * found.f) + total(b * found.g))
 
 
-def _with_kernel(plan: Any, kernel: Kernel | None) -> RoundedPlan:
-    detour = plan.detour and replace(plan.detour, kernel=kernel)
-    return replace(plan, scaled=replace(plan.scaled, kernel=kernel), detour=detour, kernel=kernel)
-
-
-def _narrow_bounds(
-    transport: Transport, problem: LinearProgram, rtol: Array, max_iter: Array
-) -> tuple[_State, Upper]:
-    """Returns the last state and its upper bound, after solving at falling epsilons."""
-    problem = problem._replace(kernel=transport.kernel)
-    size = problem.ordinary_size
-    mass = transport.rows.mass
-    rounding = limits(mass).rounding
-    noise = 4 * SLACK * rounding * size
-    least, first_epsilon = scale_of(transport.probe())
-    # The typical cost is the lesser of its geometric and arithmetic means, unless that is 0.
-    means = jnp.stack([8 * first_epsilon, size / mass])
-    typical = jnp.where(means.any(), jnp.min(jnp.where(means > 0, means, jnp.inf)), 1)
+def _vertex(given: Problem, validated: Validated, g: Array | None, wanted: Array) -> Certificate:
+    """Returns the exact optimum with its gradient, if it is `wanted`."""
+    a, b = weights = validated.transport.weights
+    cost, constant = given.centred or (given.cost, 0)
+    cost = tamed(cost, a, b) if isinstance(cost, PointCloud) else cost
+    kernel = as_blocks(cost, b, jnp.zeros_like(given.tol))
 
     @jax.jit  # so that it is traced once
-    def upper_bound(
-        epsilon: Array, absorbed: Absorbed, scalings: Pair, marginals: Pair, duals: Pair
-    ) -> Upper:
-        plan = plan_of(replace(transport, epsilon=epsilon), absorbed, scalings, mass)
-        plan = replace(plan, known_sums=(mass * marginals[0], mass * marginals[1]))
-        upper, rounded = problem.upper_bound(plan, duals)
-        return upper, _with_kernel(rounded, None)
+    def search() -> Certificate:
+        matrix = kernel.frozen().matrix()
+        in_batches = in_groups(exact_optimum, matrix.size // 16 + 1)
+        return in_batches(matrix, *lax.stop_gradient((a, b, g)), wanted)
 
-    init = 0 * problem.a + least, 0 * problem.b
-    blank = zeros_like_result(
-        lambda: upper_bound(typical, transport.absorbed(*init), init, init, init)
+    found = (
+        search()
+        if g is None
+        else control.when(wanted, lambda _: search(), zeros_like_result(search))
     )
-    # As one vector, the bound and its plan take one selection.
-    no_upper, unravel = ravel_pytree((blank[0] + jnp.inf, blank[1]))
-
-    def step(state: _State) -> _State:
-        request = Request(state.tol, max_iter - state.n_iter, state.init)
-        answer = find(replace(transport, epsilon=state.epsilon), request, _METHOD)
-        potentials = answer.potentials(state.epsilon)
-        found = problem.lower_bound(potentials[1])
-        lower, duals = select(found[0] > state.lower[0], found, state.lower)
-
-        cost = mass * answer.cost
-        n_iter = state.n_iter + answer.n_iter
-        wanted = rtol * jnp.abs(cost)
-        resolved = (wanted + jnp.abs(cost - lower) < noise) & (state.tol <= 8 * rounding)
-        finest = resolved | (state.epsilon < 30 * rounding * typical)
-        last = (answer.status != Status.CONVERGED) | finest | (n_iter >= max_iter)
-
-        def improve(best: Array) -> Array:
-            found = upper_bound(
-                state.epsilon, answer.absorbed, answer.scalings, answer.marginals, duals
-            )
-            return jnp.where(found[0] <= best[0], ravel_pytree(found)[0], best)
-
-        # Rounding takes several passes, so it waits until the gap can be small enough.
-        gap = jnp.maximum(cost - lower, 0)
-        best = control.when(last | (gap <= wanted + noise), improve, state.upper)
-        upper, plan = unravel(best)
-        status = first_of(
-            (jnp.isnan(cost), Status.INVALID_INPUT),
-            (jnp.isfinite(upper) & (upper - lower <= rtol * jnp.abs(upper)), Status.CONVERGED),
-            (jnp.maximum(jnp.abs(upper), jnp.abs(lower)) <= 2 * noise, Status.APPROXIMATE),
-            (answer.status >= Status.INFEASIBLE, answer.status),
-            (plan.forbidden_mass > 0, Status.INFEASIBLE),
-            (n_iter >= max_iter, Status.MAX_ITER),
-            (last, Status.STALLED),
-            otherwise=RUNNING,
-        )
-
-        # The gap falls at least in proportion to epsilon. Rounding moves `tol` of the mass at
-        # about the mean cost, so the marginals are only made accurate for a final stage.
-        factor = jnp.clip(jnp.nan_to_num(0.7 * wanted / gap, nan=0.25), 0.25, 0.8)
-        share = 0.2 if problem.penalised is None else jnp.where(problem.penalised, 0.04, 0.2)
-        tol = jnp.where(
-            factor * gap <= wanted + noise,
-            jnp.minimum(share * wanted / size, state.tol / 2),
-            jnp.minimum(gap / size, state.tol),
-        )
-        tol = jnp.clip(jnp.nan_to_num(tol), 8 * rounding, _FIRST_TOL)
-        return _State(factor * state.epsilon, tol, potentials, (lower, duals), best, n_iter, status)
-
-    tol = jnp.full_like(rtol, _FIRST_TOL)
-    start = _State(
-        typical / 16, tol, init, (-no_upper[0], init), no_upper, *jnp.int32([0, RUNNING])
-    )
-    last = control.while_loop(lambda state: state.status == RUNNING, step, start)
-    return last, unravel(last.upper)
+    mass = lax.stop_gradient(total(a))
+    plan: Any = found.plan
+    found = replace(found, plan=replace(plan, costs=plan.costs + constant), f=found.f + constant)
+    size = dot(plan.masses, jnp.abs(plan.costs + constant))
+    margin = lax.stop_gradient(mass * validated.cost_error(size / mass))
+    bounds = jnp.stack([found.lower - margin, found.upper + margin]) + mass * constant
+    lower, upper = with_derivative(_linearised_vertex, bounds, (kernel, weights), found)
+    # The points' own rounding matters only if the plan has a cost.
+    status = final_status(found.status, is_exact(margin, size) | (size == 0), Status.APPROXIMATE)
+    return replace(found, lower=lower, upper=upper, status=status)
 
 
-def _linearised(moving: tuple[Kernel, Pair], fixed: tuple[RoundedPlan, Pair]) -> Array:
-    """Returns two values with the gradient of the bounds: the plan, and the duals."""
-    kernel, (a, b) = moving
-    plan, (f, g) = fixed
-    value = kernel.outer_cost(plan.rows, plan.columns)[0] + total(a * f) + total(b * g)
-    # The mass of a scaled plan has the gradient `-P / epsilon` in the cost.
-    parts: Any = _with_kernel(plan, kernel).parts
-    value -= sum(part.at.epsilon * total(part.product(jnp.ones_like(b), 1)) for part in parts)
-    return jnp.full(2, value)
+def _validated(given: Problem, build: Callable[..., Kernel]) -> Validated:
+    zero = jnp.zeros_like(given.tol)  # as the resolution, for costs to the last digit
+    problem = replace(given, epsilon=zero + 1)
+    return validate_values(problem, lambda cost, b, _: build(cost, b, zero), offsets=False)
 
 
 @program()
-def _wasserstein(given: Problem, rtol: Array, one_measure: bool) -> tuple[Certificate, Array]:
-    validated = validate_values(
-        replace(given, epsilon=jnp.ones_like(rtol)),
-        lambda cost, b, _: as_kernel(cost, b, jnp.zeros_like(rtol)),  # to the last digit
-        offsets=False,
-    ).with_errors(rtol=~(rtol > 0))
+def _exact(given: Problem) -> tuple[Certificate, Array]:
+    validated = _validated(given, as_blocks)
+    found = _vertex(given, validated, None, validated.error_code == 0)
+    found, error_code = checks.finalize(found, validated.error_code, ("lower", "upper"), ("f", "g"))
+    return replace(found, plan=found.plan.nan_if(error_code > 0)), error_code
+
+
+def _finished(rough: Certificate, exact: Certificate, wanted: Array, rtol: Array) -> Certificate:
+    """Returns `exact` if it is `wanted`, else `rough`, with a plan of one type for both."""
+    # Vectors of 0 make the entropic terms vanish, and scalars of 1 keep their kernels finite.
+    plan = jax.tree.map(lambda x: jnp.where(wanted, x.ndim == 0, x), rough.plan)
+    plan = replace(plan, forbidden_mass=plan.forbidden_mass * ~wanted, vertex=exact.plan)
+    met = exact.upper - exact.lower < rtol * jnp.abs(exact.upper)
+    exact = replace(exact, status=exact.status * ~met, n_iter=rough.n_iter + exact.n_iter)
+    return replace(select(wanted, replace(exact, plan=None), replace(rough, plan=None)), plan=plan)
+
+
+@program("finish")
+def _narrowed(
+    given: Problem, rtol: Array, one_measure: bool, finish: bool
+) -> tuple[Certificate, Array]:
+    validated = _validated(given, as_kernel).with_errors(rtol=~(rtol >= 0))
     transport = validated.transport
     frozen = transport.frozen()
     problem = LinearProgram.of(frozen.kernel, given.cost, *frozen.weights)
-    last, (upper, plan) = in_groups(_narrow_bounds, frozen.kernel.footprint)(
-        frozen,
-        problem._replace(kernel=None),
-        lax.stop_gradient(0.99 * rtol),
-        validated.request.max_iter,
+    max_iter = validated.request.max_iter
+    # The simplex takes about as long as one sweep for each point.
+    sweeps = jnp.minimum(max_iter, max(given.shape)) if finish else max_iter
+    narrow = partial(narrow_bounds, method=_BEFORE_FINISH if finish else _METHOD)
+    last, (upper, plan) = in_groups(narrow, frozen.kernel.footprint)(
+        frozen, problem._replace(kernel=None), lax.stop_gradient(0.99 * rtol), sweeps
     )
     lower, duals = last.lower
     bounds = widened(given.cost, given.displacement, frozen.rows.mass, lower, upper)
@@ -225,7 +193,10 @@ def _wasserstein(given: Problem, rtol: Array, one_measure: bool) -> tuple[Certif
         (zero, Status.CONVERGED), otherwise=final_status(last.status, met, Status.STALLED)
     )
     moving = transport.kernel, transport.weights
-    lower, upper = with_derivative(_linearised, jnp.where(zero, 0, bounds), moving, (plan, duals))
-    plan = without_input(_with_kernel(plan, transport.kernel), given)
-    result = Certificate(lower, upper, plan, status, last.n_iter, plan.scaled.at.epsilon)
+    lower, upper = with_derivative(linearised, jnp.where(zero, 0, bounds), moving, (plan, duals))
+    result = Certificate(lower, upper, plan, status, last.n_iter, plan.scaled.at.epsilon, *duals)
+    if finish:
+        wanted = (status != Status.CONVERGED) & (last.n_iter < max_iter)
+        result = _finished(result, _vertex(given, validated, duals[1], wanted), wanted, rtol)
+    result = replace(result, plan=without_input(with_kernel(result.plan, transport.kernel), given))
     return checks.finalize(result, validated.error_code, ("lower", "upper"))

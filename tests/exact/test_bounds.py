@@ -125,8 +125,8 @@ def test_wasserstein_reaches_its_gap(rtol):
 
 def test_wasserstein_ends_at_zero_and_at_the_limit_of_float32():
     cost, a, b = h.problem(dtype=np.float32)
-    with pytest.warns(js.ConvergenceWarning, match="STALLED"):
-        bounds = js.wasserstein(cost, a, b, rtol=1e-9)
+    bounds = js.wasserstein(cost, a, b, rtol=1e-9)
+    assert bounds.converged and bounds.epsilon == 0
     assert bounds.lower <= optimum(cost, a, b) <= bounds.upper < bounds.lower * 1.001
     x = h.clouds()[0]
     for points in (x, 0 * x):

@@ -1,0 +1,140 @@
+"""Narrowing the bounds on the unregularised optimum, by entropic solves at falling epsilons."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.rounding import RoundedPlan
+from jaxscreen.core.scales import scale_of
+from jaxscreen.core.sinkhorn import Method, Request, plan_of
+from jaxscreen.core.status import RUNNING, Status, first_of
+from jaxscreen.core.transport import Absorbed, Transport
+from jaxscreen.exact.bounds import SLACK, LinearProgram
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import select, zeros_like_result
+from jaxscreen.scale.search import find
+
+Upper = tuple[Array, RoundedPlan]  # an upper bound, and the plan that has this cost
+
+_FIRST_TOL = 1e-2
+
+
+class _State(NamedTuple):
+    """The next solve, and the best bounds so far."""
+
+    epsilon: Array
+    tol: Array
+    init: Pair
+    lower: tuple[Array, Pair]  # with its duals
+    upper: Array  # followed by the arrays of its plan, without the kernel
+    n_iter: Array
+    status: Array
+
+
+def with_kernel(plan: Any, kernel: Kernel | None) -> RoundedPlan:
+    """Returns the plan with `kernel` in all its terms. The loop carries it with None."""
+    detour = plan.detour and replace(plan.detour, kernel=kernel)
+    return replace(plan, scaled=replace(plan.scaled, kernel=kernel), detour=detour, kernel=kernel)
+
+
+def narrow_bounds(
+    transport: Transport, problem: LinearProgram, rtol: Array, max_iter: Array, method: Method
+) -> tuple[_State, Upper]:
+    """Returns the last state and its upper bound, after solving at falling epsilons."""
+    problem = problem._replace(kernel=transport.kernel)
+    size = problem.ordinary_size
+    mass = transport.rows.mass
+    rounding = limits(mass).rounding
+    noise = 4 * SLACK * rounding * size
+    least, first_epsilon = scale_of(transport.probe())
+    # The typical cost is the lesser of its geometric and arithmetic means, unless that is 0.
+    means = jnp.stack([8 * first_epsilon, size / mass])
+    typical = jnp.where(means.any(), jnp.min(jnp.where(means > 0, means, jnp.inf)), 1)
+
+    @jax.jit  # so that it is traced once
+    def upper_bound(
+        epsilon: Array, absorbed: Absorbed, scalings: Pair, marginals: Pair, duals: Pair
+    ) -> Upper:
+        plan = plan_of(replace(transport, epsilon=epsilon), absorbed, scalings, mass)
+        plan = replace(plan, known_sums=(mass * marginals[0], mass * marginals[1]))
+        upper, rounded = problem.upper_bound(plan, duals)
+        return upper, with_kernel(rounded, None)
+
+    init = 0 * problem.a + least, 0 * problem.b
+    blank = zeros_like_result(
+        lambda: upper_bound(typical, transport.absorbed(*init), init, init, init)
+    )
+    # As one vector, the bound and its plan take one selection.
+    no_upper, unravel = ravel_pytree((blank[0] + jnp.inf, blank[1]))
+
+    def step(state: _State) -> _State:
+        request = Request(state.tol, max_iter - state.n_iter, state.init)
+        answer = find(replace(transport, epsilon=state.epsilon), request, method)
+        potentials = answer.potentials(state.epsilon)
+        found = problem.lower_bound(potentials[1])
+        lower, duals = select(found[0] > state.lower[0], found, state.lower)
+
+        cost = mass * answer.cost
+        n_iter = state.n_iter + answer.n_iter
+        wanted = rtol * jnp.abs(cost)
+        resolved = (wanted + jnp.abs(cost - lower) < noise) & (state.tol <= 8 * rounding)
+        finest = resolved | (state.epsilon < 30 * rounding * typical)
+        last = (answer.status != Status.CONVERGED) | finest | (n_iter >= max_iter)
+
+        def improve(best: Array) -> Array:
+            found = upper_bound(
+                state.epsilon, answer.absorbed, answer.scalings, answer.marginals, duals
+            )
+            return jnp.where(found[0] <= best[0], ravel_pytree(found)[0], best)
+
+        # Rounding takes several passes, so it waits until the gap can be small enough.
+        gap = jnp.maximum(cost - lower, 0)
+        best = control.when(last | (gap <= wanted + noise), improve, state.upper)
+        upper, plan = unravel(best)
+        status = first_of(
+            (jnp.isnan(cost), Status.INVALID_INPUT),
+            (jnp.isfinite(upper) & (upper - lower <= rtol * jnp.abs(upper)), Status.CONVERGED),
+            (jnp.maximum(jnp.abs(upper), jnp.abs(lower)) <= 2 * noise, Status.APPROXIMATE),
+            (answer.status >= Status.INFEASIBLE, answer.status),
+            (plan.forbidden_mass > 0, Status.INFEASIBLE),
+            (n_iter >= max_iter, Status.MAX_ITER),
+            (last, Status.STALLED),
+            otherwise=RUNNING,
+        )
+
+        # The gap falls at least in proportion to epsilon. Rounding moves `tol` of the mass at
+        # about the mean cost, so the marginals are only made accurate for a final stage.
+        factor = jnp.clip(jnp.nan_to_num(0.7 * wanted / gap, nan=0.25), 0.25, 0.8)
+        share = 0.2 if problem.penalised is None else jnp.where(problem.penalised, 0.04, 0.2)
+        tol = jnp.where(
+            factor * gap <= wanted + noise,
+            jnp.minimum(share * wanted / size, state.tol / 2),
+            jnp.minimum(gap / size, state.tol),
+        )
+        tol = jnp.clip(jnp.nan_to_num(tol), 8 * rounding, _FIRST_TOL)
+        return _State(factor * state.epsilon, tol, potentials, (lower, duals), best, n_iter, status)
+
+    tol = jnp.full_like(rtol, _FIRST_TOL)
+    start = _State(
+        typical / 16, tol, init, (-no_upper[0], init), no_upper, *jnp.int32([0, RUNNING])
+    )
+    last = control.while_loop(lambda state: state.status == RUNNING, step, start)
+    return last, unravel(last.upper)
+
+
+def linearised(moving: tuple[Kernel, Pair], fixed: tuple[RoundedPlan, Pair]) -> Array:
+    """Returns two values with the gradient of the bounds: the plan, and the duals."""
+    kernel, (a, b) = moving
+    plan, (f, g) = fixed
+    value = kernel.outer_cost(plan.rows, plan.columns)[0] + total(a * f) + total(b * g)
+    # The mass of a scaled plan has the gradient `-P / epsilon` in the cost.
+    parts: Any = with_kernel(plan, kernel).parts
+    value -= sum(part.at.epsilon * total(part.product(jnp.ones_like(b), 1)) for part in parts)
+    return jnp.full(2, value)

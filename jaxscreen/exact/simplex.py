@@ -1,0 +1,149 @@
+"""Successive shortest paths on a spanning forest, which is a form of the network simplex.
+
+The arcs that may carry flow have a reduced cost of 0, and form a forest. Each tree hangs from a
+common root by an artificial arc, whose flow is what a row has yet to send or a column to receive.
+The rows send their mass in turn. All of a tree is at distance 0 from its top, so the shortest path
+from the sending tree is the cheapest arc that leaves it. That arc enters the forest, and the first
+one to run empty leaves it.
+
+The forest is stored as an Euler tour (Tarjan, 1997). A subtree is then an interval of times, so a
+pivot is a few operations on whole vectors, and follows no pointers.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.exact.duals import argmin
+from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import gather
+from jaxscreen.numerics.floats import FORBIDDEN, limits
+from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.trees import select
+
+_BLOCK = 8  # rows that are searched at once
+_FEW_PAIRS = 2**14  # up to which all rows are
+
+
+class Forest(NamedTuple):
+    """n + m arcs between n + m nodes, which are the rows and then the columns."""
+
+    rows: Array  # of each arc
+    columns: Array  # -1 for an artificial arc
+    flows: Array
+    forth: Array  # when the tour takes each arc from its row to its column
+    back: Array  # and the other way
+    visits: Array  # when it is at each node
+
+
+def _pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
+    """Returns the forest with the arc (i, j), and whether the sending tree has lost row i."""
+    rows, columns, flows, forth, back, visits = forest
+    at_row = gather(visits, i)
+    at_column = gather(visits, n + j)
+    # The flow goes down from the root to the row, and up again from the column.
+    down, up = (jnp.int32(forth < time) - (back < time) for time in (at_row, at_column))
+    direction = jnp.where(columns < 0, -jnp.abs(down - up), down - up)
+    # Of the arcs that run empty, the first on that way leaves. This rules out cycling among ties
+    # (Cunningham, 1976).
+    span = 3 * visits.size
+    depth = span - jnp.minimum(forth, back)
+    amount, rank = argmin(jnp.where(direction < 0, flows, jnp.inf), jnp.where(down, -depth, depth))
+    leaving = depth == jnp.abs(rank)
+    lost = rank < 0
+
+    # The subtree under the leaving arc is toured from its end of the new arc, after the other end.
+    start = span - jnp.abs(rank)
+    end = jnp.max(leaving * jnp.maximum(forth, back))
+    length = end + 1 - start
+    inner = jnp.where(lost, at_row, at_column)
+    outer = at_row + at_column - inner
+    new_start = outer + 1 - length * (outer > end)
+
+    def moved(times: Array) -> Array:
+        rotated = new_start + 1 + times - inner + (length - 2) * (times < inner)
+        shifted = times + length * (jnp.int32(times > outer) - (times > end))
+        return jnp.where((start < times) & (times < end), rotated, shifted)
+
+    entering = i, j, amount, new_start + (length - 1) * lost, new_start + (length - 1) * ~lost
+    staying = rows, columns, flows + direction * amount, moved(forth), moved(back)
+    return Forest(*select(leaving, entering, staying), moved(visits)), lost
+
+
+def _column_minima(cost: Array, f: Array, rows: Array, least: Array) -> Array:
+    """Returns `least`, lowered to the minima of `cost - f` over the masked rows."""
+    if cost.size <= _FEW_PAIRS:
+        return jnp.minimum(least, jnp.min(cost - jnp.where(rows, f, -jnp.inf)[:, None], 0))
+    places = jnp.cumsum(rows)
+    listed = places.at[jnp.where(rows, places - 1, f.size)].set(jnp.arange(f.size))
+
+    def search(k: Array, least: Array) -> Array:
+        block = (gather(listed, jnp.minimum(_BLOCK * k + r, places[-1] - 1)) for r in range(_BLOCK))
+        return reduce(jnp.minimum, (gather(cost, i) - gather(f, i) for i in block), least)
+
+    return lax.fori_loop(0, -(-places[-1] // _BLOCK), search, least)
+
+
+class Search(NamedTuple):
+    """The state between two pivots."""
+
+    forest: Forest
+    duals: Array  # f, and then -g
+    searched: Array  # the rows of the sending tree that `least` covers
+    least: Array  # of `cost - f` in each column
+    turn: Array  # how many rows have sent their mass
+    pivots: Array
+
+
+def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
+    """Returns an optimal forest for as much of the mass as the finite costs can carry.
+
+    Mass that may be the rounding of the weights is left unsent, and more of it if sending it would
+    cost over `penalty`.
+    """
+    n, m = cost.shape
+    nodes = jnp.arange(n + m, dtype=jnp.int32)
+    # The last rows have the largest trees to search, so they should have the least to send.
+    order = jnp.argsort(-a)
+    turns = jnp.sum(a > 0)
+
+    def step(state: Search) -> Search:
+        forest, duals, searched, least, turn, pivots = state
+        source = order[turn]  # its artificial arc has the same index
+        sending = (forest.back[source] < forest.visits) & (forest.visits < forest.forth[source])
+        rows = sending[:n]
+        least = _column_minima(cost, duals[:n], rows & ~searched, least)
+        distance, j = argmin(jnp.where(sending[n:], jnp.inf, least + duals[n:]), nodes[:m])
+        # The other rows read one entry, which stays in the cache.
+        column = cost[rows * nodes[:n], j]
+        _, i = argmin(jnp.where(rows, column - duals[:n], jnp.inf), nodes[:n])
+        rounding = jnp.where(distance > penalty, 32, 2) * limits(a).rounding
+        worth_sending = forest.flows[source] > rounding * dot(a, rows.astype(a.dtype))
+        found = worth_sending & (distance < FORBIDDEN / 2) & (turn < turns)
+        pivoted, lost = _pivot(forest, i, j, n)
+        given_up = jnp.where((nodes == source) & (forest.columns < 0), 0, forest.flows)
+        forest = select(found, pivoted, forest._replace(flows=given_up))
+        grown = found & ~lost
+        return Search(
+            forest,
+            duals + jnp.where(found & sending, distance, 0),
+            rows & grown,
+            jnp.where(grown, least - distance, jnp.inf),
+            turn + (~found | (forest.columns[source] >= 0)),
+            pivots + found,
+        )
+
+    weights = jnp.append(a, b)
+    visits = 3 * nodes + 1
+    side = jnp.where(nodes < n, 1, -1)
+    forest = Forest(0 * nodes, 0 * nodes - 1, weights, visits + side, visits - side, visits)
+    start = Search(forest, 0 * weights, a < 0, b + jnp.inf, 0 * turns, jnp.int32(0))
+    # Only rounding could defeat the rule against cycling, and this many pivots would show it.
+    most = min(n * m + 20 * (n + m), 2**30)
+
+    def go_on(state: Search) -> Array:
+        return control.any_member((state.turn < turns) & (state.pivots < most))
+
+    return control.while_loop(go_on, step, start)

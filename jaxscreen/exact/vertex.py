@@ -1,0 +1,158 @@
+"""The exact optimum of the unregularised problem: a vertex of the transport polytope."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxscreen.core.dense import Dense
+from jaxscreen.core.kernel import Kernel, allowed
+from jaxscreen.core.plan import Plan
+from jaxscreen.core.status import Status, final_status, first_of
+from jaxscreen.exact.bounds import SLACK, Certificate
+from jaxscreen.exact.duals import finite, first_duals, reduced, typical_cost
+from jaxscreen.exact.simplex import simplex
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import FORBIDDEN, limits, nan_if
+from jaxscreen.numerics.sums import along, dot, total, weighted_sum
+from jaxscreen.numerics.trees import pytree, static, zeros_like_result
+
+
+@pytree
+class ListedPlan(Plan):
+    """A plan with `masses[k]` on the pair `rows[k], columns[k]`, whose cost is `costs[k]`.
+
+    Unused places hold a mass of 0.
+    """
+
+    rows: Array
+    columns: Array
+    masses: Array
+    costs: Array
+    size: tuple[int, int] = static()
+    forbidden_mass = 0.0  # as in `RoundedPlan`
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def like(self) -> Array:
+        return self.masses
+
+    def product(self, vector: Array, axis: int) -> Array:
+        ends = self.rows, self.columns
+        terms = along(self.masses, vector) * vector[ends[axis]]
+        return jax.ops.segment_sum(terms, ends[1 - axis], self.size[1 - axis])
+
+    def bcoo(self) -> BCOO:
+        """Returns P as a BCOO matrix."""
+        pairs = jnp.stack([self.rows, self.columns], -1)
+        return BCOO((self.masses, pairs), shape=self.batch_shape + self.size)
+
+    def matrix(self) -> Array:
+        return self.bcoo().todense()
+
+    def some_rows(self, rows: Array) -> Array:
+        masses = (self.rows[:, None] == rows) * self.masses[:, None]
+        return jax.ops.segment_sum(masses, self.columns, self.size[1]).T
+
+    def costs_by_row(self) -> Array:
+        return jax.ops.segment_sum(self.masses * self.costs, self.rows, self.size[0])
+
+    def cost_on(self, kernel: Kernel) -> Array:
+        return total(self.masses * self.costs)
+
+    def nan_if(self, condition: Array) -> Self:
+        return replace(self, masses=nan_if(self.masses, condition))
+
+    def resized(self, n: int, m: int) -> Self:
+        return replace(self, size=(n, m))
+
+
+class Vertex(NamedTuple):
+    """An optimal plan, with duals such that `f[i] + g[j] <= C[i, j]`."""
+
+    plan: ListedPlan
+    f: Array
+    g: Array
+    pivots: Array
+    status: Array
+
+
+def find_vertex(
+    cost: Array, a: Array, b: Array, g: Array, penalty: Array | float = FORBIDDEN
+) -> Vertex:
+    """Returns the optimum, starting from the columns' duals `g`. `penalty` is as in `simplex`."""
+    usable = jnp.where(b > 0, 0, jnp.inf)
+
+    def c_transform(g: Array) -> Array:
+        return finite(jnp.min(cost - (g - usable), 1))
+
+    # The search then only adds small numbers to the duals, whose rounding does not build up.
+    g = jnp.where(b > 0, g, 0)
+    search = simplex(reduced(cost, c_transform(g)[:, None], g) + usable, a, b, penalty)
+    g -= search.duals[a.size :]
+    g -= weighted_sum(g, b / total(b))
+    f = c_transform(g)
+    g = finite(jnp.min(cost - jnp.where(a > 0, f, -jnp.inf)[:, None], 0))
+    f = jnp.where(a > 0, f, finite(jnp.min(cost - g, 1)))
+
+    rows, columns, flows, *_ = search.forest
+    masses = jnp.where(columns < 0, 0, flows)
+    # Unused places repeat a pair that is in use, so that their costs and gradients are finite.
+    places = jnp.where(masses > 0, jnp.arange(masses.size), jnp.argmax(masses))
+    rows, columns = (jnp.maximum(x[places], 0) for x in (rows, columns))
+    plan = ListedPlan(rows, columns, masses, allowed(cost[rows, columns]), cost.shape)
+    status = first_of(
+        (search.turn < jnp.sum(a > 0), Status.STALLED),
+        (total(masses) < (1 - 100 * limits(a).rounding) * total(a), Status.INFEASIBLE),
+        otherwise=Status.CONVERGED,
+    )
+    return Vertex(plan, f, g, search.pivots, status)
+
+
+def _certificate(cost: Array, a: Array, b: Array, g: Array, unit: Array) -> Certificate:
+    """Returns a vertex with its bounds. `unit` is a small difference between two costs."""
+    plan, f, g, pivots, status = find_vertex(cost, a, b, g, 1e3 * unit)
+    slack = reduced(plan.costs, f[plan.rows], g[plan.columns])
+    value, size, slack = dot(jnp.stack([plan.costs, jnp.abs(plan.costs), slack]), plan.masses)
+    # The duals say what an error in the weights does to the optimum.
+    weights = jnp.append(a, b)
+    duals = jnp.append(f, g)
+    missed = weighted_sum(weights - jnp.append(*plan.sums()), duals)
+    margin = limits(a).rounding * (SLACK * size + weighted_sum(jnp.abs(duals), weights))
+    lower = value - slack + missed - margin
+    upper = jnp.where(status == Status.CONVERGED, value + jnp.maximum(missed, 0) + margin, jnp.inf)
+    status = final_status(
+        status, is_exact(upper - lower, size + total(a) * unit), Status.APPROXIMATE
+    )
+    return Certificate(lower, upper, plan, status, pivots, 0 * value, f, g)
+
+
+def is_exact(gap: Array, size: Array) -> Array:
+    """Returns whether rounding explains the gap in a value of this size: 1e-4 of it in float32."""
+    return gap <= 800 * limits(gap).rounding * size
+
+
+def exact_optimum(cost: Array, a: Array, b: Array, g: Array | None, valid: Array) -> Certificate:
+    """Returns the optimum, from the duals `g` if they are given. Nothing has a derivative."""
+    probe = Dense(cost).probe(a, b)
+    unit = finite(jnp.min(jnp.where(probe > probe.min(), probe - probe.min(), jnp.inf)))
+    has_nan = Dense(cost).has_nan()
+    g = first_duals(cost, a, b, typical_cost(cost, a, b)) if g is None else g
+    solve = partial(jax.jit(_certificate), cost, a, b)
+
+    # Among penalties, a start can be so large that it rounds the other costs away. Zeros are not.
+    def attempt(state: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
+        warm = state[1] == 2
+        found = solve(jnp.where(warm, g, 0), unit)
+        return found, warm & g.any() & (found.status == Status.APPROXIMATE)
+
+    blank = zeros_like_result(partial(solve, g, unit))
+    found, _ = control.while_loop(lambda s: s[1] > 0, attempt, (blank, 2 * (valid & ~has_nan)))
+    return replace(found, status=first_of((has_nan, Status.INVALID_INPUT), otherwise=found.status))
