@@ -1,10 +1,13 @@
 """Gromov-Wasserstein beside POT and OTT-JAX, and unbalanced low rank."""
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 import jaxscreen as js
@@ -125,3 +128,73 @@ def large(options):
             options=options,
             notes=lambda sol: {"steps": int(sol.n_iter), "energy": float(sol.transport_cost)},
         )
+
+
+def labelled_graph(rng):
+    """The path lengths and one-hot labels of a tree of 10 to 28 nodes with a few rings closed."""
+    n = rng.integers(10, 29)
+    edges = np.zeros((n, n))
+    for node in range(1, n):
+        edges[node, rng.integers(max(0, node - 3), node)] = 1
+    for node in rng.integers(5, n, n // 7):
+        edges[node, node - 5] = 1
+    labels = rng.choice(5, n, p=[0.65, 0.15, 0.1, 0.05, 0.05])
+    return shortest_path(edges, directed=False, unweighted=True), np.eye(5)[labels]
+
+
+def clustered(rng, n=60):
+    """The distances within two samples of 3 to 6 clusters, whose centres may differ a little."""
+    count = rng.integers(3, 7)
+    labels = np.repeat(np.arange(count), rng.multinomial(n, rng.dirichlet(np.full(count, 5))))
+    same = rng.random() < 0.5
+    on_axes = rng.random() < 0.6
+    centres = np.diag(rng.uniform(1, 2.5, count)) if on_axes else rng.normal(size=(count, 3))
+    spaces = []
+    for _ in range(2):
+        moved = centres if same else centres * rng.uniform(0.8, 1.2, (count, 1))
+        points = moved[rng.permutation(labels)] + 0.2 * rng.normal(size=(n, centres.shape[1]))
+        distances = cdist(points, points)
+        spaces.append(distances / distances.max())
+    return spaces
+
+
+def graphs(options):
+    """Our time includes compiling. The error is the excess of the mean objective over POT's."""
+    rng = np.random.default_rng(0)
+    items = [labelled_graph(rng) for _ in range(options.members(200, 6))]
+    pairs = np.triu_indices(len(items), 1)
+    means = {}
+
+    def distance(first, second):
+        (source, x, a), (target, y, b) = first, second
+        return js.gromov(source, target, a, b, epsilon=0, linear=1 - x @ y.T).objective
+
+    def ours():
+        jax.clear_caches()
+        lengths, weights = js.pad([item[0] for item in items], square=True)
+        labels, _ = js.pad([item[1] for item in items])
+        stacked = tuple(map(options.array, (lengths, labels, weights)))
+        return np.asarray(js.all_pairs(distance, stacked, symmetric=True))[pairs]
+
+    def pot(*_):
+        from ot.gromov import fused_gromov_wasserstein2
+
+        def one(i, j):
+            (source, x), (target, y) = items[i], items[j]
+            return fused_gromov_wasserstein2(1 - x @ y.T, source, target, symmetric=True)
+
+        return lambda: list(map(one, *pairs))
+
+    def record(name, values):
+        means[f"mean objective, {name}"] = float(np.mean(values))
+        return 0.0
+
+    row = race(
+        f"fused Gromov-Wasserstein, all pairs of {len(items)} graphs, with compilation",
+        ours,
+        functools.partial(record, "jaxscreen"),
+        [Peer("POT loop", pot, functools.partial(record, "POT"))],
+        options=dataclasses.replace(options, memory=False),
+    )
+    found = list(means.values())
+    yield row | {"notes": means, "error": max(found[0] / found[-1] - 1, 0)}

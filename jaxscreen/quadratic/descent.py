@@ -22,6 +22,9 @@ from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.validation.configured import Configured
 
 _FIRST_TOL = 3e-2  # of the first solves
+_HOT_TOL = 3e-3  # the error to reach at the first epsilon
+_HOT_STEPS = 30
+_FEW_PAIRS = 2**18
 _LONGEST = 8.0
 _NEAR = 0.02  # the error below which steps may be longer than 1, and the gradient is perturbed
 _PATIENCE = 150  # steps without a smaller error or a lower objective
@@ -41,6 +44,17 @@ class Quadratic:
     def low_rank(self) -> bool:
         """Whether the plans have low rank, so that epsilon does not set their blur."""
         return self.solver.function is low_rank
+
+    @property
+    def hot_steps(self) -> int:
+        """The most steps to spend on converging at a high epsilon, which finds lower minima.
+
+        That doubles the time. Large problems do without it if they are fused or have thin factors.
+        """
+        energy = self.energy
+        small = energy.first.shape[0] * energy.second.shape[0] <= _FEW_PAIRS
+        plain = energy.basis is None and energy.linear is None
+        return _HOT_STEPS if (small or plain) and not self.low_rank else 0
 
     def solve(self, gradient: Array, tol: Array, last: Solution | Pair | None) -> Solution:
         """Returns the solution of the problem linearised at `gradient`, starting from `last`."""
@@ -130,6 +144,7 @@ class Descent(NamedTuple):
     """The state of the outer loop."""
 
     last: Iterate
+    epsilon: Array  # of the next step, if it is above the problem's
     perturb: Array  # whether that is still to come
     error: Array
     length: Array  # of the next step
@@ -153,7 +168,7 @@ class Start(NamedTuple):
     """Where the descent begins."""
 
     gradient: Array
-    epsilon: Array | float = 0.0  # which halves in each step, down to the problem's
+    epsilon: Array  # which halves in each step once they slow down, as far as the problem's
     perturbation: Array | None = None  # added once the steps slow down, in case that is a saddle
 
 
@@ -164,7 +179,7 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
     def step(state: Descent) -> Descent:
         old = state.last
         n_iter = state.n_iter + 1
-        epsilon = start.epsilon * 0.5 ** state.n_iter.astype(tol.dtype)
+        epsilon = state.epsilon
         early = (epsilon > problem.epsilon) & (n_iter < max_iter)
         stage = replace(problem, epsilon=jnp.where(early, epsilon, problem.epsilon))
         inner_tol = jnp.maximum(jnp.minimum(state.error / 10, _FIRST_TOL), finest)
@@ -177,6 +192,7 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
         error, rounding, left = _measure(stage, old, new, noise * new.mass)
         error += jnp.abs(new.log_growth)
         length, longest = _secant_rule(state, left, error)
+        hold = (epsilon == start.epsilon) & (error > _HOT_TOL) & (n_iter < problem.hot_steps)
         restarted = (n_iter == 1) | perturbed
         smaller = error < 0.9 * state.least_error
         lower = new.mean < state.least_mean - 10 * noise * new.mass
@@ -185,6 +201,7 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
         stationary = (jnp.maximum(error, inner_tol) <= tol) & ~state.perturb & ~restarted
         return Descent(
             last=new,
+            epsilon=jnp.where(hold, epsilon, epsilon / 2),
             perturb=state.perturb & ~perturbed,
             error=error,
             length=jnp.where(restarted, 1, jnp.minimum(length, 1) if problem.low_rank else length),
@@ -213,7 +230,7 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
     first = Iterate(solution, zero, start.gradient, blank, blank, zero, zero, zero)
     inf = zero + jnp.inf
     perturb = jnp.asarray(start.perturbation is not None)
-    state = Descent(
-        first, perturb, inf, zero + 1, zero + _LONGEST, inf, inf, *jnp.int32([0, 0, RUNNING])
-    )
+    lengths = zero + 1, zero + _LONGEST
+    counts = jnp.int32([0, 0, RUNNING])
+    state = Descent(first, start.epsilon, perturb, inf, *lengths, inf, inf, *counts)
     return control.while_loop(lambda state: state.status == RUNNING, step, state)

@@ -31,6 +31,13 @@ def _join(rows: Array, columns: Array, pairs: Array) -> Array:
     return jnp.concatenate([rows, columns, pairs.ravel()])
 
 
+def scattered(shape: tuple[int, ...]) -> Array:
+    """Returns a fixed pseudo-random matrix with entries in [-1, 1], which padding only extends."""
+    rows, columns = jnp.indices(shape, jnp.int32, sparse=True)
+    # The square overflows, which scatters it evenly over the 32-bit integers.
+    return ((4099 * rows + columns) ** 2 * 0x61C88647).astype(jnp.float32) / 2.0**31
+
+
 @pytree
 class Energy:
     """The energy, with its spaces in the order that puts the basis second."""
@@ -62,10 +69,8 @@ class Energy:
     def noise(self, moments: Array) -> Array:
         """Returns fixed pseudo-random moments, as large as those of a unit mass on one pair."""
         p, q, pairs = self._split(moments / self.mass(moments))
-        # The square overflows, which scatters it evenly over the 32-bit integers.
-        scattered = jnp.arange(pairs.size, dtype=jnp.int32).reshape(pairs.shape) ** 2 * 0x61C88647
         variances = p[:, None] * (q if self.basis is None else 1)
-        return _join(0 * p, 0 * q, jnp.sqrt(3 * variances) * scattered / 2.0**31)
+        return _join(0 * p, 0 * q, jnp.sqrt(3 * variances) * scattered(pairs.shape).astype(p.dtype))
 
     def gradient(self, moments: Array) -> Array:
         """Returns the gradient of the quadratic part."""

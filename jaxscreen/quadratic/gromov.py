@@ -1,6 +1,8 @@
-"""Entropic Gromov-Wasserstein transport: balanced, fused and unbalanced."""
+"""Gromov-Wasserstein transport: entropic or not, fused and unbalanced."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +11,12 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.kernel import Gibbs
+from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.plan import Plan
-from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.core.status import Status, final_status
+from jaxscreen.eager.results import padded
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import (
     Cost,
@@ -24,18 +26,32 @@ from jaxscreen.geometry.supports import (
     numbers_in,
     shape_of,
 )
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast
+from jaxscreen.numerics.arrays import (
+    AnyArray,
+    ArrayLike,
+    Scalar,
+    as_array,
+    as_count,
+    as_key,
+    cast,
+    on_host,
+    resized,
+)
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import FORBIDDEN, limits
-from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.sums import dot, total, weighted_sum
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import is_eager, program, with_default_modes
+from jaxscreen.numerics.sizes import placed
+from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import is_traced
+from jaxscreen.quadratic.conditional import DensePlan, conditional_gradient, cooled, envelope
 from jaxscreen.quadratic.derivative import solution_of
-from jaxscreen.quadratic.descent import Quadratic, Start, descend
-from jaxscreen.quadratic.energy import energy_of
+from jaxscreen.quadratic.descent import Descent, Quadratic, Start, descend
+from jaxscreen.quadratic.energy import Energy, energy_of
 from jaxscreen.quadratic.spaces import as_space, kernel_of, mean_and_variance
+from jaxscreen.quadratic.starts import best_of, product_plan, product_start
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.low_rank import low_rank
-from jaxscreen.solvers.low_rank.result import LowRankPlan
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
@@ -44,8 +60,10 @@ from jaxscreen.validation.problem import Problem, Rho, narrow, validate, validat
 from jaxscreen.validation.relative import Epsilon, scale_to
 from jaxscreen.validation.weights import histogram
 
-_FIRST_EPSILON = 0.5  # as a share of the energy's scale
-_PERTURBATION = 2e-3  # as a share of the mass
+# First epsilons, as shares of the energy's scale.
+_HOT = 1.5
+_WARM = 0.5  # if no steps are spent on converging there
+_MOST_PADDED = 256  # points a side
 
 
 @with_default_modes
@@ -63,8 +81,10 @@ def gromov(
     init: Solution | Plan | ArrayLike | None = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = 1000,
+    starts: int = 1,
+    key: Array | None = None,
 ) -> Solution:
-    """Returns the entropic Gromov-Wasserstein plan between two spaces.
+    """Returns the Gromov-Wasserstein plan between two spaces.
 
     It minimises `sum (A[i, k] - B[j, l])^2 P[i, j] P[k, l] + epsilon * KL(P | a x b)` (Peyre,
     Cuturi and Solomon, 2016).
@@ -79,7 +99,9 @@ def gromov(
             In a sparse matrix, absent entries are 0.
         a, b, rho: as in `sinkhorn`.
         epsilon: in the units of A times B. By default, 0.05 times the product of their standard
-            deviations. `js.relative` takes that product of scales too.
+            deviations. `js.relative` takes that product of scales too. A 0 that is not traced
+            asks for the unregularised problem, by conditional gradient on exact plans. That holds
+            A, B and the plan as matrices, and takes no `rho`.
         linear: an n x m cost C. The problem is then fused: `alpha` times the sum, plus
             `(1 - alpha) * <C, P>`.
         alpha: between 0 and 1. It has no effect without `linear`.
@@ -88,8 +110,12 @@ def gromov(
         init: a plan or a Solution to start from. By default the product plan, with a falling
             epsilon and a perturbation that leaves the saddles between symmetric spaces.
         tol: the `marginal_error` to reach, and how closely the cost that the plan was solved for
-            must equal the plan's own gradient, relative to that gradient's spread.
+            must equal the plan's own gradient, relative to that gradient's spread. With `epsilon=0`
+            or `low_rank`, the share of the objective below which a step's gain ends the descent.
         max_iter: the most linearised problems to solve; `n_iter` counts them.
+        starts: how many descents to run; the result is the one with the least objective. The first
+            is from `init` or the default start, and the others are random.
+        key: a JAX random key, if `starts` is above 1.
 
     >>> import jaxscreen as js
     >>> line, plane = js.PointCloud([0.0, 1.0, 3.0]), js.PointCloud([[5, 3], [5, 0], [5, 1]])
@@ -115,17 +141,44 @@ def gromov(
         plan = cast(as_array(plan, "init"), problem.dtype)
     if plan is not None and plan.shape != shape:
         raise ValueError(f"`init` must be a plan of shape {shape}; got {plan.shape}")
+    is_number = isinstance(problem.epsilon, AnyArray) and not is_traced(problem.epsilon)
+    exact = is_number and float(problem.epsilon) == 0 and solve.function is sinkhorn
+    if exact and rho is not None:
+        raise ValueError("`rho` needs a positive `epsilon`; the unregularised problem is balanced")
+    if exact:
+        require(4 * sum(shape) ** 2 * problem.dtype.itemsize, "`epsilon=0`", "Raise `epsilon`")
+    others = as_count(starts, "starts") - 1
+    spaces = [narrow(x, w, w, problem.dtype)[0] for x, w in zip(given, weights, strict=True)]
+    larger = problem
+    if solve.function is sinkhorn:
+        larger, spaces, plan = _padded(problem, spaces, plan)
     solution, error_code = _gromov(
-        problem,
-        [narrow(x, w, w, problem.dtype)[0] for x, w in zip(given, weights, strict=True)],
+        larger,
+        spaces,
         None if linear is None else checks.scalar(alpha, "alpha", problem.dtype),
-        solve,
+        None if exact else solve,
         plan,
+        jax.random.split(as_key(key), others) if others else None,
         all(map(known_symmetric, given)),
     )
     caution = checks.caution_for(solution.marginal_error, problem.tol)
     checks.raise_or_warn("gromov", solution.status, error_code, caution)
-    return solution
+    if larger.shape == shape:
+        return solution
+    f, g = placed(jax.tree.map(resized, (solution.f, solution.g), shape), solution.status)
+    return replace(solution, f=f, g=g, plan=solution.plan.resized(*shape))  # type: ignore[arg-type]
+
+
+def _padded(problem: Problem, spaces: list[Any], init: Any) -> tuple[Problem, list[Cost], Any]:
+    """Returns an eager call on small matrices in its size class, and any other as it is."""
+    matrices = all(isinstance(x, AnyArray) for x in spaces)
+    readable = is_eager() and all(map(on_host, jax.tree.leaves((spaces, init))))
+    if not (matrices and readable and max(problem.shape) <= _MOST_PADDED):
+        return problem, spaces, init
+    larger = padded(problem)
+    spaces = [resized(x, k, k, fill=0) for x, k in zip(spaces, larger.shape, strict=True)]
+    init = init.dense() if isinstance(init, Plan) else init
+    return larger, spaces, None if init is None else resized(init, *larger.shape, fill=0)
 
 
 def _scale(kernel: Blocks, a: Array, b: Array, to: str | None, penalties: bool) -> Array:
@@ -135,26 +188,63 @@ def _scale(kernel: Blocks, a: Array, b: Array, to: str | None, penalties: bool) 
     return lax.stop_gradient(scale_to(kernel, a > 0, b > 0, to))
 
 
-def _product_start(problem: Quadratic, a: Array, b: Array, epsilon: Array) -> Start:
-    """Returns the start from the product plan, at `epsilon` per unit of mass."""
-    energy = problem.energy
-    masses = jnp.stack([total(a), total(b)])
-    product = LowRankPlan(a[:, None] / masses[0], b[:, None] / masses[1], jnp.ones(1, a.dtype))
-    moments = energy.moments(product)
-    gradient, noise = jax.vmap(energy.gradient)(jnp.stack([moments, energy.noise(moments)]))
-    mass = masses[0]
-    if problem.rho is not None:  # the product's best mass, without which the first plan can vanish
-        rho = jnp.minimum(problem.rho, FORBIDDEN)
-        mass = jnp.exp(dot(rho / total(rho), jnp.log(masses)))
-        mass *= jnp.exp(problem.log_growth(mass * weighted_sum(gradient, moments), 0.0)[0])
-    return Start(mass * gradient, mass * epsilon * (not problem.low_rank), _PERTURBATION * noise)
+class _Settings(NamedTuple):
+    tol: Array
+    max_iter: Array
+    noise: Array  # the rounding of the energy at mass 1
+    scale: Array  # its spread
 
 
-def _as_plan(matrix: Array) -> Plan:
-    """Returns a matrix as the kernel of the cost `-log(matrix)`. A negative entry gives NaN."""
-    f, g = (jnp.zeros(k, matrix.dtype) for k in matrix.shape)
-    one = jnp.ones((), matrix.dtype)
-    return ScaledPlan(Dense(-jnp.log(matrix)), Gibbs(f, g, one, f + 1, g + 1), f, g, one)
+def _entropic(
+    problem: Quadratic, weights: Pair, init: Plan | None, keys: Array | None, settings: _Settings
+) -> Solution:
+    frozen = lax.stop_gradient(problem)
+    energy = frozen.energy
+    a, b = weights
+    epsilon = settings.scale * (_HOT if problem.hot_steps else _WARM)
+
+    def start_from(plan: Plan, share: float) -> Start:
+        start = product_start(frozen, a, b, plan, share * epsilon)
+        return start._replace(perturbation=None) if init else start
+
+    def solve(start: Start) -> tuple[Descent, Array, Array]:
+        descent = in_groups(descend, a.size * b.size)(frozen, start, *settings[:3])
+        found = descent.last.solution
+        value = descent.last.value + energy.linear_value(found.plan)
+        return descent, descent.status, value + (found.objective - found.transport_cost)
+
+    if init:
+        first = Start(energy.gradient(energy.moments(init).astype(a.dtype)), 0 * settings.scale)
+    else:
+        first = start_from(product_plan(a, b), 1)
+    descent = best_of(solve, first, start_from, weights, keys)
+    resolved = is_resolved(settings.noise * descent.last.mass, problem.epsilon) | problem.low_rank
+    return replace(
+        solution_of(problem, descent.last, settings.tol),
+        status=final_status(descent.status, resolved, Status.APPROXIMATE),
+        n_iter=descent.n_iter,
+    )
+
+
+def _unregularised(
+    energy: Energy, weights: Pair, init: Plan | None, keys: Array | None, settings: _Settings
+) -> Solution:
+    frozen, (a, b) = lax.stop_gradient((energy, weights))
+    mass = total(a)
+
+    def start_from(plan: Plan, share: float) -> Pair:
+        epsilon = share * _HOT * mass * settings.scale
+        return in_groups(cooled, a.size * b.size)(frozen, a, b, mass * plan.matrix(), epsilon)
+
+    def solve(start: Pair) -> tuple[Solution, Array, Array]:
+        descent = in_groups(conditional_gradient, a.size * b.size)
+        found = descent(frozen, (a, b), *start, *settings[:2], settings.noise * mass**2)
+        return found, found.status, found.objective
+
+    first = (init.matrix().astype(a.dtype), 0 * b) if init else start_from(product_plan(a, b), 1)
+    found = best_of(solve, first, start_from, (a, b), keys)
+    value = with_derivative(envelope, found.objective, (energy, weights), found)
+    return replace(found, transport_cost=value, objective=value)
 
 
 @program("symmetric")
@@ -162,8 +252,9 @@ def _gromov(
     given: Problem,
     spaces: list[Cost],
     alpha: Array | None,
-    solver: Configured,
+    solver: Configured | None,  # None for the unregularised problem
     init: Plan | Array | None,
+    keys: Array | None,
     symmetric: bool,
 ) -> tuple[Solution, Array]:
     one = jnp.ones_like(given.tol)
@@ -171,14 +262,14 @@ def _gromov(
     a, b = weights = validated.transport.weights
     linear = None if alpha is None else validated.transport.kernel
     alpha = one if alpha is None else alpha
-    kernels = list(map(kernel_of, spaces, (given.a, given.b)))
+    kernels = list(map(partial(kernel_of, dense=not solver), spaces, (given.a, given.b)))
 
     def fused(quadratic_scale: Array, to: str | None) -> Array:
         linear_scale = 0.0 if linear is None else _scale(linear, a, b, to, True)
         return alpha * quadratic_scale + (1 - alpha) * linear_scale
 
     epsilon = given.epsilon
-    factored = solver.function is low_rank
+    factored = solver is not None and solver.function is low_rank
     if epsilon is None and factored:
         epsilon = 0 * one
     elif not isinstance(epsilon, Array):
@@ -193,40 +284,28 @@ def _gromov(
         means -= means[0]
     squares = sum(means**2 + variances)
     chunk = next(filter(None, (getattr(space, "chunk", None) for space in spaces)), None)
-    problem = Quadratic(
-        energy_of(kernels, linear, alpha, symmetric, chunk),
-        (None, None) if validated.transport.uniform else weights,
-        epsilon,
-        given.rho,
-        solver,
-    )
-
-    frozen = lax.stop_gradient(problem)
+    energy = energy_of(kernels, linear, alpha, symmetric, chunk)
     bad_start = False
-    if init is None:
-        scale = fused(jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]), None)
-        start = _product_start(problem, a, b, _FIRST_EPSILON * scale)
-    else:
-        plan = init if isinstance(init, Plan) else _as_plan(init)
-        start = Start(problem.energy.gradient(problem.energy.moments(plan).astype(a.dtype)))
-        bad_start = checks.bad_weights(plan.sums()[0])
+    if isinstance(init, Array):
+        init = DensePlan(jnp.where(init < 0, jnp.nan, init))
+    if init is not None:
+        bad_start = checks.bad_weights(init.sums()[0])
     validated = validated.with_errors(
-        epsilon=not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
+        epsilon=bool(solver) and not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         alpha=~((alpha >= 0) & (alpha <= 1)),
         spaces=~(squares < FORBIDDEN / 100),
         plan=bad_start,
     )
-    noise = 2 * limits(one).rounding * alpha * squares
-    settings = lax.stop_gradient((start, *validated.request[:2], noise))
-    descent = in_groups(descend, a.size * b.size)(frozen, *settings)
-
-    resolved = is_resolved(noise * descent.last.mass, epsilon) | factored
-    solution = replace(
-        solution_of(problem, descent.last, settings[1]),
-        status=final_status(descent.status, resolved, Status.APPROXIMATE),
-        n_iter=descent.n_iter,
-    )
+    scale = fused(jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]), None)
+    settings = _Settings(*validated.request[:2], 2 * limits(one).rounding * alpha * squares, scale)
+    search = lax.stop_gradient((init, keys, settings))
+    if solver:
+        given_weights = (None, None) if validated.transport.uniform else weights
+        problem = Quadratic(energy, given_weights, epsilon, given.rho, solver)
+        solution = _entropic(problem, lax.stop_gradient(weights), *search)
+    else:
+        solution = _unregularised(energy, weights, *search)
     values = "transport_cost", "objective", "marginal_error"
     solution, error_code = checks.finalize(solution, validated.error_code, values, ("f", "g"))
     return replace(solution, plan=solution.plan.nan_if(error_code > 0)), error_code

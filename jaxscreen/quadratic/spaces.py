@@ -43,16 +43,19 @@ def _clip_padding(values: Array, real: Array, centre: Array | float = 0.0) -> Ar
     return jnp.where(real, values, jnp.clip(values, centre - reach, centre + reach))
 
 
-def kernel_of(space: Cost, weights: Array | None) -> Blocks:
-    """Returns a space as thin factors if it has them, or else as a matrix if that fits."""
+def kernel_of(space: Cost, weights: Array | None, dense: bool) -> Blocks:
+    """Returns a space as thin factors if it has them, or else as a matrix if that fits.
+
+    With `dense`, it is always a matrix.
+    """
     n = shape_of(space)[0]
     real = None if weights is None else weights[:, None] > 0
     if weights is not None and isinstance(space, PointCloud):
         sides = space.x, space.targets
         space = space.between(*(_clip_padding(x, real, centre_of(x, weights)) for x in sides))
     kernel = as_blocks(space, weights)
-    streamed = n * n > DENSE_LIMIT or getattr(space, "chunk", None)
-    factors = kernel.factors()
+    streamed = not dense and (n * n > DENSE_LIMIT or getattr(space, "chunk", None))
+    factors = None if dense else kernel.factors()
     if factors and (streamed or factors[0].shape[1] <= max(FEW_FACTORS, math.isqrt(4 * n))):
         return as_blocks(Factored(*factors))
     if streamed:

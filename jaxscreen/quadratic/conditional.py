@@ -1,0 +1,163 @@
+"""The unregularised problem, by conditional gradient (Vayer et al., 2019, Algorithm 1).
+
+Each step finds the vertex that is best for the gradient, and then the best plan on the way to it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.core.kernel import Kernel, allowed
+from jaxscreen.core.plan import Plan
+from jaxscreen.core.solution import Solution
+from jaxscreen.core.status import RUNNING, Status, first_of
+from jaxscreen.core.values import marginal_error
+from jaxscreen.exact.duals import finite
+from jaxscreen.exact.vertex import find_vertex
+from jaxscreen.numerics import control
+from jaxscreen.numerics.arrays import resized
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.trees import pytree, select
+from jaxscreen.quadratic.energy import Energy, scattered
+
+_COOLING_STEPS = 24
+_COOLING = 0.84  # so that epsilon falls by a factor of about 50 in all
+
+
+@pytree
+class DensePlan(Plan):
+    """A plan as a matrix, with the costs of its pairs."""
+
+    masses: Array
+    costs: Array | float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.masses.shape[-2], self.masses.shape[-1]
+
+    @property
+    def like(self) -> Array:
+        return self.masses[..., 0]
+
+    def product(self, vector: Array, axis: int) -> Array:
+        return dot(self.masses if axis else self.masses.T, vector)
+
+    def matrix(self) -> Array:
+        return self.masses
+
+    def some_rows(self, rows: Array) -> Array:
+        return self.masses[rows]
+
+    def costs_by_row(self) -> Array:
+        return jnp.sum(self.masses * self.costs, 1)
+
+    def cost_on(self, kernel: Kernel) -> Array:
+        return total(self.costs_by_row())
+
+    def nan_if(self, condition: Array) -> Self:
+        return replace(self, masses=nan_if(self.masses, condition))
+
+    def resized(self, n: int, m: int) -> Self:
+        return jax.tree.map(lambda x: resized(x, n, m, fill=0), self)
+
+
+def _gradient(energy: Energy, plan: Array) -> Array:
+    """Returns the gradient of the quadratic part, as a matrix."""
+    return replace(energy, linear=None).cost(energy.gradient(energy.moments(DensePlan(plan))))  # type: ignore[return-value]
+
+
+def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array) -> Pair:
+    """Returns a plan and its columns' duals, after rough entropic steps at a falling epsilon.
+
+    They lead to lower minima than the product plan does, and leave fewer exact steps to take.
+    """
+    real = (a[:, None] > 0) & (b > 0)
+    noise = 1 + 0.1 * scattered(plan.shape)  # between symmetric spaces, this leaves the saddles
+
+    def step(count: Array, state: Pair) -> Pair:
+        plan, g = state
+        temperature = epsilon * _COOLING ** count.astype(a.dtype)
+        cost = _gradient(energy, plan) + (0 if energy.linear is None else energy.linear)
+        cost = jnp.where(real, cost - g, jnp.inf)
+        # After two c-transforms no sum of the kernel underflows.
+        cost -= finite(cost.min(1, keepdims=True))
+        least = finite(cost.min(0))
+        kernel = noise * jnp.exp(safe_divide(least - allowed(cost), temperature))
+        kernel = jnp.where(cost < FORBIDDEN, kernel, 0)
+        v = b
+        for _ in range(3):
+            u = safe_divide(a, dot(kernel, v))
+            v = safe_divide(b, dot(u, kernel))
+        return u[:, None] * kernel * v, g + least + temperature * safe_log(safe_divide(v, b), 0.0)
+
+    return lax.fori_loop(0, _COOLING_STEPS, step, (plan, 0 * b))
+
+
+class Conditional(NamedTuple):
+    """The state of the loop."""
+
+    plan: Array
+    gradient: Array  # of the quadratic part
+    f: Array
+    g: Array
+    feasible: Array
+    n_iter: Array
+    status: Array
+
+
+def conditional_gradient(
+    energy: Energy, weights: Pair, plan: Array, g: Array, tol: Array, max_iter: Array, noise: Array
+) -> Solution:
+    """Returns the Solution once a step would gain at most `tol` of the value, plus `noise`."""
+    a, b = weights
+    linear = 0.0 if energy.linear is None else energy.linear
+    assert not isinstance(linear, tuple)
+
+    def step(state: Conditional) -> Conditional:
+        plan, gradient, _, g, feasible, n_iter, _ = state
+        cost = gradient + linear
+        vertex, f, g, _, status = find_vertex(cost, a, b, g)
+        direction = vertex.matrix() - plan
+        change = _gradient(energy, direction)
+        # The duals take out the large terms, which cancel between two feasible plans.
+        slope = total(allowed(cost - f[:, None] - g) * direction)
+        curvature = total(change * direction) / 2
+        length = jnp.where(curvature > 0, jnp.clip(-slope / (2 * curvature), 0, 1), 1)
+        gain = -length * (slope + length * curvature)
+        value = total((gradient / 2 + allowed(linear)) * plan)
+        stationary = feasible & (gain <= tol * jnp.abs(value) + noise)
+        length = jnp.where(feasible, length, 1)
+        moved = plan + length * direction, gradient + length * change
+        status = first_of(
+            (stationary | (status > 0), status),
+            (n_iter + 1 >= max_iter, Status.MAX_ITER),
+            otherwise=RUNNING,
+        )
+        return Conditional(*select(stationary, state[:2], moved), f, g, True, n_iter + 1, status)
+
+    def error_of(plan: Array) -> Array:
+        return marginal_error(DensePlan(plan).sums(), weights)
+
+    # From a start that is not feasible, the first step goes all the way to its vertex.
+    feasible = (error_of(plan) < 20 * limits(a).rounding) & ~jnp.any(plan * (linear >= FORBIDDEN))
+    status = first_of((max_iter < 1, Status.MAX_ITER), otherwise=RUNNING)
+    start = Conditional(plan, _gradient(energy, plan), a, g, feasible, jnp.int32(0), status)
+    last = control.while_loop(lambda state: state.status == RUNNING, step, start)
+    # The sum of squares is formed as a difference, which can round to below 0.
+    value = jnp.maximum(total(last.gradient * last.plan) / 2, 0) + total(
+        allowed(linear) * last.plan
+    )
+    found = DensePlan(last.plan, allowed(last.gradient + linear))
+    outcome = error_of(last.plan), last.status, last.n_iter, 0 * tol
+    return Solution(value, value, last.f, last.g, found, *outcome)
+
+
+def envelope(moving: tuple[Energy, Pair], found: Solution) -> Array:
+    """Returns a function that has the objective's derivative, since the plan is stationary."""
+    energy, (a, b) = moving
+    value = energy.quadratic_value(found.plan) + energy.linear_value(found.plan)
+    return value + total(a * found.f) + total(b * found.g)
