@@ -74,8 +74,8 @@ PROGRAMS = {
     "screenkhorn": (screenkhorn, PAIR, 290),
     "spar_sink": (spar_sink, PAIR, 999),
     "low_rank": (low_rank, PAIR, 159),
-    "gromov": (gromov, PAIR, 999),
-    "wasserstein": (wasserstein, PAIR, 999),
+    "gromov": (gromov, PAIR, 307),
+    "wasserstein": (wasserstein, PAIR, 175),
 }
 
 

@@ -58,7 +58,10 @@ WORKLOADS = {
     "digits": plans.digits,
     "assignment": plans.assignments,
     "balance": plans.layer,
+    "exact_plans": unregularised.vertices,
+    "exact_batch": unregularised.batch,
     "gromov": quadratic.run,
+    "gromov_graphs": quadratic.graphs,
     "gromov_large": quadratic.large,
     "accuracy": accuracy.run,
 }

@@ -22,7 +22,7 @@ from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.supports import Cost, is_finite
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.sums import total, totals, weighted_sum
+from jaxscreen.numerics.sums import total, totals
 from jaxscreen.numerics.trees import is_traced, pytree
 from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.scale.sketches.nystrom import Nystrom
@@ -89,7 +89,8 @@ class LinearProgram(NamedTuple):
             return finite(kernel.minimum(jnp.where(weights > 0, potential, -jnp.inf), axis))
 
         g = jnp.where((b > 0) & jnp.isfinite(g), g, 0)
-        f = c_transform(g - weighted_sum(g, b / total(b)), b, 1)
+        weighted, mass = totals(b * g, b)
+        f = c_transform(g - weighted / mass, b, 1)
         g = c_transform(f, a, 0)
         terms = jnp.append(a * f, b * g)
         value, size = totals(terms, jnp.abs(terms))

@@ -55,8 +55,8 @@ def narrow_bounds(
     noise = 4 * SLACK * rounding * size
     least, first_epsilon = scale_of(transport.probe())
     # The typical cost is the lesser of its geometric and arithmetic means, unless that is 0.
-    means = jnp.stack([8 * first_epsilon, size / mass])
-    typical = jnp.where(means.any(), jnp.min(jnp.where(means > 0, means, jnp.inf)), 1)
+    mean = jnp.where(size > 0, size / mass, 1)
+    typical = jnp.where(first_epsilon > 0, jnp.minimum(8 * first_epsilon, mean), mean)
 
     @jax.jit  # so that it is traced once
     def upper_bound(

@@ -25,7 +25,7 @@ from jaxscreen.numerics.trees import pytree, select
 from jaxscreen.quadratic.energy import Energy, scattered
 
 _COOLING_STEPS = 24
-_COOLING = 0.84  # so that epsilon falls by a factor of about 50 in all
+_COOLING = 0.86  # so that epsilon falls by a factor of about 30 in all
 
 
 @pytree
@@ -76,7 +76,7 @@ def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array) -> P
     They lead to lower minima than the product plan does, and leave fewer exact steps to take.
     """
     real = (a[:, None] > 0) & (b > 0)
-    noise = 1 + 0.1 * scattered(plan.shape)  # between symmetric spaces, this leaves the saddles
+    noise = 1 + 0.02 * scattered(plan.shape)  # between symmetric spaces, this leaves the saddles
 
     def step(count: Array, state: Pair) -> Pair:
         plan, g = state

@@ -48,6 +48,7 @@ class Energy:
     units: Array | None  # for each column, its size times its partner's
     alpha: Array
     linear: Array | Pair | None  # `(1 - alpha) * C`, as a matrix or as factors
+    balance: Array | float  # a factor on the squares of `first`, which divides those of `second`
     order: int = static()  # -1 if the spaces were swapped, else 1
     symmetric: bool = static()
     chunk: int | None = static()
@@ -85,7 +86,12 @@ class Energy:
             by_left, by_right = jnp.split(pairs, 2, 1)
             cross = jnp.hstack([self.first.times(by_right, 1), self.first.times(by_left, 0)])
             cross *= self.units * len(axes) / 2
-        return 2 * self.alpha / len(axes) * _join(rows, columns, -2 * cross)
+        return (
+            2
+            * self.alpha
+            / len(axes)
+            * _join(rows * self.balance, columns / self.balance, -2 * cross)
+        )
 
     def quadratic_value(self, plan: Plan) -> Array:
         moments = self.moments(plan)
@@ -166,4 +172,4 @@ def energy_of(
     if basis is None or isinstance(weighted, Array):
         advice = "Give squared Euclidean clouds or `factorize` the costs"
         require(8 * pairs * alpha.dtype.itemsize, "the linearised cost", advice)
-    return Energy(first, second, basis, units, alpha, weighted, order, symmetric, chunk)
+    return Energy(first, second, basis, units, alpha, weighted, 1.0, order, symmetric, chunk)

@@ -38,7 +38,7 @@ from jaxscreen.numerics.arrays import (
     resized,
 )
 from jaxscreen.numerics.batching import in_groups
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_sqrt
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sizes import placed
@@ -48,7 +48,7 @@ from jaxscreen.quadratic.conditional import DensePlan, conditional_gradient, coo
 from jaxscreen.quadratic.derivative import solution_of
 from jaxscreen.quadratic.descent import Descent, Quadratic, Start, descend
 from jaxscreen.quadratic.energy import Energy, energy_of
-from jaxscreen.quadratic.spaces import as_space, kernel_of, mean_and_variance
+from jaxscreen.quadratic.spaces import as_space, kernel_of, mean_and_variance, squares_times
 from jaxscreen.quadratic.starts import best_of, product_plan, product_start
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.low_rank import low_rank
@@ -188,6 +188,22 @@ def _scale(kernel: Blocks, a: Array, b: Array, to: str | None, penalties: bool) 
     return lax.stop_gradient(scale_to(kernel, a > 0, b > 0, to))
 
 
+def _in_equal_units(
+    energy: Energy, kernels: list[Blocks], weights: Pair, squares: Array
+) -> tuple[Energy, Array, Array]:
+    """Returns the energy with A and B scaled to one size, their mean squares, and what it loses.
+
+    Between balanced plans that is a constant. A low-rank descent could not tell it from the rest.
+    """
+    first, second = (
+        safe_sqrt(total(w * squares_times(x, w, 1))) for x, w in zip(kernels, weights, strict=True)
+    )
+    ratio = lax.stop_gradient(jnp.where(first * second > 0, second / first, 1))
+    excess = energy.alpha * ((1 - ratio) * first**2 + (1 - 1 / ratio) * second**2)
+    squares *= jnp.stack([ratio, 1 / ratio])
+    return replace(energy, balance=ratio**energy.order), squares, excess
+
+
 class _Settings(NamedTuple):
     tol: Array
     max_iter: Array
@@ -280,11 +296,15 @@ def _gromov(
     means, variances = jnp.stack(list(map(mean_and_variance, kernels, weights)), 1)
     if all(isinstance(kernel, Dense) for kernel in kernels):
         # A constant in both costs changes nothing, so two matrices lose one.
-        kernels = [Dense(kernel.matrix() - means[0]) for kernel in kernels]
-        means -= means[0]
-    squares = sum(means**2 + variances)
+        constant = jnp.clip(0, means.min(), means.max())
+        kernels = [Dense(kernel.matrix() - constant) for kernel in kernels]
+        means -= constant
+    squares = means**2 + variances
     chunk = next(filter(None, (getattr(space, "chunk", None) for space in spaces)), None)
     energy = energy_of(kernels, linear, alpha, symmetric, chunk)
+    excess = 0.0
+    if factored and given.rho is None:
+        energy, squares, excess = _in_equal_units(energy, kernels, weights, squares)
     bad_start = False
     if isinstance(init, Array):
         init = DensePlan(jnp.where(init < 0, jnp.nan, init))
@@ -294,11 +314,12 @@ def _gromov(
         epsilon=bool(solver) and not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         alpha=~((alpha >= 0) & (alpha <= 1)),
-        spaces=~(squares < FORBIDDEN / 100),
+        spaces=~(sum(squares) < FORBIDDEN / 100),
         plan=bad_start,
     )
     scale = fused(jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]), None)
-    settings = _Settings(*validated.request[:2], 2 * limits(one).rounding * alpha * squares, scale)
+    noise = 2 * limits(one).rounding * alpha * sum(squares)
+    settings = _Settings(*validated.request[:2], noise, scale)
     search = lax.stop_gradient((init, keys, settings))
     if solver:
         given_weights = (None, None) if validated.transport.uniform else weights
@@ -306,6 +327,8 @@ def _gromov(
         solution = _entropic(problem, lax.stop_gradient(weights), *search)
     else:
         solution = _unregularised(energy, weights, *search)
+    cost = solution.transport_cost + excess
+    solution = replace(solution, transport_cost=cost, objective=solution.objective + excess)
     values = "transport_cost", "objective", "marginal_error"
     solution, error_code = checks.finalize(solution, validated.error_code, values, ("f", "g"))
     return replace(solution, plan=solution.plan.nan_if(error_code > 0)), error_code

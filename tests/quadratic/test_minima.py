@@ -1,12 +1,15 @@
 """Which minimum `gromov` finds, with and without entropy."""
 
 import functools
+import re
+import warnings
 
 import numpy as np
 import ot
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from ot.gromov import entropic_gromov_wasserstein2, gromov_wasserstein2
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
@@ -51,17 +54,16 @@ def test_permuted_sparse_graphs_of_mixed_sizes_share_a_program(epsilon):
 
 def test_clusters_end_no_higher_than_in_pot():
     rng = np.random.default_rng(0)
-    higher = np.zeros(2)
+    ratios = []
     for _ in range(20):
         spaces = clustered(rng)
         sol = js.gromov(*spaces)
         settings = {"max_iter": 15, "stopThr": 1e-5, "warmstart": True, "numItermax": 200}
-        theirs = ot.gromov.entropic_gromov_wasserstein2(
-            *spaces, epsilon=float(sol.epsilon), **settings
-        )
-        higher[0] += sol.transport_cost > 1.03 * theirs
-        higher[1] += exact(*spaces).objective > 1.03 * ot.gromov.gromov_wasserstein2(*spaces)
-    assert higher.max() <= 1
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            theirs = entropic_gromov_wasserstein2(*spaces, epsilon=float(sol.epsilon), **settings)
+        unregularised = exact(*spaces).objective / gromov_wasserstein2(*spaces)
+        ratios.append([sol.transport_cost / theirs, unregularised])
+    assert np.all(np.sum(np.array(ratios) > 1.03, 0) <= [1, 2]) and np.all(np.mean(ratios, 0) < 1)
 
 
 @pytest.mark.parametrize("costs", [(SOURCE, TARGET), SKEWED], ids=["symmetric", "asymmetric"])
@@ -133,9 +135,21 @@ def test_low_rank_plans_do_not_depend_on_the_units_of_one_space():
     x = rng.normal(size=(30, 2))
     y = rng.normal(size=(40, 3))
     solver = functools.partial(js.low_rank, key=h.KEY, rank=8)
-    plans = [
-        h.dense(js.gromov(js.PointCloud(unit * x), js.PointCloud(y), solver=solver))
-        for unit in (1, 30, 0.01)
-    ]
-    energies = [reference.energy(plan, h.distances(x, x), h.distances(y, y)) for plan in plans]
+    energies = []
+    for unit in (1, 30, 0.01, 1000):
+        sol = js.gromov(js.PointCloud(unit * x), js.PointCloud(y), solver=solver)
+        spaces = h.distances(x, x), h.distances(y, y)
+        own = reference.energy(h.dense(sol), unit**2 * spaces[0], spaces[1])
+        assert_allclose(sol.transport_cost, own, rtol=1e-4)
+        energies.append(reference.energy(h.dense(sol), *spaces))
     assert_allclose(energies, energies[0], rtol=0.01)
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 0])
+def test_float32_input_puts_no_float64_in_an_accelerators_program(x64, epsilon):
+    def loss(source, target):
+        return js.gromov(source, target, epsilon=epsilon).transport_cost
+
+    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["tpu"])
+    program = export(np.float32(SOURCE), np.float32(TARGET)).mlir_module()
+    assert not re.findall(r".*(?:\dxf64>|callback).*", program)
