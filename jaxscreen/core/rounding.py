@@ -52,7 +52,7 @@ class RoundedPlan(Plan):
 
     def product(self, vector: Array, axis: int) -> Array:
         outer, inner = (self.rows, self.columns) if axis else (self.columns, self.rows)
-        rest = along(outer, vector) * dot(inner, vector)
+        rest = along(outer, vector) * weighted_sum(vector.T, inner)
         return sum((part.product(vector, axis) for part in self.parts), rest)
 
     def matrix(self) -> Array:

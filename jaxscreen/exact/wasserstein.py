@@ -23,6 +23,7 @@ from jaxscreen.exact.vertex import exact_optimum, is_exact
 from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import ignores_origin
+from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, numbers_in
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
@@ -40,6 +41,7 @@ from jaxscreen.validation.problem import Problem, Validated, validate, validate_
 _METHOD = Method(patience=2000, first_share=0, newton_columns=4096)
 _BEFORE_FINISH = _METHOD._replace(newton_columns=0)
 _TIGHT = 1e-2  # below this `rtol`, the program holds the exact search as well
+_SMALL_GRID = 2**20  # pairs
 _BELOW_ROUNDING = (
     "found the optimum to be 0 up to rounding, or too near it to certify a relative gap. The "
     "bounds hold; float64 narrows them"
@@ -60,9 +62,10 @@ def wasserstein(
     With `rtol=0` the network simplex gives the exact optimum. The plan is a vertex, with at most
     n + m - 1 positive entries, and the bounds differ only by rounding. This holds the n x m cost.
 
-    Otherwise it runs `sinkhorn` at falling epsilons, each from the last. Below the default `rtol`,
-    and up to 2**27 pairs, the simplex finishes what those leave open. Without that finish, `upper`
-    may stay inf, with status `INFEASIBLE`, where forbidden pairs cut the points into parts.
+    Otherwise it runs `sinkhorn` at falling epsilons, each from the last. The simplex finishes what
+    those leave open on grids of up to 1,024 bins, and below the default `rtol` on any cost of up to
+    2**27 pairs. Without that finish, `upper` may stay inf, with status `INFEASIBLE`, where
+    forbidden pairs cut the points into parts.
 
     Both bounds have the gradient of the plan's cost with the plan held fixed, and the duals as
     gradients in the weights. Those are the gradients of the optimum, to the accuracy reached.
@@ -89,7 +92,9 @@ def wasserstein(
         require(3 * pairs * problem.dtype.itemsize, "the exact solver's cost", "Raise `rtol`")
         bounds, error_code = _exact(larger)
     else:
-        finish = pairs <= DENSE_LIMIT and not known > 0.999 * _TIGHT
+        # Between similar images the sweeps can stall even at a loose `rtol`.
+        small_grid = isinstance(problem.cost, Grid) and pairs <= _SMALL_GRID
+        finish = small_grid or (pairs <= DENSE_LIMIT and not known > 0.999 * _TIGHT)
         bounds, error_code = _narrowed(larger, rtol, _is_one_measure(as_cost(cost), a, b), finish)
     checks.raise_or_warn("wasserstein", bounds.status, error_code, _BELOW_ROUNDING)
     if larger.shape != problem.shape:
