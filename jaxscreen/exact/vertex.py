@@ -88,7 +88,7 @@ def find_vertex(
     cost: Array, a: Array, b: Array, g: Array, penalty: Array | float = FORBIDDEN
 ) -> Vertex:
     """Returns the optimum, starting from the columns' duals `g`. `penalty` is as in `simplex`."""
-    usable = jnp.where(b > 0, 0, jnp.inf)
+    usable = jnp.where(b > 0, 0 * b, jnp.inf)
 
     def c_transform(g: Array) -> Array:
         return finite(jnp.min(cost - (g - usable), 1))
