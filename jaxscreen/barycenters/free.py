@@ -1,6 +1,9 @@
 """Barycenters whose support moves (Cuturi and Doucet, 2014)."""
 
-from collections.abc import Sequence
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +14,16 @@ from jax import Array, lax
 from jaxscreen.barycenters.problem import input_weights
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core.gmres import smooth_fixed_point
+from jaxscreen.core.kernel import allowed
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud, as_points
+from jaxscreen.geometry.costs import CostFunction, as_pytree, is_builtin, sqeuclidean
 from jaxscreen.losses.pairs import stack_clouds
 from jaxscreen.numerics import control
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, cast
-from jaxscreen.numerics.floats import Pair, limits
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count, cast
+from jaxscreen.numerics.floats import Pair, limits, safe_divide
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
 from jaxscreen.scale.choose import as_blocks
@@ -26,15 +31,20 @@ from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.epsilon import sampled_epsilon
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
-from jaxscreen.validation.weights import MASS_SLACK
+from jaxscreen.validation.weights import MASS_SLACK, as_weights
+
+_BISECTIONS = 8  # of a step's length, between a millionth of the radius and the radius
 
 
 class _Data(NamedTuple):
     clouds: Array
     masses: Array
     weights: Array
-    epsilon: Array
-    tol: Array  # of each transport
+    support: Array  # the weights of the moving points
+    cost: CostFunction
+    rho: Array | None
+    epsilon: Any
+    tol: Array
 
 
 @with_default_modes
@@ -43,59 +53,133 @@ def free_barycenter(
     masses: Sequence[ArrayLike | None] | None = None,
     weights: ArrayLike | None = None,
     *,
-    init: ArrayLike,
+    init: ArrayLike | int | None = None,
+    cost: CostFunction = sqeuclidean,
+    rho: Scalar | None = None,
+    support_weights: ArrayLike | None = None,
     epsilon: Epsilon = None,
     tol: Scalar = 1e-3,
     max_iter: Scalar = 500,
 ) -> Barycenter:
-    """Returns equal-weight points that minimise `sum_k weights[k] * OT(points, clouds[k])`.
+    """Returns the points that minimise `sum_k weights[k] * OT(points, clouds[k])`.
 
-    The cost is squared Euclidean. Each step moves every point to the weighted mean of where
-    its plans send it. The problem is not convex, so the result depends on `init`, and the
-    entropy draws the points together by about `sqrt(epsilon)`.
+    Each step solves for the plans, and then moves every point to lower its cost under them. For
+    the squared Euclidean cost, that is to the mean of where they send it. The problem is not
+    convex, so the result depends on `init`, and the entropy draws the points together by about
+    `sqrt(epsilon)`.
 
     Args:
         clouds: a (k, n, d) array, or k arrays with different numbers of points.
-        masses: the weights of each cloud's points, with equal totals; uniform by default.
+        masses: the weights of each cloud's points; uniform by default. Without `rho`, their
+            totals must be equal.
         weights: one per cloud, scaled to sum to 1; equal by default.
-        init: (m, d) points to start from. They must be distinct, or else all the same.
+        init: (m, d) points to start from, or how many to take from the cloud of largest weight.
+            By default, as many as `support_weights`, or else as the largest cloud has. Points
+            that coincide would never part, so they are replaced.
+        cost: a differentiable function of two points. Any but the default stores the plans.
+        rho: relax both marginals of every plan, as in `sinkhorn`.
+        support_weights: those of the moving points; equal by default. Without `rho`, they are
+            scaled to the clouds' mass.
         epsilon: by default, 0.05 times the standard deviation of the cost among the clouds'
-            points, with every cloud centred.
+            points. With the default cost and no `rho`, every cloud is centred first.
         tol, max_iter: the `Barycenter.error` to reach, and the most steps to take.
 
     >>> import jaxscreen as js
-    >>> q = js.free_barycenter([[0.0, 4.0], [2.0, 6.0]], init=[0.0, 1.0], epsilon=0.1)
+    >>> q = js.free_barycenter([[0.0, 4.0], [2.0, 6.0]], epsilon=0.1)
     >>> [round(x) for x in q.points[:, 0].tolist()]
     [1, 5]
     """
     points, shares = stack_clouds(clouds, masses, "masses")
+    k, count, dimension = points.shape
     dtype = points.dtype
-    start = cast(as_points(init, "init"), dtype)
-    if start.shape[1:] != points.shape[2:]:
-        raise ValueError(f"`init` must have shape (m, {points.shape[2]}); got {start.shape}")
-    result, error_code = _solve(
+    start = support = None
+    if support_weights is not None:
+        support = cast(as_weights(support_weights, "support_weights"), dtype)
+        count = support.size
+    if isinstance(init, numbers.Integral):
+        count = as_count(init, "init")
+    elif init is not None:
+        start = cast(as_points(init, "init"), dtype)
+        count = len(start)
+        if start.shape[1:] != (dimension,):
+            raise ValueError(f"`init` must have shape (m, {dimension}); got {start.shape}")
+    if support is not None and (support.shape != (count,) or not count):
+        raise ValueError(
+            f"`support_weights` must hold one weight for each of the {count} moving points, and "
+            f"at least one; got shape {support.shape}"
+        )
+    data = _Data(
         points,
         shares,
-        input_weights(weights, len(points), dtype),
-        start,
+        input_weights(weights, k, dtype),
+        support,  # type: ignore[arg-type]
+        as_pytree(cost),
+        None if rho is None else checks.scalar(rho, "rho", dtype),
         as_epsilon(epsilon, dtype),
         checks.scalar(tol, "tol", dtype),
-        checks.sweeps(max_iter),
     )
+    result, error_code = _solve(data, start, checks.sweeps(max_iter), count)
     checks.raise_or_warn("free_barycenter", result.status, error_code, checks.UNRESOLVED)
     return result
 
 
-def _move(data: _Data, points: Array, potentials: Pair | None = None) -> tuple[Array, Solution]:
-    """Returns the weighted mean of where each point's plans send it, and those plans."""
+def _transport(data: _Data, points: Array, potentials: Pair | None = None) -> Solution:
+    """Returns the stacked solutions from the points to each cloud."""
+    tol = jnp.maximum(data.tol / 10, 100 * limits(points).rounding)
+    solve = partial(sinkhorn, epsilon=data.epsilon, rho=data.rho, tol=tol)
 
-    def project(cloud: Array, mass: Array, init: Pair | None) -> tuple[Array, Solution]:
-        cost = PointCloud(points, cloud)
-        solution = sinkhorn(cost, None, mass, epsilon=data.epsilon, tol=data.tol, init=init)
-        return solution.plan.project(cloud), solution
+    def one(cloud: Array, mass: Array, init: Pair | None) -> Solution:
+        return solve(PointCloud(points, cloud, data.cost), data.support, mass, init=init)
 
-    images, solutions = jax.vmap(project)(data.clouds, data.masses, potentials)
-    return dot(jnp.moveaxis(images, 0, -1), data.weights), solutions
+    return jax.vmap(one)(data.clouds, data.masses, potentials)
+
+
+def _slopes(data: _Data, solutions: Solution) -> Callable[[Array], Array]:
+    """Returns the map from the points to the gradient of each one's mean cost under the plans."""
+    plans = solutions.plan
+    shares = data.weights[:, None]
+    if data.rho is not None:
+        shares = shares * jax.vmap(lambda plan: plan.sums()[0])(plans)
+        shares = safe_divide(shares, shares.sum(0))
+    if is_builtin(data.cost, sqeuclidean):
+        images = jax.vmap(lambda plan, cloud: plan.project(cloud))(plans, data.clouds)
+        return lambda points: 2 * jnp.sum(shares[..., None] * (points - images), 0)
+    dense = jax.vmap(lambda plan: plan.dense())(plans)
+    dense = shares[..., None] * safe_divide(dense, dense.sum(2, keepdims=True))
+
+    def mean_costs(points: Array) -> Array:
+        costs = jax.vmap(lambda y: as_blocks(PointCloud(points, y, data.cost)).matrix())
+        return jnp.sum(dense * allowed(costs(data.clouds)))
+
+    return jax.grad(mean_costs)
+
+
+def _line_search(slopes: Callable[[Array], Array], points: Array, radius: Array) -> Array:
+    """Returns each point's step downhill, to about where its cost stops falling."""
+    slope = slopes(points)
+    downhill = -radius * safe_divide(slope, jnp.linalg.norm(slope, axis=1, keepdims=True))
+
+    def bisect(log_length: Array, width: Array) -> tuple[Array, None]:
+        there = slopes(points + jnp.exp(log_length + width) * downhill)
+        return log_length + width * (jnp.sum(there * downhill, 1, keepdims=True) < 0), None
+
+    span = math.log(1e6)
+    widths = (span / 2 ** np.arange(1, _BISECTIONS + 1)).astype(points.dtype)
+    return jnp.exp(lax.scan(bisect, jnp.full_like(points[:, :1], -span), widths)[0]) * downhill
+
+
+def _start(data: _Data, given: Array | None, radius: Array) -> Array:
+    """Returns distinct points: the given ones, or else some from the cloud of largest weight."""
+    m = len(data.support)
+    heaviest = data.weights.argmax()
+    levels = jnp.cumsum(data.masses[heaviest])
+    wanted = (jnp.arange(m, dtype=levels.dtype) + 0.5) / m * levels[-1]
+    drawn = data.clouds[heaviest, jnp.sum(levels <= wanted[:, None], 1)]
+    points = drawn if given is None else given
+    near = jnp.sum((points[:, None] - points) ** 2, 2) < 1e-8 * radius**2
+    repeated = near.sum(1, keepdims=True) > 1
+    noise = np.random.RandomState(0).normal(size=points.shape).astype(points.dtype)
+    return jnp.where(repeated, drawn + 0.05 * radius * noise, points)
 
 
 class _State(NamedTuple):
@@ -106,66 +190,82 @@ class _State(NamedTuple):
     status: Array
 
 
-def _descend(data: _Data, start: Array, tol: Array, max_iter: Array) -> _State:
-    k, n, _ = data.clouds.shape
-    m = len(start)
-    variance = jnp.sum(data.masses[..., None] * data.clouds**2) / k + data.epsilon
+def _descend(data: _Data, given: Array | None, radius: Array, max_iter: Array) -> _State:
+    tol = data.tol
 
     def unfinished(last: _State) -> Array:
         return (last.error > tol) & (last.n_iter < max_iter) & (last.status <= Status.APPROXIMATE)
 
     def advance(last: _State) -> _State:
-        moved, found = _move(data, last.points, last.potentials)
-        error = jnp.sqrt(jnp.sum((moved - last.points) ** 2) / (m * variance))
-        return _State(moved, (found.f, found.g), error, last.n_iter + 1, found.status.max())
+        found = _transport(data, last.points, last.potentials)
+        slopes = _slopes(data, found)
+        if is_builtin(data.cost, sqeuclidean):
+            step = -slopes(last.points) / 2
+        else:
+            step = _line_search(slopes, last.points, radius)
+        error = jnp.sqrt(jnp.sum(step**2) / len(step)) / radius
+        potentials = found.f, found.g
+        return _State(last.points + step, potentials, error, last.n_iter + 1, found.status.max())
 
-    # Points that coincide would never part, so a collapsed start is spread out.
-    start -= start.mean(0)
-    spread = np.random.RandomState(0).normal(size=start.shape).astype(start.dtype)
-    start = jnp.where(start.var() < 1e-8 * variance, spread * jnp.sqrt(variance), start)
-    potentials = jnp.zeros((k, m), tol.dtype), jnp.zeros((k, n), tol.dtype)
+    start = _start(data, given, radius)
+    potentials = jnp.zeros((len(data.masses), len(start)), tol.dtype), 0 * data.masses
     first = _State(start, potentials, tol + jnp.inf, jnp.int32(0), jnp.int32(Status.CONVERGED))
     return control.while_loop(unfinished, advance, first)
 
 
-@program()
+def _stationary(given: tuple[_Data, Array], points: Array) -> Array:
+    """Returns a gradient step. Its fixed points are those of the descent, and it is smooth."""
+    data, length = given
+    return points - length * _slopes(data, _transport(data, points))(points)
+
+
+@program("count")
 def _solve(
-    clouds: Array,
-    masses: Array,
-    weights: Array,
-    start: Array,
-    epsilon: Any,
-    tol: Array,
-    max_iter: Array,
+    data: _Data, start: Array | None, max_iter: Array, count: int
 ) -> tuple[Barycenter, Array]:
+    clouds, masses, weights, support, cost, rho, epsilon, tol = data
     totals = checks.checked_mass(masses)
     mass = totals.mean()
+    finite = jnp.isfinite(mass) & jnp.isfinite(clouds).all()
     error_code = checks.first_error(
-        clouds=~(jnp.isfinite(mass) & jnp.isfinite(clouds).all() & jnp.isfinite(start).all()),
+        clouds=~(finite & (start is None or jnp.isfinite(start).all())),
         weights=checks.bad_weights(weights),
-        masses=jnp.ptp(totals) > MASS_SLACK * mass,
+        support_weights=support is not None and checks.bad_weights(support),
+        masses=(rho is None or jnp.isinf(rho)) & (jnp.ptp(totals) > MASS_SLACK * mass),
     )
     weights /= weights.sum()
-    # Moving a cloud only moves the barycenter, so all is solved around the origin.
-    centres = jax.vmap(centre_of)(clouds, masses)
-    clouds = jnp.where(masses[..., None] > 0, clouds - centres[:, None], 0)
-    pooled = PointCloud(clouds.reshape(masses.size, -1))
+    histogram = jnp.full(count, mass / count) if support is None else support
+    if rho is None:
+        histogram *= mass / histogram.sum()
+    centres = jax.vmap(centre_of)(clouds, masses)[:, None]
+    clouds = jnp.where(masses[..., None] > 0, clouds, centres)
+    shares = masses / totals[:, None]
+    variance = jnp.sum(shares[..., None] * (clouds - centres) ** 2) / len(clouds)
+    offset = 0.0
+    quadratic = is_builtin(cost, sqeuclidean)
+    if rho is None and quadratic:
+        # Moving a cloud only moves the barycenter, so all is solved around the origin.
+        clouds -= centres
+        offset = dot(weights, centres[:, 0])
+        start = None if start is None else start - start.mean(0)
+    else:
+        # Clouds of one point have no radius of their own.
+        variance = jnp.where(variance > 0, variance, centres.var(0).sum())
+    pooled = PointCloud(clouds.reshape(masses.size, -1), None, cost)
     real = masses.ravel() > 0
     epsilon = in_units(epsilon, pooled, real, real)
-    error_code = checks.first_error(error_code, **checks.bad_settings(epsilon, None, tol, max_iter))
+    error_code = checks.first_error(error_code, **checks.bad_settings(epsilon, rho, tol, max_iter))
     if epsilon is None:
         epsilon = sampled_epsilon(as_blocks(pooled), real, real, False)
-    inner_tol = jnp.maximum(tol / 10, 100 * limits(tol).rounding)
-    data = _Data(clouds, masses / totals[:, None], weights, epsilon, inner_tol)
-    last = _descend(*lax.stop_gradient((data, start, tol)), max_iter)
-    points = smooth_fixed_point(lambda *given: _move(*given)[0], last.points, data)
+    variance += quadratic * epsilon
+    radius = lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
+    sides = (histogram / mass, shares) if rho is None else (histogram, masses)
+    data = _Data(clouds, sides[1], weights, sides[0], cost, rho, epsilon, tol)
+    last = _descend(*lax.stop_gradient((data, start)), radius, max_iter)
+    # Any length gives the same derivative. This one is in the right units.
+    length = 0.5 if quadratic else lax.stop_gradient(radius**2 / epsilon / 20)
+    points = smooth_fixed_point(_stationary, last.points, (data, length))
     moving = (last.status <= Status.APPROXIMATE) & (last.error > tol)
-    result = Barycenter(
-        histogram=jnp.full(len(start), mass / len(start)),
-        status=jnp.where(moving, Status.MAX_ITER, last.status),
-        n_iter=last.n_iter,
-        error=last.error,
-        epsilon=epsilon,
-        points=points + dot(weights, centres),
-    )
+    status = jnp.where(moving, Status.MAX_ITER, last.status)
+    result = Barycenter(histogram, status, last.n_iter, last.error, epsilon, points + offset)
     return checks.finalize(result, error_code, ("histogram", "error", "points"))

@@ -41,6 +41,7 @@ ERRORS = {
     "directions": "`directions` must be finite",
     "spacing": "`spacing` must be positive and finite",
     "weights": "`weights` must be finite and non-negative, with a positive sum",
+    "support_weights": "`support_weights` must be finite and non-negative, with a positive sum",
     "masses": "the inputs must have the same total mass; normalise them, or use `rho` if offered",
     "rho": "`rho` must be positive; use None for balanced transport, or inf to pin one side",
     "pinned": (
