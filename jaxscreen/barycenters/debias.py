@@ -5,22 +5,30 @@ how the histogram moves while the error falls further, or in the inputs' own det
 """
 
 from functools import partial
-from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.barycenters.inputs import Inputs, Potentials
+from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.barycenters.solve import Answer, Start, solve
 from jaxscreen.core.kernel import Gibbs
-from jaxscreen.core.status import Status
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import dot, total
-from jaxscreen.numerics.trees import select
 
 SETTLED = 0.01  # the L1 distance that a histogram may be off by
-_TIGHTENING = 30  # the second solve goes on to `tol` over this
+_MOST_DOUBLINGS = 3
+_LEAST_SWEEPS = 150  # over which a move is measured
+
+
+def _blur_by_axes(matrices: list[Array], images: Array) -> Array:
+    k = len(images)
+    for matrix in matrices:
+        images = dot(images.reshape(k, len(matrix), -1).mT, matrix)
+    return images.reshape(k, -1)
 
 
 def _hidden_detail(inputs: Inputs) -> Array:
@@ -28,8 +36,11 @@ def _hidden_detail(inputs: Inputs) -> Array:
     kernel = inputs.kernel
     measures = inputs.measures
     ones = jnp.ones_like(measures[0])
-    at = Gibbs(0 * ones, kernel.minimum(0 * ones, 0), inputs.epsilon, ones, ones)
-    blur = jax.vmap(partial(kernel.absorb(at).apply, axis=0))
+    if axes := getattr(kernel, "axes", None):
+        blur = partial(_blur_by_axes, [jnp.exp(-cost / inputs.epsilon) for cost in axes])
+    else:
+        at = Gibbs(0 * ones, kernel.minimum(0 * ones, 0), inputs.epsilon, ones, ones)
+        blur = jax.vmap(partial(kernel.absorb(at).apply, axis=0))
     blurred = blur(measures)
 
     def missed(start: Array) -> Array:
@@ -38,33 +49,50 @@ def _hidden_detail(inputs: Inputs) -> Array:
 
     # Edges are lost unless the support is given. They often come out right, so they count less.
     detail, edges = lax.map(missed, jnp.stack([blurred * (measures > 0), blurred]))
-    return jnp.maximum(detail / 5, edges / 20)
+    hidden = jnp.maximum(detail / 5, edges / 20)
+    # The solver recovers a little hidden detail better than this does, but not a lot of it.
+    return hidden * jnp.clip((hidden / (0.6 * SETTLED)) ** 2, 1, 12)
 
 
-def solve_debiased(
-    inputs: Inputs, tol: Array, max_iter: Array, start: Start | None
-) -> tuple[Answer, Array]:
-    """Returns the barycenter, and an estimate of how far off it is in L1."""
-    tight = jnp.maximum(tol / _TIGHTENING, 10 * limits(tol).rounding)
+class _Round(NamedTuple):
+    answer: Answer
+    moved: Array  # how far the histogram went in this round, in L1
+    distance: Array  # how far it may still go
+    count: Array
 
-    def resume(
-        last: tuple[Potentials, Array], tol: Array
-    ) -> tuple[tuple[Potentials, Array], Answer]:
-        potentials, spent = last
-        left = max_iter - spent
-        budget = jnp.where(spent > 0, jnp.minimum(left, 3 * spent + 300), left)
-        found = solve(inputs, tol, budget, Start(potentials))
-        # With no sweeps left, there is no answer to compare.
-        found = found._replace(error=jnp.where(budget > 0, found.error, jnp.inf))
-        return (found.potentials, spent + found.n_iter), found
 
-    cold = Potentials(0 * inputs.sources, 0 * inputs.weights)
-    goals = jnp.stack([_TIGHTENING * tight, jnp.minimum(tol, tight)])
-    (_, n_iter), both = lax.scan(resume, (start.potentials if start else cold, jnp.int32(0)), goals)
-    first, second = (jax.tree.map(itemgetter(k), both) for k in (0, 1))
-    best = select(first.error < second.error, first, second)
-    moved = total(jnp.abs(first.histogram - second.histogram)) * (second.n_iter > 0)
-    moved *= jnp.where(best.error > tight, 3, 1)
-    distance = jnp.maximum(moved, _hidden_detail(inputs)) + 2 * SETTLED * (best.error > 10 * tight)
-    status = jnp.where(best.error <= tol, Status.CONVERGED, second.status)
-    return best._replace(n_iter=n_iter, status=status), distance
+def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) -> Answer:
+    """Returns the barycenter. Its error is an estimate of its L1 distance from the true one.
+
+    After the marginals have met `tol`, each round doubles the sweeps. The histogram's moves in
+    those rounds are taken as a geometric series.
+    """
+
+    def unfinished(last: _Round) -> Array:
+        unsettled = (last.distance > SETTLED) & (last.count <= _MOST_DOUBLINGS)
+        return unsettled & (last.answer.n_iter < max_iter)
+
+    def advance(last: _Round) -> _Round:
+        old = last.answer
+        first = last.count == 0
+        left = max_iter - old.n_iter
+        budget = jnp.where(first, left, jnp.minimum(jnp.maximum(old.n_iter, _LEAST_SWEEPS), left))
+        goal = jnp.where(first, tol, jnp.minimum(tol, 10 * limits(tol).rounding))
+        new = solve(inputs, goal, budget, Start(old.potentials, first * start.epsilon))
+        moved = total(jnp.abs(new.histogram - old.histogram))
+        ratio = jnp.where(last.count > 1, jnp.minimum(safe_divide(moved, last.moved), 0.9), 2 / 3)
+        distance = moved * jnp.maximum(ratio / (1 - ratio), 1)
+        status = jnp.where(first, new.status, old.status)
+        status = jnp.where(new.error <= tol, Status.CONVERGED, status)
+        new = new._replace(n_iter=old.n_iter + new.n_iter, status=status)
+        return _Round(new, moved, distance, last.count + 1)
+
+    zero = jnp.int32(0)
+    two = jnp.full_like(tol, 2)
+    blank = Answer(start.potentials, 0 * inputs.measures[0], two, zero, zero, zero > 0)
+    first = _Round(blank, two, two, zero)
+    answer, _, distance, _ = control.while_loop(unfinished, advance, first)
+    distance = jnp.maximum(distance, _hidden_detail(inputs))
+    error = jnp.minimum(distance + answer.error, 2)
+    status = final_status(answer.status, error <= SETTLED, Status.APPROXIMATE)
+    return answer._replace(error=error, status=status)

@@ -59,10 +59,10 @@ def barycenter(
         weights: one per input, scaled to sum to 1; equal by default.
         epsilon: by default, 0.05 times the standard deviation of the cost.
         debias: remove the blur, by minimising Sinkhorn divergences. Needs one symmetric cost
-            on one support, and no `rho`. If epsilon is too large for `tol` to fix the histogram,
-            the status is `APPROXIMATE`.
+            on one support, and no `rho`. `error` then estimates the L1 distance to the true
+            histogram, and the status is `APPROXIMATE` if that is above 0.01.
         rho: relax both marginals of every plan, as in `sinkhorn`.
-        tol, max_iter: the `Barycenter.error` to reach, and the most sweeps to use.
+        tol, max_iter: the marginal error to reach, and the most sweeps to use.
         init: an earlier result for as many inputs and bins, to start from. A poor start is dropped.
 
     >>> import jaxscreen as js, numpy as np
@@ -95,6 +95,12 @@ def _with_kernel(
         penalties = may_hold_penalties(cost) or padded
         epsilon = default(Dense(pooled) if problem.stacked else kernel, rows, columns, penalties)
     return replace(problem, epsilon=epsilon), kernel
+
+
+@program()
+def epsilon_of(problem: BarycenterProblem) -> Array:
+    """Returns the epsilon that `barycenter` would use."""
+    return _with_kernel(problem, as_kernel, default_epsilon)[0].epsilon
 
 
 def _has_nan(cost: Cost, kernel: CostKernel, dtype: DTypeLike) -> Array | bool:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs, Potentials
-from jaxscreen.barycenters.products import Products
+from jaxscreen.barycenters.products import Products, bounded_exp, bounded_log
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.numerics.floats import below_overflow, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import log_mean_exp, total, totals
@@ -68,14 +68,15 @@ def sweep(plans: Plans, x: Array) -> Sweep[Found]:
     tau = inputs.tau
     bounds = limits(x)
 
-    change = products.to_columns(x)
+    change = bounded_log(products.to_columns(bounded_exp(x)))
     mean = inputs.mean(change[:k], products.columns.shares)
     log_q = products.columns.log_mean + mean
     log_v = (mean - change[:k]) / (1 + tau)
     if inputs.debias:
         log_q = products.columns.log_marginals + mean + x[k]
         log_v += x[k]
-    log_rows = products.to_rows(log_v)
+    log_rows = bounded_log(products.to_rows(bounded_exp(products.shift + log_v)))
+    log_rows += products.log_rows
     log_masses = None
     log_mass = log_unit = 0.0
     gain = x[:k]
@@ -112,14 +113,10 @@ def sweep(plans: Plans, x: Array) -> Sweep[Found]:
         lost = (column_mass - row_mass - noise) / jnp.maximum(mass, column_mass)
         out_of_range = ~(lost < jnp.minimum(error / 4, 0.1))
         error = jnp.where(out_of_range, 1, error + jnp.maximum(lost, 0))
-    if inputs.debias:
-        own_update, own_weights, own_error = _debiasing(plans, x[k], change[k], mean)
+    if inputs.debias:  # only derivatives take this path, and they need no error
+        own_update, own_weights, _ = debiasing(plans, x[k], change[k], mean)
         update = jnp.vstack([update, own_update])
         weights = jnp.vstack([weights, own_weights])
-        far += total(_is_far(x[k], own_update, own_weights))
-        error += own_error
-        dual = -error  # a saddle point has no value that must rise
-        noise = error / 2
     drifted = (far > 0) | out_of_range
     if log_masses is not None:
         # Masses that are off get their closed form when the scalings are absorbed.
@@ -137,7 +134,7 @@ def _is_far(x: Array, update: Array, mass: Array) -> Array:
     return (far & (mass > limits(x).negligible)).astype(x.dtype)
 
 
-def _debiasing(plans: Plans, x: Array, change: Array, mean: Array) -> tuple[Array, Array, Array]:
+def debiasing(plans: Plans, x: Array, change: Array, mean: Array) -> tuple[Array, Array, Array]:
     """Returns the update of log d, the weights of its entries, and its error."""
     absorbed = plans.f[-1] / plans.inputs.epsilon
     log_d = absorbed + x

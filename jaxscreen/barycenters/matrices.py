@@ -11,11 +11,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs
-from jaxscreen.barycenters.products import Products, bounded_exp, bounded_log
+from jaxscreen.barycenters.products import Products
 from jaxscreen.core.dense import Dense
 from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_divide, safe_log
 from jaxscreen.numerics.trees import zeros_like_result
@@ -30,11 +31,11 @@ _einsum = partial(jnp.einsum, precision="highest")
 def costs_of(inputs: Inputs) -> tuple[Array, ...]:
     """Returns the cost along each axis, or nothing if matrix products do not suit the inputs."""
     kernel = inputs.kernel
-    # Debiasing would grow what the products lose into a comb.
-    if inputs.stacked or inputs.debias:
+    if inputs.stacked:
         return ()
     costs = (kernel.cost,) if isinstance(kernel, Dense) else getattr(kernel, "axes", ())
-    return costs if costs[1:] or len(inputs.weights) * kernel.footprint > _FEW_ENTRIES else ()
+    shared = len(inputs.weights) * kernel.footprint > _FEW_ENTRIES and not inputs.debias
+    return costs if costs[1:] or shared else ()
 
 
 def _either(by_line: Array | None, own: Callable[[], T], shared: Callable[[], T]) -> T:
@@ -42,6 +43,13 @@ def _either(by_line: Array | None, own: Callable[[], T], shared: Callable[[], T]
     if by_line is None:
         return shared()
     return lax.platform_dependent(cpu=lambda: lax.cond(by_line, own, shared), default=own)
+
+
+def _times_transpose(matrix: Array, values: Array) -> Array:
+    """Returns `matrix @ values.mT`. `einsum` would swap the operands and transpose the result."""
+    if len(matrix) < len(values):
+        return _einsum("klt,st->ksl", values, matrix[0])
+    return lax.dot_general(matrix, values, (((2,), (2,)), ((0,), (0,))), "highest")
 
 
 class _Factor(NamedTuple):
@@ -53,22 +61,21 @@ class _Factor(NamedTuple):
     by_line: Array | None
     after: Array | float = 1.0  # (k, l, t)
 
-    def _sum(self, values: Array, matrix: Array, given: str, result: str) -> Array:
-        own = partial(_einsum, f"{given},klst->{result}", values, self.lines)
-        return _either(
-            self.by_line, own, partial(_einsum, f"{given},kst->{result}", values, matrix)
-        )
-
     def forward(self, values: Array) -> Array:
         """Returns an upper bound on the product: entries that underflowed are rounded up."""
         least = 400 * limits(values).tiny
         values = (self.before + least) * values.reshape(self.before.shape)
-        return self._sum(values, self.matrix + least, "ksl", "klt") * self.after
+        own = partial(_einsum, "ksl,klst->klt", values, self.lines)
+        shared = partial(_einsum, "ksl,kst->klt", values, self.matrix + least)
+        return _either(self.by_line, own, shared) * self.after
 
     def backward(self, values: Array) -> Array:
         """Returns a lower bound on the product with the transpose."""
         values = self.after * values.reshape(jnp.shape(self.after))
-        return self._sum(values, self.matrix, "klt", "ksl") * self.before
+        own = partial(_einsum, "klt,klst->ksl", values, self.lines)
+        return (
+            _either(self.by_line, own, lambda: _times_transpose(self.matrix, values)) * self.before
+        )
 
 
 def _lines(scores: Array, cost: Array) -> tuple[Array, Array]:
@@ -117,24 +124,26 @@ def factorise(
 
 def by_matrices(inputs: Inputs, f: Array, by_line: Array | None) -> Products:
     """Returns the products at `f`. `by_line` is None if they must never go line by line."""
-    log_measures = safe_log(inputs.measures)
+    log_measures = safe_log(inputs.sources)
     costs = [cost / inputs.epsilon for cost in costs_of(inputs)]
     log_sums, factors = factorise(costs, f / inputs.epsilon + log_measures, by_line)
     columns = inputs.columns(f, log_sums)
     top = columns.log_marginals.max()
     inverse = safe_divide(1, inputs.measures)
 
-    def to_columns(x: Array) -> Array:
-        values = bounded_exp(x)
+    k = len(inverse)
+    of_inputs = jax.tree.map(lambda x: x[:k] if x.ndim else x, factors)  # without the row of d
+
+    def to_columns(values: Array) -> Array:
         for factor in factors:
             values = factor.forward(values)
-        return bounded_log(values.reshape(log_sums.shape))
+        return values.reshape(log_sums.shape)
 
-    def to_rows(y: Array) -> Array:
-        values = bounded_exp(columns.log_marginals - top + y)
-        for factor in reversed(factors):
+    def to_rows(values: Array) -> Array:
+        for factor in reversed(of_inputs):
             values = factor.backward(values)
-        return top + bounded_log(values.reshape(f.shape) * inverse)
+        return values.reshape(inverse.shape) * inverse
 
-    underflow = top + limits(f).low / 2 - log_measures
-    return Products(log_sums, columns, to_columns, to_rows, None, underflow)
+    shift = columns.log_marginals - top
+    underflow = top + limits(f).low / 2 - log_measures[:k]
+    return Products(log_sums, columns, to_columns, to_rows, shift, top, None, underflow)

@@ -21,20 +21,14 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.weights import kept_positive
 
 _UNSETTLED = (
-    "has a small error, but debiasing is too ill-conditioned at this epsilon for that to fix the "
-    "histogram, which may be off by {:.2g} or more in L1. Lower `epsilon` towards the cost "
-    "between neighbouring bins"
+    "found debiasing too ill-conditioned at this epsilon to fix the histogram, which may be off "
+    "by {:.2g} or more in L1. Lower `epsilon` towards the cost between neighbouring bins"
 )
 
 
-def _find(
-    inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None
-) -> tuple[Answer, Array | None]:
-    """Returns the answer and, if it is debiased, an estimate of how far off it is."""
+def _find(inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None) -> Answer:
     start = Start(inputs.adapted(init)) if init else coarse_start(inputs, tol, max_iter)
-    if inputs.debias:
-        return solve_debiased(inputs, tol, max_iter, start)
-    return solve(inputs, tol, max_iter, start), None
+    return (solve_debiased if inputs.debias else solve)(inputs, tol, max_iter, start)
 
 
 def barycenter_of(
@@ -63,10 +57,9 @@ def barycenter_of(
 
     frozen = replace(lax.stop_gradient(inputs), kernel=kernel.frozen())
     settings = problem.tol, jnp.where(error_code > 0, 0, problem.max_iter), problem.init
-    answer, distance = in_groups(_find, measures.size)(frozen, *lax.stop_gradient(settings))
+    answer = in_groups(_find, 8 * measures.size)(frozen, *lax.stop_gradient(settings))
     histogram = histogram_of(inputs, answer) * jnp.where(inputs.balanced, mass, 1)
-    trusted = answer.resolved if distance is None else answer.resolved & (distance <= SETTLED)
-    status = final_status(answer.status, trusted, Status.APPROXIMATE)
+    status = final_status(answer.status, answer.resolved, Status.APPROXIMATE)
     # The cost has been checked, so a NaN in the iteration comes from an overflow.
     status = jnp.where(status == Status.INVALID_INPUT, Status.STALLED, status)
     histogram = nan_if(histogram, error_code > 0).reshape(problem.shape)
@@ -75,6 +68,7 @@ def barycenter_of(
     )
     result, error_code = checks.finalize(result, error_code, ("histogram", "error"))
     # This histogram does not wait for the status, which the compiler can then often drop.
+    distance = answer.error if problem.debias else None
     return Finalized(replace(result, histogram=histogram), error_code, distance)
 
 
@@ -84,8 +78,8 @@ def report(name: str, finalized: Finalized[Barycenter]) -> Barycenter:
     caution: str | None = checks.UNRESOLVED
     about = [Status.APPROXIMATE]
     if distance is not None and not is_traced(distance) and (off := float(distance)) > SETTLED:
-        caution = _UNSETTLED.format(min(off, 2)) if off > 10 * SETTLED else None
-        if caution and float(result.error) < SETTLED / 10:
+        caution = _UNSETTLED.format(off) if off > 10 * SETTLED else None
+        if caution:
             about.append(Status.STALLED)  # its usual cure, a higher epsilon, would make this worse
     checks.raise_or_warn(name, result.status, error_code, caution, about)
     return result

@@ -25,14 +25,18 @@ class Products(NamedTuple):
 
     log_sums: Array  # log(K^T u) at log-scalings of 0
     columns: Columns
-    to_columns: Callable[[Array], Array]  # from log-scalings to the change in `log_sums`
-    to_rows: Callable[[Array], Array]  # from a change in log(v) to log(row marginals / r)
+    # Both are linear. The columns' sums over their values at `u = 1` are `to_columns(u)`, and the
+    # row marginals over r are `exp(log_rows) * to_rows(exp(shift) * v)`.
+    to_columns: Callable[[Array], Array]
+    to_rows: Callable[[Array], Array]
+    shift: Array
+    log_rows: Array
     reached: Array | None  # the rows that have an allowed pair; None stands for all
-    underflow: Array | None = None  # the `to_rows` below which it is too low, if terms can be lost
+    underflow: Array | None = None  # if terms can be lost: the least log(row marginal / r) to trust
 
 
 def bounded_exp(x: Array) -> Array:
-    """Returns `exp(x)`, capped. That binds only in bins without mass, where inf would spread NaN."""
+    """Returns `exp(x)`, capped. That binds only in empty bins, where inf would spread NaN."""
     return jnp.exp(jnp.minimum(x, 2 * limits(x).high))
 
 
@@ -44,7 +48,7 @@ def bounded_log(sums: Array) -> Array:
 def _absorbed_product(
     inputs: Inputs, potentials: Array, weights: Array, axis: int, lazy: bool
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """Returns soft c-transforms, which of them are finite, and the log-product that they scale."""
+    """Returns soft c-transforms, which of them are finite, and the product that they scale."""
     epsilon = inputs.epsilon
     fixed, scores = lax.stop_gradient((inputs, potentials + epsilon * safe_log(weights)))
     transform = fixed.each(lambda kernel, h: kernel.softmin(h, fixed.epsilon, axis), scores)
@@ -56,13 +60,13 @@ def _absorbed_product(
         at = Gibbs(f, g, epsilon, a, jnp.ones_like(g)).facing(1 - axis)
         return kernel.absorb(at) if stored else Lazy(kernel, at)
 
-    def log_product(operator: Operator, x: Array) -> Array:
-        return bounded_log(operator.apply(bounded_exp(x), axis))
+    def product(operator: Operator, values: Array) -> Array:
+        return operator.apply(values, axis)
 
     arrays = potentials, transform, weights
     if stored:
-        return transform, reached, partial(jax.vmap(log_product), inputs.each(operator, *arrays))
-    anew = partial(inputs.each, lambda *given: log_product(operator(*given[:-1]), given[-1]))
+        return transform, reached, partial(jax.vmap(product), inputs.each(operator, *arrays))
+    anew = partial(inputs.each, lambda *given: product(operator(*given[:-1]), given[-1]))
     return transform, reached, partial(anew, *arrays)
 
 
@@ -82,6 +86,6 @@ def absorbed(inputs: Inputs, f: Array, lazy: bool = False) -> Products:
     # This makes up for the rounding of g, so that all plans meet in one barycenter.
     shift = log_marginals - (g - transform[:k]) / epsilon
     shift += lax.stop_gradient(jnp.clip(shift, -1, 1) - shift)
-    transform, reached, product = _absorbed_product(inputs, g, live.astype(f.dtype), 1, lazy)
+    transform, reached, to_rows = _absorbed_product(inputs, g, live.astype(f.dtype), 1, lazy)
     log_rows = (f[:k] - transform) / epsilon
-    return Products(log_sums, columns, to_columns, lambda y: log_rows + product(shift + y), reached)
+    return Products(log_sums, columns, to_columns, to_rows, shift, log_rows, reached)

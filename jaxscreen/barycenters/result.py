@@ -18,8 +18,9 @@ class Barycenter:
         status: a `Status`, as an integer array.
         n_iter: sweeps used; for `free_barycenter`, updates of the points.
         error: on a fixed support, the mean over the inputs of the L1 marginal error of their
-            plans, relative to the mass. For `free_barycenter`, the root-mean-square length of
-            the last move, relative to the radius of the clouds.
+            plans, relative to the mass. With `debias`, an estimate of the histogram's relative L1
+            distance from the true one. For `free_barycenter`, the root-mean-square length of the
+            last move, relative to the radius of the clouds.
         epsilon: the epsilon used.
         points: the support from `free_barycenter`, otherwise None.
         potentials: what `init=` starts from.
@@ -35,5 +36,5 @@ class Barycenter:
 
     @property
     def converged(self) -> Array:
-        """Whether `error <= tol` and all outputs are finite."""
+        """Whether `tol` is met, all outputs are finite, and a debiased `error` is at most 0.01."""
         return has_converged(self.status)

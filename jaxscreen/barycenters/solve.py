@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxscreen.barycenters.ibp import Plans, scale_changes, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.matrices import by_matrices, costs_of, factorise
+from jaxscreen.barycenters.momentum import accelerate
 from jaxscreen.barycenters.newton import newton_update, suits_newton
 from jaxscreen.barycenters.products import absorbed
 from jaxscreen.core.fixed_point import NEVER, iterate
@@ -52,7 +53,7 @@ class Start(NamedTuple):
 class _State(NamedTuple):
     stage: Stage
     potentials: Potentials
-    x: Array  # from which the stage's sweeps begin
+    x: Array  # from which the stage's sweeps begin; empty with momentum, which begins at 0
     lossy: Array  # matrix products have lost too much
     histogram: Array
     log_v: Array
@@ -69,6 +70,11 @@ class _Solver(NamedTuple):
     axes: int = 0  # with a matrix each; at 0, each input has an absorbed kernel
     small: bool = False  # if those lose too much, each line gets a matrix
 
+    @property
+    def has_momentum(self) -> bool:
+        inputs = self.inputs
+        return inputs.debias or (self.axes > 1 and inputs.rho is None and not suits_newton(inputs))
+
     def by_line(self, state: _State) -> Array | None:
         if not self.small:
             return None
@@ -84,10 +90,13 @@ class _Solver(NamedTuple):
             inputs = replace(inputs, epsilon=stage.epsilon)
         absorb = partial(by_matrices, by_line=self.by_line(state)) if axes else absorbed
         plans = Plans.of(inputs, state.potentials, absorb)
-        # Acceleration weighs a bin by its mass, so nothing else keeps it from emptying one of d.
-        longest = 1.0 if inputs.debias else None
         goal = schedule.goal(stage)
-        run = iterate(partial(sweep, plans), x, goal, stage.progress, longest_jump=longest)
+        momentum = self.has_momentum
+        if momentum:
+            # Bins that debiasing empties at a larger epsilon would be slow to fill again.
+            run = accelerate(plans, goal, stage.progress, ~(stage.epsilon > schedule.epsilon))
+        else:
+            run = iterate(partial(sweep, plans), x, goal, stage.progress)
         last = run.sweep
         following = schedule.advance(stage, run)
         # Absorbing cannot bring sums into range if it has just been done.
@@ -99,12 +108,12 @@ class _Solver(NamedTuple):
             change = jnp.where(following.absorb, scale_changes(inputs, last), 0)
             x += change[:, None] / (1 + inputs.tau)
             scales += change
-        absorbs = following.absorb | ~following.running
+        absorbs = momentum or following.absorb | ~following.running
         f += jnp.where(absorbs, inputs.epsilon * x, 0)
         return _State(
             following,
             select(following.restart, cold, Potentials(f, scales)),
-            jnp.where(absorbs, 0, x),
+            x[:0] if momentum else jnp.where(absorbs, 0, x),
             state.lossy | lossy,
             *last.extra[:2],
             last.error,
@@ -117,7 +126,8 @@ class _Solver(NamedTuple):
         zero = jnp.zeros_like(schedule.tol)
         log_v = jnp.zeros((len(inputs.weights), inputs.kernel.shape[1]), zero.dtype)
         stage = schedule.start(start.epsilon)
-        first = _State(stage, start.potentials, 0 * cold.f, zero > 0, log_v[0], log_v, zero, zero)
+        x = 0 * cold.f[: 0 if self.has_momentum else None]
+        first = _State(stage, start.potentials, x, zero > 0, log_v[0], log_v, zero, zero)
         last = control.while_loop(
             lambda s: s.stage.running & (small | ~s.lossy), self.run_stage, first
         )
@@ -132,7 +142,8 @@ class _Solver(NamedTuple):
             light = (inputs.measures < limits(f).negligible) & (
                 last.stage.status == Status.CONVERGED
             )
-            f = jnp.where(light, epsilon * (scales[:, None] - log_sums) / (1 + inputs.tau), f)
+            best = epsilon * (scales[:, None] - log_sums) / (1 + inputs.tau)
+            f = jnp.vstack([jnp.where(light, best, f[: len(best)]), f[len(best) :]])
         error = last.error + last.unreachable
         status = final_status(last.stage.status, error <= schedule.tol, Status.INFEASIBLE)
         n_iter = last.stage.progress.n_iter
@@ -140,20 +151,25 @@ class _Solver(NamedTuple):
         return answer, last.stage.epsilon
 
 
-def solve(inputs: Inputs, tol: Array, max_iter: Array, start: Start | None) -> Answer:
+def cold_start(inputs: Inputs) -> Start:
+    """Returns constant potentials, and an epsilon at which their kernel is well within range."""
+    costs = costs_of(inputs)
+    least = 0.0
+    if costs[1:]:
+        epsilon = sum(cost.mean() for cost in costs) / 13
+    else:
+        bins = jnp.ones(inputs.kernel.shape[1], inputs.measures.dtype)
+        least, epsilon = scale_of(inputs.each(lambda k, p: k.probe(p, bins), inputs.measures))
+    scales = jnp.where(inputs.balanced, 0, -safe_log(inputs.measures.sum(1), 0.0))
+    return Start(inputs.adapted(Potentials(jnp.full_like(inputs.measures, least), scales)), epsilon)
+
+
+def solve(inputs: Inputs, tol: Array, max_iter: Array, start: Start) -> Answer:
     """Returns the barycenter: by matrix products if they serve, and else on absorbed kernels."""
     costs = costs_of(inputs)
-    least = cold_epsilon = 0.0
-    if costs[1:]:
-        cold_epsilon = sum(cost.mean() for cost in costs) / 13
-    elif not inputs.debias:  # bins that it empties at a larger epsilon would be slow to fill again
-        bins = jnp.ones(inputs.kernel.shape[1], tol.dtype)
-        least, cold_epsilon = scale_of(inputs.each(lambda k, p: k.probe(p, bins), inputs.measures))
-    scales = jnp.where(inputs.balanced, 0, -safe_log(inputs.measures.sum(1), 0.0))
-    cold = Potentials(jnp.full_like(inputs.sources, least), scales)
-    start = start or Start(cold, cold_epsilon)
+    cold, cold_epsilon = cold_start(inputs)
     schedule = Schedule(inputs.epsilon, tol, max_iter, cold_epsilon, patience=300)
-    quick = schedule._replace(patience=100)
+    quick = schedule._replace(patience=300 if inputs.debias else 100)
     if suits_newton(inputs):
         size = inputs.measures.size
         schedule = schedule._replace(newton_after=100 + size // 3, newton_every=2 + size // 64)
@@ -172,11 +188,11 @@ def solve(inputs: Inputs, tol: Array, max_iter: Array, start: Start | None) -> A
     return select(done, first, second._replace(n_iter=spent + second.n_iter))
 
 
-def coarse_start(inputs: Inputs, tol: Array, max_iter: Array) -> Start | None:
-    """Returns the potentials of the barycenter on a coarser grid, which is never debiased."""
+def coarse_start(inputs: Inputs, tol: Array, max_iter: Array) -> Start:
+    """Returns the start from a coarser grid, which is never debiased; without one, a cold start."""
     coarser = isinstance(inputs.kernel, OnGrid) and inputs.kernel.coarser(inputs.epsilon)
     if not coarser:
-        return None
+        return cold_start(inputs)
     kernel, epsilon, coarsening = coarser
     measures = jax.vmap(coarsening.pool)(inputs.measures)
     small = replace(inputs, kernel=kernel, measures=measures, epsilon=epsilon, debias=False)

@@ -131,9 +131,7 @@ def test_vmap_over_sets_and_over_weights():
         assert h.l1(q, reference(COST, bells(), w, 0.01, 300)) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "name", h.slow_except(["dense", "grid", "unbalanced", "debiased", "sketch"], ["dense", "grid"])
-)
+@pytest.mark.parametrize("name", ["dense", "grid", "unbalanced", "debiased", "sketch"])
 def test_gradients_match_finite_differences(x64, name):
     rng, line = np.random.default_rng(0), BINS[::4]
     given = {
@@ -166,7 +164,6 @@ def test_gradients_match_finite_differences(x64, name):
     h.check_gradient(loss, given, rng, step=1e-6, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_barycentric_coordinates_can_be_fitted():
     measures, truth = bells((0.2, 0.5, 0.8), (0.03, 0.12, 0.04)), np.array([0.5, 0.2, 0.3])
     target, optimiser = reference(COST, measures, truth, 0.005, 500), optax.adam(0.1)
@@ -191,9 +188,8 @@ def test_barycentric_coordinates_can_be_fitted():
     assert_allclose(jax.nn.softmax(state[0]), truth, atol=0.01)
 
 
-@pytest.mark.slow
 def test_spar_ibp_improves_with_samples_and_beats_uniform():
-    x, measures = data.three_measures()
+    x, measures = data.three_measures(300)
     exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.05).histogram
 
     def error(multiple, sampling="importance"):
@@ -203,7 +199,7 @@ def test_spar_ibp_improves_with_samples_and_beats_uniform():
                 measures,
                 key=h.KEY,
                 epsilon=0.05,
-                samples=multiple * 2277,
+                samples=multiple * 318,
                 sampling=sampling,
             )
         assert (q.histogram > 0).all()
@@ -221,7 +217,6 @@ def test_bins_that_a_sketch_misses_keep_their_mass():
     assert q.min() > 0.2 / 400
 
 
-@pytest.mark.slow
 def test_free_barycenter_of_ragged_translates(x64):
     x = np.random.default_rng(0).normal(size=(12, 2))
     clouds = [x, np.r_[x, x[:3]] + [4, 0]]
@@ -254,3 +249,36 @@ def test_bad_input():
             js.barycenter(*arguments, epsilon=0.01, **options)
     with pytest.warns(js.ConvergenceWarning, match="MAX_ITER"):
         assert js.barycenter(COST, bells(), WEIGHTS, epsilon=1e-3, max_iter=2).n_iter == 2
+
+
+def images(seed, count=3):
+    """Sparse or dense pictures, with too many bins for Newton's step: they get momentum."""
+    rng = np.random.default_rng(seed)
+    pictures = rng.random((count, 18, 20)) ** 4
+    for picture in pictures[: count * (seed % 2)]:
+        picture[np.hypot(*(np.indices((18, 20)).T - rng.uniform(3, 15, 2)).T) > 3] = 0
+    return pictures / pictures.sum((1, 2), keepdims=True)
+
+
+@pytest.mark.parametrize("epsilon", [2.0, 0.2])
+def test_a_batch_of_images_meets_the_optimality_conditions(epsilon):
+    """At the smaller epsilon, matrix products underflow and the sums go line by line."""
+    sets = np.stack([images(0), images(1), np.nan * images(2)])
+    weights = np.array([0.1, 0.3, 0.6])
+    found = solve_images(sets, weights, epsilon)
+    assert found.status.tolist() == [0, 0, js.Status.INVALID_INPUT]
+    cost = h.distances(*[np.indices((18, 20)).reshape(2, -1).T] * 2)
+    for k in range(2):
+        log_u = np.asarray(found.potentials.f[k], float) / epsilon
+        with np.errstate(divide="ignore"):
+            log_u += np.log(sets[k].reshape(3, -1))
+        logits = log_u[..., None] - cost / epsilon
+        log_sums = h.logsumexp(logits, axis=1)
+        q = np.exp(weights @ log_sums)
+        assert h.l1(found.histogram[k].ravel(), q) < 3e-4
+        assert h.l1(np.exp(logits - log_sums[:, None]) @ q, sets[k].reshape(3, -1)) / 3 < 3e-4
+
+
+@jax.jit
+def solve_images(sets, weights, epsilon):
+    return jax.vmap(lambda x: js.barycenter(js.Grid((18, 20)), x, weights, epsilon=epsilon))(sets)

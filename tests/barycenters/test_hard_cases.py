@@ -1,5 +1,6 @@
 """Barycenters that used to come back wrong, or not at all."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -31,10 +32,8 @@ def test_detail_that_the_blur_hides_is_reported():
     for histogram in (spikes, comb):
         with pytest.warns(js.ConvergenceWarning, match="ill-conditioned.*Lower `epsilon`"):
             result = js.barycenter(COST, [histogram] * 2, epsilon=3e-3, debias=True)
-        # The spikes' error levels off near `tol`, and rounding decides on which side.
-        assert result.status == (
-            js.Status.APPROXIMATE if result.error <= 1e-4 else js.Status.STALLED
-        )
+        assert result.status in (js.Status.APPROXIMATE, js.Status.STALLED)
+        assert h.l1(result.histogram / histogram.sum(), histogram / histogram.sum()) < result.error
         result = js.barycenter(COST, [histogram] * 2, epsilon=2e-4, debias=True)
         assert result.converged and h.l1(result.histogram, histogram) < 0.005
 
@@ -70,3 +69,15 @@ def test_the_default_of_a_free_support_ignores_where_the_clouds_lie():
     assert_allclose(far.epsilon, near.epsilon, rtol=1e-4)
     assert_allclose(far.points, near.points + 5, atol=1e-2)
     assert 0.8 < np.std(far.points, axis=0).mean() < 1
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_float32_inputs_get_no_float64_array_on_a_tpu(x64, debias):
+    def loss(measures):
+        return js.barycenter(js.Grid((24, 24)), measures, epsilon=2.0, debias=debias).histogram[
+            0, 0
+        ]
+
+    measures = jax.ShapeDtypeStruct((2, 24, 24), np.float32)
+    program = jax.export.export(jax.jit(jax.grad(loss)), platforms=["tpu"])(measures).mlir_module()
+    assert not [line for line in program.splitlines() if "xf64>" in line]

@@ -1,0 +1,132 @@
+"""Balanced sweeps with momentum, where Anderson's history would cost more than the products.
+
+The iterate is `log v`, on the barycenter's side, so a sweep takes one `exp` and one `log` per bin.
+The step is that of the optimised gradient method, which restarts when it heads downhill (Kim and
+Fessler, 2018). It keeps one earlier update.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxscreen.barycenters.ibp import Found, Plans, debiasing
+from jaxscreen.barycenters.products import bounded_exp, bounded_log
+from jaxscreen.core.fixed_point import MARGIN, Goal, Progress, Run, Sweep
+from jaxscreen.numerics import control
+from jaxscreen.numerics.floats import below_overflow, limits
+from jaxscreen.numerics.sums import dot, total, weighted_sum
+from jaxscreen.numerics.trees import select
+
+_OVERRELAXATION = 0.7  # at 1, the modes that a plain sweep removes at once would never decay
+
+
+class _State(NamedTuple):
+    y: Array  # the log-scalings of the columns, with a last row for log d
+    update: Array  # the last plain one
+    rows: Array  # the last sweep's `to_rows`
+    mean: Array  # and its change in the logarithm of the barycenter
+    steps: Array  # since the last restart
+    error: Array
+    mass: Array  # of the plans, as their columns have it
+    progress: Progress
+    go_on: Array
+
+
+def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> Run[Found]:
+    """Returns the run from log-scalings of 0. Debiasing is at rest unless `sharpen` holds."""
+    inputs = plans.inputs
+    products = plans.products
+    k = len(inputs.weights)
+    bounds = limits(plans.f)
+    log_marginals = products.columns.log_marginals
+    log_targets = plans.log_targets - products.log_rows
+    targets = jnp.exp(below_overflow(log_targets))
+    unit = jnp.exp(jnp.minimum(log_marginals - products.shift, bounds.cap))
+    # Two absorbed kernels agree only to the rounding of their potentials.
+    noise = 1e-3 if products.underflow is None else 30 * bounds.rounding
+    reach = 1.5 * bounds.drift
+    most: Array | float = math.exp(reach)
+    if products.underflow is not None:
+        most = jnp.exp(-jnp.clip(products.underflow, -reach, 0))
+    is_d = np.arange(len(plans.f))[:, None] == k
+    # The slope weighs a bin by its mass, so nothing else keeps a jump from emptying one of d.
+    longest = np.where(is_d, 1, bounds.drift).astype(plans.f.dtype)
+    highest = np.where(is_d, reach, np.inf).astype(plans.f.dtype)
+    ones = jnp.ones_like(products.columns.log_mean)
+
+    def mean_sum(values: Array) -> Array:
+        # `totals` would stack its arrays, which a CPU does not vectorise.
+        return weighted_sum(values, ones).mean()
+
+    def row_scalings(rows: Array) -> Array:
+        return jnp.clip(targets / jnp.maximum(rows, bounds.tiny), math.exp(-reach), most)
+
+    def is_sound(error: Array, mass: Array) -> Array:
+        """Mass goes missing when scalings are clipped, and appears when products lose terms."""
+        return jnp.abs(mass - 1) < jnp.minimum(error / 4, 0.1) + noise
+
+    def advance(state: _State) -> _State:
+        y = state.y
+        log_d = y[k] if inputs.debias else 0
+        v = bounded_exp(products.shift + log_d + y[:k])
+        rows = products.to_rows(v)
+        u = row_scalings(rows)
+        sums = products.to_columns(jnp.vstack([u, jnp.exp(y[k:])]))
+        change = bounded_log(sums)
+        mean = dot(inputs.weights, change[:k])
+        update = mean - change
+        q = jnp.exp(jnp.minimum(log_marginals + mean + log_d, bounds.cap))
+        columns = unit * v * sums[:k]
+        deficit = q - columns
+        error = mean_sum(jnp.abs(deficit))
+        slope = mean_sum(deficit * (update - state.update)[:k])
+        mass = mean_sum(columns)
+        go_on = is_sound(error, mass)
+        if inputs.debias:
+            own, own_weights, own_error = debiasing(plans, y[k], change[k], mean)
+            own = jnp.where(sharpen, own, 0)
+            update = update.at[k].set(own)
+            error += jnp.where(sharpen, own_error, 0)
+            speed = jnp.clip(own - state.update[k], -1, 1)
+            slope += total(own_weights * jnp.clip(own - y[k], -1, 1) * speed)
+            go_on &= ~jnp.any((own > bounds.drift) & (own_weights > bounds.rounding / 100))
+
+        steps = jnp.where(slope < 0, 0, state.steps + 1)
+        jump = update - state.update + _OVERRELAXATION * (update - y)
+        following = update + steps / (steps + 2) * jnp.clip(jump, -longest, longest)
+        following = jnp.clip(following, -3 * bounds.drift, highest)
+        after = state.progress.after(error)
+        go_on &= state.go_on & (error > MARGIN * goal.tol)
+        go_on &= (after.n_iter < goal.max_iter) & (after.idle < goal.patience)
+        # Under vmap, a member that has finished repeats its last sweep.
+        y = jnp.where(go_on, following, y)
+        after = select(state.go_on, after, state.progress)
+        return _State(y, update, rows, mean, steps, error, mass, after, go_on)
+
+    zeros = jnp.zeros_like(products.log_sums)
+    zero = jnp.zeros((), zeros.dtype)
+    go_on = progress.n_iter < goal.max_iter
+    first = _State(zeros, zeros, zeros[:k], zeros[0], zero - 1, zero, zero, progress, go_on)
+    last = control.while_loop(lambda s: control.any_member(s.go_on), advance, first)
+
+    row_mass = mean_sum(inputs.measures * row_scalings(last.rows) * last.rows / targets)
+    row_mass /= 1 - plans.unreachable.mean()
+    error = last.error + jnp.maximum(jnp.abs(1 - row_mass) - 30 * bounds.rounding, 0)
+    out_of_range = jnp.zeros((), bool)
+    x = log_targets - bounded_log(last.rows)
+    if products.underflow is not None:
+        lost = (last.mass - row_mass - noise) / jnp.maximum(last.mass, 1)
+        out_of_range = ~(lost < jnp.minimum(error / 4, 0.1))
+        error = jnp.where(out_of_range, 1, error + jnp.maximum(lost, 0))
+        x = jnp.minimum(x, jnp.maximum(-products.underflow, 0))
+    log_columns = log_marginals + last.y[k:].sum(0)
+    log_v = last.y[:k] + log_columns - products.log_sums[:k]
+    found = Found(jnp.exp(below_overflow(log_columns + last.mean)), log_v, None)
+    x = jnp.vstack([x, last.update[k:]])
+    error += 2 * bounds.rounding
+    drifted = out_of_range | ~is_sound(last.error, last.mass)
+    sweep = Sweep(x, x, zero, zero, error, drifted, out_of_range, found)
+    return Run(x, sweep, last.progress)
