@@ -2,6 +2,7 @@
 
 from jaxscreen.apps.adaptation import adapt
 from jaxscreen.apps.cardiac import end_diastole, frame_distances, mds
+from jaxscreen.apps.clustering import kmeans
 from jaxscreen.apps.color import transfer_colors
 from jaxscreen.apps.discriminant import wda
 from jaxscreen.apps.plots import plot_barycenters, plot_cycle, plot_matching, plot_plan
@@ -10,6 +11,7 @@ __all__ = [
     "adapt",
     "end_diastole",
     "frame_distances",
+    "kmeans",
     "mds",
     "plot_barycenters",
     "plot_cycle",
