@@ -72,7 +72,7 @@ PROGRAMS = {
     "barycenter_batch": (barycenters, IMAGES, 999),
     "barycenter_gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), IMAGES, 999),
     "screenkhorn": (screenkhorn, PAIR, 290),
-    "spar_sink": (spar_sink, PAIR, 999),
+    "spar_sink": (spar_sink, PAIR, 153),
     "low_rank": (low_rank, PAIR, 159),
     "gromov": (gromov, PAIR, 307),
     "wasserstein": (wasserstein, PAIR, 175),

@@ -56,6 +56,8 @@ WORKLOADS = {
     "streamed": streamed.sweep,
     "screened": large.colour,
     "patches": large.patches,
+    "embeddings": large.embeddings,
+    "growth": large.growth,
     "pixels": large.every_pixel,
     "surfaces": large.surfaces,
     "million": large.million,

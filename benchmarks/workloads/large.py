@@ -14,7 +14,29 @@ from benchmarks.harness import clock, progress
 from benchmarks.memory import process_peak_gib
 from benchmarks.workloads.streamed import exactly
 
+
+def tokens(n, dimension):
+    """Two disjoint sets of MiniLM's token embeddings: their first coordinates, as unit vectors.
+
+    The table has 30,522 rows. Beyond that they repeat, each with a little noise.
+    """
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    path = hf_hub_download("sentence-transformers/all-MiniLM-L6-v2", "model.safetensors")
+    with safe_open(path, "np") as model:
+        table = model.get_tensor("embeddings.word_embeddings.weight")[:, :dimension]
+    rng = np.random.default_rng(0)
+    halves = rng.permutation(table).reshape(2, -1, dimension)
+    points = halves[:, np.arange(n) % halves.shape[1]]
+    repeats = points[:, halves.shape[1] :]
+    repeats += 0.3 * table.std() * rng.normal(size=repeats.shape)
+    return points / np.linalg.norm(points, axis=2, keepdims=True)
+
+
 CLOUDS = {
+    "64-D tokens": functools.partial(tokens, dimension=64),
+    "384-D tokens": functools.partial(tokens, dimension=384),
     "patches": lambda n: data.unit_scale(*data.patches(n)),
     "colour": lambda n: data.unit_scale(*data.colours(n)),
     "surfaces": data.surfaces,
@@ -95,7 +117,7 @@ def measure(function, kind, n, epsilon, tol, dtype, peer):
             "reported error": float(sol.marginal_error),
             "sampled error": sampled_error(sol, x, y),
         }
-        if kind == "patches":
+        if kind == "patches" or "tokens" in kind:
             notes["in streamed passes"] = seconds / seconds_per_pass(x, y)
         if peer:
             notes |= against_geomloss(x, y, epsilon, program)
@@ -115,6 +137,32 @@ def row_for(options, function, kind, n, epsilon, tol=1e-4, peer=False):
 def patches(options):
     for epsilon in (1e-2, 2e-3):
         yield row_for(options, solve, "patches", options.points(30_000, 600), epsilon)
+
+
+def has_tokens():
+    return all(map(find_spec, ("huggingface_hub", "safetensors")))
+
+
+def embeddings(options):
+    """Needs the `embeddings` extra, and downloads the model."""
+    for kind in ("64-D tokens", "384-D tokens") * has_tokens():
+        for epsilon in (0.03, 0.1):
+            yield row_for(options, solve, kind, options.points(15_000, 600), epsilon)
+
+
+def growth(options):
+    """Time against n, in steps that double the number of pairs."""
+    largest = options.points(64_000, 800)
+    sizes = [round(largest / 2 ** (k / 2)) for k in range(2 if options.quick else 11)]
+    kinds = [("colour", 1e-3), ("patches", 1e-2), *[("64-D tokens", 0.03)] * has_tokens()]
+    for kind, epsilon in kinds:
+        last = None
+        for n in reversed(sizes):
+            row = row_for(options, solve, kind, n, epsilon)
+            if last:
+                row["notes"]["times the last"] = row["seconds"] / last
+            last = row["seconds"]
+            yield row
 
 
 def colour(options):

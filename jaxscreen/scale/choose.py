@@ -12,18 +12,28 @@ from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.streamed import Streamed
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.costs import ignores_origin, is_builtin, manhattan, sqeuclidean
+from jaxscreen.geometry.costs import (
+    ignores_origin,
+    is_builtin,
+    manhattan,
+    sqeuclidean,
+    uses_product,
+)
+from jaxscreen.geometry.custom import numbers_per_pair
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.memory import require
-from jaxscreen.scale.clouds.sketched import Sketched
+from jaxscreen.numerics.memory import available, require
+from jaxscreen.scale.clouds.sketched import MOST_COARSE, Sketched
 from jaxscreen.scale.clouds.tiled import Tiled
 from jaxscreen.scale.grids.separable import Separable
 from jaxscreen.scale.grids.stencil import Stencil
 from jaxscreen.scale.sketches.sparse import Sparse
 
-# Point clouds with more pairs than this are streamed.
+# A cloud with more pairs than this is solved faster in a few passes, if its pairs are cheap.
 DENSE_LIMIT = 2**27
+_CHEAP_TERMS = 8  # coordinates that a pair may take, and be cheap
+_PRODUCT_GAIN = 8  # how many more it may take in a matrix product
+_ARRAYS = 8  # of the cost's size, which a divergence and its gradient hold
 
 
 def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None) -> Streamed:
@@ -34,17 +44,28 @@ def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None
     )
 
 
+def _most_pairs(kernel: Streamed) -> float:
+    """Returns the size up to which a cloud's cost is materialised."""
+    dimension = kernel.x.shape[1]
+    terms = max(dimension, numbers_per_pair(kernel.cost, kernel.x))
+    if uses_product(kernel.cost, dimension):
+        terms = dimension // _PRODUCT_GAIN
+    # A dozen passes over costly pairs take longer than any number of sweeps on a stored kernel.
+    faster = DENSE_LIMIT * (64 if terms > _CHEAP_TERMS else 0.5 if Tiled.suits(kernel) else 1)
+    return min(faster, available() / (_ARRAYS * kernel.x.dtype.itemsize))
+
+
 def materialise(kernel: Blocks) -> Blocks:
     """Returns `kernel` in the form that takes least time for many sweeps and their gradient."""
     if not isinstance(kernel, Streamed):
         return Dense(kernel.matrix())
     if kernel.chunk:
         return kernel
-    # In a few dimensions a pair takes about as long to compute as to read from memory.
-    tiled = Tiled.suits(kernel)
-    if math.prod(kernel.shape) <= (DENSE_LIMIT // 2 if tiled else DENSE_LIMIT):
+    pairs = math.prod(kernel.shape)
+    # A streamed solve would hold a coarse problem of this size anyway.
+    if pairs <= min(DENSE_LIMIT // 2, MOST_COARSE**2) or pairs <= _most_pairs(kernel):
         return Dense(kernel.matrix())
-    if tiled:
+    if Tiled.suits(kernel):
         return Tiled.of(kernel.x, kernel.y, kernel.cost)
     return Sketched(kernel.x, kernel.y, kernel.cost, None, kernel.centre, kernel.resolution)
 

@@ -115,7 +115,8 @@ def _sketch(key: Array, problem: Transport, s: int, sampling: str, equal_b: bool
     if balanced or sampling == "uniform" or s >= a.size * b.size:
         # Equation 9: p is in proportion to sqrt(a_i b_j). Rand-Sink's is uniform.
         score = jnp.sign if sampling == "uniform" else safe_sqrt
-        return product_sketch(key, kernel, score(a), None if equal_b else score(b), s, epsilon)
+        by_row = None if problem.uniform else score(a)
+        return product_sketch(key, kernel, by_row, None if equal_b else score(b), s, epsilon)
     # Equation 11: p is in proportion to exp((lambda log a_i + lambda log b_j - C_ij) / (2 lambda +
     # epsilon)). The largest lambda allowed here gives Equation 9 to within rounding.
     inverse_rho = jnp.maximum(rows.inverse_rho, columns.inverse_rho)  # type: ignore[arg-type]

@@ -16,6 +16,8 @@ import jaxscreen as js
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
+from jaxscreen.numerics import memory
+from jaxscreen.scale import choose
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
 
@@ -123,3 +125,30 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_way_out():
     with js.memory_limit(1e-6), pytest.raises(ValueError, match="`matvec`.*js.memory_limit"):
         plan.dense()
     assert plan.dense().shape == (h.N, h.M)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def kernel_of(x, cost):
+    return choose.as_kernel(js.PointCloud(x, x + 1, getattr(js.costs, cost)))
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "cost", "gib", "kind"),
+    [
+        (8_000, 3, "sqeuclidean", 8, "Dense"),
+        (9_000, 3, "sqeuclidean", 8, "Tiled"),
+        (11_000, 64, "sqeuclidean", 8, "Dense"),
+        (12_000, 64, "sqeuclidean", 8, "Sketched"),
+        (12_000, 384, "cosine", 8, "Dense"),
+        (12_000, 20, "manhattan", 8, "Dense"),
+        (12_000, 384, "cosine", 1, "Sketched"),
+        (18_000, 384, "cosine", 64, "Dense"),
+        (30_000, 384, "cosine", 64, "Sketched"),
+        (4_000, 384, "cosine", 1e-6, "Dense"),
+    ],
+)
+def test_a_cost_is_stored_if_that_is_faster_and_fits(monkeypatch, n, d, cost, gib, kind):
+    monkeypatch.setattr(memory, "_installed", lambda: 32 * 2**30)
+    with js.memory_limit(gib):
+        kernel = kernel_of.eval_shape(jax.ShapeDtypeStruct((n, d), np.float32), cost)
+    assert type(kernel).__name__ == kind

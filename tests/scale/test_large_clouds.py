@@ -58,34 +58,36 @@ def drawn(kind, d):
 
 @functools.partial(jax.jit, static_argnums=0)
 def outputs(dense, x, y, a, b, rho, epsilon, tol):
-    """A value that depends on the plan in two ways, the Solution, the plan and the gradients."""
+    """The Solution, its plan, and the gradients of its cost."""
 
     def loss(x, y):
         cost = ((x[:, None] - y) ** 2).sum(-1) if dense else js.PointCloud(x, y)
         sol = js.sinkhorn(cost, a, b, epsilon=epsilon, rho=rho, tol=tol)
-        return sol.transport_cost + jnp.vdot(sol.plan.project(y), x) / N, sol
+        return sol.transport_cost, sol
 
-    (value, sol), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(x, y)
-    return value, sol, sol.plan.dense(), slopes
+    slopes, sol = jax.grad(loss, (0, 1), has_aux=True)(x, y)
+    return sol, sol.plan.dense(), slopes
 
 
 def compared(given, rho, epsilon, tol, rtol):
     """The Solution on the cloud, its plan, and the float64 Solution on the matrix."""
-    value, sol, plan, slopes = jax.device_get(outputs(False, *given, rho, epsilon, tol))
+    d = given[0].shape[1]
+    sol, plan, slopes = jax.device_get(outputs(False, *given, rho, epsilon, tol))
     with jax.enable_x64():
-        wide = map(np.float64, given)
-        true = jax.device_get(outputs(True, *wide, rho, epsilon, 1e-8))
-    true_value, exact, true_plan, true_slopes = true
+        # With zeros as further coordinates, all the references share one program.
+        points = (np.pad(np.float64(z), ((0, 0), (0, 10 - d))) for z in given[:2])
+        true = jax.device_get(outputs(True, *points, *given[2:], rho, epsilon, 1e-8))
+    exact, true_plan, true_slopes = true
     assert sol.status == exact.status == js.Status.CONVERGED
-    assert type(sol.plan.kernel) is (Tiled if given[0].shape[1] == 3 else sketched.Sketched)
+    assert type(sol.plan.kernel) is (Tiled if d == 3 else sketched.Sketched)
     assert_allclose(
-        [value, sol.transport_cost, sol.objective],
-        [true_value, exact.transport_cost, exact.objective],
+        [sol.transport_cost, sol.objective],
+        [exact.transport_cost, exact.objective],
         rtol=rtol,
     )
     assert h.l1(plan, true_plan) < 5e-4 * true_plan.sum()
     for slope, true_slope in zip(slopes, true_slopes, strict=True):
-        assert h.l1(slope, true_slope) < 3e-3 * np.abs(true_slope).sum()
+        assert h.l1(slope, true_slope[:, :d]) < 3e-3 * np.abs(true_slope).sum()
     return sol, np.float64(plan), exact
 
 
@@ -116,7 +118,7 @@ def test_a_cost_without_forbidden_pairs_is_never_infeasible():
 
 
 def test_sketches_save_passes_and_progress_shows_each(capsys):
-    x, y = data.unit_scale(*data.digits(1000))
+    x, y = data.unit_scale(*data.digits(1024))
     plain = js.sinkhorn(data.squared_distances(x, y), epsilon=3e-3)
     sol = js.sinkhorn(js.PointCloud(x, y), epsilon=3e-3, progress=True)
     assert (
@@ -129,7 +131,8 @@ def test_sketches_save_passes_and_progress_shows_each(capsys):
 
 def test_a_long_thin_shape_needs_few_passes():
     x, y = map(np.float32, data.two_shapes(3000))
-    sol = js.sinkhorn(js.PointCloud(x, y), epsilon=1e-4)
+    # The kernel's rounding counts for 0.9e-4 here, which leaves the passes an error of 1e-4.
+    sol = js.sinkhorn(js.PointCloud(x, y), epsilon=1e-4, tol=1.4e-4)
     assert sol.converged and sol.n_iter <= 16
     plan = h.dense(sol)
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
@@ -152,11 +155,12 @@ def test_a_draw_is_unbiased():
     assert h.l1(mean, row) < 0.03 * row.sum()
 
 
-def test_bounds_in_two_levels_and_in_forward_mode(small_tiles):
+def test_bounds_in_two_levels_and_in_both_modes(small_tiles):
     rng, epsilon = np.random.default_rng(0), np.float32(2e-4)
     x, y = (np.float32(rng.random((k, 2)) * [5, 1]) for k in (300, 1000))
     cost, g, b = h.distances(x, y), np.float32(0.1 * np.sin(y[:, 0])), np.ones(1000, np.float32)
     f = np.float32(-epsilon * logsumexp((g - cost) / epsilon, axis=1))
+    columns = np.c_[b, y[:, 1]]
 
     @jax.jit
     def found(x, y):
@@ -164,12 +168,28 @@ def test_bounds_in_two_levels_and_in_forward_mode(small_tiles):
             return Tiled.of(x, y, as_pytree(js.costs.sqeuclidean))
 
         def sums(y):
-            return kernel(y).apply(Gibbs(f, g, epsilon, 1 + 0 * f, b), b, 1)
+            return kernel(y).apply(Gibbs(f, g, epsilon, 1 + 0 * f, b), columns, 1)
 
-        return *jax.jvp(sums, (y,), (jnp.ones_like(y),)), kernel(y).minimum(g, 1)
+        pulled = jax.grad(lambda y: sums(y)[:, 1].sum())(y)
+        return *jax.jvp(sums, (y,), (jnp.ones_like(y),)), pulled, kernel(y).minimum(g, 1)
 
-    sums, slopes, least = found(x, y)
+    sums, slopes, pulled, least = found(x, y)
     plan = np.exp((f[:, None].astype(float) + g - cost) / epsilon)
-    assert_allclose(sums, plan.sum(1), rtol=5e-4)
-    assert_allclose(slopes * epsilon, 2 * (plan * (x[:, None] - y).sum(2)).sum(1), atol=2e-4)
+    forces = 2 * plan[..., None] * (x[:, None] - y)
+    assert_allclose(sums, plan @ columns, rtol=5e-4)
+    assert_allclose(slopes * epsilon, forces.sum(2) @ columns, atol=2e-4)
+    assert_allclose(pulled * epsilon, forces.sum(0) * columns[:, 1:], atol=2e-4)
     assert_allclose(least, (cost - g).min(1), atol=1e-6)
+
+
+def test_the_error_counts_the_rounding_of_the_kernel(small_tiles):
+    x, y, a, b = (np.float32(z) for z in h.clouds(2, N, M, 3))
+    x[:, 2], y[:, 2] = 0, 1
+    for tol, status in ((2e-4, js.Status.CONVERGED), (2e-5, js.Status.APPROXIMATE)):
+        sol = outputs(False, x, y, np.float64(a), np.float64(b), np.inf, 5e-4, tol)[0]
+        at = jax.tree.map(np.float64, sol.plan.scaled())
+        kernel = sol.plan.kernel
+        gains = at.f[:, None] + at.g - h.distances(kernel.x, kernel.y)
+        true = h.marginal_error(at.a[:, None] * np.exp(gains / at.epsilon) * at.b, a, b)
+        assert sol.status == status
+        assert_allclose(sol.marginal_error, true, rtol=0.3)

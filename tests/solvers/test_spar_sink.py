@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxscreen as js
@@ -28,6 +29,8 @@ def rates(cost, a, b, samples, epsilon, sampling="importance", rho=None):
         (200, {"rho": 0.2}),
         (149, {}),
         (331, {}),
+        (50, {"weights": False}),
+        (590, {"weights": False}),
     ],
 )
 def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
@@ -35,9 +38,13 @@ def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
     a, b, draws = a**3 / np.sum(a**3), b**3 / np.sum(b**3), 4000
     # Default weights for the columns have a sampler of their own. The odd budgets use them.
     given, b = (None, np.full(9, 1 / 9)) if samples % 2 else (b, b)
+    options = dict(options)
+    given = a, given
+    if not options.pop("weights", True):  # so do default weights on both sides
+        given, a, b = (), np.full(70, 1 / 70), np.full(9, 1 / 9)
 
     def draw(key):
-        sol = js.spar_sink(cost, a, given, key=key, epsilon=0.5, samples=samples, **options)
+        sol = js.spar_sink(cost, *given, key=key, epsilon=0.5, samples=samples, **options)
         return jnp.exp(-sol.plan.kernel.matrix() / 0.5), (sol.plan.kernel.cost < np.inf).sum()
 
     sketches, stored = map(np.asarray, jax.jit(jax.vmap(draw))(jax.random.split(h.KEY, draws)))
@@ -142,3 +149,12 @@ def test_more_than_2_to_the_31_pairs_in_memory_of_the_sketch():
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         js.spar_sink(*h.problem(), **{"key": h.KEY, **options})
+
+
+def test_top_k_ranks_a_light_row_and_puts_absent_pairs_last():
+    cost = h.distances(np.c_[[0.0, 1, 9]], np.c_[[0.0, 1, 2]])
+    pairs = np.array([[0, 0], [0, 1], [1, 1], [1, 2], [2, 1], [2, 2]])
+    sparse = BCOO((np.float32(cost[tuple(pairs.T)]), pairs), shape=(3, 3))
+    values, columns = js.sinkhorn(sparse, epsilon=0.05, rho=0.1).plan.top_k(3)
+    assert (values[2] == 0).all() and (values[:, 2] == 0).all() and values[0, 0] > values[0, 1]
+    np.testing.assert_array_equal(columns[:, :2], [[0, 1], [1, 2], [2, 1]])

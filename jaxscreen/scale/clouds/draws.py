@@ -68,8 +68,8 @@ def _argmax(values: Array, depths: Array) -> Array:
 def draw(block: Array, weights: Array, rows: Array) -> Draws:
     """Returns an unbiased sketch of `block * weights`, whose rows have these indices."""
     m = len(weights)
-    chunks = min(max(m // _NARROWEST_CHUNK, 2), _MOST_CHUNKS)
-    width = -(-m // (chunks * STRATA)) * STRATA
+    chunks = min(max(m // _NARROWEST_CHUNK, 1), _MOST_CHUNKS)
+    width = min(-(-m // (chunks * STRATA)), m // STRATA) * STRATA
     sums = Draws.empty(block[:, :width])
     for first in range(0, m, width):
         # The last chunk overlaps the one before it.

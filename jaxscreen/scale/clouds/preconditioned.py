@@ -1,7 +1,9 @@
 """The inner loop for large clouds: each pass draws a sketch, which preconditions its update.
 
-A step that lowers the dual value is shortened, and then dropped. Each setback damps the later
-steps more, and after several, Anderson acceleration takes over.
+Anderson's method extrapolates the plain updates, and the sketch corrects for the residual that this
+leaves. A sketch may thus change from pass to pass, and a poor one only adds little. A step that
+lowers the dual value is shortened, and then dropped. Each setback damps the later corrections more,
+and after several there are none.
 """
 
 from dataclasses import replace
@@ -17,13 +19,14 @@ from jaxscreen.core.fixed_point import Goal, Progress, Run, Sweep, within_reach
 from jaxscreen.core.sinkhorn import averaged
 from jaxscreen.core.sweep import Found, Scaling, sweep
 from jaxscreen.numerics import control
-from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.factorisations import eliminate
+from jaxscreen.numerics.floats import Pair, safe_divide
+from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select, zeros_like_result
 from jaxscreen.scale.clouds.sketch import Sketch
 
 _LONGEST_STEP = 8.0  # in a log-scaling
 _DAMPING = 0.03  # times the marginal error
-_NEAR = 0.05  # below this error, a good step always makes progress
 _BACKTRACK = 0.3  # the share of a rejected step that is tried again
 _MOST_SETBACKS = 6
 
@@ -47,19 +50,28 @@ class _State(NamedTuple):
 
 
 def _correction(
-    scaling: Scaling, x: Array, found: Sweep[Found], tol: Array, setbacks: Array, wanted: Array
+    scaling: Scaling,
+    found: Sweep[Found],
+    residual: Array,
+    tol: Array,
+    setbacks: Array,
+    wanted: Array,
 ) -> Array:
-    """Returns what to add to the update, if the whole plan responded as its sketch does."""
+    """Returns what to add to an update with this `residual`, if the plan responds as its sketch."""
     rows, columns, draws = found.extra
     sketch = Sketch.of(draws, rows.marginal, columns.marginal)
     row_tau, tau = (0.0 if c.tau is None else c.tau for c in (scaling.rows, scaling.columns))
-    plain = jnp.clip(found.update - x, -_LONGEST_STEP, _LONGEST_STEP)
+    plain = _shortened(safe_divide(residual, jnp.sqrt(found.weights)))
     damping = tau + (_DAMPING * jnp.minimum(found.error, 1) + 1e-5) * 5**setbacks
     # A sketch is too noisy to repay a closer solve, and the last step needs even less.
     accuracy = jnp.clip(0.3 * tol / found.error, 0.1, 0.5)
     response = partial(sketch.log_response, row_tau)
     step = sketch.solve(response, plain * (1 + tau), damping, accuracy, wanted)
-    return jnp.where(wanted, jnp.clip(step - plain, -_LONGEST_STEP, _LONGEST_STEP), 0)
+    return jnp.where(wanted, _shortened(step - plain), 0)
+
+
+def _shortened(step: Array) -> Array:
+    return jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
 
 
 def preconditioned(
@@ -82,15 +94,13 @@ def preconditioned(
         if symmetric is not None:
             found = averaged(scaling, x, found, symmetric)
             wanted &= ~symmetric
-        correction = _correction(scaling, x, found, goal.tol, setbacks, wanted)
-        # A sketch that underrates a few local modes overshoots them, more in each sweep.
-        correction *= jnp.where(~first & (found.error < _NEAR) & (after.idle > 0), 0.5, 1)
         residual = jnp.sqrt(found.weights) * (found.update - x)
+        changes = found.update - last.update, residual - last.residual
+        history, jump = anderson.extrapolate(history, changes, residual, ~(rejected | first))
+        remaining = residual - dot(eliminate(history.system), history.residuals)
+        correction = _correction(scaling, found, remaining, goal.tol, setbacks, wanted)
         new = _Accepted(found.update, residual, found.dual, correction)
-        # Each correction comes from another sketch, so Anderson's method stagnates on them.
-        changes = new.update - last.update, residual - last.residual
-        history, jump = anderson.extrapolate(history, changes, residual, ~(rejected | trusted))
-        jump = jnp.where(rejected, _BACKTRACK * last.correction, correction - jump)
+        jump = jnp.where(rejected, _BACKTRACK * last.correction, correction - _shortened(jump))
         # The last sweep is a plain one, since no later one could replace it.
         jump = jnp.where(jnp.isfinite(jump) & (after.n_iter + 1 < goal.max_iter), jump, 0)
         accepted = select(rejected, last._replace(correction=correction), new)

@@ -37,7 +37,9 @@ class Sketch(NamedTuple):
     def of(cls, draws: Draws, rows: Array, columns: Array) -> "Sketch":
         """Returns the draws, scaled towards the marginals of the whole plan."""
         shape = rows.size, columns.size
-        pattern = Pattern(jnp.arange(rows.size, dtype=jnp.int32), draws.columns, shape)
+        pattern = Pattern(
+            jnp.arange(rows.size, dtype=jnp.int32), draws.columns, shape, regular=True
+        )
 
         def scale(_: Array, state: tuple[Sketch, Array]) -> tuple[Sketch, Array]:
             sketch, factors = state

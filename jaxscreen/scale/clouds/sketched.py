@@ -1,19 +1,22 @@
 """A large cloud, on which every pass counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core import sinkhorn
 from jaxscreen.core.dense import Dense
+from jaxscreen.core.fixed_point import Goal, Run
 from jaxscreen.core.kernel import Gibbs, Operator, Products, Respond
-from jaxscreen.core.sinkhorn import Answer, Method, Request
+from jaxscreen.core.sinkhorn import Answer, Method, Request, Sweeps
+from jaxscreen.core.status import Status, final_status
 from jaxscreen.core.streamed import OnePass, Streamed
-from jaxscreen.core.transport import Transport
+from jaxscreen.core.sweep import Found, Scaling
+from jaxscreen.core.transport import Absorbed, Condition, Transport
 from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, safe_sqrt
 from jaxscreen.numerics.sums import dot, moments, norm, total, weighted_sum
@@ -25,6 +28,7 @@ from jaxscreen.scale.search import Coarse, from_coarse
 
 MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
+_ROUNDINGS = 0.36  # measured on surfaces and colours, against sums in float64
 
 
 @pytree
@@ -32,11 +36,17 @@ class Sketched(Streamed):
     """A cloud whose solve starts from a subsample, and is preconditioned by sketches."""
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
-        if method.sweeps is sinkhorn.accelerated and self.shape[1] >= _FEWEST_COLUMNS:
-            method = method._replace(sweeps=preconditioned)
+        sweeps = method.sweeps
+        if sweeps is sinkhorn.accelerated and self.shape[1] >= _FEWEST_COLUMNS:
+            sweeps = preconditioned
         problem = replace(problem, kernel=self.within(request.tol))
         coarse = self.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
-        return sinkhorn.solve(problem, from_coarse(problem, request, coarse), method)
+        method = method._replace(sweeps=partial(_with_room_for_rounding, sweeps))
+        answer = sinkhorn.solve(problem, from_coarse(problem, request, coarse), method)
+        rounding = _rounding(problem, answer.absorbed, problem.conditions(answer.absorbed))
+        error = jnp.hypot(answer.error, rounding)
+        status = final_status(answer.status, error <= request.tol, Status.APPROXIMATE)
+        return answer._replace(error=error, status=status)
 
     def within(self, tol: Array) -> Self:
         """Returns the kernel for a solve to this marginal error."""
@@ -101,6 +111,25 @@ class Sketching(OnePass):
         ones = jnp.ones_like(self.at.b)
         draws = replace(self, draws=True).round_trip(ones, jnp.multiply, self.at.a).sketch
         return partial(Sketch.of(draws, *marginals).precondition, power, marginals[1] > 0)
+
+
+def _rounding(problem: Transport, absorbed: Absorbed, sides: Sequence[Condition]) -> Array:
+    """Returns the marginal error from rounding `f + g - C`, which no pass can see.
+
+    It is in proportion to the plan's mean cost, which is about the sum of the mean potentials.
+    """
+    rows, columns = (side.target(0 * side.weights) for side in sides)
+    cost = total(rows * absorbed.f) + total(columns * absorbed.g)
+    return _ROUNDINGS * limits(cost).rounding * jnp.abs(cost) / problem.epsilon
+
+
+def _with_room_for_rounding(
+    sweeps: Sweeps, scaling: Scaling, scalings: Pair, goal: Goal, *rest: Any
+) -> Run[Found]:
+    """Returns `sweeps` to an error that is still within `goal` once `_rounding` is counted."""
+    rounding = _rounding(scaling.problem, scaling.absorbed, (scaling.rows, scaling.columns))
+    tol = jnp.maximum(safe_sqrt(goal.tol**2 - rounding**2), goal.tol / 2)
+    return sweeps(scaling, scalings, goal._replace(tol=tol), *rest)
 
 
 def _subsample(points: Array, weights: Array) -> Pair:

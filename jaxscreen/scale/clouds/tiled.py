@@ -65,7 +65,7 @@ class Tiled(Sketched):
         return math.prod(self.shape)  # members of a batch would wait for each other's tiles
 
     def within(self, tol: Array) -> Self:
-        return replace(self, budget=jnp.minimum(tol / 4, 1e-4))
+        return replace(self, budget=jnp.minimum(tol / 8, 1e-4))
 
     def _clusters(self, tiles: Tiles, points: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Returns the centres and weights of clusters, and the usual cost of a point to its own."""

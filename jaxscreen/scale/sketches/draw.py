@@ -13,13 +13,15 @@ from jax import Array, lax
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
 from jaxscreen.numerics.sums import total
-from jaxscreen.scale.sketches.sampling import sample_gibbs, sample_product
+from jaxscreen.scale.sketches.sampling import sample_gibbs, sample_product, sample_uniformly
 from jaxscreen.scale.sketches.sparse import Pattern, Sparse
 
 _CANDIDATES = 32
 
 
-def sketch(pattern: Pattern, kept: Array, price: Array, log_rate: Array, epsilon: Array) -> Sparse:
+def sketch(
+    pattern: Pattern, kept: Array, price: Array, log_rate: Array | float, epsilon: Array
+) -> Sparse:
     """Returns Equation 7 on the `kept` pairs: `K / p*` has the cost `C + epsilon log p*`."""
     price = jnp.where(kept, price, jnp.inf)
     log_p_star = jnp.where(kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
@@ -34,20 +36,25 @@ def joined(*parts: Sparse) -> Sparse:
 def product_sketch(
     key: Array,
     kernel: Blocks,
-    row_scores: Array,
+    row_scores: Array | None,
     column_scores: Array | None,
     samples: int,
     epsilon: Array,
 ) -> Sparse:
     """Returns the sketch with p in proportion to `outer(row_scores, column_scores)`.
 
-    None stands for equal scores. With `n * m` samples, every pair is kept.
+    None stands for equal scores, of the columns or of both sides. With `n * m` samples, every pair
+    is kept.
     """
     n, m = kernel.shape
     if samples >= n * m:
         rows, columns = jnp.indices((n, m), jnp.int32)
         cost = kernel.matrix()
-        return Sparse(Pattern(rows[:, 0], columns, (n, m)), cost, cost)
+        return Sparse(Pattern(rows[:, 0], columns, (n, m), regular=True), cost, cost)
+    if row_scores is None:
+        pattern, kept = sample_uniformly(key, (n, m), samples)
+        price = kernel.entries(pattern.rows, pattern.columns)
+        return sketch(pattern, kept, price, math.log(samples / (n * m)), epsilon)
     rates = samples * (row_scores / total(row_scores))
     shares = None if column_scores is None else column_scores / total(column_scores)
     pattern, kept = sample_product(key, rates, shares, m, samples)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
@@ -69,11 +70,42 @@ class Slots(NamedTuple):
         rows = gather(self.rows, slices)[:, None]
         ranks = self.ranks(slices)
         points = gather(self.points, rows)
-        jitter = jnp.clip(1 - 1.01 * largest_rate, 0, 1).astype(jnp.float32)
-        jitter *= uniforms(slices[:, None] * WIDTH + ranks % WIDTH, seeds[1])
-        position = uniforms(rows, seeds[0]) + jitter
-        whole = ranks + (position >= 1)
-        return jnp.where(whole == points, 0, whole), position - (position >= 1), ranks < points
+        slots = slices[:, None] * WIDTH + ranks % WIDTH
+        return *_dropped(seeds, rows, slots, ranks, points, largest_rate), ranks < points
+
+
+def _dropped(
+    seeds: Array,
+    rows: Array,
+    slots: Array,
+    ranks: AnyArray,
+    points: Array | int,
+    rate: Array | float,
+) -> Pair:
+    """Returns whole and fractional positions, for rows whose pairs have at most this `rate`."""
+    jitter = jnp.clip(1 - 1.01 * rate, 0, 1).astype(jnp.float32) * uniforms(slots, seeds[1])
+    position = uniforms(rows, seeds[0]) + jitter
+    whole = ranks + (position >= 1)
+    return jnp.where(whole == points, 0, whole), position - (position >= 1)
+
+
+def sample_uniformly(key: Array, shape: tuple[int, int], samples: int) -> Sample:
+    """Returns a sample with one rate, below 1, for all pairs. Its layout is known in advance."""
+    n, m = shape
+    points = -(-samples // n)
+    slices = np.arange(-(-points // WIDTH), dtype=np.int32)
+    rows = jnp.arange(n, dtype=jnp.int32)[:, None, None]
+    ranks = slices[:, None] * WIDTH + np.arange(WIDTH, dtype=np.int32)
+    seeds = jax.random.bits(key, (2, 4), jnp.uint32)
+    whole, part = _dropped(seeds, rows, rows * ranks.size + ranks, ranks, points, samples / (n * m))
+    shift = 30 - m.bit_length()
+    stride = round((m << shift) * n / samples)
+    point = whole * min(stride, 2**30) + jnp.minimum(part * float(stride), 2**30).astype(jnp.int32)
+    kept = (ranks < points) & (point < m << shift)
+    # Spare slots would all add their zeros to one column, each waiting for the one before.
+    columns = jnp.where(kept, point >> shift, rows % m).reshape(-1, WIDTH)
+    pattern = Pattern(jnp.repeat(rows, slices.size), columns, shape, regular=True)
+    return pattern, kept.reshape(-1, WIDTH)
 
 
 def sample_product(key: Array, rates: Array, shares: Array | None, m: int, samples: int) -> Sample:

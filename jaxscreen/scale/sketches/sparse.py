@@ -30,15 +30,21 @@ class Pattern:
     rows: Array  # (slices,)
     columns: Array  # (slices, width)
     shape: tuple[int, int] = static()
+    regular: bool = static(default=False)  # the rows come in order, with equally many slices
 
     def expand(self, vector: Array, axis: int) -> Array:
         """Returns for each pair the entry of `vector` at its column (`axis=1`) or its row."""
+        if self.regular and not axis:
+            return jnp.repeat(vector, self.rows.size // vector.size)[:, None]
         return gather(vector, self.columns if axis else self.rows[:, None])
 
     def reduce(self, values: Array, axis: int, least: bool = False) -> Array:
         """Returns the sums along `axis` of a value for each pair, or the `least` ones."""
         if axis:
+            values = values.reshape(self.shape[0] if self.regular else len(values), -1)
             values = values.min(1) if least else sum_along(values, 1)
+            if self.regular:
+                return values
         start = jnp.full(self.shape[1 - axis], jnp.inf if least else 0, values.dtype)
         places = start.at[self.rows if axis else self.columns.ravel()]
         update = places.min if least else places.add
