@@ -128,7 +128,7 @@ def _with_room_for_rounding(
 ) -> Run[Found]:
     """Returns `sweeps` to an error that is still within `goal` once `_rounding` is counted."""
     rounding = _rounding(scaling.problem, scaling.absorbed, (scaling.rows, scaling.columns))
-    tol = jnp.maximum(safe_sqrt(goal.tol**2 - rounding**2), goal.tol / 2)
+    tol = jnp.maximum(safe_sqrt(goal.tol**2 - rounding**2), goal.tol / 3)
     return sweeps(scaling, scalings, goal._replace(tol=tol), *rest)
 
 
