@@ -1,9 +1,8 @@
 """The inner loop for large clouds: each pass draws a sketch, which preconditions its update.
 
-Anderson's method extrapolates the plain updates, and the sketch corrects for the residual that this
-leaves. A sketch may thus change from pass to pass, and a poor one only adds little. A step that
-lowers the dual value is shortened, and then dropped. Each setback damps the later corrections more,
-and after several there are none.
+A step that lowers the dual value is shortened, and then dropped. After a setback, Anderson's method
+extrapolates the plain updates, and the sketch corrects for the residual that this leaves, so it may
+change from pass to pass. Each setback damps the corrections more, and after several there are none.
 """
 
 from dataclasses import replace
@@ -96,7 +95,9 @@ def preconditioned(
             wanted &= ~symmetric
         residual = jnp.sqrt(found.weights) * (found.update - x)
         changes = found.update - last.update, residual - last.residual
-        history, jump = anderson.extrapolate(history, changes, residual, ~(rejected | first))
+        # While the sketches do well, extrapolating only overshoots.
+        keep = ~(rejected | first) & (setbacks >= 0.5)
+        history, jump = anderson.extrapolate(history, changes, residual, keep)
         remaining = residual - dot(eliminate(history.system), history.residuals)
         correction = _correction(scaling, found, remaining, goal.tol, setbacks, wanted)
         new = _Accepted(found.update, residual, found.dual, correction)
