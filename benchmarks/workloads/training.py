@@ -228,15 +228,17 @@ def sliced(options):
 
         return sliced_wasserstein(x, y, proj_fn=lambda z: z @ directions.T)[0]
 
-    def peer(name, loss):
-        return Peer(name, lambda *_: peers.compiled(jax.value_and_grad(loss), *given), error)
-
+    # POT's JAX backend cannot be traced by `jit`.
+    others = [
+        Peer("OTT", lambda *_: peers.compiled(jax.value_and_grad(ott), *given), error),
+        Peer("POT on JAX", lambda *_: lambda: jax.value_and_grad(pot)(*given), error),
+    ]
     ours = jax.value_and_grad(lambda x, y, directions: js.sliced(x, y, directions=directions))
     yield race(
         f"sliced cost and gradient, {n} points in 64-D, {count} directions",
         functools.partial(jax.jit(ours), *given),
         error,
-        [peer("OTT", ott), peer("POT on JAX", pot)],
+        others,
         options=options,
         limit=LIMIT,
     )

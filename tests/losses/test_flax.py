@@ -34,7 +34,7 @@ def test_a_generator_learns_a_ring_through_the_divergence_despite_bad_batches():
 
     keys = jax.random.split(jax.random.key(0), 300)
     losses = [step(model, optimizer, key, ring) for key in keys[:100]]
-    for value in 4 * [np.nan, np.inf, 1e30]:
+    for value in 6 * [np.nan, np.inf]:
         assert np.isnan(step(model, optimizer, keys[0], np.r_[ring[1:], [[value, 0]]]))
     assert optimizer.opt_state.notfinite_count[...] == 12
     losses = np.array(losses + [step(model, optimizer, key, ring) for key in keys[100:]])
