@@ -75,7 +75,7 @@ PROGRAMS = {
     "spar_sink": (spar_sink, PAIR, 153),
     "low_rank": (low_rank, PAIR, 159),
     "gromov": (gromov, PAIR, 307),
-    "wasserstein": (wasserstein, PAIR, 175),
+    "wasserstein": (wasserstein, PAIR, 168),
 }
 
 
