@@ -161,7 +161,7 @@ def solution_of(problem: Transport, answer: Answer, cost_error: Array) -> Soluti
     marginals, targets = jax.tree.map(lambda x: mass * x, (sums, targets))
     gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)
     dual = dual_of(problem, answer)
-    offsets = jnp.broadcast_to(offsets[0], f.shape), jnp.broadcast_to(offsets[1], g.shape)
+    offsets = jnp.full_like(f, offsets[0]), jnp.full_like(g, offsets[1])
     return Solution(
         transport_cost=mass * cost,
         objective=dual + lax.stop_gradient(gap) + regulariser_constant(problem),
