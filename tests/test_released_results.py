@@ -46,7 +46,7 @@ CALLS = {
     "barycenter": (lambda: js.barycenter(GRID, MEASURES, epsilon=0.1), BARYCENTER),
     "relaxed barycenter": (lambda: js.barycenter(GRID, MEASURES, epsilon=0.1, rho=1), BARYCENTER),
     "gromov": (
-        lambda: js.gromov(js.PointCloud(X), js.PointCloud(Y), A, B),
+        lambda: js.gromov(js.PointCloud(X), js.PointCloud(Y), A, B, init=np.outer(A, B)),
         "status epsilon transport_cost objective",
     ),
     "certify": (lambda: js.certify(js.sinkhorn(COST, A, B, epsilon=0.1)), "status lower upper"),
