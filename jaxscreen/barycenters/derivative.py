@@ -60,5 +60,6 @@ def histogram_of(inputs: Inputs, answer: Answer) -> Array:
     # The derivative in an empty bin's mass needs its potential, which the iteration may not know.
     update = sweep(Plans.of(frozen, answer.potentials, _lazy), jnp.zeros_like(f)).update
     data = inputs, Potentials(jnp.where(frozen.sources > 0, f, f + frozen.epsilon * update), scales)
-    x = smooth_fixed_point(_update, jnp.zeros((len(f), f.shape[1] + 1), f.dtype), data)
+    # Constant zeros would have no batch axis under `vmap`, while their tangent has one.
+    x = smooth_fixed_point(_update, jnp.pad(0 * f, ((0, 0), (0, 1))), data)
     return with_derivative(_histogram, _normalised(frozen, answer.histogram), (data, x), None)

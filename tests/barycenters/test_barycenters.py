@@ -282,3 +282,14 @@ def test_a_batch_of_images_meets_the_optimality_conditions(epsilon):
 @jax.jit
 def solve_images(sets, weights, epsilon):
     return jax.vmap(lambda x: js.barycenter(js.Grid((18, 20)), x, weights, epsilon=epsilon))(sets)
+
+
+def test_the_gradient_of_a_batch():
+    """The mean of a barycenter is the weighted mean of its inputs' means."""
+
+    def mean(share):
+        weights = jnp.stack([1 - share, share])
+        return js.barycenter(COST, bells(), weights, epsilon=2e-3).histogram @ BINS
+
+    slopes = jax.jit(jax.grad(lambda shares: jax.vmap(mean)(shares).sum()))(np.array([0.2, 0.7]))
+    assert_allclose(slopes, 0.65 - 0.3, rtol=5e-3)
