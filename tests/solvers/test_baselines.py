@@ -88,3 +88,13 @@ def test_batched_nystrom_makes_no_lapack_call():
         return js.nys_barycenter(cost, np.stack([a, a]), key=h.KEY, rank=5, epsilon=1.0).histogram
 
     assert "lapack" not in jax.jit(loss).lower(cost).as_text()
+
+
+@pytest.mark.parametrize("penalty", [1e4, 1e12, 1e25, np.inf])
+def test_nystrom_does_not_price_its_rounding_at_a_penalty(penalty):
+    cost, a, b = h.problem(dtype=np.float32)
+    blocked = np.random.default_rng(0).random(cost.shape) < 0.15
+    plan = h.reference_plan(np.where(blocked, np.inf, cost), a, b, 0.1)
+    sol = h.SOLVERS["nys_sink"](np.where(blocked, np.float32(penalty), cost), a, b, epsilon=0.1)
+    assert sol.converged and not h.dense(sol)[blocked].any()
+    assert_allclose(sol.transport_cost, np.vdot(plan, cost), rtol=1e-3)

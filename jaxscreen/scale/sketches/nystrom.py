@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.exponential import gibbs
-from jaxscreen.core.kernel import Gibbs, Kernel, allowed
+from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.core.rows import map_rows
 from jaxscreen.numerics.control import PerPlatform
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
@@ -22,6 +22,7 @@ from jaxscreen.numerics.sums import along, dot
 from jaxscreen.numerics.trees import pytree
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
+_BARRED = 1000  # epsilons above the potentials, from which a cost counts as a penalty
 _CHECKED_ENTRIES = 2**24
 
 Presolve = Callable[[Blocks, Array, Array], Array]
@@ -64,14 +65,20 @@ class Nystrom(Kernel):
         sums = self._priced(values) if times_cost else dot(outer, dot(inner.T, values))
         return along(gibbs(target, -own, -top, at.epsilon), sums) * sums
 
+    def _barred(self, cost: Array, f: Array) -> Array:
+        """Returns the pairs whose true entry is 0, where a penalty would magnify rounding."""
+        return (cost >= FORBIDDEN) | (cost - (f[:, None] + self.g) > _BARRED * self.epsilon)
+
     def _priced(self, values: Array) -> Array:
         """`(K * C) @ values` for one vector; linear in n + m if the cost has exact factors."""
         right = self.right * values[:, None]
         if (factors := self.full.factors()) is not None:
             return jnp.sum(dot(self.left, dot(right.T, factors[1])) * factors[0], axis=1)
-        return self.full.map(
-            lambda cost, left: jnp.sum(left * dot(allowed(cost), right), axis=1), self.left
-        )
+
+        def by_row(cost: Array, left: Array, f: Array) -> Array:
+            return jnp.sum(left * dot(jnp.where(self._barred(cost, f), 0, cost), right), axis=1)
+
+        return self.full.map(by_row, self.left, self.f)
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         """A sum that is not positive counts as empty."""
@@ -87,7 +94,8 @@ class Nystrom(Kernel):
 
     def rows(self, rows: Array) -> Array:
         """Negative entries of the kernel become forbidden pairs."""
-        entries = dot(self.left[rows], self.right.T) * (self.full.rows(rows) < FORBIDDEN)
+        entries = dot(self.left[rows], self.right.T)
+        entries *= ~self._barred(self.full.rows(rows), self.f[rows])
         return (self.f[rows, None] + self.g) - self.epsilon * safe_log(entries)
 
     def matrix(self) -> Array:
@@ -107,7 +115,7 @@ class Nystrom(Kernel):
     def dense(self, at: Gibbs) -> Array:
         """Going through `matrix` would round each entry by the size of the potentials."""
         left, right = self._scaled(at)
-        return jnp.maximum(dot(left, right.T), 0) * (self.full.matrix() < FORBIDDEN)
+        return jnp.maximum(dot(left, right.T), 0) * ~self._barred(self.full.matrix(), self.f)
 
     def probe(self, a: Array | None, b: Array | None) -> Array:
         return jnp.zeros(1, self.f.dtype)  # no scale, so no schedule of epsilons
@@ -122,11 +130,11 @@ class Nystrom(Kernel):
         left, right = self._scaled(at)
         part = self.full if rows.size == n else self.full.take(rows, jnp.arange(m))
 
-        def misplaced(cost: Array, left: Array) -> Array:
+        def misplaced(cost: Array, left: Array, f: Array) -> Array:
             plan = dot(left, right.T)
-            return jnp.sum(jnp.where((plan < 0) | (cost >= FORBIDDEN), jnp.abs(plan), 0), axis=1)
+            return jnp.sum(jnp.where((plan < 0) | self._barred(cost, f), jnp.abs(plan), 0), axis=1)
 
-        return n * jnp.mean(part.map(misplaced, left[rows]))
+        return n * jnp.mean(part.map(misplaced, left[rows], self.f[rows]))
 
 
 def _subsample(key: Array, weights: Array, size: int) -> Array:
