@@ -24,6 +24,7 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
 from jaxscreen.validation.epsilon import default_epsilon
 from jaxscreen.validation.relative import Epsilon
+from jaxscreen.validation.weights import histogram
 
 # Times the solvers' default epsilon. A sharper plan copies the mismatches of single points, where
 # this one averages them out.
@@ -101,7 +102,9 @@ def adapt(
     solve = Configured.of(solver)
     epsilon = solve.keywords.get("epsilon") if epsilon is None else epsilon
     if epsilon is None and solve.function is not low_rank:
-        epsilon = _default_epsilon(matrix)
+        epsilon = _default_epsilon(
+            matrix, histogram(a, "a", matrix, 0), histogram(b, "b", matrix, 1)
+        )
 
     def majorise(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
         last, last_offsets = state
@@ -123,8 +126,10 @@ def _matrix(cloud: Cost) -> Array:
 
 
 @program()
-def _default_epsilon(matrix: Array) -> Array:
-    rows, columns = (jnp.ones(k, bool) for k in matrix.shape)
+def _default_epsilon(matrix: Array, *weights: Array | None) -> Array:
+    """Returns the default between the points with weight."""
+    sides = zip(weights, matrix.shape, strict=True)
+    rows, columns = (jnp.ones(k, bool) if w is None else w > 0 for w, k in sides)
     return _BLUR * default_epsilon(as_blocks(matrix), rows, columns, True)
 
 
