@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 NEWEST_PYTHON ?= python3.13
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
-OPTIMISED = tests/test_contract.py tests/validation/test_hard_inputs.py
+OPTIMISED = tests/validation/test_hard_inputs.py
 
 .PHONY: test test-slow test-optimised test-newest lint docs demo notebooks benchmark
 

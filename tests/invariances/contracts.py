@@ -1,0 +1,370 @@
+"""How to pose a `Disguise` to each public function, and how to read its answer without it.
+
+Every invariance is checked on every contract, unless the contract says why it cannot hold.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxscreen as js
+from tests import helpers as h
+from tests.invariances.disguises import A, B, X
+from tests.sweep.reference import linear_program
+
+
+class Contract(NamedTuple):
+    arguments: Callable  # from a disguise to arrays
+    call: Callable  # from those to a result
+    read: Callable  # from the disguise and the result to named outputs that must not change
+    exempt: dict = {}  # the invariances that do not apply, each with its reason
+    frame: dict = {}  # fields to replace in every disguise
+    rtol: float = 5e-4  # in the L1 norm
+    priced: Callable | None = None  # from the disguise to the cost that `result.plan` pays
+
+
+ON_POINTS = {"blocking": "it takes points, so no single pair can be blocked"}
+UNWEIGHTED = dict.fromkeys(["mass", "padding"], "it takes no weights")
+DRAWN = dict.fromkeys(["permutation", "swap"], "the random draws belong to places, not to points")
+ONE_SIDE = {"swap": "it takes one set of points"}
+UNPADDED = {"counts": (13, 13), "sizes": (13, 13)}
+
+
+def on_matrix(d):
+    return d.cost(), *d.weights
+
+
+def on_clouds(d):
+    return *d.points, *d.weights
+
+
+def with_epsilon(d):
+    return *on_matrix(d), d.epsilon
+
+
+def matrix_cost(d):
+    return d.cost()
+
+
+def cloud_cost(d):
+    return h.distances(*d.points)
+
+
+def read_solution(d, sol):
+    assert sol.status <= js.Status.APPROXIMATE
+    plan = h.dense(sol)
+    value = d.plain_value(sol.transport_cost, (plan.sum(1), plan.sum(0)))
+    return {"plan": d.plain_plan(plan), "cost": value, "status": sol.status}
+
+
+def solver(name, **exempt):
+    def call(cost, a, b, epsilon, tol=1e-4, max_iter=5000):
+        return h.SOLVERS[name](cost, a, b, epsilon=epsilon, tol=tol, max_iter=max_iter)
+
+    return Contract(with_epsilon, call, read_solution, exempt, priced=matrix_cost)
+
+
+def on_relative_epsilon(x, y, a, b):
+    return js.sinkhorn(js.PointCloud(x, y), a, b, epsilon=js.relative(0.3, "mean"))
+
+
+def read_cloud_solution(d, sol):
+    outputs = read_solution(replace(d, offset=0), sol)
+    return outputs | {"epsilon": sol.epsilon / d.unit}
+
+
+def read_bounds(d, bounds):
+    """The bounds need not be the same, but they must hold the same optimum."""
+    plan = h.dense(bounds)
+    plain = replace(d, length=1, offset=0, mass=1, filler=0, penalty=d.penalty and np.inf)
+    exact = linear_program(plain.cost(), *(w / w.sum(dtype=float) for w in plain.weights))
+    lower, upper = (d.plain_value(x, d.weights) for x in (bounds.lower, bounds.upper))
+    assert bounds.converged and lower - 1e-6 <= exact <= upper + 1e-6
+    return {"optimum": exact, "rows": d.plain_plan(plan).sum(1)}
+
+
+def read_tight_bounds(d, bounds):
+    return read_bounds(d, bounds) | {"plan": d.plain_plan(h.dense(bounds))}
+
+
+def certified(*arguments):
+    return js.certify(CONTRACTS["sinkhorn"].call(*arguments))
+
+
+def read_assignment(d, found):
+    assert found.status == js.Status.CONVERGED
+    matching = np.eye(13)[np.asarray(found.columns)]
+    value = d.plain_value(found.cost, np.ones((2, 13)).tolist())
+    return {"matching": d.plain_plan(matching), "cost": value}
+
+
+def gromov(x, y, a, b):
+    """The objective is quadratic in the mass, so epsilon has to grow with it."""
+    epsilon = js.relative(0.05 * a.sum())
+    return js.gromov(js.PointCloud(x), js.PointCloud(y), a, b, epsilon=epsilon)
+
+
+def exact_gromov(x, y, a, b):
+    return js.gromov(js.PointCloud(x), js.PointCloud(y), a, b, epsilon=0)
+
+
+def read_gromov(d, sol):
+    assert sol.converged
+    value = d.plain_value(sol.transport_cost) / (d.unit * d.mass)
+    return {"plan": d.plain_plan(h.dense(sol)), "cost": value}
+
+
+def divergence(x, y, a, b):
+    return js.divergence(js.PointCloud(x, y), a, b)
+
+
+def read_value(d, value):
+    return {"value": d.plain_value(value)}
+
+
+def histograms(d, side):
+    """Two on the points of one side."""
+    uneven = [w**3 / np.sum(w**3) for w in (A, B)]
+    return np.float32([d.weights[side], d.mass * d.placed(side, uneven)])
+
+
+def read_pairs(d, table):
+    assert np.all(table.status == js.Status.CONVERGED)
+    pairs = [(a, b) for a in histograms(d, 0) for b in histograms(d, 1)]
+    values = np.reshape([*map(d.plain_value, np.ravel(table.transport_cost), pairs)], (2, 2))
+    return {"costs": values.T if d.swap else values}
+
+
+def barycenter(function, **exempt):
+    """Its sides are its inputs. An offset on one of its own bins would change the problem."""
+
+    def arguments(d):
+        order = slice(None, None, -1 if d.swap else 1)
+        d = replace(d, swap=False)
+        shares = np.float32([0.3, 0.7])
+        return d.cost(columns=False), histograms(d, 0)[order], shares[order], d.epsilon
+
+    def call(cost, measures, weights, epsilon):
+        return function(cost, measures, weights, epsilon=epsilon)
+
+    def read(d, found):
+        assert found.converged
+        return {"histogram": np.asarray(found.histogram)[replace(d, swap=False).places(1)] / d.mass}
+
+    return Contract(arguments, call, read, exempt, {"sizes": (h.N, 13)}, 1e-3)
+
+
+def free_arguments(d):
+    shares = np.float32([0.7, 0.3] if d.swap else [0.3, 0.7])
+    return np.stack(d.points), np.stack(d.weights), shares, np.float32(d.length * X[:5] + d.offset)
+
+
+def free_barycenter(clouds, masses, weights, init):
+    return js.free_barycenter(clouds, masses, weights, init=init)
+
+
+def read_free(d, found):
+    assert found.converged
+    return {"points": d.plain_points(found.points), "epsilon": found.epsilon / d.unit}
+
+
+def logits(d, rows=True):
+    return -d.cost(rows=rows) / d.epsilon, *d.weights
+
+
+@jax.tree_util.register_static
+class Labels(tuple):
+    """Classes set the sizes of arrays, so they stay concrete under `jit`."""
+
+
+def labels(d):
+    return Labels(d.placed(0, [X[:, 0] > 0.5] * 2).tolist())
+
+
+def adapt(x, y, a, b, strength, labels):
+    return js.apps.adapt(x, labels, y, a, b, strength=strength, steps=2).moved
+
+
+def read_discriminant(d, found):
+    assert found.status == js.Status.CONVERGED
+    return {"subspace": found.projection @ found.projection.T, "objective": found.objective}
+
+
+def read_embedding(d, points):
+    points = np.asarray(points)[d.places(0)]
+    return {"distances": h.distances(points, points) / d.unit}
+
+
+def video(d):
+    """Three frames. The mass is their brightness, and the offset moves them across the screen."""
+    frames = np.random.default_rng(0).random((3, 5, 5)) ** [[[1]], [[2]], [[6]]]
+    frames = np.roll(np.pad(frames, [(0, 0), (0, 3), (0, 3)]), int(d.offset) % 7 % 4, axis=2)
+    frames = frames.transpose(0, 2, 1) if d.shuffle else frames
+    return (np.float32(d.mass * frames[[1, 0, 2]] if d.swap else d.mass * frames),)
+
+
+def read_distances(d, distances):
+    order = [1, 0, 2] if d.swap else [0, 1, 2]
+    return {"distances": np.asarray(distances)[np.ix_(order, order)]}
+
+
+def pictures(d):
+    """One column of pixels for each side. The padding is transparent."""
+    grey = replace(d, filler=abs(d.filler) % 0.26).points
+    return [
+        np.float32(np.column_stack([x[:, 0] / 1.25, w > 0])[:, None])
+        for x, w in zip(grey, d.weights, strict=True)
+    ]
+
+
+SCREENED = {"offsets": "the screening test is made on the kernel as it is given"}
+FRAMES = {
+    "units": "lengths are in pixels",
+    "padding": "a frame has its size; the black border moves with the offsets",
+    "blocking": "the cost is its own",
+}
+
+# A name before a parenthesis is that of the public function.
+CONTRACTS = {
+    "sinkhorn": solver("sinkhorn"),
+    "greenkhorn": solver("greenkhorn"),
+    "screenkhorn": solver("screenkhorn", **SCREENED),
+    "screenkhorn(lbfgsb)": solver("lbfgsb", **SCREENED),
+    "spar_sink": solver("spar_sink", **DRAWN),
+    "nys_sink": solver("nys_sink", blocking="its factors leave rounding noise at a penalty"),
+    "low_rank": solver("low_rank", **DRAWN, blocking="it needs a finite cost"),
+    "relative": Contract(
+        on_clouds, on_relative_epsilon, read_cloud_solution, ON_POINTS, priced=cloud_cost
+    ),
+    "certify": Contract(with_epsilon, certified, read_tight_bounds, rtol=2e-3, priced=matrix_cost),
+    "wasserstein": Contract(on_matrix, js.wasserstein, read_bounds, priced=matrix_cost),
+    "wasserstein(rtol=0)": Contract(
+        on_matrix, partial(js.wasserstein, rtol=0), read_tight_bounds, priced=matrix_cost
+    ),
+    "assignment": Contract(
+        lambda d: (d.cost(),), js.assignment, read_assignment, UNWEIGHTED, UNPADDED
+    ),
+    "gromov": Contract(on_clouds, gromov, read_gromov, ON_POINTS, rtol=5e-3),
+    "gromov(epsilon=0)": Contract(on_clouds, exact_gromov, read_gromov, ON_POINTS, rtol=5e-3),
+    "divergence": Contract(
+        on_clouds,
+        divergence,
+        read_value,
+        ON_POINTS,
+    ),
+    "wfr_distance": Contract(
+        lambda d: (*with_epsilon(d), d.unit),
+        lambda cost, a, b, epsilon, rho: js.wfr_distance(cost, a, b, epsilon=epsilon, rho=rho),
+        lambda d, distance: read_value(d, distance**2),
+        {
+            "offsets": "a relaxed plan moves less mass when that costs more",
+            "mass": "the entropy of a relaxed plan favours a mass of its own",
+        },
+    ),
+    "sliced": Contract(on_clouds, partial(js.sliced, key=h.KEY), read_value, ON_POINTS),
+    "pairwise": Contract(
+        lambda d: (d.cost(), histograms(d, 0), histograms(d, 1), d.epsilon),
+        lambda cost, a, b, epsilon: js.pairwise(cost, a, b, epsilon=epsilon, tol=3e-6),
+        read_pairs,
+        rtol=2e-3,
+    ),
+    "balance": Contract(
+        partial(logits, rows=False),
+        js.balance,
+        lambda d, plan: {"plan": d.plain_plan(plan)},
+        {"swap": "a few sweeps end on the rows"},
+    ),
+    "log_balance": Contract(
+        logits,
+        partial(js.log_balance, sweeps=100),
+        lambda d, logs: {"plan": d.plain_plan(np.exp(logs))},
+    ),
+    "barycenter": barycenter(js.barycenter),
+    "spar_barycenter": barycenter(partial(js.spar_barycenter, key=h.KEY, samples=250), **DRAWN),
+    "nys_barycenter": barycenter(partial(js.nys_barycenter, key=h.KEY, rank=13)),
+    "free_barycenter": Contract(
+        free_arguments,
+        free_barycenter,
+        read_free,
+        ON_POINTS,
+        {"sizes": (h.N, h.N)},
+        3e-3,
+    ),
+    "factorize": Contract(
+        lambda d: d.points,
+        lambda x, y: js.factorize(js.PointCloud(x, y)),
+        lambda d, cost: {"cost": d.plain_matrix(cost.left @ cost.right.T) / d.unit},
+        UNWEIGHTED | ON_POINTS,
+        UNPADDED,
+    ),
+    "apps.adapt": Contract(
+        lambda d: (*on_clouds(d), d.unit / 10, labels(d)),
+        adapt,
+        lambda d, moved: {"moved": d.plain_points(moved)[d.places(0)]},
+        ON_POINTS
+        | {
+            "mass": "the regulariser is the square root of a mass",
+            "swap": "it moves one side onto the other",
+        },
+    ),
+    "apps.wda": Contract(
+        lambda d: (d.points[0], labels(d)),
+        partial(js.apps.wda, dimension=1),
+        read_discriminant,
+        UNWEIGHTED | ON_POINTS | ONE_SIDE,
+        UNPADDED,
+        1e-2,
+    ),
+    "apps.mds": Contract(
+        lambda d: (np.float32(np.sqrt(h.distances(d.points[0], d.points[0]))),),
+        js.apps.mds,
+        read_embedding,
+        UNWEIGHTED | ON_POINTS | ONE_SIDE,
+        UNPADDED,
+    ),
+    "apps.frame_distances": Contract(
+        video, partial(js.apps.frame_distances, eta=2.0), read_distances, FRAMES
+    ),
+    "apps.end_diastole": Contract(
+        video,
+        partial(js.apps.end_diastole, systole=0, eta=2.0),
+        lambda d, frame: {"frame": frame},
+        FRAMES,
+    ),
+    "apps.transfer_colors": Contract(
+        pictures,
+        partial(js.apps.transfer_colors, key=h.KEY, pixels=20),
+        lambda d, found: {"image": np.asarray(found.image)[d.places(0)]},
+        ON_POINTS
+        | DRAWN
+        | dict.fromkeys(["units", "offsets", "mass"], "colours and opacities run from 0 to 1"),
+    ),
+}
+
+WITHOUT_INVARIANCES = {
+    "all_pairs": "its invariances are those of the caller's function; `pairwise` is built on it",
+    "pad": "it stacks arrays, and computes nothing from them",
+    "memory_limit": "it is a setting",
+    "apps.plot_barycenters": "it draws",
+    "apps.plot_cycle": "it draws",
+    "apps.plot_matching": "it draws",
+    "apps.plot_plan": "it draws",
+}
+
+# Their second program would take too long to compile. They are built on others that are batched.
+EAGER_ONLY = {
+    "gromov(epsilon=0)",
+    "pairwise",
+    "spar_barycenter",
+    "nys_barycenter",
+    "free_barycenter",
+    "apps.adapt",
+    "apps.wda",
+    "apps.frame_distances",
+    "apps.end_diastole",
+    "apps.transfer_colors",
+}
