@@ -88,10 +88,10 @@ def test_sums_and_minima_for_potentials_whose_map_jumps(shape, metric):
 
 
 def test_derivatives_in_epsilon_and_the_spacing(x64):
-    a, b = pair("black")
+    a, b = data.sparse_images(20)[[0, -1]].reshape(2, -1)
 
     def loss(dense, spacing, epsilon):
-        grid = js.Grid(SHAPE, spacing)
+        grid = js.Grid((20, 20), spacing)
         cost = js.PointCloud(grid.points) if dense else grid
         sol = js.sinkhorn(cost, a, 2 * b, epsilon=epsilon, rho=300.0, tol=1e-9)
         return sol.objective + sol.transport_cost
@@ -103,9 +103,9 @@ def test_derivatives_in_epsilon_and_the_spacing(x64):
 
 
 def test_an_independent_sweep_confirms_the_reported_error_and_the_bounds_hold():
-    a, b = data.grey_photographs(64)
-    sol = js.sinkhorn(js.Grid((64, 64)), a, b, epsilon=1.0)
-    error = swept_error(scores_of(sol, a.shape), a, b, 1.0, lines=64)
+    a, b = data.grey_photographs(98)  # large enough for two coarser grids
+    sol = js.sinkhorn(js.Grid((98, 98)), a, b, epsilon=1.0)
+    error = swept_error(scores_of(sol, a.shape), a, b, 1.0, lines=98)
     assert sol.converged and abs(error - sol.marginal_error) < 3e-6
     bounds = js.certify(sol)
     assert sol.transport_cost - 2 < bounds.lower < sol.transport_cost < bounds.upper + 0.1
