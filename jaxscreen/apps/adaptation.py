@@ -102,9 +102,8 @@ def adapt(
     solve = Configured.of(solver)
     epsilon = solve.keywords.get("epsilon") if epsilon is None else epsilon
     if epsilon is None and solve.function is not low_rank:
-        epsilon = _default_epsilon(
-            matrix, histogram(a, "a", matrix, 0), histogram(b, "b", matrix, 1)
-        )
+        weights = histogram(a, "a", matrix, 0), histogram(b, "b", matrix, 1)
+        epsilon = _default_epsilon(matrix, *weights)
 
     def majorise(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
         last, last_offsets = state
