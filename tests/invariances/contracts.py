@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import jaxscreen as js
@@ -176,57 +175,7 @@ def logits(d, rows=True):
     return -d.cost(rows=rows) / d.epsilon, *d.weights
 
 
-@jax.tree_util.register_static
-class Labels(tuple):
-    """Classes set the sizes of arrays, so they stay concrete under `jit`."""
-
-
-def labels(d):
-    return Labels(d.placed(0, [X[:, 0] > 0.5] * 2).tolist())
-
-
-def adapt(x, y, a, b, strength, labels):
-    return js.apps.adapt(x, labels, y, a, b, strength=strength, steps=2).moved
-
-
-def read_discriminant(d, found):
-    assert found.status == js.Status.CONVERGED
-    return {"subspace": found.projection @ found.projection.T, "objective": found.objective}
-
-
-def read_embedding(d, points):
-    points = np.asarray(points)[d.places(0)]
-    return {"distances": h.distances(points, points) / d.unit}
-
-
-def video(d):
-    """Three frames. The mass is their brightness, and the offset moves them across the screen."""
-    frames = np.random.default_rng(0).random((3, 5, 5)) ** [[[1]], [[2]], [[6]]]
-    frames = np.roll(np.pad(frames, [(0, 0), (0, 3), (0, 3)]), int(d.offset) % 7 % 4, axis=2)
-    frames = frames.transpose(0, 2, 1) if d.shuffle else frames
-    return (np.float32(d.mass * frames[[1, 0, 2]] if d.swap else d.mass * frames),)
-
-
-def read_distances(d, distances):
-    order = [1, 0, 2] if d.swap else [0, 1, 2]
-    return {"distances": np.asarray(distances)[np.ix_(order, order)]}
-
-
-def pictures(d):
-    """One column of pixels for each side. The padding is transparent."""
-    grey = replace(d, filler=abs(d.filler) % 0.26).points
-    return [
-        np.float32(np.column_stack([x[:, 0] / 1.25, w > 0])[:, None])
-        for x, w in zip(grey, d.weights, strict=True)
-    ]
-
-
 SCREENED = {"offsets": "the screening test is made on the kernel as it is given"}
-FRAMES = {
-    "units": "lengths are in pixels",
-    "padding": "a frame has its size; the black border moves with the offsets",
-    "blocking": "the cost is its own",
-}
 
 # A name before a parenthesis is that of the public function.
 CONTRACTS = {
@@ -301,48 +250,6 @@ CONTRACTS = {
         UNWEIGHTED | ON_POINTS,
         UNPADDED,
     ),
-    "apps.adapt": Contract(
-        lambda d: (*on_clouds(d), d.unit / 10, labels(d)),
-        adapt,
-        lambda d, moved: {"moved": d.plain_points(moved)[d.places(0)]},
-        ON_POINTS
-        | {
-            "mass": "the regulariser is the square root of a mass",
-            "swap": "it moves one side onto the other",
-        },
-    ),
-    "apps.wda": Contract(
-        lambda d: (d.points[0], labels(d)),
-        partial(js.apps.wda, dimension=1),
-        read_discriminant,
-        UNWEIGHTED | ON_POINTS | ONE_SIDE,
-        UNPADDED,
-        1e-2,
-    ),
-    "apps.mds": Contract(
-        lambda d: (np.float32(np.sqrt(h.distances(d.points[0], d.points[0]))),),
-        js.apps.mds,
-        read_embedding,
-        UNWEIGHTED | ON_POINTS | ONE_SIDE,
-        UNPADDED,
-    ),
-    "apps.frame_distances": Contract(
-        video, partial(js.apps.frame_distances, eta=2.0), read_distances, FRAMES
-    ),
-    "apps.end_diastole": Contract(
-        video,
-        partial(js.apps.end_diastole, systole=0, eta=2.0),
-        lambda d, frame: {"frame": frame},
-        FRAMES,
-    ),
-    "apps.transfer_colors": Contract(
-        pictures,
-        partial(js.apps.transfer_colors, key=h.KEY, pixels=20),
-        lambda d, found: {"image": np.asarray(found.image)[d.places(0)]},
-        ON_POINTS
-        | DRAWN
-        | dict.fromkeys(["units", "offsets", "mass"], "colours and opacities run from 0 to 1"),
-    ),
 }
 
 WITHOUT_INVARIANCES = {
@@ -355,7 +262,7 @@ WITHOUT_INVARIANCES = {
     "apps.plot_plan": "it draws",
 }
 
-# Their second program would take too long to compile. They are built on others that are batched.
+# A second program for each of these would take too long to compile.
 EAGER_ONLY = {
     "gromov(epsilon=0)",
     "pairwise",
@@ -364,6 +271,8 @@ EAGER_ONLY = {
     "free_barycenter",
     "apps.adapt",
     "apps.wda",
+    "apps.kmeans",
+    "barycenter",
     "apps.frame_distances",
     "apps.end_diastole",
     "apps.transfer_colors",

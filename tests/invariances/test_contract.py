@@ -11,12 +11,15 @@ from numpy.testing import assert_allclose
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.invariances.contracts import CONTRACTS, EAGER_ONLY, WITHOUT_INVARIANCES
+from tests.invariances import contracts
+from tests.invariances.applications import APPLICATIONS
+from tests.invariances.contracts import EAGER_ONLY, WITHOUT_INVARIANCES
 from tests.invariances.disguises import INVARIANCES
 
 every_solver = pytest.mark.parametrize("name", h.SOLVERS)
 single = functools.partial(h.problem, dtype=np.float32)
 BATCH = 4
+CONTRACTS = contracts.CONTRACTS | APPLICATIONS
 
 
 def disguises(name, invariance):
