@@ -1,6 +1,7 @@
 """From the iteration's answer to a Solution, with derivatives in all of its fields."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxscreen.core.values import dual_value, duality_gap, regulariser_constant
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import Pair, below_overflow, in_range, limits, safe_log
 from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.trees import select
 
 # Above this ratio of a cost's rounding error to epsilon, a plan is about 1% off or more.
 _UNRESOLVED = 0.03
@@ -52,12 +54,11 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
         # The rows come last, so that every row's potential follows from the columns'.
         found = log_domain_sweep(problem, answer.potentials(problem.epsilon), 1, light)
         f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
-        live = (
-            found.live
-            if problem.finite
-            else map(jnp.where, light, found.live, answer.absorbed.live)
-        )
-        return Absorbed(f, g, tuple(live)), tuple(map(jnp.where, light, (0, 0), answer.scalings))  # type: ignore[arg-type, return-value]
+        live: Any = found.live
+        if not problem.finite:
+            live = tuple(map(select, light, live, answer.absorbed.live))
+        log_u, log_v = map(jnp.where, light, (0, 0), answer.scalings)
+        return Absorbed(f, g, live), (log_u, log_v)
 
     # At so small a weight, a capped kernel entry could pass for a sound one.
     faint = [(w > 0) & (w < jnp.exp(bounds.high - bounds.cap)) for w in problem.gibbs(point[0])[3:]]

@@ -191,7 +191,9 @@ class Transport:
 
     @property
     def relaxed(self) -> Array | bool:
-        return self.rows.inverse_rho is not None and ~(self.rows.pinned & self.columns.pinned)
+        if self.rows.inverse_rho is None:
+            return False
+        return ~jnp.logical_and(self.rows.pinned, self.columns.pinned)
 
     @property
     def has_equal_marginals(self) -> bool:

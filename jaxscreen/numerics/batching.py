@@ -50,7 +50,7 @@ def map_over(
     leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     arrays = [leaves[k] for k in chosen]
-    size = arrays[0].shape[0]
+    size: Any = arrays[0].shape[0]  # it may be symbolic
 
     @jax.jit  # so that it is traced once for both platforms
     def member(values: list[Array]) -> Output:

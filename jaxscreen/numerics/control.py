@@ -109,6 +109,7 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
     """Returns `when` for a long `change`, as a loop: on a CPU, a branch gets only one thread."""
     own = _given_any(condition)
+    traced: Any  # it serves as its own jaxpr, in every version of JAX
     traced, shape = jax.make_jaxpr(change, return_shape=True)(value)
 
     def turn(count: Array, old: State) -> State:

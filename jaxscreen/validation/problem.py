@@ -89,7 +89,7 @@ class Problem:
 
 def _rho(rho: Rho, dtype: np.dtype) -> Array:
     if isinstance(rho, (tuple, list)):
-        rho = [np.inf if side is None else side for side in rho]  # type: ignore[assignment]
+        rho = [np.inf if side is None else side for side in rho]
     array = as_array(rho, "rho")
     if array.shape not in ((), (1,), (2,)):
         raise ValueError(f"`rho` must be None, a number or a pair; got shape {array.shape}")
