@@ -86,21 +86,22 @@ def kmeans(
         raise ValueError(f"`clusters` must be at most the {count} measures; got {clusters}")
     problem = replace(problem, measures=jnp.asarray(problem.measures), epsilon=epsilon_of(problem))
     error_code = _first_error(problem)
-    checks.raise_or_warn("kmeans", np.int32(Status.CONVERGED), error_code)
+    checks.raise_or_warn("kmeans", jnp.int32(Status.CONVERGED), error_code)
     key = as_key(key)
+    compare = partial(_compare, problem)
     room = 1 if is_eager() else count
 
     def seed(state: tuple[Array, Array]) -> tuple[Array, Array]:
         seeds, costs = state
         seeds, place = _draw(key, seeds, costs)
-        return seeds, costs.at[place].set(_compare(problem, problem.measures[seeds[place]])[1])
+        return seeds, costs.at[place].set(compare(problem.measures[seeds[place]])[1])
 
     def step(last: _State) -> _State:
         nonlocal room
         if is_eager():  # every cluster gets the same room, which grows seldom, to share a program
             room = max(room, min(_room(int(np.bincount(last.found.labels).max())), count))
         centres, solved = _centres(problem, last.found.labels, clusters, room)
-        scores, costs, compared = collect(partial(_compare, problem), centres, "", False)
+        scores, costs, compared = collect(compare, centres, "", False)  # type: ignore[arg-type]
         labels, inertia = _assign(scores, costs, last.found.labels, _MARGIN * problem.epsilon)
         settled = jnp.all(labels == last.found.labels)
         converged = settled & solved & compared.all()

@@ -58,7 +58,7 @@ class _Round(NamedTuple):
     answer: Answer
     moved: Array  # how far the histogram went in this round, in L1
     distance: Array  # how far it may still go
-    count: Array
+    number: Array
 
 
 def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) -> Answer:
@@ -69,23 +69,23 @@ def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) ->
     """
 
     def unfinished(last: _Round) -> Array:
-        unsettled = (last.distance > SETTLED) & (last.count <= _MOST_DOUBLINGS)
+        unsettled = (last.distance > SETTLED) & (last.number <= _MOST_DOUBLINGS)
         return unsettled & (last.answer.n_iter < max_iter)
 
     def advance(last: _Round) -> _Round:
         old = last.answer
-        first = last.count == 0
+        first = last.number == 0
         left = max_iter - old.n_iter
         budget = jnp.where(first, left, jnp.minimum(jnp.maximum(old.n_iter, _LEAST_SWEEPS), left))
         goal = jnp.where(first, tol, jnp.minimum(tol, 10 * limits(tol).rounding))
         new = solve(inputs, goal, budget, Start(old.potentials, first * start.epsilon))
         moved = total(jnp.abs(new.histogram - old.histogram))
-        ratio = jnp.where(last.count > 1, jnp.minimum(safe_divide(moved, last.moved), 0.9), 2 / 3)
+        ratio = jnp.where(last.number > 1, jnp.minimum(safe_divide(moved, last.moved), 0.9), 2 / 3)
         distance = moved * jnp.maximum(ratio / (1 - ratio), 1)
         status = jnp.where(first, new.status, old.status)
         status = jnp.where(new.error <= tol, Status.CONVERGED, status)
         new = new._replace(n_iter=old.n_iter + new.n_iter, status=status)
-        return _Round(new, moved, distance, last.count + 1)
+        return _Round(new, moved, distance, last.number + 1)
 
     zero = jnp.int32(0)
     two = jnp.full_like(tol, 2)

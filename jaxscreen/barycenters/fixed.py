@@ -93,7 +93,8 @@ def _with_kernel(
     if epsilon is None:
         # Every bin counts, so points that pad two supports can only be told by their distance.
         penalties = may_hold_penalties(cost) or padded
-        epsilon = default(Dense(pooled) if problem.stacked else kernel, rows, columns, penalties)
+        whole = Dense(pooled) if problem.stacked else kernel  # type: ignore[arg-type]
+        epsilon = default(whole, rows, columns, penalties)
     return replace(problem, epsilon=epsilon), kernel
 
 
@@ -114,7 +115,8 @@ def _has_nan(cost: Cost, kernel: CostKernel, dtype: DTypeLike) -> Array | bool:
 @program()
 def _exact(problem: BarycenterProblem) -> Finalized[Barycenter]:
     problem, kernel = _with_kernel(problem, as_kernel, default_epsilon)
-    return barycenter_of(problem, kernel, _has_nan(problem.cost, kernel, problem.tol.dtype))
+    bad_cost = _has_nan(problem.cost, kernel, problem.tol.dtype)  # type: ignore[arg-type]
+    return barycenter_of(problem, kernel, bad_cost)
 
 
 @with_default_modes

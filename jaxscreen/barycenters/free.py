@@ -164,7 +164,7 @@ def _line_search(slopes: Callable[[Array], Array], points: Array, radius: Array)
         return log_length + width * (jnp.sum(there * downhill, 1, keepdims=True) < 0), None
 
     span = math.log(1e6)
-    widths = (span / 2 ** np.arange(1, _BISECTIONS + 1)).astype(points.dtype)
+    widths = jnp.asarray(span / 2 ** np.arange(1, _BISECTIONS + 1), points.dtype)
     return jnp.exp(lax.scan(bisect, jnp.full_like(points[:, :1], -span), widths)[0]) * downhill
 
 
@@ -213,7 +213,7 @@ def _descend(data: _Data, given: Array | None, radius: Array, max_iter: Array) -
     return control.while_loop(unfinished, advance, first)
 
 
-def _stationary(given: tuple[_Data, Array], points: Array) -> Array:
+def _stationary(given: tuple[_Data, Array | float], points: Array) -> Array:
     """Returns a gradient step. Its fixed points are those of the descent, and it is smooth."""
     data, length = given
     return points - length * _slopes(data, _transport(data, points))(points)
@@ -241,7 +241,7 @@ def _solve(
     clouds = jnp.where(masses[..., None] > 0, clouds, centres)
     shares = masses / totals[:, None]
     variance = jnp.sum(shares[..., None] * (clouds - centres) ** 2) / len(clouds)
-    offset = 0.0
+    offset: Array | float = 0.0
     quadratic = is_builtin(cost, sqeuclidean)
     if rho is None and quadratic:
         # Moving a cloud only moves the barycenter, so all is solved around the origin.

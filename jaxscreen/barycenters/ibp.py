@@ -78,12 +78,12 @@ def sweep(plans: Plans, x: Array) -> Sweep[Found]:
     log_rows = bounded_log(products.to_rows(bounded_exp(products.shift + log_v)))
     log_rows += products.log_rows
     log_masses = None
-    log_mass = log_unit = 0.0
+    log_mass = log_unit = jnp.zeros((), x.dtype)
     gain = x[:k]
     if inputs.rho is not None:
         # A relaxed row adds (1 - exp(-tau x)) / tau to the dual value, which tends to x.
         shrink = jnp.expm1(jnp.minimum(-tau * x, bounds.high))
-        gain = jnp.where(tau > 0, -safe_divide(shrink, tau), x)
+        gain = jnp.where(tau > 0, -safe_divide(shrink, jnp.asarray(tau)), x)
         log_targets -= tau * x
         log_masses = jnp.stack([log_mean_exp(z.T, r.T) for z in (x + log_rows, log_targets)])
         log_mass = log_mean_exp(log_masses[1], inputs.weights)

@@ -85,7 +85,7 @@ class Inputs:
         """Returns the problem for measures times `exp(scales)`, and its barycenter's log-factor."""
         if self.rho is None:
             return self, 0.0
-        mean = power_mean(-scales, self.weights, 1 / (2 + self.tau))
+        mean = power_mean(-scales, self.weights, jnp.asarray(1 / (2 + self.tau)))
         weights = self.weights * jnp.exp(below_overflow((-scales - mean) / (2 + self.tau)))
         return replace(self, weights=weights), mean / (1 + self.tau)
 

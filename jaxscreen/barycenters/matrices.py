@@ -129,7 +129,7 @@ def by_matrices(inputs: Inputs, f: Array, by_line: Array | None) -> Products:
     log_sums, factors = factorise(costs, f / inputs.epsilon + log_measures, by_line)
     columns = inputs.columns(f, log_sums)
     top = columns.log_marginals.max()
-    inverse = safe_divide(1, inputs.measures)
+    inverse = safe_divide(jnp.ones_like(top), inputs.measures)
 
     k = len(inverse)
     of_inputs = jax.tree.map(lambda x: x[:k] if x.ndim else x, factors)  # without the row of d

@@ -25,7 +25,7 @@ def newton_update(plans: Plans, run: Run[Found]) -> Array:
     """Returns the log-scalings after a damped step on the dual, whose gradient the sweep gave."""
     inputs = plans.inputs
     x, sweep, _ = run
-    tau = inputs.tau
+    tau = jnp.asarray(inputs.tau, x.dtype)
     high = limits(x).high
     log_targets = plans.log_targets - tau * x
     targets = inputs.weights[:, None] * inputs.measures * jnp.exp(below_overflow(log_targets))

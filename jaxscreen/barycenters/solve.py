@@ -154,7 +154,7 @@ class _Solver(NamedTuple):
 def cold_start(inputs: Inputs) -> Start:
     """Returns constant potentials, and an epsilon at which their kernel is well within range."""
     costs = costs_of(inputs)
-    least = 0.0
+    least: Array | float = 0.0
     if costs[1:]:
         epsilon = sum(cost.mean() for cost in costs) / 13
     else:
