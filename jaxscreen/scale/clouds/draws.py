@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.numerics.arrays import gather
+from jaxscreen.numerics.arrays import AnyArray, gather
 from jaxscreen.scale.sketches.sampling import uniforms
 
 STRATA = 32
@@ -35,7 +35,7 @@ class Draws(NamedTuple):
     def empty(cls, like: Array) -> "Draws":
         return cls(jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like))
 
-    def add(self, terms: Array, rows: Array, columns: Array) -> "Draws":
+    def add(self, terms: Array, rows: Array, columns: AnyArray) -> "Draws":
         """Returns the sums with one more chunk, whose `terms` lie in these rows and columns."""
         masses = self.masses + terms
         by_row = lax.optimization_barrier(uniforms(rows * 65_537 + columns[0], _SEED))

@@ -172,7 +172,9 @@ class Tiled(Sketched):
         given = self.facing(axis), potential, epsilon
         kernel, *fixed = lax.stop_gradient(given)
         value = kernel._reduced(log_sum, *fixed)
-        return with_derivative(lambda given, _: Streamed.softmin(*given, 1), value, given, None)
+        return with_derivative(
+            lambda x, _: Streamed.softmin(x[0], x[1], x[2], 1), value, given, None
+        )
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         if support:
@@ -181,7 +183,7 @@ class Tiled(Sketched):
         kernel, fixed = lax.stop_gradient(given)
         # Any epsilon keeps the best pair, and a tiny one keeps fewest others.
         value = kernel._reduced(_maximum, fixed, 1e10 * limits(fixed).tiny)
-        return with_derivative(lambda given, _: Streamed.minimum(*given, 1), value, given, None)
+        return with_derivative(lambda x, _: Streamed.minimum(x[0], x[1], 1), value, given, None)
 
     def absorb(self, at: Gibbs) -> Operator:
         return _Skipping(self, at)
@@ -293,7 +295,7 @@ class _Skipping(Sketching):
                 return near.add(columns, k, dot(near.counted * u, block))
 
             blocks = scratch.reshape(-1, TILE, CHUNK)
-            start = Draws.empty(blocks[0]) if self.draws else jnp.zeros_like(target["f"])
+            start: Any = Draws.empty(blocks[0]) if self.draws else jnp.zeros_like(target["f"])
             sums, blocks = near.fold(there, (start, blocks))
             rows = sum_along(sums.masses, 1) if self.draws else sums
             u = target["a"] * respond(rows, target["given"])

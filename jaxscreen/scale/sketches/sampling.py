@@ -101,7 +101,7 @@ def sample_uniformly(key: Array, shape: tuple[int, int], samples: int) -> Sample
     shift = 30 - m.bit_length()
     stride = round((m << shift) * n / samples)
     point = whole * min(stride, 2**30) + jnp.minimum(part * float(stride), 2**30).astype(jnp.int32)
-    kept = (ranks < points) & (point < m << shift)
+    kept = (point < m << shift) & (ranks < points)
     # Spare slots would all add their zeros to one column, each waiting for the one before.
     columns = jnp.where(kept, point >> shift, rows % m).reshape(-1, WIDTH)
     pattern = Pattern(jnp.repeat(rows, slices.size), columns, shape, regular=True)
