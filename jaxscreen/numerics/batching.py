@@ -50,7 +50,7 @@ def map_over(
     leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     arrays = [leaves[k] for k in chosen]
-    size: Any = arrays[0].shape[0]  # it may be symbolic
+    size = arrays[0].shape[0]
 
     @jax.jit  # so that it is traced once for both platforms
     def member(values: list[Array]) -> Output:
@@ -73,7 +73,8 @@ def map_over(
             lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results
         )
 
-    if jax.export.is_symbolic_dim(size):
+    is_symbolic = jax.export.is_symbolic_dim(size)
+    if is_symbolic:
         return by_platform(in_rounds, PerPlatform(size if group.cpu == 1 else 1, 1))
     if group.accelerator < _ALL and any(map(is_on_mesh, arrays)):
         return in_rounds(-(-size // group.accelerator))  # small groups would leave devices idle
