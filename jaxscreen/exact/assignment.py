@@ -83,7 +83,7 @@ def assignment(cost: CostLike) -> Assignment:
     return result
 
 
-def _centred(cost: Cost) -> tuple[Cost, Any]:
+def _centred(cost: Any) -> tuple[Cost, Any]:
     """Returns a host matrix without the offsets that narrowing would round it to, and those.
 
     Every matching pays the offset of a row or column on the shorter side once.
@@ -130,7 +130,7 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
         slack = total(reduced(paid, f, g[columns]) - least)
         blurred = (paid != 0) & (jnp.abs(paid) < _RESOLUTION * slack / n)
         again = (blurred.sum() > n // 50) & (columns >= 0).all()
-        kept = select(last.searches == 2, (f + least, g, slack, again), (*last[2:5], 0))
+        kept: Any = select(last.searches == 2, (f + least, g, slack, again), (*last[2:5], 0))
         return _Solved(columns, owners, *kept)
 
     free = jnp.full(m, -1, jnp.int32)
@@ -157,12 +157,13 @@ def _assign(cost: Cost, displacement: Array, offsets: Pair) -> tuple[Assignment,
     gap = found.slack + limits(size).rounding * (size + total(jnp.abs(found.g)))
     gap += 2 * count * cost_error(cost, displacement, size / count)
     complete = jnp.all(found.columns >= 0)
-    value, gap = select(complete, (total(paid), gap), (jnp.inf, jnp.inf))
+    value = jnp.where(complete, total(paid), jnp.inf)
+    gap = jnp.where(complete, gap, jnp.inf)
     status = first_of(
         (~complete, Status.INFEASIBLE),
         (gap > 1e-3 * (size + count * typical), Status.APPROXIMATE),
         otherwise=Status.CONVERGED,
     )
-    duals = map(jnp.add, (found.f, found.g)[::order], (f, g))
-    result = Assignment(found.owners if order < 0 else found.columns, value, *duals, gap, status)
+    f, g = map(jnp.add, (found.f, found.g)[::order], (f, g))
+    result = Assignment(found.owners if order < 0 else found.columns, value, f, g, gap, status)
     return checks.finalize(result, error_code, ("cost", "gap"), ("f", "g"))

@@ -58,7 +58,7 @@ def _relax(
 def _augment(matching: Matching, search: _Dijkstra, found: Array) -> Matching:
     """Returns the matching with the path of a search that has `found` one."""
 
-    def flip(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def flip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # A member of a batch whose path has ended writes out of bounds, which does nothing.
         column, columns, owners = state
         row = jnp.where(column < 0, columns.size, search.predecessors[column])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class LinearProgram(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel, cost: Cost, a: Array, b: Array) -> "LinearProgram":
-        frozen = kernel.frozen()
+        frozen: Any = kernel.frozen()
         outer_cost = partial(frozen.outer_cost, *lax.stop_gradient((a, b / total(b))))
         size, _ = outer_cost(jnp.full((), FORBIDDEN, a.dtype))
         if is_finite(cost):

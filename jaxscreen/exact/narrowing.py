@@ -129,7 +129,7 @@ def narrow_bounds(
     return last, unravel(last.upper)
 
 
-def linearised(moving: tuple[Kernel, Pair], fixed: tuple[RoundedPlan, Pair]) -> Array:
+def linearised(moving: tuple[Any, Pair], fixed: tuple[RoundedPlan, Pair]) -> Array:
     """Returns two values with the gradient of the bounds: the plan, and the duals."""
     kernel, (a, b) = moving
     plan, (f, g) = fixed

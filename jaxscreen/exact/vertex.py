@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class ListedPlan(Plan):
     columns: Array
     masses: Array
     costs: Array
-    size: tuple[int, int] = static()
+    size: Any = static()  # (n, m)
     forbidden_mass = 0.0  # as in `RoundedPlan`
 
     @property

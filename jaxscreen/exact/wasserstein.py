@@ -172,7 +172,7 @@ def _finished(rough: Certificate, exact: Certificate, wanted: Array, rtol: Array
     plan = replace(plan, forbidden_mass=plan.forbidden_mass * ~wanted, vertex=exact.plan)
     met = exact.upper - exact.lower < rtol * jnp.abs(exact.upper)
     exact = replace(exact, status=exact.status * ~met, n_iter=rough.n_iter + exact.n_iter)
-    return replace(select(wanted, replace(exact, plan=None), replace(rough, plan=None)), plan=plan)
+    return replace(select(wanted, replace(exact, plan=None), replace(rough, plan=None)), plan=plan)  # type: ignore[arg-type]
 
 
 @program("finish")
@@ -188,7 +188,10 @@ def _narrowed(
     sweeps = jnp.minimum(max_iter, max(given.shape)) if finish else max_iter
     narrow = partial(narrow_bounds, method=_BEFORE_FINISH if finish else _METHOD)
     last, (upper, plan) = in_groups(narrow, frozen.kernel.footprint)(
-        frozen, problem._replace(kernel=None), lax.stop_gradient(0.99 * rtol), sweeps
+        frozen,
+        problem._replace(kernel=None),
+        lax.stop_gradient(0.99 * rtol),
+        sweeps,  # type: ignore[arg-type]
     )
     lower, duals = last.lower
     bounds = widened(given.cost, given.displacement, frozen.rows.mass, lower, upper)
@@ -199,7 +202,7 @@ def _narrowed(
     )
     moving = transport.kernel, transport.weights
     lower, upper = with_derivative(linearised, jnp.where(zero, 0, bounds), moving, (plan, duals))
-    result = Certificate(lower, upper, plan, status, last.n_iter, plan.scaled.at.epsilon, *duals)
+    result = Certificate(lower, upper, plan, status, last.n_iter, plan.scaled.at.epsilon, *duals)  # type: ignore[attr-defined]
     if finish:
         wanted = (status != Status.CONVERGED) & (last.n_iter < max_iter)
         result = _finished(result, _vertex(given, validated, duals[1], wanted), wanted, rtol)

@@ -114,8 +114,7 @@ def conditional_gradient(
 ) -> Solution:
     """Returns the Solution once a step would gain at most `tol` of the value, plus `noise`."""
     a, b = weights
-    linear = 0.0 if energy.linear is None else energy.linear
-    assert not isinstance(linear, tuple)
+    linear: Any = 0.0 if energy.linear is None else energy.linear  # type: ignore[name-defined]
 
     def step(state: Conditional) -> Conditional:
         plan, gradient, _, g, feasible, n_iter, _ = state
@@ -137,7 +136,9 @@ def conditional_gradient(
             (n_iter + 1 >= max_iter, Status.MAX_ITER),
             otherwise=RUNNING,
         )
-        return Conditional(*select(stationary, state[:2], moved), f, g, True, n_iter + 1, status)
+        return Conditional(
+            *select(stationary, state[:2], moved), f, g, jnp.array(True), n_iter + 1, status
+        )
 
     def error_of(plan: Array) -> Array:
         return marginal_error(DensePlan(plan).sums(), weights)
@@ -159,5 +160,6 @@ def conditional_gradient(
 def envelope(moving: tuple[Energy, Pair], found: Solution) -> Array:
     """Returns a function that has the objective's derivative, since the plan is stationary."""
     energy, (a, b) = moving
+    assert found.f is not None and found.g is not None
     value = energy.quadratic_value(found.plan) + energy.linear_value(found.plan)
     return value + total(a * found.f) + total(b * found.g)

@@ -1,6 +1,7 @@
 """The Solution of a quadratic problem, with derivatives in all of its fields."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +13,7 @@ from jaxscreen.numerics.floats import limits
 from jaxscreen.quadratic.descent import Iterate, Quadratic
 
 # A problem, and the arguments of its `solve` at the stationary point.
-Linearised = tuple[Quadratic, Array, Array, Solution]
+Linearised = tuple[Quadratic, Any, Any, Any]
 
 
 def _solve(linearised: Linearised, _: None = None) -> Solution:

@@ -6,7 +6,7 @@ crawl. Unlike Anderson's extrapolation, it never heads for a saddle.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -73,6 +73,7 @@ class Quadratic:
         mass. So this solves `actual * exp(z) = assumed - stiffness * z`, and also returns the
         right-hand side's last term.
         """
+        assert self.rho is not None
         stiffness = total(self.rho) + self.epsilon * (not self.low_rank)
         actual = jnp.maximum(actual, 0) / stiffness
         assumed = assumed / stiffness
@@ -107,7 +108,8 @@ def _iterate(problem: Quadratic, gradient: Array, tol: Array, last: Solution) ->
     mass = energy.mass(moments)
     paid = weighted_sum(jnp.stack([own, gradient]), moments)
     actual, mean = safe_divide(paid, mass)
-    log_growth = shift = 0.0
+    log_growth: Any = 0.0
+    shift: Any = 0.0
     if problem.rho is not None:
         log_growth, shift = problem.log_growth(actual, mean)
         gradient = gradient.at[: energy.first.shape[0]].add(-shift)
@@ -224,7 +226,7 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
     else:
         # Potentials of 0 are as good a start as none, and this call shares the trace of the loop's.
         spaces = [problem.energy.first, problem.energy.second][:: problem.energy.order]
-        potentials = tuple(jnp.zeros(space.shape[0], tol.dtype) for space in spaces)
+        potentials: Any = tuple(jnp.zeros(space.shape[0], tol.dtype) for space in spaces)
         solution = zeros_like_result(lambda: problem.solve(start.gradient, tol, potentials))
     blank = jnp.zeros_like(start.gradient)
     first = Iterate(solution, zero, start.gradient, blank, blank, zero, zero, zero)

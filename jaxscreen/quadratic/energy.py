@@ -9,6 +9,7 @@ plan are its marginals and `P @ basis` in the same layout, so their dot product 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ from jaxscreen.quadratic.spaces import FEW_FACTORS, squares_times
 _FEW_PAIRS = 2**24  # up to which a linear cost with many factors is faster as a matrix
 
 
-def _join(rows: Array, columns: Array, pairs: Array) -> Array:
+def _join(rows: Any, columns: Any, pairs: Any) -> Array:
     return jnp.concatenate([rows, columns, pairs.ravel()])
 
 
@@ -47,7 +48,7 @@ class Energy:
     basis: Array | None  # the factors of `second` side by side, with columns of size 1
     units: Array | None  # for each column, its size times its partner's
     alpha: Array
-    linear: Array | Pair | None  # `(1 - alpha) * C`, as a matrix or as factors
+    linear: Any  # `(1 - alpha) * C`, as a matrix or a pair of factors; or None
     balance: Array | float  # a factor on the squares of `first`, which divides those of `second`
     order: int = static()  # -1 if the spaces were swapped, else 1
     symmetric: bool = static()
@@ -62,7 +63,8 @@ class Energy:
         """Returns all that the gradient needs to know of a plan."""
         axis = int(self.order > 0)
         pairs = plan.matrix() if self.basis is None else plan.product(self.basis, axis)
-        return _join(*plan.sums()[:: self.order], pairs)
+        rows, columns = plan.sums()[:: self.order]
+        return _join(rows, columns, pairs)
 
     def mass(self, moments: Array) -> Array:
         return total(self._split(moments)[0])
@@ -85,6 +87,7 @@ class Energy:
             # With B = L R^T, the cross terms are (A P R) L^T and (A^T P L) R^T.
             by_left, by_right = jnp.split(pairs, 2, 1)
             cross = jnp.hstack([self.first.times(by_right, 1), self.first.times(by_left, 0)])
+            assert self.units is not None
             cross *= self.units * len(axes) / 2
         return (
             2
@@ -155,7 +158,8 @@ def energy_of(
     widths = [f[0].shape[1] if (f := space.factors()) else math.inf for space in spaces]
     order = -1 if widths[0] < widths[1] else 1
     first, second = spaces[::order]
-    basis = units = weighted = None
+    basis = units = None
+    weighted: Array | Pair | None = None
     if factors := second.factors():
         basis = jnp.hstack(factors)
         sizes = lax.stop_gradient(weighted_sum(jnp.abs(basis).T, jnp.ones_like(basis[:, 0])))

@@ -276,7 +276,7 @@ def _gromov(
     one = jnp.ones_like(given.tol)
     validated = validate_values(replace(given, epsilon=one), as_blocks, offsets=False, lazily=True)
     a, b = weights = validated.transport.weights
-    linear = None if alpha is None else validated.transport.kernel
+    linear: Any = None if alpha is None else validated.transport.kernel
     alpha = one if alpha is None else alpha
     kernels = list(map(partial(kernel_of, dense=not solver), spaces, (given.a, given.b)))
 
@@ -302,10 +302,10 @@ def _gromov(
     squares = means**2 + variances
     chunk = next(filter(None, (getattr(space, "chunk", None) for space in spaces)), None)
     energy = energy_of(kernels, linear, alpha, symmetric, chunk)
-    excess = 0.0
+    excess: Array | float = 0.0
     if factored and given.rho is None:
         energy, squares, excess = _in_equal_units(energy, kernels, weights, squares)
-    bad_start = False
+    bad_start: Array | bool = False
     if isinstance(init, Array):
         init = DensePlan(jnp.where(init < 0, jnp.nan, init))
     if init is not None:
@@ -314,7 +314,7 @@ def _gromov(
         epsilon=bool(solver) and not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         alpha=~((alpha >= 0) & (alpha <= 1)),
-        spaces=~(sum(squares) < FORBIDDEN / 100),
+        spaces=~(squares[0] + squares[1] < FORBIDDEN / 100),
         plan=bad_start,
     )
     scale = fused(jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]), None)

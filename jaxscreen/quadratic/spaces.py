@@ -1,6 +1,7 @@
 """The two spaces that are compared, as kernels whose products keep their digits."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +11,7 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
-from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
+from jaxscreen.geometry.supports import Cost, as_cost, shape_of
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks
@@ -19,7 +20,7 @@ FEW_FACTORS = 16  # or about the root of the points; with more, a matrix gives i
 _REACH = 100.0  # a point without weight is brought within this many times the others' extent
 
 
-def as_space(cost: CostLike, name: str) -> Cost:
+def as_space(cost: Any, name: str) -> Cost:
     """Returns a checked square cost. A sparse matrix is a graph, so its absent entries are 0."""
     if hasattr(cost, "todense"):
         require(8 * math.prod(cost.shape), f"a dense copy of `{name}`", "Use `Factored` costs")
@@ -49,10 +50,10 @@ def kernel_of(space: Cost, weights: Array | None, dense: bool) -> Blocks:
     With `dense`, it is always a matrix.
     """
     n = shape_of(space)[0]
-    real = None if weights is None else weights[:, None] > 0
+    real: Any = None if weights is None else weights[:, None] > 0
     if weights is not None and isinstance(space, PointCloud):
-        sides = space.x, space.targets
-        space = space.between(*(_clip_padding(x, real, centre_of(x, weights)) for x in sides))
+        x, y = (_clip_padding(z, real, centre_of(z, weights)) for z in (space.x, space.targets))
+        space = space.between(x, y)
     kernel = as_blocks(space, weights)
     streamed = not dense and (n * n > DENSE_LIMIT or getattr(space, "chunk", None))
     factors = None if dense else kernel.factors()
@@ -80,7 +81,7 @@ def mean_and_variance(kernel: Blocks, weights: Array) -> Array:
     """Returns the mean and the variance of the cost between two points drawn by `weights`."""
     shares = weights / total(weights)
     mean = weighted_sum(kernel.times(shares[:, None], 1)[:, 0], shares)
-    offset = mean
+    offset: Array | float = mean
     if isinstance(kernel, Dense):  # a matrix may hold a constant that would cancel its variance
         kernel = Dense(kernel.cost - mean)
         offset = 0.0
