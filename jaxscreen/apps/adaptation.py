@@ -12,7 +12,7 @@ from jaxscreen.eager.progress import repeat
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import CostFunction, sqeuclidean
 from jaxscreen.geometry.supports import Cost, cast_cost
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
+from jaxscreen.numerics.arrays import AnyArray, ArrayLike, Scalar, as_count
 from jaxscreen.numerics.floats import Pair, nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
@@ -125,10 +125,10 @@ def _matrix(cloud: Cost) -> Array:
 
 
 @program()
-def _default_epsilon(matrix: Array, *weights: Array | None) -> Array:
+def _default_epsilon(matrix: Array, *weights: AnyArray | None) -> Array:
     """Returns the default between the points with weight."""
     sides = zip(weights, matrix.shape, strict=True)
-    rows, columns = (jnp.ones(k, bool) if w is None else w > 0 for w, k in sides)
+    rows, columns = (jnp.ones(k, bool) if w is None else jnp.greater(w, 0) for w, k in sides)
     return _BLUR * default_epsilon(as_blocks(matrix), rows, columns, True)
 
 

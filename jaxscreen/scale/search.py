@@ -78,7 +78,8 @@ def _until_underflow(
     """Returns the usual sweeps, as stalled if a sum is out of range straight after absorbing."""
     run = sinkhorn.accelerated(scaling, scalings, goal, progress, symmetric)
     hopeless = run.sweep.drifted & (run.progress.n_iter == progress.n_iter + 1)
-    return run._replace(progress=select(hopeless, progress._replace(idle=NEVER), run.progress))
+    stalled = progress._replace(idle=jnp.int32(NEVER))
+    return run._replace(progress=select(hopeless, stalled, run.progress))
 
 
 def _attempt(kernel: Kernel, problem: Transport, request: Request) -> Answer:

@@ -130,7 +130,7 @@ def band_factor(cost: Array, scores: Array, epsilon: Array, lost: Array) -> Fact
     counts, *sources = found.T.reshape(3, -1)
     every = np.arange(runs * groups, dtype=np.int32)
     first, following = (jnp.minimum(run * groups + every % groups, every.size) for run in sources)
-    visits = jnp.stack(lax.sort((counts, every, first)), axis=1)
+    visits = jnp.stack(lax.sort((counts, jnp.asarray(every), first)), axis=1)
     steps = np.subtract.outer(np.arange(-runs * RUN, (runs + 1) * RUN), np.arange(RUN))
     costs = cost[0].take(np.abs(steps), mode="clip").reshape(-1, RUN, RUN)
     following = jnp.append(following, every.size)

@@ -167,7 +167,7 @@ class OnGrid(CostKernel):
         first = _large_bins(self.sizes, 2)
         later = _large_bins(first.counts, 4)
         levels = 1 + math.ceil(math.log(max(*first.counts, _COARSEST) / _COARSEST, 4))
-        factors = first.factors * later.factors ** np.arange(levels)[:, None]
+        factors = jnp.asarray(np.power(later.factors, np.arange(levels)[:, None]) * first.factors)
         # Each level starts so near its answer that only forbidden pairs call for the log domain.
         lean = START_ONLY._replace(log_domain=not problem.finite)
 

@@ -42,11 +42,11 @@ def _tiling(sizes: Sizes) -> Tiling:
 
 def _costs(tiling: Tiling, table: Array, offset: Array) -> Array:
     """Returns the costs between two tiles at this offset."""
-    index = 0
+    index = jnp.zeros((), offset.dtype)
     for k, inside in enumerate(lattice(tiling.factors).T):
         steps = offset[k] * tiling.factors[k] + inside - inside[:, None]
         index = index * table.shape[k] + jnp.abs(steps)
-    return gather(table.ravel(), index)  # type: ignore[arg-type]
+    return gather(table.ravel(), index)
 
 
 class _Block(NamedTuple):
