@@ -187,11 +187,9 @@ def _narrowed(
     # The simplex takes about as long as one sweep for each point.
     sweeps = jnp.minimum(max_iter, max(given.shape)) if finish else max_iter
     narrow = partial(narrow_bounds, method=_BEFORE_FINISH if finish else _METHOD)
+    without_kernel = problem._replace(kernel=None)  # type: ignore[arg-type]
     last, (upper, plan) = in_groups(narrow, frozen.kernel.footprint)(
-        frozen,
-        problem._replace(kernel=None),
-        lax.stop_gradient(0.99 * rtol),
-        sweeps,  # type: ignore[arg-type]
+        frozen, without_kernel, lax.stop_gradient(0.99 * rtol), sweeps
     )
     lower, duals = last.lower
     bounds = widened(given.cost, given.displacement, frozen.rows.mass, lower, upper)

@@ -4,7 +4,7 @@ Each step finds the vertex that is best for the gradient, and then the best plan
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,7 @@ def conditional_gradient(
 ) -> Solution:
     """Returns the Solution once a step would gain at most `tol` of the value, plus `noise`."""
     a, b = weights
-    linear: Any = 0.0 if energy.linear is None else energy.linear  # type: ignore[name-defined]
+    linear: Any = 0.0 if energy.linear is None else energy.linear
 
     def step(state: Conditional) -> Conditional:
         plan, gradient, _, g, feasible, n_iter, _ = state
