@@ -9,7 +9,7 @@ from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycen
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import ConvergenceWarning, Status
+from jaxscreen.core.status import Status
 from jaxscreen.exact.assignment import Assignment, assignment
 from jaxscreen.exact.bounds import Certificate, certify
 from jaxscreen.exact.wasserstein import wasserstein
@@ -22,6 +22,7 @@ from jaxscreen.losses.layer import balance, log_balance
 from jaxscreen.losses.pairs import all_pairs, pad, pairwise
 from jaxscreen.losses.sliced import sliced
 from jaxscreen.numerics.memory import memory_limit
+from jaxscreen.numerics.warning import ConvergenceWarning
 from jaxscreen.quadratic.gromov import gromov
 from jaxscreen.solvers.greenkhorn import greenkhorn
 from jaxscreen.solvers.low_rank import low_rank

@@ -1,6 +1,7 @@
 """Released names and keywords stay, and imports point one way."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -48,8 +49,9 @@ RELEASED = {
     js.apps.plot_cycle: "distances axes *",
 }
 
-# Lowest first. Any other module is built on solvers, and comes between them and `apps`.
-LAYERS = "numerics", "fixed_point", "geometry", "costs kernels", "entropic", "calls", "solvers"
+# Lowest first. Any other module is built on solvers, and comes between them and the `TOP`.
+LAYERS = "numerics", "geometry", "costs core", "scale", "validation", "eager", "solvers"
+TOP = "apps", "bench", "__init__"
 
 
 @pytest.mark.parametrize("function", RELEASED, ids=lambda function: function.__name__)
@@ -59,14 +61,33 @@ def test_released_arguments_stay(function):
     assert names[: len(positional)] == positional and set(keywords) <= set(names)
 
 
-def test_imports_point_down():
-    def layer(name):
-        lower = (k for k, names in enumerate(LAYERS) if name in names.split())
-        return next(lower, len(LAYERS) + (name in ("apps", "__init__")))
-
+def imports():
+    """The modules of the package, each with those of them that it imports."""
     package = Path(js.__file__).parent
-    for path in package.rglob("*.py"):
-        own = layer(path.relative_to(package).with_suffix("").parts[0])
+    paths = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxscreen."):
-                assert layer(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"
+            if isinstance(node, ast.ImportFrom) and node.module in paths:
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {x if x in paths else node.module for x in inner}
+    return graph
+
+
+def test_imports_point_down():
+    def layer(module):
+        folder = f"{module}.__init__".split(".")[1]
+        lower = (k for k, names in enumerate(LAYERS) if folder in names.split())
+        return next(lower, len(LAYERS) + (folder in TOP))
+
+    for module, imported in imports().items():
+        assert not [x for x in imported if layer(x) > layer(module)], module
+
+
+def test_imports_have_no_cycle():
+    order = list(graphlib.TopologicalSorter(imports()).static_order())
+    assert order.index("jaxscreen.core.sweep") < order.index("jaxscreen.core.sinkhorn")

@@ -81,9 +81,6 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
 }
 
 
-QUICK = "sinkhorn", "assignment", "balance"
-
-
 @contextlib.contextmanager
 def strictly():
     with (
@@ -94,7 +91,7 @@ def strictly():
         yield
 
 
-@pytest.mark.parametrize("name", h.slow_except(LOSSES, QUICK))
+@pytest.mark.parametrize("name", LOSSES)
 def test_all_transforms_at_once_agree_with_a_plain_forward_derivative(name):
     loss, mesh = LOSSES[name], jax.make_mesh((1,), ("members",))
     towards = np.random.default_rng(0).normal(size=X.shape).astype(np.float32)

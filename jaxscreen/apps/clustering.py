@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.fixed import barycenter, epsilon_of
 from jaxscreen.barycenters.problem import BarycenterProblem, validate_barycenter
-from jaxscreen.core.status import Status, warn
+from jaxscreen.core.status import Status
 from jaxscreen.eager.progress import collect, repeat
 from jaxscreen.geometry.supports import CostLike, shape_of
 from jaxscreen.losses.pairs import pairwise
 from jaxscreen.numerics.arrays import ArrayLike, as_count, as_key
 from jaxscreen.numerics.floats import Pair, nan_if, safe_log
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
+from jaxscreen.numerics.warning import warn
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import MAX_ITER
 from jaxscreen.validation.relative import Epsilon

@@ -9,9 +9,9 @@ from jaxscreen.barycenters.ibp import Found, Plans, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import absorbed
 from jaxscreen.barycenters.solve import Answer
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.core.gmres import smooth_fixed_point
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import total
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.derivative import Data, fixed_point
 from jaxscreen.numerics import control
+from jaxscreen.numerics.derivative import Data, fixed_point
 from jaxscreen.numerics.floats import nan_if, safe_divide
 from jaxscreen.numerics.sums import dot, norm, total, weighted_sum
 

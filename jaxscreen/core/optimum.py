@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import gibbs_times_slack
-from jaxscreen.core.derivative import fixed_point, with_derivative
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.linear import solve_scalings
 from jaxscreen.core.sinkhorn import Answer, plan_of
@@ -19,6 +18,7 @@ from jaxscreen.core.sweep import log_domain_sweep
 from jaxscreen.core.transport import Absorbed, Optimum, Transport
 from jaxscreen.core.values import dual_value, duality_gap, regulariser_constant
 from jaxscreen.numerics.control import when
+from jaxscreen.numerics.derivative import fixed_point, with_derivative
 from jaxscreen.numerics.floats import Pair, below_overflow, in_range, limits, safe_log
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import select

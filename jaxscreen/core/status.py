@@ -1,9 +1,6 @@
 """How a solve ended."""
 
 import enum
-import os
-import sys
-import warnings
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,10 +25,6 @@ class Status(enum.IntEnum):
     """An argument had a bad value under a transform. The outputs are NaN."""
 
 
-class ConvergenceWarning(RuntimeWarning):
-    """A call outside any transform failed, or gave an answer that is far from exact."""
-
-
 # What the status is inside a solver, before it is one of those.
 RUNNING = -1
 
@@ -52,14 +45,3 @@ def final_status(status: Array, good: Array, shortfall: Array | Status) -> Array
 @with_default_modes
 def has_converged(status: Array) -> Array:
     return status == Status.CONVERGED
-
-
-def warn(message: str) -> None:
-    """Give a `ConvergenceWarning` that points at the user's line."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame = sys._getframe()
-    level = 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)

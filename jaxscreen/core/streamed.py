@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, Products, Respond
 from jaxscreen.core.rows import block_rows, map_rows, rows_holding
@@ -25,6 +24,7 @@ from jaxscreen.geometry.costs import (
 )
 from jaxscreen.geometry.custom import numbers_per_pair
 from jaxscreen.numerics.control import PerPlatform, at_length, when
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import (
     Pair,
 )

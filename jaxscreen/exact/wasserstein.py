@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.status import Status, final_status, first_of
@@ -28,6 +27,7 @@ from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, nu
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
 from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.core.status import warn
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import (
     ignores_origin,
@@ -25,6 +24,7 @@ from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import AnyArray, cast, on_host
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
 from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.warning import warn
 
 _FAR = 1e15  # a point without weight is brought this near, so that its costs do not overflow
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.geometry.costs import CostFunction, is_known
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 from jaxscreen.numerics.trees import is_traced, pytree, static
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.solution import Solution
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import limits
 from jaxscreen.quadratic.descent import Iterate, Quadratic
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution, Solver
@@ -38,6 +37,7 @@ from jaxscreen.numerics.arrays import (
     resized,
 )
 from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_sqrt
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.fixed_point import Sweep, iterate
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import Gibbs, Kernel, Lazy, Operator
@@ -30,6 +29,7 @@ from jaxscreen.core.transport import Transport
 from jaxscreen.core.values import primal_value, regulariser_constant
 from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, accurate_log, in_range, limits, safe_log
 from jaxscreen.numerics.sums import log_mean_exp, totals
 from jaxscreen.numerics.trees import select

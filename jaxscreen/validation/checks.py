@@ -18,7 +18,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxscreen.core.fixed_point import NEVER
-from jaxscreen.core.status import Status, first_of, warn
+from jaxscreen.core.status import Status, first_of
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
@@ -29,6 +29,7 @@ from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager
 from jaxscreen.numerics.sums import weighted_sum
 from jaxscreen.numerics.trees import is_traced
+from jaxscreen.numerics.warning import warn
 
 R = TypeVar("R", bound="Result")
 

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core import sinkhorn
-from jaxscreen.core.derivative import linear_map
 from jaxscreen.core.kernel import CostKernel, Gibbs, allowed
 from jaxscreen.core.scales import scale_of, scattered
 from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
+from jaxscreen.numerics.derivative import linear_map
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
 from jaxscreen.numerics.sums import moments
 from jaxscreen.numerics.trees import pytree, static

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxscreen.core import sinkhorn
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Operator
 from jaxscreen.core.rows import map_rows, rows_holding
@@ -24,6 +23,7 @@ from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.batching import in_groups, map_alike
 from jaxscreen.numerics.control import at_length
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, zeros_like_result

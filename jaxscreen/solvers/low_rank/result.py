@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.plan import Plan
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import nan_if, safe_divide
 from jaxscreen.numerics.sums import along, dot, total
 from jaxscreen.numerics.trees import pytree

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.derivative import with_derivative
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.numerics.control import when
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, in_range, safe_log
 from jaxscreen.numerics.sums import total
 
