@@ -63,9 +63,9 @@ IMAGES = shaped((10, 30, 28, 28))
 
 # Each program, its arguments, and the most fusions that it may have.
 PROGRAMS = {
-    "sinkhorn": (transport_cost, PAIR, 999),
-    "sinkhorn_batch": (jax.vmap(transport_cost), BATCH, 999),
-    "sinkhorn_gradient": (jax.grad(transport_cost), PAIR, 999),
+    "sinkhorn": (transport_cost, PAIR, 100),
+    "sinkhorn_batch": (jax.vmap(transport_cost), BATCH, 110),
+    "sinkhorn_gradient": (jax.grad(transport_cost), PAIR, 190),
     "divergence_gradient": (jax.grad(divergence), PAIR, 120),
     "divergence_gradient_unequal": (jax.grad(divergence), UNEQUAL, 125),
     "divergence_gradient_batch": (jax.vmap(jax.grad(divergence)), BATCH, 140),

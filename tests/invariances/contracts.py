@@ -184,7 +184,7 @@ CONTRACTS = {
     "screenkhorn": solver("screenkhorn", **SCREENED),
     "screenkhorn(lbfgsb)": solver("lbfgsb", **SCREENED),
     "spar_sink": solver("spar_sink", **DRAWN),
-    "nys_sink": solver("nys_sink", blocking="its factors leave rounding noise at a penalty"),
+    "nys_sink": solver("nys_sink"),
     "low_rank": solver("low_rank", **DRAWN, blocking="it needs a finite cost"),
     "relative": Contract(
         on_clouds, on_relative_epsilon, read_cloud_solution, ON_POINTS, priced=cloud_cost

@@ -63,7 +63,7 @@ def test_large_offsets_in_float64_input():
 
 def test_digits_that_centring_cannot_save_are_reported():
     with pytest.warns(js.ConvergenceWarning, match="APPROXIMATE.*rounding"):
-        assert not js.sinkhorn(COST + 1e6, A, B, epsilon=0.01).converged
+        assert not js.sinkhorn(np.float32(COST + 1e6), A, B, epsilon=0.01).converged
     x, y = (z + 1e8 * (np.arange(30) % 2)[:, None] for z in (X[:30], Y))
     with pytest.warns(js.ConvergenceWarning):
         bounds = js.wasserstein(js.PointCloud(x, y))
