@@ -6,7 +6,7 @@ NEWEST_PYTHON ?= python3.13
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
 OPTIMISED = tests/validation/test_hard_inputs.py
 
-.PHONY: test test-optimised test-newest lint docs demo notebooks benchmark
+.PHONY: test test-slow test-optimised test-newest lint docs demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -14,11 +14,14 @@ $(READY): pyproject.toml
 	touch $@
 
 test: test-optimised
-	$(PYTEST) $(addprefix --ignore=,$(OPTIMISED))
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(OPTIMISED))
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 # The suite turns the compiler's optimisation off for speed, which can hide a fault.
 test-optimised: $(READY)
-	XLA_FLAGS= $(PYTEST) $(OPTIMISED)
+	XLA_FLAGS= $(PYTEST) -m "not slow" $(OPTIMISED)
 
 # The newest JAX needs a newer Python than the oldest one that is supported.
 test-newest:

@@ -6,6 +6,7 @@ import warnings
 
 import jax
 import numpy as np
+import pytest
 from scipy.special import logsumexp, xlogy
 
 import jaxscreen as js
@@ -130,3 +131,9 @@ def compilations():
 def temporary_bytes(function, *arguments):
     """Scratch memory of the compiled program."""
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def slow_except(names, quick):
+    """Parameters that are all marked `slow`, except for the `quick` ones."""
+    assert set(quick) <= set(names)
+    return [pytest.param(x, marks=[] if x in quick else [pytest.mark.slow]) for x in names]

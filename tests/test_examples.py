@@ -9,6 +9,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from tests import helpers as h
+
 ROOT = Path(__file__).parent.parent
 EXTRAS = "flax", "matplotlib", "mlxtend", "ot", "ott", "pandas", "PIL", "pydicom", "sklearn"
 
@@ -20,7 +22,7 @@ def examples(page):
 PAGES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if examples(page)]
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", h.slow_except(PAGES, set(PAGES) - {"gradients.md", "batches.md"}))
 def test_docs(page):
     for code in examples(ROOT / "docs" / page):
         exec(code, {})

@@ -81,6 +81,9 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
 }
 
 
+QUICK = "sinkhorn", "assignment", "balance"
+
+
 @contextlib.contextmanager
 def strictly():
     with (
@@ -91,7 +94,7 @@ def strictly():
         yield
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", h.slow_except(LOSSES, QUICK))
 def test_all_transforms_at_once_agree_with_a_plain_forward_derivative(name):
     loss, mesh = LOSSES[name], jax.make_mesh((1,), ("members",))
     towards = np.random.default_rng(0).normal(size=X.shape).astype(np.float32)

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def run(*commands):
     """The output of each `on_a_mesh` command, run side by side."""
@@ -29,6 +31,7 @@ def run(*commands):
             process.kill()
 
 
+@pytest.mark.slow
 def test_rows_and_batches_sharded_over_four_devices():
     (output,) = run("devices")
     assert "checked 4 of 4 devices" in output, output

@@ -9,8 +9,24 @@ import jaxscreen as js
 from tests import helpers as h
 from tests.sweep import checks, draw, reference, trials
 
+QUICK = (
+    "sinkhorn: matrix 3",
+    "sinkhorn: grid 2",
+    "barycenter: matrix",
+    "barycenter, debiased: grid",
+    "divergence: cloud",
+    "gradients: transport_cost",
+    "wasserstein: matrix 3",
+    "assignment",
+    "partial",
+    "balance",
+    "gromov: clouds",
+)
 
-@pytest.mark.parametrize("kind", [k for k in trials.KINDS if "harsh" not in k])
+
+@pytest.mark.parametrize(
+    "kind", h.slow_except([k for k in trials.KINDS if "harsh" not in k], QUICK)
+)
 def test_no_output_is_wrong(kind):
     outcomes = [trials.run(kind, seed) for seed in range(8)]
     assert not [outcome for outcome in outcomes if outcome.startswith("WRONG")]

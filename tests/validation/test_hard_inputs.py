@@ -15,7 +15,7 @@ from tests import helpers as h
 # L-BFGS-B shares everything tested here with the scaling method, and compiles slowly.
 # The low-rank solver has no use for most of these inputs; the contract covers it.
 NAMES = [name for name in h.SOLVERS if name not in ("lbfgsb", "low_rank")]
-every_solver = pytest.mark.parametrize("name", NAMES)
+every_solver = pytest.mark.parametrize("name", h.slow_except(NAMES, set(NAMES) - {"nys_sink"}))
 single = functools.partial(h.problem, dtype=np.float32)
 
 
