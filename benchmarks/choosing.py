@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import clock
+from jaxscreen.bench.harness import clock
 
 EPSILONS = (1e-1, 1e-2, 1e-3)
 

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import clock
+from jaxscreen.bench.harness import clock
 
 SIDE, FRAMES, BLUR = 64, 7, 4.0  # of the morph, in pixels
 WIDTH, MARGIN = 1260, 34  # of the picture, and under each row of it
@@ -41,7 +41,7 @@ def recoloured(pixels, epsilon):
 
 
 def morph():
-    """Barycenters between a cross and a heart. Plain calls compile less than a batch would."""
+    """Barycenters between a cross and a heart. Eager calls compile less than a batch would."""
     grid, ends, share = js.Grid((SIDE, SIDE)), data.shapes(SIDE)[1:3], np.linspace(0, 1, FRAMES)
     solve = functools.partial(js.barycenter, grid, ends, epsilon=BLUR)
     found, seconds, line = timed(

@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 import jaxscreen as js  # noqa: E402
 from benchmarks import data  # noqa: E402
-from benchmarks.harness import clock  # noqa: E402
+from jaxscreen.bench.harness import clock
 
 __all__ = ["data", "panels", "size", "timed"]
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import clock
+from jaxscreen.bench.harness import clock
 
 
 def repeated(options, solve):

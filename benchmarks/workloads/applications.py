@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import Peer, clock, race
 from benchmarks.workloads import images
+from jaxscreen.bench.harness import Peer, clock, race
 
 
 def wda(options):

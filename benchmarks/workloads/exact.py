@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import race
+from jaxscreen.bench.harness import race
 
 
 def rivals(cost, a, epsilon):

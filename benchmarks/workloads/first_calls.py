@@ -7,7 +7,8 @@ import sys
 from importlib.util import find_spec
 
 from benchmarks import first_call
-from benchmarks.harness import progress, summary
+from jaxscreen.bench.harness import summary
+from jaxscreen.bench.progress import progress
 
 OTHERS = (
     "barycenter",

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import Peer, clock, race
+from jaxscreen.bench.harness import Peer, clock, race
 
 OTT_SWEEPS = 300  # OTT-JAX needs thousands at a small epsilon, each over whole lines
 

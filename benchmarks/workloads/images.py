@@ -7,7 +7,7 @@ from scipy.special import kl_div
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import Peer, clock, race
+from jaxscreen.bench.harness import Peer, clock, race
 
 
 def barycenters(options):

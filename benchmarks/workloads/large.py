@@ -10,9 +10,10 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import clock, progress
-from benchmarks.memory import process_peak_gib
 from benchmarks.workloads.streamed import exactly
+from jaxscreen.bench.harness import clock
+from jaxscreen.bench.memory import process_peak_gib
+from jaxscreen.bench.progress import progress
 
 
 def tokens(n, dimension):

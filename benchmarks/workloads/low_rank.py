@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import Peer, clock, race
+from jaxscreen.bench.harness import Peer, clock, race
 
 KEY = 0
 

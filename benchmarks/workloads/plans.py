@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import Peer, race
+from jaxscreen.bench.harness import Peer, race
 
 
 def _excess(costs, best):

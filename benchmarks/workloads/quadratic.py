@@ -12,7 +12,7 @@ from scipy.special import xlogy
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import Peer, clock, race
+from jaxscreen.bench.harness import Peer, clock, race
 
 LIMIT = 1e-4
 

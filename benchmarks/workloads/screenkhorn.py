@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import Peer, clock, race
+from jaxscreen.bench.harness import Peer, clock, race
 
 
 def pot(cost, epsilon, budget, dtype):

@@ -7,8 +7,8 @@ import scipy.sparse
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import Peer, race
 from benchmarks.workloads.bandwidth import operator_of
+from jaxscreen.bench.harness import Peer, race
 
 SWEEPS = 20
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data
-from benchmarks.harness import Peer, race
+from jaxscreen.bench.harness import Peer, race
 
 SWEEPS = 10
 

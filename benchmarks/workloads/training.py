@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxscreen as js
 from benchmarks import data, peers
-from benchmarks.harness import Peer, clock, progress, race
+from jaxscreen.bench.harness import Peer, clock, race
+from jaxscreen.bench.progress import progress
 
 LIMIT = 1e-3
 TIGHT = 3e-6

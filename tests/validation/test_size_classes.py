@@ -1,4 +1,4 @@
-"""Plain calls share programs, whatever their sizes."""
+"""Eager calls share programs, whatever their sizes."""
 
 import subprocess
 import sys
