@@ -147,7 +147,7 @@ def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function
         @inner.def_vmap
         def nested(count: int, outer: Flags, *arguments: object) -> tuple[object, object]:
             if any_batched(outer[0]) and not any_batched(batched[0]):
-                numbers = sum(x.size for x in jax.tree.leaves(arguments)) // max(count, 1)
+                numbers = sum(map(jnp.size, jax.tree.leaves(arguments))) // max(count, 1)
                 result = map_over(together, outer, *arguments, group=group_size(numbers))
                 return result, all_batched(result)
 
