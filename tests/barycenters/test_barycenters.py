@@ -131,7 +131,9 @@ def test_vmap_over_sets_and_over_weights():
         assert h.l1(q, reference(COST, bells(), w, 0.01, 300)) < 1e-3
 
 
-@pytest.mark.parametrize("name", ["dense", "grid", "unbalanced", "debiased", "sketch"])
+@pytest.mark.parametrize(
+    "name", h.slow_except(["dense", "grid", "unbalanced", "debiased", "sketch"], ["dense", "grid"])
+)
 def test_gradients_match_finite_differences(x64, name):
     rng, line = np.random.default_rng(0), BINS[::4]
     given = {
@@ -164,6 +166,7 @@ def test_gradients_match_finite_differences(x64, name):
     h.check_gradient(loss, given, rng, step=1e-6, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_barycentric_coordinates_can_be_fitted():
     measures, truth = bells((0.2, 0.5, 0.8), (0.03, 0.12, 0.04)), np.array([0.5, 0.2, 0.3])
     target, optimiser = reference(COST, measures, truth, 0.005, 500), optax.adam(0.1)
@@ -188,6 +191,7 @@ def test_barycentric_coordinates_can_be_fitted():
     assert_allclose(jax.nn.softmax(state[0]), truth, atol=0.01)
 
 
+@pytest.mark.slow
 def test_spar_ibp_improves_with_samples_and_beats_uniform():
     x, measures = data.three_measures(300)
     exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.05).histogram
@@ -217,6 +221,7 @@ def test_bins_that_a_sketch_misses_keep_their_mass():
     assert q.min() > 0.2 / 400
 
 
+@pytest.mark.slow
 def test_free_barycenter_of_ragged_translates(x64):
     x = np.random.default_rng(0).normal(size=(12, 2))
     clouds = [x, np.r_[x, x[:3]] + [4, 0]]

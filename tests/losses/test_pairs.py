@@ -105,6 +105,7 @@ def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
             assert rho or h.marginal_error(np.asarray(plan[k], float), a[k], b[k]) <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_shared_cost_is_not_copied_per_pair():
     def loss(cost, a, b):
         def both(a, b):

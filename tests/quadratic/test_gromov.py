@@ -93,7 +93,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", h.slow_except(FORMS, ["clouds", "matrix and cloud", "factors"]))
 def test_every_kind_of_cost(form):
     source, target, linear, *matrices = FORMS[form]
     sol = js.gromov(source, target, A, B, epsilon=0.02, linear=linear, alpha=0.8)
@@ -132,8 +132,9 @@ def test_padding_units_and_constants_do_not_matter(clouds):
         assert_allclose(sol.objective / unit**4, plain.objective, rtol=3e-4)
 
 
-@pytest.mark.parametrize("form", ["clouds", "matrices", "relaxed"])
-@pytest.mark.parametrize("field", ["objective", "transport_cost"])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", h.slow_except(["clouds", "matrices", "relaxed"], ["clouds"]))
+@pytest.mark.parametrize("field", h.slow_except(["objective", "transport_cost"], ["objective"]))
 def test_gradients(x64, form, field):
     def loss(p):
         a, b = (w if form == "relaxed" else w / w.sum() for w in (p["a"], p["b"]))
@@ -148,6 +149,7 @@ def test_gradients(x64, form, field):
     h.check_gradient(loss, given, np.random.default_rng(0), 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_with_padding_and_a_bad_member():
     x, a = js.pad([X, X[:15], X * np.nan])
     batch = jax.jit(jax.vmap(lambda x, a: js.gromov(js.PointCloud(x), CLOUDS[1], a, B)))(x, a)
@@ -166,6 +168,7 @@ def test_a_batch_with_padding_and_a_bad_member():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -185,6 +188,7 @@ def test_the_papers_solvers_align_two_shapes(solver):
     assert sol.transport_cost < (squares - 2 * source.mean() * target.mean()) / 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [js.sinkhorn, functools.partial(js.low_rank, key=h.KEY, rank=10)]
 )

@@ -91,6 +91,7 @@ def compared(given, rho, epsilon, tol, rtol):
     return sol, np.float64(plan), exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((k, np.inf) for k in KINDS), ("clusters", 3.0)])
 @pytest.mark.parametrize("d", [3, 10], ids=["tiled", "sketched"])
 def test_values_plans_and_gradients(small_tiles, kind, rho, d):
@@ -138,6 +139,7 @@ def test_a_long_thin_shape_needs_few_passes():
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
 
 
+@pytest.mark.slow
 def test_a_batch_of_large_clouds(small_tiles):
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])

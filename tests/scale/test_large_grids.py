@@ -43,6 +43,7 @@ def outputs(dense, a, b, epsilon):
     return jax.value_and_grad(loss, has_aux=True)(a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [2.0, 60.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
@@ -57,6 +58,7 @@ def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
     assert np.abs(gradient - slope).max() < 0.02 * np.abs(slope).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "metric"),
     [((70, 33), "cityblock"), ((9, 50, 6), "sqeuclidean"), ((52, 52), "sqeuclidean")],
@@ -87,6 +89,7 @@ def test_sums_and_minima_for_potentials_whose_map_jumps(shape, metric):
         assert_allclose(least, (cost - scores).min(1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_in_epsilon_and_the_spacing(x64):
     a, b = data.sparse_images(20)[[0, -1]].reshape(2, -1)
 
@@ -125,6 +128,7 @@ def dense_barycenter(measures, epsilon, tau):
     return q
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((kind, np.inf) for kind in KINDS), ("shapes", 400.0)])
 def test_barycenters_and_their_warm_starts(kind, rho):
     measures, halves = pair(kind), np.full(2, 0.5)
@@ -141,6 +145,7 @@ def test_barycenters_and_their_warm_starts(kind, rho):
     assert h.l1(nearby.histogram, solve(measures, halves + [-0.05, 0.05]).histogram) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_debiased_barycenter_of_translates_and_its_gradient():
     bump = np.exp(-((POINTS - [25, 25]) ** 2).sum(1) / 30).reshape(SHAPE)
     measures = np.stack([np.roll(bump, k, 0) for k in (-8, 8)]) / bump.sum()

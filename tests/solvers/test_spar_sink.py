@@ -91,6 +91,7 @@ def test_objective_is_free_of_the_bias_in_algorithm_3():
     assert abs(sol.objective - exact) < bias / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["C1", "C3"])
 def test_importance_sampling_beats_uniform(name):
     exact = js.sinkhorn(*scenario(name), epsilon=0.1).transport_cost
