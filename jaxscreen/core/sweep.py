@@ -81,7 +81,9 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
     products = operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
     log_row_sums, rows_sound = in_range(accurate_log(products.rows))
     log_u, row_dual, constant = rows.solve(log_row_sums)
-    column_sums = _finite(_finite(products.columns) * jnp.exp(below_overflow(constant)))
+    column_sums = _finite(products.columns)
+    if rows.tau is not None:
+        column_sums = _finite(column_sums * jnp.exp(below_overflow(constant)))
     log_column_sums, columns_sound = in_range(accurate_log(column_sums))
     update = columns.update(log_v, log_column_sums)
 

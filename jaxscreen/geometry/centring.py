@@ -71,12 +71,12 @@ def brought_together(
     second = centre_of(cloud.targets, b)
     variances = centre_of((cloud.x - first) ** 2, a) + centre_of((cloud.targets - second) ** 2, b)
     distant = jnp.sum((first - second) ** 2 - 16 * variances) > 0
-    centres = jnp.where(distant, jnp.stack([first, second]), 0)
+    centres = jnp.where(distant, first, 0), jnp.where(distant, second, 0)
     x = cloud.x - centres[0]
     y = cloud.targets - centres[1]
     step = centres[1] - centres[0]
     offsets = inner(step / 2 - 2 * x, step), inner(step / 2 + 2 * y, step)
-    return cloud.between(x, y), offsets, centres
+    return cloud.between(x, y), offsets, jnp.stack(centres)
 
 
 def without_constant(matrix: np.ndarray, dtype: np.dtype) -> Pair | None:

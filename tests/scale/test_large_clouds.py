@@ -132,8 +132,8 @@ def test_sketches_save_passes_and_progress_shows_each(capsys):
 
 def test_a_long_thin_shape_needs_few_passes():
     x, y = map(np.float32, data.two_shapes(3000))
-    # The kernel's rounding counts for 1.2e-4 here, which leaves the passes an error of 1e-4.
-    sol = js.sinkhorn(js.PointCloud(x, y), epsilon=1e-4, tol=1.6e-4)
+    # The kernel's rounding counts for 0.9e-4 here, which leaves the passes an error of 1e-4.
+    sol = js.sinkhorn(js.PointCloud(x, y), epsilon=1e-4, tol=1.4e-4)
     assert sol.converged and sol.n_iter <= 16
     plan = h.dense(sol)
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
@@ -194,4 +194,4 @@ def test_the_error_counts_the_rounding_of_the_kernel(small_tiles):
         gains = at.f[:, None] + at.g - h.distances(kernel.x, kernel.y)
         true = h.marginal_error(at.a[:, None] * np.exp(gains / at.epsilon) * at.b, a, b)
         assert sol.status == status
-        assert true <= sol.marginal_error <= 1.5 * true
+        assert_allclose(sol.marginal_error, true, rtol=0.3)

@@ -28,7 +28,7 @@ from jaxscreen.scale.search import Coarse, from_coarse
 
 MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
-_ROUNDINGS = 0.48  # the most measured on surfaces and colours, against sums in float64
+_ROUNDINGS = 0.36  # measured on surfaces and colours, against sums in float64
 
 
 @pytree
