@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.kernel import Gibbs, Kernel, allowed
+from jaxscreen.core.kernel import CostKernel, Gibbs, Kernel, allowed
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.scaled_plan import ScaledPlan, resized_kernel
 from jaxscreen.numerics import control
@@ -67,6 +67,7 @@ class RoundedPlan(Plan):
         return sum((part.costs_by_row() for part in self.parts), self.rows * rest)
 
     def cost_on(self, kernel: Kernel) -> Array:
+        assert isinstance(kernel, CostKernel)
         rest = kernel.outer_cost(self.rows, self.columns)[0]
         return sum((part.cost_on(kernel) for part in self.parts), rest)
 
@@ -93,6 +94,7 @@ def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:
 
     if isinstance(plan, RoundedPlan):
         return plan
+    assert isinstance(kernel, CostKernel)
     by_row = shrink(a, plan.sums()[0])
     columns = plan.product(by_row, 0)
     scaled = plan.rescaled(by_row, shrink(b, columns))
@@ -134,10 +136,11 @@ def with_detour(plan: RoundedPlan, at: Gibbs, wanted: Array) -> tuple[RoundedPla
         return u, safe_divide(1, sums), signal, met & even.all(), count + 1
 
     signal = jnp.sin(jnp.arange(columns.size, dtype=rows.dtype) ** 2)
+    start: tuple[Any, ...] = rows, jnp.ones_like(columns), signal, False, 0
     *scalings, _, worked, _ = control.while_loop(
         lambda state: wanted & ~state[3] & (state[4] < _DETOUR_SWEEPS),
         sweep,
-        (rows, jnp.ones_like(columns), signal, False, 0),
+        start,
     )
     u, v = (jnp.where(worked, safe_log(x, 0.0), 0) for x in scalings)
     return replace(

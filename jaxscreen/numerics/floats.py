@@ -55,7 +55,7 @@ def accurate_log(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=safe_log, default=_corrected_log)
 
 
-def safe_divide(x: Array, y: Array) -> Array:
+def safe_divide(x: Array | float, y: Array) -> Array:
     """Returns `x / y`, or 0 where `y` is 0."""
     zero = jnp.abs(y) < limits(y).tiny
     return jnp.where(zero, 0, x / jnp.where(zero, 1, y))

@@ -70,7 +70,12 @@ def test_every_public_function_is_covered():
 
 
 @pytest.mark.parametrize(
-    ("name", "invariance"), [(name, each) for name in CONTRACTS for each in applicable(name)]
+    ("name", "invariance"),
+    [
+        pytest.param(name, each, marks=[pytest.mark.slow] if name in APPLICATIONS else [])
+        for name in CONTRACTS
+        for each in applicable(name)
+    ],
 )
 def test_a_disguise_changes_no_answer(name, invariance):
     first, *others = disguises(name, invariance)
@@ -78,7 +83,9 @@ def test_a_disguise_changes_no_answer(name, invariance):
         assert_same(name, disguise, eager(name, disguise), first)
 
 
-@pytest.mark.parametrize("name", [name for name in CONTRACTS if name not in EAGER_ONLY])
+@pytest.mark.parametrize(
+    "name", h.slow_except([name for name in CONTRACTS if name not in EAGER_ONLY], ["sinkhorn"])
+)
 def test_a_disguise_changes_no_answer_under_jit_and_vmap(name):
     for invariance in applicable(name):
         every = disguises(name, invariance)
@@ -122,7 +129,7 @@ def test_every_read_out_is_that_of_the_dense_plan(name):
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", h.slow_except([np.float32, np.float64], [np.float32]))
 def test_eager_jit_and_vmap_agree_and_compile_once(name, dtype):
     tol, close = (1e-4, 5e-4) if dtype == np.float32 else (1e-9, 1e-7)
     name = "screenkhorn(lbfgsb)" if name == "lbfgsb" else name
