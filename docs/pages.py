@@ -47,7 +47,7 @@ def reference():
                 f"::: {x.__module__}.{x.__name__}\n    options: {{heading_level: 3{members}}}"
             )
     members = ", ".join(PLAN_METHODS.split())
-    lines += ["## Plans", "::: jaxscreen.entropic.plan.Plan"]
+    lines += ["## Plans", "::: jaxscreen.core.plan.Plan"]
     lines[-1] += f"\n    options: {{heading_level: 3, members: [{members}]}}"
     return "\n\n".join(lines)
 
