@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxscreen.barycenters.ibp import Found, Plans, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import absorbed
+from jaxscreen.barycenters.semidual import balanced_histogram
 from jaxscreen.barycenters.solve import Answer
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.core.gmres import smooth_fixed_point
@@ -55,6 +56,8 @@ def _histogram(moving: tuple[_Data, Array], _: None) -> Array:
 
 def histogram_of(inputs: Inputs, answer: Answer) -> Array:
     """Returns the answer's histogram as a function of `inputs`, with mass 1 if it is balanced."""
+    if inputs.rho is None and not inputs.debias:
+        return balanced_histogram(inputs, answer)
     frozen = lax.stop_gradient(inputs)
     f, scales = answer.potentials
     # The derivative in an empty bin's mass needs its potential, which the iteration may not know.

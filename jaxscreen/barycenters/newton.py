@@ -47,7 +47,7 @@ def newton_update(plans: Plans, run: Run[Found]) -> Array:
 
     def gain(step: Array) -> Array:
         """The rise of the dual value, with its terms of first order taken from `slope`."""
-        change = log_growth(conditionals.mT, step[..., None])[..., 0]
+        change = jax.vmap(log_growth)(conditionals.mT, step)
         growth = jnp.sum(q * jnp.expm1(inputs.mean(change, shares)))
         curvature = growth - jnp.sum(rows * step)
         shrink = jnp.expm1(jnp.minimum(-tau * step, high)) + tau * step

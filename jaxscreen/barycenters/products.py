@@ -45,29 +45,35 @@ def bounded_log(sums: Array) -> Array:
     return jnp.clip(accurate_log(sums), -bound, bound)
 
 
-def _absorbed_product(
-    inputs: Inputs, potentials: Array, weights: Array, axis: int, lazy: bool
-) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """Returns soft c-transforms, which of them are finite, and the product that they scale."""
-    epsilon = inputs.epsilon
-    fixed, scores = lax.stop_gradient((inputs, potentials + epsilon * safe_log(weights)))
-    transform = fixed.each(lambda kernel, h: kernel.softmin(h, fixed.epsilon, axis), scores)
-    reached = ~(transform >= FORBIDDEN / 2)
-    transform = jnp.where(reached, transform, 0)
+def scaled_product(
+    inputs: Inputs, summed: Array, kept: Array, weights: Array, axis: int, lazy: bool = False
+) -> Callable[[Array], Array]:
+    """Returns each input's product over `axis`, at the potentials of the two sides."""
     stored = not lazy and len(weights) * inputs.kernel.footprint <= _MOST_STORED
 
     def operator(kernel: Kernel, f: Array, g: Array, a: Array) -> Operator:
-        at = Gibbs(f, g, epsilon, a, jnp.ones_like(g)).facing(1 - axis)
+        at = Gibbs(f, g, inputs.epsilon, a, jnp.ones_like(g)).facing(1 - axis)
         return kernel.absorb(at) if stored else Lazy(kernel, at)
 
     def product(operator: Operator, values: Array) -> Array:
         return operator.apply(values, axis)
 
-    arrays = potentials, transform, weights
+    arrays = summed, kept, weights
     if stored:
-        return transform, reached, partial(jax.vmap(product), inputs.each(operator, *arrays))
+        return partial(jax.vmap(product), inputs.each(operator, *arrays))
     anew = partial(inputs.each, lambda *given: product(operator(*given[:-1]), given[-1]))
-    return transform, reached, partial(anew, *arrays)
+    return partial(anew, *arrays)
+
+
+def _absorbed_product(
+    inputs: Inputs, potentials: Array, weights: Array, axis: int, lazy: bool
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Returns soft c-transforms, which of them are finite, and the product that they scale."""
+    fixed, scores = lax.stop_gradient((inputs, potentials + inputs.epsilon * safe_log(weights)))
+    transform = fixed.each(lambda kernel, h: kernel.softmin(h, fixed.epsilon, axis), scores)
+    reached = ~(transform >= FORBIDDEN / 2)
+    transform = jnp.where(reached, transform, 0)
+    return transform, reached, scaled_product(inputs, potentials, transform, weights, axis, lazy)
 
 
 def absorbed(inputs: Inputs, f: Array, lazy: bool = False) -> Products:

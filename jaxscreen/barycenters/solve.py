@@ -37,6 +37,7 @@ _COARSE_SWEEPS = 300
 class Answer(NamedTuple):
     potentials: Potentials
     histogram: Array
+    log_v: Array
     error: Array
     n_iter: Array
     status: Array
@@ -147,7 +148,8 @@ class _Solver(NamedTuple):
         error = last.error + last.unreachable
         status = final_status(last.stage.status, error <= schedule.tol, Status.INFEASIBLE)
         n_iter = last.stage.progress.n_iter
-        answer = Answer(Potentials(f, scales), last.histogram, error, n_iter, status, resolved)
+        found = Potentials(f, scales), last.histogram, last.log_v
+        answer = Answer(*found, error, n_iter, status, resolved)
         return answer, last.stage.epsilon
 
 

@@ -97,7 +97,7 @@ def _eliminate_rows(kernel: Kernel, system: _System, right: Pair) -> Pair:
     # A constant in the cost fills both right sides, and cancels in the residual.
     goal = jnp.maximum(wanted**2 * jnp.minimum(scale, 100 * size), 4 * rounding**2 * scale)
     inverse = operator.preconditioner((p, q), power)
-    dv = _conjugate_gradients(lambda x: schur(x)[1], residual, columns, inverse, size, goal)
+    dv = conjugate_gradients(lambda x: schur(x)[1], residual, columns, inverse, size, goal)
     to_rows, image = schur(dv)
     missed, gauge = totals((residual - image) * ((residual - image) / columns), q * dv)
     unit = nan_if(unit, ~(missed <= accepted**2 * scale))
@@ -115,7 +115,7 @@ class _Iterate(NamedTuple):
     step: Array
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     multiply: Callable[[Array], Array],
     right: Array,
     diagonal: Array,

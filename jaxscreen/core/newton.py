@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxscreen.numerics.factorisations import solve_positive
-from jaxscreen.numerics.floats import limits, safe_log
+from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.sums import along, dot
 
 _LENGTHS = 2.0 ** -np.arange(-1, 11)  # of a step, all tried at once
@@ -22,10 +22,12 @@ def newton_step(hessian: Array, slope: Array, size: Array, error: Array) -> Arra
 
 
 def log_growth(distributions: Array, steps: Array) -> Array:
-    """Returns `log(distributions @ exp(steps))`, with all of its digits when it is small."""
-    both = dot(distributions, jnp.concatenate([jnp.expm1(steps), jnp.exp(steps)], axis=-1))
-    change, growth = jnp.split(both, 2, axis=-1)
-    return jnp.where(change > -0.5, jnp.log1p(change), safe_log(growth, 0.0))
+    """Returns `log(exp(steps) @ distributions.T)`, with all of its digits when it is small.
+
+    A value that rounding would take to -inf is raised, which only understates a step's gain.
+    """
+    change = dot(jnp.expm1(steps), distributions.T)
+    return jnp.log1p(jnp.maximum(change, 8 * limits(change).rounding - 1))
 
 
 def best_along(step: Array, gains_of: Callable[[Array], Array], x: Array, fallback: Array) -> Array:

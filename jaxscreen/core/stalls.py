@@ -61,10 +61,10 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     step = newton_step(hessian, wanted - column_mass, size, sweep.error)
 
     def gains(steps: Array) -> Array:
-        growth = log_growth(given, steps.T)
+        growth = log_growth(given, steps)
         if row_power is None:
-            return dot(wanted, steps.T) - dot(row_mass, growth)
-        by_rows = power_mean(growth, row_mass[:, None], row_power)
+            return dot(steps, wanted) - dot(growth, row_mass)
+        by_rows = power_mean(growth.T, row_mass[:, None], row_power)
         return -by_rows - power_mean(-steps.T, wanted[:, None], columns.tau)
 
     return best_along(step, gains, x, sweep.update)

@@ -61,6 +61,33 @@ with_derivative.defjvp(_with_derivative_jvp, symbolic_zeros=True)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def implicit(
+    equations: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
+) -> T:
+    """Returns `point`, a known solution of `equations`, as a function of `data`.
+
+    `solve(data, point, push)` returns the change in `point` that makes up for the change `push` in
+    `equations(data, point)`.
+    """
+    return point
+
+
+@with_default_modes
+def _implicit_jvp(
+    equations: Callable[[Data, T], T],
+    solve: Callable[[Data, T, T], T],
+    primals: tuple[T, Data],
+    tangents: tuple[T, Data],
+) -> tuple[T, T]:
+    data = primals[1]
+    point = implicit(equations, solve, *primals)
+    push = _tangent(lambda x: equations(x, point), data, tangents[1])
+    return point, solve(data, point, push)
+
+
+implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
 def fixed_point(
     update: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
 ) -> T:
@@ -70,24 +97,12 @@ def fixed_point(
     `point`. It may ignore coordinates that no other depends on, such as those of points
     without weight: one more application of J fills them in.
     """
-    return point
 
+    def change(data: Data, point: T, push: T) -> T:
+        _, pulled = jax.jvp(partial(update, data), (point,), (solve(data, point, push),))
+        return jax.tree.map(jnp.add, push, pulled)
 
-@with_default_modes
-def _fixed_point_jvp(
-    update: Callable[[Data, T], T],
-    solve: Callable[[Data, T, T], T],
-    primals: tuple[T, Data],
-    tangents: tuple[T, Data],
-) -> tuple[T, T]:
-    data = primals[1]
-    point = fixed_point(update, solve, *primals)
-    push = _tangent(lambda x: update(x, point), data, tangents[1])
-    _, pulled = jax.jvp(lambda x: update(data, x), (point,), (solve(data, point, push),))
-    return point, jax.tree.map(jnp.add, push, pulled)
-
-
-fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
+    return implicit(update, change, point, data)
 
 
 def linear_map(

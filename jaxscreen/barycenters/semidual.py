@@ -1,0 +1,119 @@
+"""The derivative of a balanced barycenter, from its semi-dual (Cuturi and Peyre, 2016).
+
+With `y_k = log v_k`, the barycenter q is the multiplier at the saddle point of
+
+    sum_k w_k * (<p_k, log(K exp(y_k))> - <q, y_k>).
+
+Its Hessian in `y_k` is `w_k * (diag(q) - P_k^T diag(1 / p_k) P_k)`, where P_k is plan k. That is
+positive semi-definite, so conjugate gradients solve for the derivative.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxscreen.barycenters.inputs import Inputs
+from jaxscreen.barycenters.products import scaled_product
+from jaxscreen.barycenters.solve import Answer
+from jaxscreen.core.linear import conjugate_gradients
+from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.derivative import implicit
+from jaxscreen.numerics.floats import FORBIDDEN, limits, nan_if, safe_divide
+from jaxscreen.numerics.programs import with_default_modes
+from jaxscreen.numerics.sums import dot, sum_along, total
+
+_Data = tuple[Inputs, Array]  # with the columns' potentials
+
+
+def _softmins(inputs: Inputs, g: Array) -> Array:
+    return inputs.each(lambda kernel, h: kernel.softmin(h, inputs.epsilon, 1), g)
+
+
+@partial(jax.grad, argnums=1)
+def _optimality(data: tuple[_Data, Array], point: Array) -> Array:
+    """Returns the gradient of the function above. The last row of `point` is q.
+
+    The other rows are the `y_k`, measured from the potentials in `data`.
+    """
+    (inputs, g), _ = data
+    live = g > -FORBIDDEN / 2
+    g += inputs.epsilon * point[:-1]
+    by_input = jnp.sum(inputs.measures * _softmins(inputs, g), 1) + dot(live * g, point[-1])
+    return -dot(inputs.weights, by_input) / inputs.epsilon
+
+
+def _solve_saddle(data: _Data, f: Array, right: Array) -> Array:
+    """Returns the solution of the system with that function's Hessian; NaN on failure."""
+    inputs, g = data
+    weights = inputs.weights[:, None]
+    bounds = limits(g)
+    ones = jnp.ones_like(g)
+    to_rows = scaled_product(inputs, g, f, ones, 1)
+    to_columns = scaled_product(inputs, f, g, inputs.measures, 0)
+    # The potentials are rounded, so the rows' sums are only near 1.
+    u = 1 / jnp.maximum(to_rows(ones), 0.5)
+    columns = to_columns(u)
+    q = dot(inputs.weights, columns)
+    mass = jnp.where(weights * q > 1e5 * bounds.tiny, weights * q, 0)
+
+    def hessian(y: Array) -> Array:
+        # No equation sees a constant in `y_k`, so the last term sets it. The ridge is for plans
+        # that rounding has split into blocks.
+        diagonal = columns * (1 + 8 * bounds.rounding) * y
+        return weights * (diagonal - to_columns(u * u * to_rows(y))) + mass * dot(y, q)[:, None]
+
+    def projected(image: Array) -> Array:
+        """Returns `image` less the part that a change in q makes up for."""
+        return jnp.where(mass > 0, image - weights * sum_along(image, 0), 0)
+
+    unit = total(jnp.abs(right[:-1])) + total(q * jnp.abs(right[-1]))
+    by_input = safe_divide(right[:-1], unit)
+    by_bin = safe_divide(right[-1], unit)
+    # This start meets the last equation, and every step keeps it met.
+    start = ones * (total(q * by_bin) - by_bin)
+    residual = projected(by_input - hessian(start))
+    size = total(residual**2)
+    scale = size + total((mass * start) ** 2)
+    wanted, accepted = (1e-5, 2e-3) if q.dtype == jnp.float32 else (1e-10, 1e-6)
+    y = start + conjugate_gradients(
+        lambda y: projected(hessian(y)),
+        residual,
+        jnp.ones_like(size),
+        lambda residual, *_: safe_divide(residual, mass),
+        size,
+        wanted**2 * scale,
+    )
+    image = hessian(y) - by_input
+    unit = nan_if(unit, ~(total(projected(image) ** 2) <= accepted**2 * scale))
+    return unit * jnp.vstack([y, sum_along(image, 0)])
+
+
+def _change(data: tuple[_Data, Array], point: Array, push: Array) -> Array:
+    def multiply(change: Array) -> Array:
+        return jax.jvp(partial(_optimality, data), (point,), (change,))[1]
+
+    @with_default_modes
+    def solve(_: object, right: Array) -> Array:
+        (inputs, g), f = lax.stop_gradient(data)
+        batchable = in_groups(_solve_saddle, len(f) * inputs.kernel.footprint)
+        return batchable((replace(inputs, kernel=inputs.kernel.frozen()), g), f, right)
+
+    return lax.custom_linear_solve(multiply, -push, solve, symmetric=True)
+
+
+def balanced_histogram(inputs: Inputs, answer: Answer) -> Array:
+    """Returns the answer's histogram, with mass 1, as a function of `inputs`."""
+    fixed = lax.stop_gradient(inputs)
+    live = jnp.abs(answer.log_v) < FORBIDDEN * limits(fixed.epsilon).negligible
+    g = jnp.where(live, fixed.epsilon * answer.log_v, -FORBIDDEN)
+    f = _softmins(fixed, g)
+    reached = f < FORBIDDEN / 2
+    # An input of weight 0 would have no equations.
+    weights = inputs.weights + 1e-12 * (fixed.weights == 0)
+    data = replace(inputs, measures=inputs.measures * reached, weights=weights), g
+    point = jnp.vstack([jnp.zeros_like(g), answer.histogram])
+    q = implicit(_optimality, _change, point, (data, f * reached))[-1]
+    return safe_divide(q, total(q))
