@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -13,6 +14,7 @@ QUICK_COMPILATION = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
 )
+MOST_MAPS = 25_000  # Linux allows 65,530
 
 
 def is_known(flags):
@@ -45,7 +47,9 @@ def compilation_cache(tmp_path_factory):
 def release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_text().count("\n") > MOST_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -64,13 +64,13 @@ IMAGES = shaped((10, 30, 28, 28))
 # Each program, its arguments, and the most fusions that it may have.
 PROGRAMS = {
     "sinkhorn": (transport_cost, PAIR, 100),
-    "sinkhorn_batch": (jax.vmap(transport_cost), BATCH, 111),
+    "sinkhorn_batch": (jax.vmap(transport_cost), BATCH, 110),
     "sinkhorn_gradient": (jax.grad(transport_cost), PAIR, 170),
     "divergence_gradient": (jax.grad(divergence), PAIR, 120),
     "divergence_gradient_unequal": (jax.grad(divergence), UNEQUAL, 125),
     "divergence_gradient_batch": (jax.vmap(jax.grad(divergence)), BATCH, 140),
-    "barycenter_batch": (barycenters, IMAGES, 130),
-    "barycenter_gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), IMAGES, 520),
+    "barycenter_batch": (barycenters, IMAGES, 120),
+    "barycenter_gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), IMAGES, 240),
     "screenkhorn": (screenkhorn, PAIR, 290),
     "spar_sink": (spar_sink, PAIR, 153),
     "low_rank": (low_rank, PAIR, 159),

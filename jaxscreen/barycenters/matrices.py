@@ -107,16 +107,16 @@ def factorise(
         gain = of_source - cost[None]
         top = gain.max(1, keepdims=True, initial=-FORBIDDEN)
         matrix = jnp.exp(gain - top + headroom)
-        before = jnp.exp(scores - of_source + headroom)
+        log_before = scores - of_source + headroom
         top -= 2 * headroom
         lines = None
         if by_line is not None:
             own = partial(_lines, scores, cost)
             lines, own_top = _either(by_line, own, partial(zeros_like_result, own))
-            before = jnp.where(by_line, 1, before)
+            log_before = jnp.where(by_line, 0, log_before)
             top = jnp.where(by_line, own_top, top)
-        factor = _Factor(before, matrix, lines, by_line)
-        sums = factor.forward(jnp.ones_like(before))
+        factor = _Factor(jnp.exp(log_before), matrix, lines, by_line)
+        sums = factor.forward(jnp.ones_like(scores))
         factors.append(factor._replace(after=1 / sums))
         scores = of_line.mT + top + accurate_log(sums)
     return scores.reshape(k, -1), factors

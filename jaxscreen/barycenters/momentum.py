@@ -17,7 +17,7 @@ from jaxscreen.barycenters.products import bounded_exp, bounded_log
 from jaxscreen.core.fixed_point import MARGIN, Goal, Progress, Run, Sweep
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import below_overflow, limits
-from jaxscreen.numerics.sums import dot, total, weighted_sum
+from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import select
 
 _OVERRELAXATION = 0.7  # at 1, the modes that a plain sweep removes at once would never decay
@@ -55,11 +55,9 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
     # The slope weighs a bin by its mass, so nothing else keeps a jump from emptying one of d.
     longest = np.where(is_d, 1, bounds.drift).astype(plans.f.dtype)
     highest = np.where(is_d, reach, np.inf).astype(plans.f.dtype)
-    ones = jnp.ones_like(products.columns.log_mean)
 
     def mean_sum(values: Array) -> Array:
-        # `totals` would stack its arrays, which a CPU does not vectorise.
-        return weighted_sum(values, ones).mean()
+        return values.sum() / k
 
     def row_scalings(rows: Array) -> Array:
         return jnp.clip(targets / jnp.maximum(rows, bounds.tiny), math.exp(-reach), most)
@@ -109,7 +107,8 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
     zeros = jnp.zeros_like(products.log_sums)
     zero = jnp.zeros((), zeros.dtype)
     go_on = progress.n_iter < goal.max_iter
-    first = _State(zeros, zeros, zeros[:k], zeros[0], zero - 1, zero, zero, progress, go_on)
+    unset = inputs.measures, log_marginals
+    first = _State(zeros, zeros, *unset, zero - 1, zero, zero, progress, go_on)
     last = control.while_loop(lambda s: control.any_member(s.go_on), advance, first)
 
     row_mass = mean_sum(inputs.measures * row_scalings(last.rows) * last.rows / targets)

@@ -36,7 +36,8 @@ def barycenter_of(
 ) -> Finalized[Barycenter]:
     """Returns the barycenter on `kernel`, after checking the problem's values."""
     epsilon = problem.epsilon
-    weights = problem.weights / problem.weights.sum()
+    total_weight = checks.checked_mass(problem.weights)
+    weights = problem.weights / total_weight
     inputs = Inputs(
         kernel, problem.measures, weights, epsilon, problem.rho, problem.stacked, problem.debias
     )
@@ -46,8 +47,8 @@ def barycenter_of(
         **checks.bad_geometry(problem.cost),
         **checks.bad_settings(epsilon, problem.rho, problem.tol, problem.max_iter),
         measures=jnp.isnan(mass),
-        weights=checks.bad_weights(problem.weights),
-        masses=inputs.balanced & (jnp.ptp(masses) > problem.mass_slack * mass),
+        weights=jnp.isnan(total_weight),
+        masses=inputs.balanced & jnp.any(jnp.abs(masses - mass) > problem.mass_slack * mass),
         cost=bad_cost,
     )
     measures = kept_positive(problem.measures, masses) / jnp.where(inputs.balanced, masses, 1)

@@ -41,7 +41,9 @@ def _optimality(data: tuple[_Data, Array], point: Array) -> Array:
     (inputs, g), _ = data
     live = g > -FORBIDDEN / 2
     g += inputs.epsilon * point[:-1]
-    by_input = jnp.sum(inputs.measures * _softmins(inputs, g), 1) + dot(live * g, point[-1])
+    by_input = jnp.sum(inputs.measures * _softmins(inputs, g), 1) + dot(
+        jnp.where(live, g, 0), point[-1]
+    )
     return -dot(inputs.weights, by_input) / inputs.epsilon
 
 
@@ -69,9 +71,9 @@ def _solve_saddle(data: _Data, f: Array, right: Array) -> Array:
         """Returns `image` less the part that a change in q makes up for."""
         return jnp.where(mass > 0, image - weights * sum_along(image, 0), 0)
 
-    unit = total(jnp.abs(right[:-1])) + total(q * jnp.abs(right[-1]))
-    by_input = safe_divide(right[:-1], unit)
-    by_bin = safe_divide(right[-1], unit)
+    unit = total(jnp.abs(right[:-1]) + weights * q * jnp.abs(right[-1])) + bounds.tiny
+    by_input = right[:-1] / unit
+    by_bin = right[-1] / unit
     # This start meets the last equation, and every step keeps it met.
     start = ones * (total(q * by_bin) - by_bin)
     residual = projected(by_input - hessian(start))

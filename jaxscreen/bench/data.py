@@ -7,7 +7,8 @@ import functools
 
 import numpy as np
 
-from jaxscreen.bench import machine, memory
+from jaxscreen.bench import memory
+from jaxscreen.numerics.memory import host_bytes
 
 Clouds = tuple[np.ndarray, np.ndarray]
 
@@ -15,7 +16,7 @@ Clouds = tuple[np.ndarray, np.ndarray]
 def uniform(seed: int, *shape: int) -> np.ndarray:
     """Returns numbers in [0, 1) that float32 holds exactly, so every dtype has the same problem."""
     # A case and its reference make a few copies, some of them in float64.
-    memory.require(32 * np.prod(shape, dtype=float), machine.host_bytes())
+    memory.require(32 * np.prod(shape, dtype=float), host_bytes())
     return np.random.default_rng(seed).random(shape, np.float32)
 
 

@@ -10,10 +10,7 @@ from typing import Any
 import jax
 
 import jaxscreen as js
-
-# A container's share of the memory, in the two versions of Linux's control groups.
-_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_ASSUMED_BYTES = 8 * 2**30  # where the system does not say
+from jaxscreen.numerics.memory import device_bytes
 
 
 def _read(path: str) -> str:
@@ -26,22 +23,6 @@ def _read(path: str) -> str:
 def _processor() -> str:
     names = re.findall(r"model name\s*: (.*)", _read("/proc/cpuinfo"))
     return names[0] if names else platform.processor() or platform.machine()
-
-
-def host_bytes() -> int:
-    """Returns how much memory the process may use."""
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        physical = _ASSUMED_BYTES
-    limits = [int(text) for text in map(_read, _LIMITS) if text.strip().isdigit()]
-    return min([physical, *limits])
-
-
-def device_bytes() -> int:
-    """Returns how much memory JAX may use on one device."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or host_bytes()
 
 
 def environment() -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxscreen.bench import machine, memory
+from jaxscreen.bench import memory
+from jaxscreen.numerics.memory import host_bytes
 
 _TOL = 1e-8
 _MOST_SWEEPS = 20_000
@@ -18,7 +19,7 @@ def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def gibbs(x: np.ndarray, y: np.ndarray, epsilon: float) -> np.ndarray:
     """Returns `exp(-C / epsilon)`, if the host has room for it and the arrays made from it."""
-    memory.require(4 * 8 * len(x) * len(y), machine.host_bytes())
+    memory.require(4 * 8 * len(x) * len(y), host_bytes())
     return np.exp(squared_distances(x, y) / -epsilon)
 
 

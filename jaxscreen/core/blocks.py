@@ -183,9 +183,13 @@ class Blocks(CostKernel):
     def rows(self, rows: Array) -> Array:
         return self.blocks()(self.source[rows])
 
+    def probed(self, a: Array | None, b: Array | None) -> Pair:
+        """Returns the rows and the columns that `probe` reads."""
+        n, m = self.shape
+        return some_points(n if a is None else a, 16), some_points(m if b is None else b, 32)
+
     def probe(self, a: Array | None, b: Array | None) -> Array:
-        rows = some_points(self.shape[0] if a is None else a, 16)
-        columns = some_points(self.shape[1] if b is None else b, 32)
+        rows, columns = self.probed(a, b)
         return self.entries(rows, jnp.tile(columns, (16, 1)))
 
     def looks_symmetric(self, probe: Array) -> Array | None:

@@ -63,6 +63,10 @@ class Dense(Blocks):
     def take(self, rows: Array, columns: Array) -> "Dense":
         return Dense(self.entries(rows, columns))
 
+    def probe(self, a: Array | None, b: Array | None) -> Array:
+        rows, columns = self.probed(a, b)
+        return self.cost[rows][:, columns]
+
     def times(self, matrix: Array, axis: int) -> Array:
         return dot(self.cost, matrix) if axis else dot(matrix.T, self.cost).T
 

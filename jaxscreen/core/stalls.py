@@ -56,8 +56,9 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     # The diagonal is the sum of the links, since the usual difference would cancel.
     identity = jnp.eye(x.size, dtype=bool)
     size = jnp.maximum(wanted, column_mass)
-    links = jnp.where(identity, 0, dot(given.T * row_mass, given)) * (1 - power)
-    hessian = jnp.where(identity, sum_along(links, 1) + (power + column_tau) * size, -links)
+    links = dot(given.T * ((1 - power) * row_mass), given)
+    diagonal = sum_along(links * ~identity, 1) + (power + column_tau) * size
+    hessian = jnp.where(identity, diagonal, -links)
     step = newton_step(hessian, wanted - column_mass, size, sweep.error)
 
     def gains(steps: Array) -> Array:

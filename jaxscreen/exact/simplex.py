@@ -3,7 +3,7 @@
 The arcs that may carry flow have a reduced cost of 0, and form a forest. Each tree hangs from a
 common root by an artificial arc, whose flow is what a row has yet to send or a column to receive.
 The rows send their mass in turn. All of a tree is at distance 0 from its top, so the shortest path
-from the sending tree is the cheapest arc that leaves it. That arc enters the forest, and the first
+from the sending tree is the shortest arc that leaves it. That arc enters the forest, and the first
 one to run empty leaves it.
 
 The forest is stored as an Euler tour (Tarjan, 1997). A subtree is then an interval of times, so a

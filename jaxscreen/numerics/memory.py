@@ -11,6 +11,8 @@ import jax
 
 # Part of the key of every compiled program, since it decides whether a cloud's cost is stored.
 _limit = jax.make_user_context(8.0)
+# A container's share of the memory, in the two versions of Linux's control groups.
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 @contextlib.contextmanager
@@ -31,15 +33,21 @@ def memory_limit(gib: float) -> Iterator[None]:
         yield
 
 
-def _installed() -> float:
-    """Returns the bytes that the device has, or inf if that is unknown."""
-    if stats := jax.local_devices()[0].memory_stats():
-        return stats.get("bytes_limit", math.inf)
-    size = math.inf
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))  # of a container
-    return size
+def host_bytes() -> float:
+    """Returns how much memory the process may use, or inf if the system does not say."""
+    sizes = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            sizes.append(int(Path(path).read_text()))
+    return min(sizes)
+
+
+def device_bytes() -> float:
+    """Returns how much memory JAX may use on one device."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit") or host_bytes()
 
 
 def available() -> float:
@@ -47,7 +55,7 @@ def available() -> float:
 
     Several hosts go by the limit alone, so that they all compile the same program.
     """
-    installed = _installed() if jax.process_count() == 1 else math.inf
+    installed = device_bytes() if jax.process_count() == 1 else math.inf
     return min(_limit.value * 2**30, installed / 2)
 
 

@@ -179,7 +179,7 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
 def with_default_epsilon(problem: Transport, mass: Array, penalties: bool) -> Transport:
     """Returns `problem` with the default epsilon of the points in use, if outliers inflate its own.
 
-    The points in use are taken to be the `mass` with the cheapest pairs, on each side.
+    The points in use are taken to be the `mass` with the pairs of least cost, on each side.
     """
     kernel: Any = problem.kernel
     frozen = problem.frozen()

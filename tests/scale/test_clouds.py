@@ -150,7 +150,7 @@ def kernel_of(x, cost):
     ],
 )
 def test_a_cost_is_stored_if_that_is_faster_and_fits(monkeypatch, n, d, cost, gib, kind):
-    monkeypatch.setattr(memory, "_installed", lambda: 32 * 2**30)
+    monkeypatch.setattr(memory, "device_bytes", lambda: 32 * 2**30)
     with js.memory_limit(gib):
         kernel = kernel_of.eval_shape(jax.ShapeDtypeStruct((n, d), np.float32), cost)
     assert type(kernel).__name__ == kind

@@ -2,6 +2,8 @@
 
 import argparse
 import collections
+import sys
+import time
 
 import jax
 
@@ -17,6 +19,7 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", args.float64)
     rounds = -(-args.count // sum(often for *_, often in KINDS.values()))
+    start = time.monotonic()
     outcomes = collections.defaultdict(collections.Counter)
     for kind, (group, _, often) in KINDS.items():
         for seed in range(
@@ -27,6 +30,7 @@ def main():
             if outcome.startswith("WRONG"):
                 print(f"run({kind!r}, {seed}): {outcome}", flush=True)
         jax.clear_caches()
+        print(f"{kind}: done after {time.monotonic() - start:.0f} s", file=sys.stderr, flush=True)
     for group, counts in outcomes.items():
         if counts:
             print(f"{group}: {dict(counts)}")

@@ -139,6 +139,8 @@ class Separable(Factored, OnGrid):
         return (in_groups(product, self.footprint) if grouped else product)(self, at, values)
 
     def softmin(self, potential: Array, epsilon: Array, axis: int = 1) -> Array:
+        if self.is_small:
+            return super().softmin(potential, epsilon)
         fixed = lax.stop_gradient((potential, epsilon))
         value = in_groups(Factored.softmin, self.footprint)(self.frozen(), *fixed)
         given = self, potential, epsilon

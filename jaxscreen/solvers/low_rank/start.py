@@ -13,7 +13,7 @@ from jaxscreen.solvers.low_rank.model import Factors, Model, bounded, normalised
 from jaxscreen.validation.epsilon import thin
 
 LEAST_LOG_SHARE = -14.0  # at the start, so that every point can still move
-_LEAST_COLUMNS = 256  # among which a row looks for its cheapest pair
+_LEAST_COLUMNS = 256  # among which a row looks for its least cost
 _LLOYD_STEPS = 10
 _TRIALS = 4  # candidates for each k-means++ centre
 _MIXTURES = 16  # random mixtures of a cost's columns that stand in for coordinates
@@ -47,7 +47,7 @@ def _k_means(key: Array, points: Array, weights: Array, rank: int) -> Pair:
 
 
 def _likely_tilt(model: Model, inverse_rho: Array, rank: int) -> Array:
-    """Returns the tilt of relaxed marginals if each point paid only for its cheapest pair."""
+    """Returns the tilt of relaxed marginals if each point paid only for its least cost."""
     a, b = model.split(model.weights)
     columns, counted = thin(b > 0, _LEAST_COLUMNS + 4 * rank)
     kernel = model.kernel.take(jnp.arange(a.size), columns)
