@@ -83,7 +83,7 @@ def padded(problem: Problem) -> Problem:
     arrays = [*numbers_in(cost), *jax.tree.leaves((problem.a, problem.b))]
     suits = is_eager() and (is_cloud or isinstance(cost, (Array, np.ndarray)))
     shape = size_class(*problem.shape, cheap=is_cloud) if suits else None
-    if shape is None or problem.centred or not all(map(on_host, arrays)):
+    if shape is None or not all(map(on_host, arrays)):
         return on_device(problem)
     a, b = (
         resized(w, k, fill=0, copy=True)
@@ -99,7 +99,8 @@ def padded(problem: Problem) -> Problem:
     # The host's copies go where the caller's arrays were committed to.
     committed = [x for x in arrays if isinstance(x, Array) and x.committed]
     tol = placed(problem.tol, committed[0]) if committed else problem.tol
-    return replace(problem, cost=cost, a=a, b=b, counts=counts, tol=tol)
+    centred = problem.centred and (resized(problem.centred[0], *shape), problem.centred[1])
+    return replace(problem, cost=cost, a=a, b=b, counts=counts, tol=tol, centred=centred)
 
 
 def on_device(problem: Problem) -> Problem:

@@ -98,8 +98,8 @@ def gromov(
             If one is a `Factored` cost or a squared Euclidean cloud, no n x m array is needed.
             In a sparse matrix, absent entries are 0.
         a, b, rho: as in `sinkhorn`.
-        epsilon: in the units of A times B. By default, 0.05 times the product of their standard
-            deviations. `js.relative` takes that product of scales too. A 0 that is not traced
+        epsilon: in the units of A times B. By default, 0.05 times the mass and their two
+            standard deviations. `js.relative` takes their two scales. A 0 that is not traced
             asks for the unregularised problem, by conditional gradient on exact plans. That holds
             A, B and the plan as matrices, and takes no `rho`.
         linear: an n x m cost C. The problem is then fused: `alpha` times the sum, plus
@@ -291,7 +291,10 @@ def _gromov(
     elif not isinstance(epsilon, Array):
         to = epsilon and epsilon.to
         scales = [_scale(x, w, w, to, False) for x, w in zip(kernels, weights, strict=True)]
-        epsilon = (epsilon.share if epsilon else EPSILON_SHARE) * fused(scales[0] * scales[1], to)
+        # The sum grows with the square of the mass, and the entropy only with the mass.
+        mass = 1 if epsilon else lax.stop_gradient(jnp.sqrt(total(a)) * jnp.sqrt(total(b)))
+        scale = fused(mass * scales[0] * scales[1], to)
+        epsilon = (epsilon.share if epsilon else EPSILON_SHARE) * scale
 
     means, variances = jnp.stack(list(map(mean_and_variance, kernels, weights)), 1)
     if all(isinstance(kernel, Dense) for kernel in kernels):

@@ -102,9 +102,7 @@ def read_assignment(d, found):
 
 
 def gromov(x, y, a, b):
-    """The objective is quadratic in the mass, so epsilon has to grow with it."""
-    epsilon = js.relative(0.05 * a.sum())
-    return js.gromov(js.PointCloud(x), js.PointCloud(y), a, b, epsilon=epsilon)
+    return js.gromov(js.PointCloud(x), js.PointCloud(y), a, b)
 
 
 def exact_gromov(x, y, a, b):

@@ -19,21 +19,21 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", args.float64)
     rounds = -(-args.count // sum(often for *_, often in KINDS.values()))
-    start = time.monotonic()
     outcomes = collections.defaultdict(collections.Counter)
     for kind, (group, _, often) in KINDS.items():
-        for seed in range(
-            args.first, args.first + rounds * often * kind.startswith(tuple(args.only))
-        ):
+        if not kind.startswith(tuple(args.only)):
+            continue
+        start = time.monotonic()
+        for seed in range(args.first, args.first + rounds * often):
             outcome = run(kind, seed)
             outcomes[group][outcome.split(":")[0]] += 1
             if outcome.startswith("WRONG"):
                 print(f"run({kind!r}, {seed}): {outcome}", flush=True)
         jax.clear_caches()
-        print(f"{kind}: done after {time.monotonic() - start:.0f} s", file=sys.stderr, flush=True)
+        seconds = time.monotonic() - start
+        print(f"{kind}: {seconds:.0f} s; so far {dict(outcomes[group])}", file=sys.stderr)
     for group, counts in outcomes.items():
-        if counts:
-            print(f"{group}: {dict(counts)}")
+        print(f"{group}: {dict(counts)}")
     print(sum(counts.total() for counts in outcomes.values()), "problems")
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 import jaxscreen as js
@@ -50,7 +51,7 @@ def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
     blur = 2e-3 + 4 * ROUNDING * (np.abs(sums) + shares @ np.abs(g) / epsilon)
     unit = dataclasses.replace(sol.plan, mass=np.float32(1), known_sums=None)  # it may underflow
     masses = sol.plan.marginals() if sol.plan.mass > 1e-25 else unit.marginals()
-    rows, columns = (np.asarray(p, float) <= 1e-7 * np.sum(p) for p in masses)
+    rows, columns = (p <= 1e-7 * p.sum() for p in jax.device_get(masses))
     unseen = shares @ columns[b > 0] + rows[near] * columns[b > 0].any()
     # Greenkhorn spreads its error over the rows too.
     loose = np.where(unseen > 1e-9, np.inf, 0) + greedy * TOL * a.sum() / (a[near] + 1e-300)

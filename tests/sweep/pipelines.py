@@ -1,6 +1,9 @@
 """Trials of what pipelines do with a plan, as in `trials`."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
@@ -73,4 +76,87 @@ def balance(rng):
     for axis in (0, 1) * 8:
         expected = expected - logsumexp(expected, axis, keepdims=True)
     close("balance", js.balance(logits, sweeps=8), np.exp(expected), 1e-5 + 2e-6 * scale)
+    close("log_balance", js.log_balance(logits, sweeps=8), expected, 1e-4 + 1e-5 * scale)
     return "CONVERGED"
+
+
+def sliced(rng):
+    _, _, a, b, _, x, y = draw.problem(rng, "cloud")
+    directions = np.float32(rng.normal(size=(4, 3))).astype(float)
+    found = js.sliced(x, y, a, b, directions=directions)
+    costs = [h.distances(x @ v[:, None], y @ v[:, None]) for v in directions]
+    expected = np.mean([reference.linear_program(cost, a, b) for cost in costs])
+    largest = max(cost[np.ix_(a > 0, b > 0)].max() for cost in costs)
+    close("sliced", found, expected, 1e-4 * expected + 1e-6 * a.sum() * largest)
+    return "CONVERGED"
+
+
+def _cost_between(first, second):
+    (x, a), (y, b) = first, second
+    sol = js.sinkhorn(js.PointCloud(x, y), a, b)
+    return sol.transport_cost, sol.epsilon, sol.status
+
+
+def all_pairs(rng):
+    """Padded clouds of two sizes, at the default epsilon."""
+    unit = 10 ** rng.uniform(-3, 3)
+    clouds = [unit * z for z in draw.points(rng, h.N, rng.integers(2, h.N), 3)]
+    found = js.all_pairs(Partial(_cost_between), js.pad(clouds), symmetric=True)
+    costs, epsilons, statuses = map(np.asarray, found)
+    for i, j in np.argwhere(statuses == js.Status.CONVERGED):
+        cost = h.distances(clouds[i], clouds[j])
+        even = (np.full(k, 1 / k) for k in cost.shape)
+        expected = reference.transport(cost, *even, float(epsilons[i, j])).transport_cost
+        close("transport_cost", costs[i, j], expected, 3 * TOL * cost.max())
+    return js.Status(statuses.max()).name
+
+
+def exact_plan(rng):
+    """A vertex with the optimal value, and duals that prove it."""
+    drawn = draw.problem(rng, "matrix", tuple(rng.integers(1, 65, 2)))
+    _, cost, a, b, span, *_ = drawn
+    found = js.wasserstein(cost, a, b, rtol=0)
+    if found.converged:
+        plan, real = h.dense(found), np.ix_(a > 0, b > 0)
+        optimum = reference.linear_program(cost, a, b)
+        slack = 1e-4 * abs(optimum) + 1e-5 * a.sum() * span
+        close("bounds", [found.lower, found.upper], optimum, slack)
+        close("plan", np.sum(plan * np.where(plan > 0, cost, 0)), optimum, slack)
+        close("marginals", h.marginal_error(plan, a, b), 0, 1e-5)
+        close("pairs", max(np.count_nonzero(plan), sum(cost.shape) - 1), sum(cost.shape) - 1, 0)
+        duals = np.asarray(found.f, float)[:, None], np.asarray(found.g, float)
+        excess = np.maximum(duals[0] + duals[1] - cost, 0)
+        close("duals", excess[real], 0, 1e-6 * (abs(duals[0]) + abs(duals[1]) + span)[real])
+    return status_of(found)
+
+
+@jax.jit
+def _barycenter_gradient(spacing, measures, weights, epsilon, values):
+    def loss(logs, weights):
+        grid = js.Grid((draw.SIDE,) * 2, spacing)
+        scaled = measures * jnp.exp(logs)
+        found = js.barycenter(grid, scaled / scaled.sum(1, keepdims=True), weights, epsilon=epsilon)
+        return jnp.vdot(found.histogram, values), found.status
+
+    return jax.grad(loss, (0, 1), has_aux=True)(0 * measures, weights)
+
+
+def barycenter_gradient(rng):
+    drawn = draw.on_grid(rng)
+    measures = np.stack([draw.image(rng) for _ in range(3)])
+    weights = rng.dirichlet([2, 2, 2])
+    epsilon = epsilon_for(rng, drawn, -2.5)
+    values, towards, shift = (rng.normal(size=k) for k in (draw.SIDE**2, measures.shape, 3))
+    found, status = _barycenter_gradient(drawn.given.spacing, measures, weights, epsilon, values)
+    if status == js.Status.CONVERGED:
+        if np.isnan(found[1]).any():
+            return "NaN gradient"
+
+        def loss(step):
+            moved = measures * np.exp(step * towards), weights * np.exp(step * shift)
+            shares = (x / x.sum(-1, keepdims=True) for x in moved)
+            return values @ reference.barycenter(drawn.cost, *shares, epsilon)
+
+        terms = np.append(found[0] * towards, found[1] * weights * shift)
+        close("gradient", terms.sum(), (loss(1e-3) - loss(-1e-3)) / 2e-3, 0.03 * abs(terms).sum())
+    return js.Status(int(status)).name

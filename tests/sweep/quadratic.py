@@ -53,3 +53,20 @@ def relaxed_low_rank(rng):
         else:
             close("objective", min(value, rho @ [a.sum(), b.sum()]), value, slack)
     return status_of(sol)
+
+
+def exact_gromov(rng):
+    """The value is that of the plan, and no vertex lies downhill from it."""
+    _, _, a, b, _, x, y = draw.problem(rng, "cloud")
+    sol = js.gromov(js.PointCloud(x), js.PointCloud(y), a, b, epsilon=0)
+    if sol.converged:
+        costs = [h.distances(z[w > 0], z[w > 0]) for z, w in ((x, a), (y, b))]
+        plan, a, b = h.dense(sol)[np.ix_(a > 0, b > 0)], a[a > 0], b[b > 0]
+        energy = four_indices.energy(plan, *costs)
+        rounding = 1e-5 * a.sum() ** 2 * sum(np.max(cost) ** 2 for cost in costs)
+        close("objective", sol.objective, energy, 1e-4 * energy + rounding)
+        close("marginals", h.marginal_error(plan, a, b), 0, 1e-5)
+        gradient = four_indices.gradient(plan, *costs)
+        least = reference.linear_program(gradient, a, b)
+        close("the slope", np.vdot(gradient, plan), least, 0.01 * energy + 10 * rounding)
+    return status_of(sol)

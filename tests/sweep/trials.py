@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.sweep import draw, pipelines, plans, quadratic, reference
+from tests.sweep import applications, draw, pipelines, plans, quadratic, reference
 from tests.sweep.checks import (
     TOL,
     Wrong,
@@ -21,6 +21,18 @@ from tests.sweep.checks import (
     status_of,
     value_slack,
 )
+
+PIPELINES = (
+    "assignment",
+    "partial",
+    "plan_operations",
+    "balance",
+    "sliced",
+    "all_pairs",
+    "exact_plan",
+    "barycenter_gradient",
+)
+APPLICATIONS = "adapt", "wda", "transfer_colors", "kmeans", "cardiac", "mds"
 
 
 def sinkhorn(rng, form, d=3, unbalanced=False, solver=js.sinkhorn):
@@ -329,9 +341,12 @@ def _kinds():
         trial = part(quadratic.gromov, form=form, unbalanced=unbalanced)
         yield "gromov", form + ", unbalanced" * unbalanced, trial, 1
     yield "low_rank", "unbalanced", quadratic.relaxed_low_rank, 1
-    more = pipelines.assignment, pipelines.partial, pipelines.plan_operations, pipelines.balance
-    for function in (wfr_distance, free_barycenter, factorize, *more):
+    for function in (wfr_distance, free_barycenter, factorize, quadratic.exact_gromov):
         yield function.__name__, "", function, 1
+    for name in PIPELINES:
+        yield name, "", getattr(pipelines, name), 1
+    for name in APPLICATIONS:
+        yield f"apps.{name}", "", getattr(applications, name), 1
 
 
 KINDS = {f"{group}: {name}".strip(": "): (group, *rest) for group, name, *rest in _kinds()}
