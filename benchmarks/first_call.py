@@ -42,6 +42,10 @@ def divergence(x, y):
     return js.divergence(js.PointCloud(x, y), epsilon=EPSILON)
 
 
+def transport_cost(result):
+    return result.transport_cost if isinstance(result, js.Solution) else result.primal_cost
+
+
 def call_for(case, n):
     """The call to time, with its data made."""
     solve, loss = ott_calls() if case.startswith("OTT ") else (sinkhorn, divergence)
@@ -52,6 +56,7 @@ def call_for(case, n):
     mixed = [clouds(*sizes) for sizes in rng.integers(20, 601, (min(n, 60), 2))]
     return {
         "sinkhorn": lambda: solve(x, y),
+        "sinkhorn in jit": lambda: jax.jit(lambda x, y: transport_cost(solve(x, y)))(x, y),
         "gradient": lambda: jax.jit(jax.value_and_grad(loss))(x, y),
         "loop": lambda: [solve(*pair) for pair in mixed],
         "y closed over": lambda: jax.jit(jax.grad(lambda x: loss(x, y))).lower(x).compile(),

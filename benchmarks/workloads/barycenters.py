@@ -142,19 +142,50 @@ def dictionary(options):
     yield race(name, lambda: step(atoms, codes), options=options)
 
 
+def _kmeans_in_pot(images, found, steps):
+    """Its time for as many steps, from one centre and its cluster, and that cluster's inertia."""
+    import ot
+
+    members = images[np.asarray(found.labels) == 0]
+    pixels = np.asarray(unit_square(28).points, float)
+    cost = data.squared_distances(pixels, pixels)
+    blend = functools.partial(ot.bregman.convolutional_barycenter2d, members, EPSILON)
+    centre, blending = clock(lambda: blend(stopThr=1e-4, stabThr=1e-300))
+    columns = members.reshape(len(members), -1).T + 1e-30
+    solve = functools.partial(ot.sinkhorn2, centre.ravel() / centre.sum(), columns, cost, EPSILON)
+    costs, comparing = clock(lambda: solve(stopThr=1e-3, numItermax=5000))
+    seconds = steps * blending + (steps + 1) * len(found.centres) * comparing
+    return seconds * len(images) / len(members), members, costs.sum()
+
+
 def kmeans(options):
-    """One run, with its compilation."""
+    """Five steps, with their compilation. The error is that of one cluster's inertia, to POT's."""
     images = digits(options.members(100, 2)).reshape(-1, 28, 28)
-    settings = {"key": jax.random.key(0), "epsilon": EPSILON}
+    steps = 5
+    settings = {"key": jax.random.key(0), "epsilon": EPSILON, "max_iter": steps}
     found, seconds = clock(lambda: js.apps.kmeans(unit_square(28), images, 10, **settings))
-    notes = {"inertia": float(found.inertia), "converged": bool(found.converged)}
-    yield {"name": f"k-means of {len(images)} digits into ten", "seconds": seconds, "notes": notes}
+    name = f"{steps} steps of k-means, {len(images)} digits into ten, with compilation"
+    row = {"name": name, "seconds": seconds, "notes": {"inertia": float(found.inertia)}}
+    if options.peers:
+        slower, members, inertia = _kmeans_in_pot(images, found, steps)
+        own = js.apps.kmeans(unit_square(28), members, 1, **settings).inertia
+        row |= {"error": abs(float(own) / inertia - 1), "limit": 1e-2}
+        row |= {"best_peer": {"name": "POT float64", "seconds": slower}, "ratio": slower / seconds}
+    yield row
 
 
 def free(options):
-    """One run, with its compilation."""
+    """One run, with its compilation. POT has no entropy there, so its points differ."""
     side = options.points(64, 16)
     clouds = [np.argwhere(shape > shape.max() / 2) / side for shape in data.shapes(side)[1:3]]
-    found, seconds = clock(lambda: js.free_barycenter(clouds, epsilon=EPSILON))
-    name = f"free barycenter of shapes of {len(clouds[0])} and {len(clouds[1])} points"
-    yield {"name": name, "seconds": seconds, "notes": {"steps": int(found.n_iter)}}
+    start = max(clouds, key=len)
+    found, seconds = clock(lambda: js.free_barycenter(clouds, init=start, epsilon=EPSILON))
+    name = f"free barycenter of {len(clouds[0])} and {len(clouds[1])} points, with compilation"
+    row = {"name": name, "seconds": seconds, "notes": {"steps": int(found.n_iter)}}
+    if options.peers:
+        import ot
+
+        masses = [ot.unif(len(x)) for x in clouds]
+        theirs = clock(lambda: ot.lp.free_support_barycenter(clouds, masses, start))[1]
+        row |= {"best_peer": {"name": "POT", "seconds": theirs}, "ratio": theirs / seconds}
+    yield row

@@ -60,6 +60,13 @@ def run(options):
     )
     yield against_ott(
         options,
+        f"first sinkhorn inside jit, n = {n}, processor time",
+        "sinkhorn in jit",
+        n,
+        "processor seconds",
+    )
+    yield against_ott(
+        options,
         f"first gradient of the divergence, n = {n}, processor time",
         "gradient",
         n,

@@ -64,42 +64,62 @@ def train_step(loss, graph, state, noise, points):
     return gradient, nnx.state((model, optimizer)), samples
 
 
-def race_a_step(name, points, width, epsilon, options):
-    noise = options.array(np.random.default_rng(0).normal(size=(len(points), 16)))
+def training_steps(points, width):
+    """Returns a step as a function of epsilon and a tolerance: ours, and OTT-JAX's by setting."""
+    noise = np.random.default_rng(0).normal(size=(len(points), 16)).astype(points.dtype)
     graph, state = generator(width, points.shape[1], 1e-3)
-    given = state, noise, options.array(points)
 
-    def step(loss):
-        return lambda *given: train_step(loss, graph, *given)[:2]
+    def step(loss_at):
+        @jax.jit
+        def compiled(state, noise, points, epsilon, tol):
+            return train_step(loss_at(epsilon, tol), graph, state, noise, points)[:2]
 
-    truth = jax.jit(step(our_loss(epsilon, tol=TIGHT)))(*given)[0]
+        return functools.partial(compiled, state, jnp.asarray(noise), points)
+
+    ours = step(lambda epsilon, tol: our_loss(epsilon, tol=tol))
+    theirs = {
+        setting: step(lambda epsilon, tol, setting=setting: ott_loss(epsilon, setting, tol, 2000))
+        for setting in OTT_SETTINGS
+    }
+    return ours, theirs
+
+
+def race_a_step(name, steps, epsilon, options):
+    """OTT-JAX gets the loosest threshold, in steps of a factor of 3, that meets the limit."""
+    ours, theirs = steps
+    truth = functools.cache(lambda: ours(epsilon, TIGHT)[0])  # after the first call is timed
 
     def error(result):
-        return distance(result[0], truth)
+        return distance(result[0], truth())
 
-    def ott(setting):
-        def build(threshold, cap):
-            return peers.compiled(step(ott_loss(epsilon, setting, threshold, cap)), *given)
+    def loosest(step, *_):
+        for threshold in (0.03 / 3**k for k in range(6)):
+            if not error(step(epsilon, threshold)) > LIMIT:
+                break
+        return functools.partial(step, epsilon, threshold)
 
-        return Peer(peers.ott_name(*setting), build, error, 1e-3)
-
-    ours = functools.partial(jax.jit(step(our_loss(epsilon))), *given)
+    call = functools.partial(ours, epsilon, 1e-4)
+    rivals = [
+        Peer(peers.ott_name(*setting), functools.partial(loosest, step), error)
+        for setting, step in theirs.items()
+    ]
     name = f"a Flax training step, {name}, epsilon = {epsilon:g}"
-    return race(name, ours, error, list(map(ott, OTT_SETTINGS)), options=options, limit=LIMIT)
+    return race(name, call, error, rivals, options=options, limit=LIMIT)
 
 
 def run(options):
     n = options.points(512, 32)
-    yield race_a_step(f"{n} digits", data.digits(n)[0], 256, 1.0, options)
+    steps = training_steps(options.array(data.digits(n)[0]), 256)
+    yield race_a_step(f"{n} digits", steps, 1.0, options)
 
 
 def grid(options):
     """A step at each size and dimension, at about 1 and 1/100 of the mean cost."""
     sizes = [options.points(64, 64)] if options.size or options.quick else [64, 512, 4096]
-    dimensions = [2] if options.quick else [2, 32, 784]
-    for n, d, share in itertools.product(sizes, dimensions, (0.1, 0.001)):
-        points = np.random.default_rng(1).random((n, d))
-        yield race_a_step(f"{n} points in {d}-D", points, 64, share * d, options)
+    for n, d in itertools.product(sizes, [2] if options.quick else [2, 32, 784]):
+        steps = training_steps(options.array(np.random.default_rng(1).random((n, d))), 64)
+        for share in (0.1, 0.001):
+            yield race_a_step(f"{n} points in {d}-D", steps, share * d, options)
 
 
 def helix(rng, *shape):

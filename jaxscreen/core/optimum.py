@@ -45,14 +45,19 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
         return point
     rows, columns, _ = answer.found
     bounds = limits(problem.epsilon)
-    light = [
-        side.stale | (jnp.maximum(side.marginal, target) < bounds.rounding / target.size)
+    light_rows, light_columns = (
+        side.stale | (target < bounds.rounding / target.size)
         for side, target in zip((rows, columns), problem.targets(*point), strict=True)
-    ]
+    )
 
     def swept(_: Point) -> Point:
         # The rows come last, so that every row's potential follows from the columns'.
-        found = log_domain_sweep(problem, answer.potentials(problem.epsilon), 1, light)
+        f, g = answer.potentials(problem.epsilon)
+        found = log_domain_sweep(problem, (f, g), 1, (jnp.ones_like(light_rows), light_columns))
+        # A row may have sent much of its mass to a light column that has now been lowered.
+        noise = 16 * bounds.rounding * (jnp.abs(f) + jnp.max(jnp.abs(g) * ~light_columns))
+        moved = jnp.abs(found.f - f) > 1e-3 * problem.epsilon + noise
+        light = light_rows | moved, light_columns
         f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
         live: Any = found.live
         if not problem.finite:

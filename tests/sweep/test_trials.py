@@ -33,6 +33,11 @@ def test_no_output_is_wrong(kind):
     assert outcomes.count("CONVERGED") + outcomes.count("APPROXIMATE") >= 4
 
 
+@pytest.mark.parametrize("seed", [1809, 3383])
+def test_a_row_that_relied_on_a_light_column_gets_its_potential(seed):
+    assert trials.run("sinkhorn: matrix 3", seed) == "CONVERGED"
+
+
 @pytest.mark.parametrize("kind", ["sinkhorn: matrix 3", "barycenter: matrix"])
 def test_no_output_is_wrong_in_float64(kind, x64):
     test_no_output_is_wrong(kind)
