@@ -114,7 +114,7 @@ def balanced_histogram(inputs: Inputs, answer: Answer) -> Array:
     f = _softmins(fixed, g)
     reached = f < FORBIDDEN / 2
     # An input of weight 0 would have no equations.
-    weights = inputs.weights + 1e-12 * (fixed.weights == 0)
+    weights = jnp.where(fixed.weights == 0, inputs.weights + 1e-12, inputs.weights)
     data = replace(inputs, measures=inputs.measures * reached, weights=weights), g
     point = jnp.vstack([jnp.zeros_like(g), answer.histogram])
     q = implicit(_optimality, _change, point, (data, f * reached))[-1]

@@ -12,7 +12,7 @@ from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.linear import solve_scalings
 from jaxscreen.core.sinkhorn import Answer, plan_of
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import Status, final_status, first_of
+from jaxscreen.core.status import Status, first_of
 from jaxscreen.core.streamed import Streamed
 from jaxscreen.core.sweep import log_domain_sweep
 from jaxscreen.core.transport import Absorbed, Optimum, Transport
@@ -140,14 +140,8 @@ def _optimum(moving: tuple[Transport, Point], _: None) -> Optimum:
     return moving[0].optimum(*moving[1])
 
 
-def status_of(answer: Answer, epsilon: Array, cost_error: Array) -> Array:
-    """Returns the iteration's status, unless the cost is NaN or too coarsely rounded."""
-    status = final_status(answer.status, is_resolved(cost_error, epsilon), Status.APPROXIMATE)
-    return first_of((jnp.isnan(answer.cost), Status.INVALID_INPUT), otherwise=status)
-
-
-def solution_of(problem: Transport, answer: Answer, cost_error: Array) -> Solution:
-    """Returns the Solution. `cost_error` is the rounding error of the costs that the plan pays."""
+def solution_of(problem: Transport, answer: Answer) -> Solution:
+    """Returns the Solution, with derivatives in all of its fields."""
     frozen = problem.frozen()
     point = _implicit(problem, answer)
     f, g = problem.optimum(*point).potentials
@@ -168,6 +162,7 @@ def solution_of(problem: Transport, answer: Answer, cost_error: Array) -> Soluti
     gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)
     dual = dual_of(problem, answer)
     offsets = jnp.full_like(f, offsets[0]), jnp.full_like(g, offsets[1])
+    bad_cost = not problem.finite and jnp.isnan(answer.cost)  # the sweeps do not see -inf
     return Solution(
         transport_cost=mass * cost,
         objective=dual + lax.stop_gradient(gap) + regulariser_constant(problem),
@@ -175,9 +170,10 @@ def solution_of(problem: Transport, answer: Answer, cost_error: Array) -> Soluti
         g=g + offsets[1],
         plan=replace(plan, mass=mass, known_sums=marginals, offsets=offsets),
         marginal_error=answer.error,
-        status=status_of(answer, frozen.epsilon, cost_error),
+        status=first_of((bad_cost, Status.INVALID_INPUT), otherwise=answer.status),
         n_iter=answer.n_iter,
         epsilon=problem.epsilon,
         excess=dual,
         on_support=on_support,
+        mean_cost=answer.cost,
     )

@@ -77,10 +77,8 @@ class Solution:
         n_iter: sweeps used.
         epsilon: the epsilon used.
         screening: a `Screening` from `screenkhorn`, otherwise None.
-        excess, on_support, centres, source: for the library's own use. `excess` is the objective
-            without the term `epsilon * sum(a) * sum(b)` of the `"kl"` regulariser. `on_support` is
-            `f` and `g` for the points with weight alone, where the others would take another pass.
-            `centres` were subtracted from the two clouds to make the plan's kernel.
+
+    The other fields are for the library's own use.
     """
 
     transport_cost: Array
@@ -93,10 +91,15 @@ class Solution:
     n_iter: Array
     epsilon: Array
     screening: Screening | None = None
+    # The objective without the term `epsilon * sum(a) * sum(b)` of the "kl" regulariser.
     excess: Array | None = dataclasses.field(default=None, repr=False)
+    # `f` and `g` for the points with weight alone, where the others would take another pass.
     on_support: Pair | None = dataclasses.field(default=None, repr=False)
+    # What was subtracted from the two clouds to make the plan's kernel.
     centres: Array | None = dataclasses.field(default=None, repr=False)
     source: Source | None = dataclasses.field(default=None, repr=False)
+    # What a unit of mass pays on the kernel. Its rounding must be small against epsilon.
+    mean_cost: Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def converged(self) -> Array:

@@ -50,6 +50,7 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     given = problem.kernel.dense(
         at._replace(a=jnp.exp(below_overflow(-log_sums)), b=at.b * jnp.exp(x))
     )
+    given = jnp.minimum(given, 1)  # the sum of a row without mass may be unknown
     row_power = None if rows.tau is None else rows.tau / (1 + rows.tau)
     power, column_tau = (0.0 if tau is None else tau for tau in (row_power, columns.tau))
 

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxscreen.core.dense import Dense
+from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution, Source
+from jaxscreen.core.status import Status, final_status
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import numbers_in
@@ -70,6 +72,11 @@ def finalize_solution(
     """Returns a compiled solver's result, for `report` to complete."""
     values = "transport_cost", "objective", "marginal_error"
     solution, code = checks.finalize(solution, validated.error_code, values, ("f", "g", "excess"))
+    # This comes last, so that potentials alone need no pass over the cost.
+    if solution.mean_cost is not None:
+        resolved = is_resolved(validated.cost_error(jnp.abs(solution.mean_cost)), solution.epsilon)
+        status = final_status(solution.status, resolved, Status.APPROXIMATE)
+        solution = replace(solution, status=status, mean_cost=None)
     plan = without_input(with_sparse_methods(solution.plan.nan_if(code > 0)), problem)
     on_support = solution.on_support if isinstance(problem.cost, Grid) else None
     solution = replace(solution, plan=plan, on_support=on_support, centres=validated.centres)

@@ -221,8 +221,7 @@ def _solve(
         excess = dual_of(transport, answer)
         terms.append(_Term(excess, regulariser_constant(transport), answer.status))
         if whole:
-            solution = solution_of(transport, answer, v.cost_error(jnp.abs(answer.cost)))
-            finalized.append(finalize_solution(p, v, solution))
+            finalized.append(finalize_solution(p, v, solution_of(transport, answer)))
     return terms, finalized
 
 

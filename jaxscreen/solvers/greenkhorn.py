@@ -132,5 +132,5 @@ def _greedy_sweeps(
 def _solve(problem: Problem) -> Finalized[Solution]:
     validated = validate_values(problem, as_materialised)
     method = Method(newton_columns=0, sweeps=_greedy_sweeps)
-    solution = solve(validated.transport, validated.request, method, validated.cost_error)
+    solution = solve(validated.transport, validated.request, method)
     return finalize_solution(problem, validated, solution)

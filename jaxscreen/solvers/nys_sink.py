@@ -105,9 +105,7 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Finalized[S
     kernel = nystrom(key, full, *transport.weights, epsilon, rank, presolve)
     transport = replace(transport, kernel=kernel, finite=False)
     method = Method(patience=SKETCH_PATIENCE, newton_columns=0, proves=False)
-    solution = solve(
-        transport, Request(tol / 2, max_iter, (kernel.f, kernel.g)), method, validated.cost_error
-    )
+    solution = solve(transport, Request(tol / 2, max_iter, (kernel.f, kernel.g)), method)
 
     # The loop reads a negative sum as an empty one, so the plan is checked as it stands.
     fixed, plan = lax.stop_gradient((kernel, solution.plan))

@@ -7,10 +7,9 @@ its cap gives all of its weight. The entropy regulariser lowers the caps by `eps
 The iteration runs on the columns' log-scalings, and solves exactly for the rows and their cap.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,13 +17,12 @@ from jax import Array, lax
 from jaxscreen.core.fixed_point import Sweep, iterate
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import Gibbs, Kernel, Lazy, Operator
-from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import Schedule, Stage
 from jaxscreen.core.sinkhorn import Request
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import Status, final_status
+from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
 from jaxscreen.core.values import primal_value, regulariser_constant
 from jaxscreen.numerics import control
@@ -33,7 +31,6 @@ from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, accurate_log, in_range, limits, safe_log
 from jaxscreen.numerics.sums import log_mean_exp, totals
 from jaxscreen.numerics.trees import select
-from jaxscreen.validation.epsilon import default_epsilon
 
 _PATIENCE = 500
 
@@ -176,30 +173,7 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
     return _State(last.stage._replace(status=status), absorbed, scalings, last.error)
 
 
-def with_default_epsilon(problem: Transport, mass: Array, penalties: bool) -> Transport:
-    """Returns `problem` with the default epsilon of the points in use, if outliers inflate its own.
-
-    The points in use are taken to be the `mass` with the pairs of least cost, on each side.
-    """
-    kernel: Any = problem.kernel
-    frozen = problem.frozen()
-
-    def in_use(axis: int) -> Array:
-        others = frozen.weights[axis]
-        own = frozen.weights[1 - axis]
-        nearest = frozen.kernel.minimum(safe_log(jnp.sign(others)), axis)
-        rising, weights = lax.sort_key_val(nearest, own)
-        return (own > 0) & (nearest <= rising[jnp.argmax(jnp.cumsum(weights) >= 0.999 * mass)])
-
-    epsilon = default_epsilon(kernel, in_use(1), in_use(0), penalties)
-    return replace(
-        problem, epsilon=jnp.where(epsilon < problem.epsilon / 2, epsilon, problem.epsilon)
-    )
-
-
-def solve_partial(
-    problem: Transport, mass: Array, request: Request, cost_error: Callable[[Array], Array]
-) -> Solution:
+def solve_partial(problem: Transport, mass: Array, request: Request) -> Solution:
     """Returns the Solution whose plan has this mass, with derivatives in all of its fields."""
     kernel = problem.kernel
     epsilon = problem.epsilon
@@ -221,7 +195,6 @@ def solve_partial(
     f = at.f + epsilon * (log_u - jnp.log(mass))
     g = at.g + epsilon * log_v
     excess = primal_value(problem, (f, g), marginals)
-    resolved = is_resolved(cost_error(jnp.abs(cost / mass)), epsilon)
     return Solution(
         transport_cost=cost,
         objective=excess + regulariser_constant(problem),
@@ -229,8 +202,9 @@ def solve_partial(
         g=g,
         plan=replace(plan, known_sums=marginals),
         marginal_error=error,
-        status=final_status(stage.status, resolved, Status.APPROXIMATE),
+        status=stage.status,
         n_iter=stage.progress.n_iter,
         epsilon=epsilon,
         excess=excess,
+        mean_cost=cost / mass,
     )

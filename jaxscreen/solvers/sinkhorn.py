@@ -1,13 +1,12 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.optimum import solution_of
@@ -31,8 +30,9 @@ from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.scale.search import find_batchable
-from jaxscreen.solvers.partial import solve_partial, with_default_epsilon
+from jaxscreen.solvers.partial import solve_partial
 from jaxscreen.validation import checks
+from jaxscreen.validation.epsilon import partial_epsilon
 from jaxscreen.validation.problem import (
     MAX_ITER,
     Problem,
@@ -128,12 +128,10 @@ def find_symmetric(transport: Transport, request: Request) -> Answer:
     return search(transport.frozen(), lax.stop_gradient(request))
 
 
-def solve(
-    transport: Transport, request: Request, method: Method, cost_error: Callable[[Array], Array]
-) -> Solution:
-    """Returns the Solution. `cost_error(size)` is the rounding error of a cost of that size."""
+def solve(transport: Transport, request: Request, method: Method) -> Solution:
+    """Returns the Solution, for `finalize_solution` to complete."""
     answer = find_batchable(transport.frozen(), lax.stop_gradient(request), method)
-    return solution_of(transport, answer, cost_error(jnp.abs(answer.cost)))
+    return solution_of(transport, answer)
 
 
 @program()
@@ -148,15 +146,16 @@ def _solve_partial(problem: Problem) -> Finalized[Solution]:
     mass = jnp.minimum(mass, most)
     transport = validated.transport
     if problem.epsilon is None and not isinstance(problem.cost, Grid):
-        transport = with_default_epsilon(transport, mass, may_hold_penalties(problem.cost))
-    solution = solve_partial(transport, mass, validated.request, validated.cost_error)
+        epsilon = partial_epsilon(transport, mass, may_hold_penalties(problem.cost))
+        transport = replace(transport, epsilon=epsilon)
+    solution = solve_partial(transport, mass, validated.request)
     return finalize_solution(problem, validated, solution)
 
 
 @program("method")
 def _solve(problem: Problem, init: Pair | None, method: Method) -> Finalized[Solution]:
     validated = started_at(init, validate_values(problem))
-    solution = solve(validated.transport, validated.request, method, validated.cost_error)
+    solution = solve(validated.transport, validated.request, method)
     return finalize_solution(problem, validated, solution)
 
 
@@ -165,5 +164,5 @@ def _solve_symmetric(problem: Problem) -> Finalized[Solution]:
     validated = validate_values(problem, offsets=False)
     transport = validated.transport
     answer = find_symmetric(transport, validated.request)
-    solution = solution_of(transport, answer, validated.cost_error(jnp.abs(answer.cost)))
+    solution = solution_of(transport, answer)
     return finalize_solution(problem, validated, solution)

@@ -147,5 +147,5 @@ def _solve(
     # slow progress is worth waiting for.
     method = Method(patience=SKETCH_PATIENCE * (5 if adaptive else 1), newton_columns=0)
     sketched = replace(validated.transport, kernel=sketch, finite=False)
-    solution = solve(sketched, request, method, validated.cost_error)
+    solution = solve(sketched, request, method)
     return finalize_solution(problem, validated, solution)

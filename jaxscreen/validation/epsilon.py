@@ -1,12 +1,15 @@
 """The default epsilon."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.kernel import CostKernel
 from jaxscreen.core.scales import penalty_ceiling
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.core.transport import Transport
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 
 EPSILON_SHARE = 0.05  # of the spread of the cost
 _SUBSAMPLE = 1024
@@ -48,3 +51,22 @@ def thin(mask: Array, most: int = _SUBSAMPLE) -> Pair:
     slots = jnp.arange(most)
     wanted = slots * jnp.maximum(ranks[-1] / most, 1)
     return jnp.minimum(jnp.searchsorted(ranks, wanted, "right"), mask.size - 1), slots < ranks[-1]
+
+
+def partial_epsilon(problem: Transport, mass: Array, penalties: bool) -> Array:
+    """Returns the default epsilon of the points in use, if outliers inflate the problem's own.
+
+    The points in use are taken to be the `mass` with the pairs of least cost, on each side.
+    """
+    kernel: Any = problem.kernel
+    frozen = problem.frozen()
+
+    def in_use(axis: int) -> Array:
+        others = frozen.weights[axis]
+        own = frozen.weights[1 - axis]
+        nearest = frozen.kernel.minimum(safe_log(jnp.sign(others)), axis)
+        rising, weights = lax.sort_key_val(nearest, own)
+        return (own > 0) & (nearest <= rising[jnp.argmax(jnp.cumsum(weights) >= 0.999 * mass)])
+
+    epsilon = default_epsilon(kernel, in_use(1), in_use(0), penalties)
+    return jnp.where(epsilon < problem.epsilon / 2, epsilon, problem.epsilon)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.core.kernel import Gibbs
-from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.rounding import round_plan
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.sinkhorn import Method
@@ -141,7 +140,6 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
     excess = primal_value(problem, (f, g), marginals)
 
     error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
-    resolved = is_resolved(validated.cost_error(jnp.abs(safe_divide(cost, mass))), eta)
     unreachable = total(jnp.concatenate(shares) * jnp.isneginf(jnp.concatenate(log_sums)))
     return Solution(
         transport_cost=scale * cost,
@@ -154,11 +152,12 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
         status=first_of(
             (~jnp.isfinite(cost), Status.INVALID_INPUT),
             (unreachable > tol, Status.INFEASIBLE),
-            otherwise=final_status(status, (error <= tol) & resolved, Status.APPROXIMATE),
+            otherwise=final_status(status, error <= tol, Status.APPROXIMATE),
         ),
         n_iter=progress.n_iter,
         epsilon=eta,
         screening=Screening(*active, log_threshold, log_kappa),
+        mean_cost=safe_divide(cost, mass),
     )
 
 
@@ -181,6 +180,7 @@ def _rounded(solution: Solution, problem: Transport, tol: Array) -> Solution:
         objective=excess + regulariser_constant(problem),
         excess=excess,
         plan=plan,
+        mean_cost=None,  # the plan is feasible however its kernel was rounded
         marginal_error=error,
         status=first_of(
             (plan.forbidden_mass > 0, jnp.maximum(solution.status, Status.INFEASIBLE)),
@@ -201,7 +201,7 @@ def _solve(problem: Problem, budgets: _Budgets, method: str, repair: str) -> Fin
         # Equation 5 leaves a positive threshold at full budget. Threshold 0 is Sinkhorn.
         a, b = transport.weights
         zero = jnp.zeros_like(problem.tol)
-        solution = solve(transport, validated.request, Method(), validated.cost_error)
+        solution = solve(transport, validated.request, Method())
         solution = replace(solution, screening=Screening(a > 0, b > 0, zero - jnp.inf, zero))
     else:
         solution = _screened(validated, budgets, method, repair)
