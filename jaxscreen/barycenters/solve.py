@@ -30,6 +30,7 @@ from jaxscreen.numerics.trees import select
 from jaxscreen.scale.grids.base import OnGrid
 
 _SMALL_GRID = 2**18  # the most entries of an input's kernels for all lines
+_MOST_DRIFTS = 8
 _COARSE_TOL = 1e-3
 _COARSE_SWEEPS = 300
 
@@ -100,8 +101,10 @@ class _Solver(NamedTuple):
             run = iterate(partial(sweep, plans), x, goal, stage.progress)
         last = run.sweep
         following = schedule.advance(stage, run)
-        # Absorbing cannot bring sums into range if it has just been done.
-        lossy = last.out_of_range & (run.progress.n_iter == stage.progress.n_iter + 1)
+        # Absorbing cannot bring sums into range if it has just been done. A light row whose sum is
+        # lost shows only as a scaling that keeps rising.
+        lost = last.out_of_range | (last.drifted & (run.progress.idle >= _MOST_DRIFTS))
+        lossy = lost & (run.progress.n_iter == stage.progress.n_iter + 1) & (axes > 0)
         x = jnp.where(last.out_of_range & ~state.lossy | jnp.isnan(last.error), run.x, last.update)
         if schedule.newton_after < NEVER:
             x = control.when(following.newton, lambda _: newton_update(plans, run), x)

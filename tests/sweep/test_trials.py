@@ -38,6 +38,11 @@ def test_a_row_that_relied_on_a_light_column_gets_its_potential(seed):
     assert trials.run("sinkhorn: matrix 3", seed) == "CONVERGED"
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("sinkhorn: stencil 2", 97), ("barycenter: grid", 417)])
+def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
+    assert trials.run(kind, seed) == "CONVERGED"
+
+
 @pytest.mark.parametrize("kind", ["sinkhorn: matrix 3", "barycenter: matrix"])
 def test_no_output_is_wrong_in_float64(kind, x64):
     test_no_output_is_wrong(kind)
