@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxscreen.core.blocks import gibbs_times_slack
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.linear import solve_scalings
+from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.sinkhorn import Answer, plan_of
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status, first_of
@@ -140,6 +141,15 @@ def _optimum(moving: tuple[Transport, Point], _: None) -> Optimum:
     return moving[0].optimum(*moving[1])
 
 
+def _marginals(plan: ScaledPlan, answer: Answer) -> Pair:
+    """Returns the plan's sums. They are the answer's, unless light points took mass with them."""
+    plan = replace(lax.stop_gradient(plan), kernel=plan.kernel.frozen())
+    sides = zip(answer.marginals, plan.at[:2], answer.absorbed[:2], strict=True)
+    rows, columns = (total(marginal * (new != old)) for marginal, new, old in sides)
+    moved = rows + columns > 10 * limits(rows).rounding
+    return when(moved, lambda _: plan.sums(), answer.marginals)
+
+
 def solution_of(problem: Transport, answer: Answer) -> Solution:
     """Returns the Solution, with derivatives in all of its fields."""
     frozen = problem.frozen()
@@ -148,8 +158,13 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
     # Values need not wait for the light points.
     known = frozen.optimum(answer.absorbed, answer.scalings)
     on_support, _, mass = with_derivative(_optimum, known, (problem, point), None)
+    if problem.rows.inverse_rho is not None:
+        # Negative costs can create so much mass that the plan's row scalings overflow.
+        largest = jnp.max(frozen.rows.shares * jnp.exp(answer.scalings[0]))
+        mass *= jnp.where(jnp.isfinite(mass * largest), 1, jnp.inf).astype(mass.dtype)
     plan = plan_of(problem, *point, jnp.ones_like(mass))
-    sums = with_derivative(lambda plan, _: plan.sums(), answer.marginals, plan, None)
+    sums = answer.marginals if problem.has_equal_marginals else _marginals(plan, answer)
+    sums = with_derivative(lambda plan, _: plan.sums(), sums, plan, None)
     cost = with_derivative(_cost, answer.cost, (problem, point), None)
     targets = frozen.targets(answer.absorbed, answer.scalings)
     offsets = problem.rows.offset, problem.columns.offset
@@ -158,7 +173,7 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
         found = targets[0], answer.marginals[1]
         moving = with_derivative(lambda x, _: x[0].targets(*x[1]), found, (problem, point), None)
         cost += total(offsets[0] * moving[0]) + total(offsets[1] * moving[1])
-    marginals, targets = jax.tree.map(lambda x: mass * x, (sums, targets))
+    sums, marginals, targets = jax.tree.map(lambda x: mass * x, (sums, answer.marginals, targets))
     gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)
     dual = dual_of(problem, answer)
     offsets = jnp.full_like(f, offsets[0]), jnp.full_like(g, offsets[1])
@@ -168,7 +183,7 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
         objective=dual + lax.stop_gradient(gap) + regulariser_constant(problem),
         f=f + offsets[0],
         g=g + offsets[1],
-        plan=replace(plan, mass=mass, known_sums=marginals, offsets=offsets),
+        plan=replace(plan, mass=mass, known_sums=sums, offsets=offsets),
         marginal_error=answer.error,
         status=first_of((bad_cost, Status.INVALID_INPUT), otherwise=answer.status),
         n_iter=answer.n_iter,

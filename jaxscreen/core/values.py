@@ -51,7 +51,8 @@ def dual_value(problem: Transport, potentials: Pair, mass: Array) -> Array:
         terms = side.weights * (whole := _whole(problem, side, potential))
         if side.inverse_rho is not None:
             rate = jnp.where(side.pinned, 1, side.inverse_rho)
-            shrink = jnp.expm1(below_overflow(-rate * jnp.where(side.pinned, 0, whole)))
+            growth = -rate * jnp.where(side.pinned, 0, whole)
+            shrink = jnp.expm1(jnp.where(side.weights > 0, growth, below_overflow(growth)))
             terms = jnp.where(side.pinned, terms, -(side.weights * shrink) * (1 / rate))
         value += total(terms)
     return value

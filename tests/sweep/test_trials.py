@@ -38,6 +38,11 @@ def test_a_row_that_relied_on_a_light_column_gets_its_potential(seed):
     assert trials.run("sinkhorn: matrix 3", seed) == "CONVERGED"
 
 
+@pytest.mark.parametrize(("seed", "status"), [(705, "STALLED"), (2051, "CONVERGED")])
+def test_a_relaxed_plan_of_huge_mass_or_with_light_points(seed, status):
+    assert trials.run("sinkhorn, unbalanced: matrix 3", seed) == status
+
+
 @pytest.mark.parametrize(("kind", "seed"), [("sinkhorn: stencil 2", 97), ("barycenter: grid", 417)])
 def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
     assert trials.run(kind, seed) == "CONVERGED"
