@@ -88,12 +88,12 @@ def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | floa
         shares * jnp.expm1(jnp.where(small, scaled, 0)),
         weights * jnp.exp(below_overflow(tilt + scaled)) - shares,
     )
-    excess, mean = jnp.sum(jnp.stack([growth, shares * x]), axis=1)
+    excess, mean, size = jnp.sum(jnp.stack([growth, shares * x, shares * abs(scaled)]), axis=1)
     far = log_mean_exp(tilt + scaled, weights)
     near = jnp.abs(far) < 0.5
     log_mean = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
     # Below this power the mean is exact to rounding, and the derivative of a quotient is not.
-    linear = power < limits(x).negligible * 1e-6
+    linear = (power < limits(x).negligible * 1e-6) & (size < limits(x).rounding ** 0.5)
     return jnp.where(linear, mean, log_mean / jnp.where(linear, 1, power))
 
 

@@ -76,6 +76,7 @@ def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array) -> P
     They lead to lower minima than the product plan does, and leave fewer exact steps to take.
     """
     real = (a[:, None] > 0) & (b > 0)
+    a, b = (jnp.maximum(w, 1e-6 * w.max() * (w > 0)) for w in (a, b))  # keeps the scalings finite
     noise = 1 + 0.02 * scattered(plan.shape)  # between symmetric spaces, this leaves the saddles
 
     def step(count: Array, state: Pair) -> Pair:

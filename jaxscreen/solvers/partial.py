@@ -119,6 +119,22 @@ def _smallest_cover(kernel: Kernel, at: Gibbs) -> Array:
     return at.a.sum() + jnp.cumsum(changes).min()
 
 
+def _with_light_points(
+    kernel: Kernel, absorbed: Absorbed, scalings: Scalings
+) -> tuple[Absorbed, Scalings]:
+    """Returns the point with soft c-transforms where the weights are too small to follow."""
+    f, g, epsilon, a, b = absorbed.at
+    log_u, log_v, rise = scalings
+    row_room, column_room = absorbed.room()
+    heavy_rows, heavy_columns = (w > limits(w).rounding / w.size for w in (a, b))
+    columns = kernel.softmin(f + epsilon * (log_u + safe_log(a)), epsilon, 0)
+    g = jnp.where(heavy_columns, g, jnp.minimum(columns, g + epsilon * column_room))
+    log_v *= heavy_columns
+    rows = kernel.softmin(g + epsilon * (log_v + safe_log(b)), epsilon, 1)
+    f = jnp.where(heavy_rows, f, jnp.minimum(rows, f + epsilon * (row_room + rise)))
+    return absorbed._replace(at=Gibbs(f, g, epsilon, a, b)), (log_u * heavy_rows, log_v, rise)
+
+
 class _State(NamedTuple):
     stage: Stage
     absorbed: Absorbed
@@ -152,13 +168,7 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
     first = _State(stage, cold, (0 * a, zeros, least), least)
     last = control.while_loop(lambda state: state.stage.running, run_stage, first)
 
-    # The loop does not follow the points without weight, so they get their soft c-transforms.
-    ((f, g, epsilon, *_), cap, _), (log_u, log_v, rise) = last[1:3]
-    rows = kernel.softmin(g + epsilon * (log_v + safe_log(b)), epsilon, 1)
-    columns = kernel.softmin(f + epsilon * (log_u + safe_log(a)), epsilon, 0)
-    f = jnp.where(a > 0, f, jnp.minimum(rows, cap + epsilon * rise))
-    g = jnp.where(b > 0, g, jnp.minimum(columns, 0))
-    absorbed = last.absorbed._replace(at=Gibbs(f, g, epsilon, a, b))
+    absorbed, scalings = _with_light_points(kernel, last.absorbed, last.scalings)
     status = last.stage.status
     if not problem.finite:
 
@@ -169,7 +179,6 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
         slack = 30 * limits(a).rounding * a.sum()
         failed = (status == Status.STALLED) | (status == Status.MAX_ITER)
         status = control.when(failed, explained, status)
-    scalings = log_u * (a > 0), log_v * (b > 0), rise
     return _State(last.stage._replace(status=status), absorbed, scalings, last.error)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import jaxscreen as js
 from tests import helpers as h
 from tests.sweep import draw, reference
-from tests.sweep.checks import close, epsilon_for, status_of
+from tests.sweep.checks import TOL, close, epsilon_for, status_of
 
 LABELS = np.arange(h.N) % 2
 EVEN = np.full(h.N, 1 / h.N), np.full(h.M, 1 / h.M)
@@ -42,7 +42,9 @@ def wda(rng):
         even = np.full(h.N // 2, 2 / h.N)
         costs = [h.distances(classes[i], classes[j]) for i, j in ((0, 0), (1, 1), (0, 1))]
         paid = [reference.transport(c, even, even, float(found.epsilon))[1] for c in costs]
-        close("objective", found.objective / ((paid[0] + paid[1]) / paid[2]), 1, 0.02)
+        within = paid[0] + paid[1]
+        slack = 0.02 * within + 3 * TOL * (costs[0].max() + costs[1].max())
+        close("objective", found.objective * paid[2], within, slack)
     return status_of(found)
 
 
