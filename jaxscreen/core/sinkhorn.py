@@ -19,7 +19,7 @@ from jaxscreen.core.status import Status, final_status
 from jaxscreen.core.sweep import Found, Scaling, Side, log_domain_sweep, scalings_of, sweep
 from jaxscreen.core.transport import Absorbed, Transport
 from jaxscreen.numerics import control
-from jaxscreen.numerics.floats import FORBIDDEN, Pair
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.trees import select
 
 _MOST_NEWTON_PAIRS = 2**24
@@ -214,7 +214,13 @@ def answer_of(
 ) -> Answer:
     """Returns the last sweep with its cost. Points that no pair reaches add to its error."""
     plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
-    cost = replace(plan, at=plan.at.on_support()).cost_on(problem.kernel)
+    at = plan.at
+    if not problem.has_equal_marginals:
+        # A point without mass may have a huge scaling, whose product with the costs overflows.
+        least = limits(error).negligible
+        a = jnp.where(found.rows.marginal < least, 0, at.a)
+        at = at._replace(a=a, b=jnp.where(found.columns.marginal < least, 0, at.b))
+    cost = replace(plan, at=at.on_support()).cost_on(problem.kernel)
     unreachable = problem.unreachable_mass(absorbed)
     error += jnp.where(unreachable < 0.8 * request.tol, 0, unreachable)
     status = final_status(status, error <= request.tol, Status.INFEASIBLE)

@@ -48,6 +48,19 @@ def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
     assert trials.run(kind, seed) == "CONVERGED"
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        ("partial", 263),
+        pytest.param("exact_gromov", 118, marks=pytest.mark.slow),
+        pytest.param("gromov: matrices", 449, marks=pytest.mark.slow),
+        pytest.param("gromov: clouds, unbalanced", 346, marks=pytest.mark.slow),
+    ],
+)
+def test_weights_and_units_of_extreme_size(kind, seed):
+    assert trials.run(kind, seed) == "CONVERGED"
+
+
 @pytest.mark.parametrize("kind", ["sinkhorn: matrix 3", "barycenter: matrix"])
 def test_no_output_is_wrong_in_float64(kind, x64):
     test_no_output_is_wrong(kind)

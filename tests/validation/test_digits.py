@@ -223,3 +223,10 @@ def test_wasserstein_of_near_copies_and_of_heavy_tails():
         x, y = np.exp(2 * np.random.default_rng(seed).normal(size=(2, 60, 2)))
         exact = reference.linear_program(h.distances(x, y), *np.full((2, 60), 1 / 60))
         assert_certified(js.wasserstein(js.PointCloud(x, y)), exact)
+
+
+def test_a_relaxed_plan_in_huge_units():
+    cost, a, b = h.problem()
+    plan = h.reference_plan(cost, a, 3 * b, 0.05, 0.5)
+    sol = js.sinkhorn(1e19 * cost, a, 3 * b, epsilon=5e17, rho=5e18)
+    assert sol.converged and h.l1(h.dense(sol), plan) < 5e-4
