@@ -6,14 +6,17 @@ NEWEST_PYTHON ?= python3.13
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
 OPTIMISED = tests/validation/test_hard_inputs.py
 
-.PHONY: test test-slow test-optimised test-newest lint docs demo notebooks benchmark
+.PHONY: test test-quick test-slow test-optimised test-newest lint docs demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-test: test-optimised
+test: $(READY)
+	$(MAKE) --jobs=2 test-optimised test-quick
+
+test-quick: $(READY)
 	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(OPTIMISED))
 
 test-slow: $(READY)
@@ -21,7 +24,7 @@ test-slow: $(READY)
 
 # The suite turns the compiler's optimisation off for speed, which can hide a fault.
 test-optimised: $(READY)
-	XLA_FLAGS= $(PYTEST) -m "not slow" $(OPTIMISED)
+	XLA_FLAGS= $(BIN)/python -m pytest -q -m "not slow" $(OPTIMISED)
 
 # The newest JAX needs a newer Python than the oldest one that is supported.
 test-newest:
