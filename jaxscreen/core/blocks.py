@@ -148,7 +148,7 @@ class Blocks(CostKernel):
             return columns + dot(real * a, kernel), by_row
 
         # Larger blocks than usual, since only they are split between a CPU's cores.
-        usual = self.rows_per_block
+        usual = self.frozen().rows_per_block
         size = usual._replace(cpu=max(usual.cpu, min(4 * usual.cpu, 2**20 // self.shape[1])))
         found: tuple[Array, Pair] = self.scan(add, jnp.zeros_like(at.b), at.f, at.a, rows=size)
         columns, (rows, costs) = found
