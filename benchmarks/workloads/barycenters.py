@@ -11,6 +11,7 @@ from benchmarks import data
 from jaxscreen.bench.harness import Peer, clock, race
 
 EPSILON = 2e-3
+MOST_SWEEPS = 2000  # of a peer
 
 
 def normalised(images):
@@ -75,9 +76,12 @@ def batch_row(options, name, sets, debias):
 
     def loop(*_):
         """It has no test to stop by, so it is given about the fewest sweeps that meet the limit."""
-        sweeps = 20
-        while sweeps < 20_000 and limit < error(plain_loop(given, sweeps, debias)) < np.inf:
-            sweeps = round(1.25 * sweeps)
+        last = np.inf
+        for sweeps in MOST_SWEEPS // 2 ** np.arange(6, -0.1, -0.5):
+            found = error(plain_loop(given, sweeps := int(sweeps), debias))
+            if not limit < found < last:  # in float32 it may never get there
+                break
+            last = found
         return lambda: plain_loop(given, sweeps, debias)
 
     def pot(threshold, cap):
@@ -86,7 +90,7 @@ def batch_row(options, name, sets, debias):
         function = ot.bregman.convolutional_barycenter2d
         if debias:
             function = ot.bregman.convolutional_barycenter2d_debiased
-        settings = {"stopThr": threshold, "numItermax": cap, "stabThr": 1e-300}
+        settings = {"stopThr": threshold, "numItermax": min(cap, MOST_SWEEPS), "stabThr": 1e-300}
         return lambda: [function(images, EPSILON, **settings) for images in sets]
 
     row = race(
