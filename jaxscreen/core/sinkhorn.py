@@ -215,7 +215,7 @@ def answer_of(
     """Returns the last sweep with its cost. Points that no pair reaches add to its error."""
     plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
     at = plan.at
-    if not problem.has_equal_marginals:
+    if not problem.uniform or problem.rows.inverse_rho is not None:
         # A point without mass may have a huge scaling, whose product with the costs overflows.
         least = limits(error).negligible
         a = jnp.where(found.rows.marginal < least, 0, at.a)
