@@ -48,7 +48,7 @@ def barycenter_of(
         **checks.bad_settings(epsilon, problem.rho, problem.tol, problem.max_iter),
         measures=jnp.isnan(mass),
         weights=jnp.isnan(total_weight),
-        masses=inputs.balanced & jnp.any(jnp.abs(masses - mass) > problem.mass_slack * mass),
+        masses=inputs.balanced & jnp.any(masses - masses.T > problem.mass_slack * mass),
         cost=bad_cost,
     )
     measures = kept_positive(problem.measures, masses) / jnp.where(inputs.balanced, masses, 1)
