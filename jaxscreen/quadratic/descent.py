@@ -56,6 +56,12 @@ class Quadratic:
         plain = energy.basis is None and energy.linear is None
         return _HOT_STEPS if (small or plain) and not self.low_rank else 0
 
+    @property
+    def stiffness(self) -> Array:
+        """How strongly the penalties and the entropy hold an unbalanced plan's mass."""
+        assert self.rho is not None
+        return total(self.rho) + self.epsilon * (not self.low_rank)
+
     def solve(self, gradient: Array, tol: Array, last: Solution | Pair | None) -> Solution:
         """Returns the solution of the problem linearised at `gradient`, starting from `last`."""
         options: dict[str, object] = {"epsilon": self.epsilon, "tol": tol}
@@ -73,8 +79,7 @@ class Quadratic:
         mass. So this solves `actual * exp(z) = assumed - stiffness * z`, and also returns the
         right-hand side's last term.
         """
-        assert self.rho is not None
-        stiffness = total(self.rho) + self.epsilon * (not self.low_rank)
+        stiffness = self.stiffness
         actual = jnp.maximum(actual, 0) / stiffness
         assumed = assumed / stiffness
 
@@ -192,7 +197,9 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
         new = _iterate(stage, gradient, inner_tol, old.solution)
 
         error, rounding, left = _measure(stage, old, new, noise * new.mass)
-        error += jnp.abs(new.log_growth)
+        if problem.rho is not None:
+            error += jnp.abs(new.log_growth)
+            rounding += noise * new.mass / (stage.stiffness + jnp.abs(new.mean))
         length, longest = _secant_rule(state, left, error)
         hold = (epsilon == start.epsilon) & (error > _HOT_TOL) & (n_iter < problem.hot_steps)
         restarted = (n_iter == 1) | perturbed
