@@ -1,4 +1,8 @@
-"""k-means of histograms, with barycenters as centres."""
+"""k-means of histograms, with barycenters as centres.
+
+A barycenter has a plan to each of its inputs, even to one of weight 0. So one solve on all the
+measures, with weight on a cluster's members, both finds its centre and compares everyone with it.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -9,21 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.barycenters.fixed import barycenter, epsilon_of
+from jaxscreen.barycenters.fixed import barycenter, exact_problem
+from jaxscreen.barycenters.inputs import Inputs, Potentials
+from jaxscreen.barycenters.optimum import inputs_of
 from jaxscreen.barycenters.problem import BarycenterProblem, validate_barycenter
+from jaxscreen.barycenters.solve import Start, coarse_start, solve
+from jaxscreen.core.kernel import Gibbs
+from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.status import Status
 from jaxscreen.eager.progress import collect, repeat
 from jaxscreen.geometry.supports import CostLike, shape_of
-from jaxscreen.losses.pairs import pairwise
 from jaxscreen.numerics.arrays import ArrayLike, as_count, as_key
-from jaxscreen.numerics.floats import Pair, nan_if, safe_log
+from jaxscreen.numerics.derivative import with_derivative
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, nan_if, safe_log
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
+from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.trees import select
 from jaxscreen.numerics.warning import warn
+from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import MAX_ITER
 from jaxscreen.validation.relative import Epsilon
 
-_TOL = 1e-3  # of the barycenters, and of the solves that compare a histogram with them
+_TOL = 1e-3
+_SEED_TOL = 3e-2  # of the solves that only decide where the next seed is drawn
 _MARGIN = 1e-2  # epsilons that a measure must gain to change cluster, or ties would never settle
 
 
@@ -59,7 +72,8 @@ def kmeans(
 
     Each measure joins the centre of least entropic objective, and each centre moves to the
     `barycenter` of its members, which minimises the same objective. An empty cluster takes the
-    measure that is furthest from its own centre.
+    measure that is furthest from its own centre. Each step starts from the potentials of the
+    last, so it holds `clusters` arrays of the size of `measures`.
 
     Args:
         cost: a cost with the same bins as rows and columns.
@@ -85,125 +99,138 @@ def kmeans(
         raise ValueError(f"`cost` must be {bins} x {bins}, since centres start as measures")
     if clusters > count:
         raise ValueError(f"`clusters` must be at most the {count} measures; got {clusters}")
-    problem = replace(problem, measures=jnp.asarray(problem.measures), epsilon=epsilon_of(problem))
-    error_code = _first_error(problem)
+    inputs, mass, error_code = _validated(problem)
     checks.raise_or_warn("kmeans", jnp.int32(Status.CONVERGED), error_code)
-    key = as_key(key)
-    compare = partial(_compare, problem)
-    room = 1 if is_eager() else count
-
-    def seed(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        seeds, costs = state
-        seeds, place = _draw(key, seeds, costs)
-        return seeds, costs.at[place].set(compare(problem.measures[seeds[place]])[1])
+    sweeps = jnp.where(error_code > 0, 0, problem.max_iter)
+    scores = _seeds(inputs, sweeps, as_key(key), clusters, progress)
 
     def step(last: _State) -> _State:
-        nonlocal room
-        if is_eager():  # every cluster gets the same room, which grows seldom, to share a program
-            room = max(room, min(_room(int(np.bincount(last.found.labels).max())), count))
-        centres, solved = _centres(problem, last.found.labels, clusters, room)
-        scores, costs, compared = collect(compare, centres, "", False)  # type: ignore[arg-type]
-        labels, inertia = _assign(scores, costs, last.found.labels, _MARGIN * problem.epsilon)
-        settled = jnp.all(labels == last.found.labels)
-        converged = settled & solved & compared.all()
-        return _State(Clustering(centres, labels, inertia, converged), settled)
+        def centre(k: Array) -> _Centre:
+            start = last.centres.f[k], last.warm
+            return _centre(inputs, last.labels == k, *start, problem.tol, sweeps)
 
-    unknown = jnp.full((clusters, count), jnp.inf, problem.tol.dtype)
-    seeds, costs = repeat(
-        seed, (jnp.full(clusters, -1, jnp.int32), unknown), clusters, "kmeans++", progress
-    )
-    no = jnp.zeros((), bool)
-    first = Clustering(
-        problem.measures[seeds],
-        *_assign(costs, costs, jnp.zeros(count, jnp.int32), 0 * problem.tol),
-        no,
-    )
-    found = repeat(step, _State(first, no), max_iter, "kmeans", progress, lambda s: s.settled).found
-    if is_eager() and not found.converged:
+        centres = collect(centre, np.arange(clusters), "", False)
+        labels = _assign(centres.scores, last.labels, _MARGIN)
+        return _State(centres, labels, yes, jnp.all(labels == last.labels))
+
+    yes, no = jnp.array([True, False])
+    f = jnp.zeros((clusters, *inputs.sources.shape), scores.dtype)
+    blank = _Centre(f[:, 0], f, scores, jnp.zeros(clusters, bool))
+    first = _State(blank, _assign(scores, jnp.zeros(count, jnp.int32), 0.0), no, no)
+    last = repeat(step, first, max_iter, "kmeans", progress, lambda state: state.settled)
+    converged = last.settled & last.centres.solved.all()
+    if is_eager() and not converged:
         warn("kmeans did not converge. Raise `max_iter` or `epsilon`.")
-    bad = error_code > 0
-    centres = nan_if(found.centres, bad).reshape(clusters, *problem.shape)
-    return Clustering(centres, found.labels, nan_if(found.inertia, bad), found.converged & ~bad)
+    values = lax.stop_gradient(
+        (mass * last.centres.histogram, mass * _inertia(inputs, last.centres, last.labels))
+    )
+    values = with_derivative(partial(_at_labels, clusters), values, problem, last.labels)
+    centres, inertia = (nan_if(x, error_code > 0) for x in values)
+    centres = centres.reshape(clusters, *problem.shape)
+    return Clustering(centres, last.labels, inertia, converged & (error_code == 0))
+
+
+class _Centre(NamedTuple):
+    histogram: Array  # of mass 1
+    f: Array  # the potentials of all the measures
+    scores: Array  # their objectives in epsilons, without what does not depend on the centre
+    solved: Array
 
 
 class _State(NamedTuple):
-    found: Clustering
+    centres: _Centre
+    labels: Array
+    warm: Array  # whether the centres hold potentials to start from
     settled: Array
 
 
-def _room(size: int) -> int:
-    """Returns the next power of two."""
-    return 1 << (size - 1).bit_length()
+@program()
+def _validated(problem: BarycenterProblem) -> tuple[Inputs, Array, Array]:
+    inputs, mass, error_code = inputs_of(*exact_problem(problem))
+    return inputs.frozen(), mass, error_code
 
 
 @program()
-def _first_error(problem: BarycenterProblem) -> Array:
-    masses = checks.checked_mass(problem.measures)
-    return checks.first_error(
-        **checks.bad_geometry(problem.cost),
-        **checks.bad_settings(problem.epsilon, None, problem.tol, problem.max_iter),
-        measures=jnp.isnan(masses).any(),
-        masses=jnp.ptp(masses) > problem.mass_slack * masses.mean(),
-    )
+def _centre(
+    inputs: Inputs, members: Array, f: Array, warm: Array, tol: Array, max_iter: Array
+) -> _Centre:
+    """Returns the barycenter of the masked `members`, starting from `f` if `warm` holds."""
+    inputs = replace(inputs, weights=members.astype(f.dtype) / members.sum(dtype=f.dtype))
+    cold = coarse_start(inputs, tol, max_iter * ~warm)
+    start = select(warm, Start(Potentials(f, cold.potentials.scales)), cold)
+    answer = solve(inputs, tol, max_iter, start)
+    q = answer.histogram / total(answer.histogram)
+    f = answer.potentials.f / inputs.epsilon
+    log_v = answer.log_v - (f[-1] if inputs.debias else 0)
+    scores = jnp.sum(inputs.measures * f[: len(log_v)], 1) + dot(jnp.where(q > 0, log_v, 0), q)
+    return _Centre(q, answer.potentials.f, scores, answer.status == Status.CONVERGED)
+
+
+def _seeds(inputs: Inputs, max_iter: Array, key: Array, clusters: int, progress: bool) -> Array:
+    """Returns the scores against clusters of one measure each, drawn by k-means++."""
+    count = len(inputs.measures)
+    rough = 0 * inputs.sources, jnp.zeros((), bool), jnp.full_like(inputs.epsilon, _SEED_TOL)
+
+    def add(state: Pair) -> Pair:
+        taken, scores = state
+        seed = _draw(key, taken, scores)
+        return taken | seed, scores.at[taken.sum()].set(
+            _centre(inputs, seed, *rough, max_iter).scores
+        )
+
+    unknown = jnp.full((clusters, count), jnp.inf, inputs.measures.dtype)
+    return repeat(add, (jnp.zeros(count, bool), unknown), clusters, "kmeans++", progress)[1]
 
 
 @program()
-def _draw(key: Array, seeds: Array, costs: Array) -> Pair:
-    """Returns the seeds with one more, drawn by its cost to the nearest so far, and its place."""
-    place = (seeds >= 0).sum()
-    nearest = jnp.nan_to_num(costs.min(0), posinf=0)
-    logits = safe_log(nearest - nearest.min(), -100.0)
-    taken = jnp.any(seeds[:, None] == jnp.arange(len(logits)), 0)
-    logits = jnp.where(taken, -jnp.inf, logits)
-    drawn = jax.random.categorical(jax.random.fold_in(key, place), logits)
-    return seeds.at[place].set(drawn.astype(seeds.dtype)), place
+def _draw(key: Array, taken: Array, scores: Array) -> Array:
+    """Returns the mask of one more seed, drawn by its excess score at the nearest so far."""
+    nearest = jnp.nan_to_num(scores.min(0), posinf=0)
+    logits = jnp.where(taken, -jnp.inf, safe_log(nearest - nearest.min(), -100.0))
+    drawn = jax.random.categorical(jax.random.fold_in(key, taken.sum()), logits)
+    return jnp.arange(len(taken)) == drawn
 
 
 @program()
-def _compare(problem: BarycenterProblem, centre: Array) -> tuple[Array, Array, Array]:
-    """Returns each measure's objective and transport cost to `centre`, and whether all are solved.
-
-    The objectives leave out what does not depend on the centre.
-    """
-    measures = jnp.vstack([problem.measures, centre]) if problem.debias else problem.measures
-    regularizer = "kl" if problem.debias else "entropy"
-    options = {"epsilon": problem.epsilon, "tol": problem.tol, "regularizer": regularizer}
-    objective, cost, status = pairwise(problem.cost, measures, centre[None], **options)
-    count = len(problem.measures)
-    scores = objective[:count, 0] - objective[count:].sum() / 2
-    return scores, cost[:count, 0], jnp.all(status <= Status.APPROXIMATE)
-
-
-@program()
-def _assign(scores: Array, costs: Array, earlier: Array, margin: Array) -> Pair:
-    """Returns the labels, with no cluster empty, and the inertia."""
+def _assign(scores: Array, earlier: Array, margin: float) -> Array:
+    """Returns the labels, with no cluster empty."""
     clusters = len(scores)
-    scores -= margin * (earlier == jnp.arange(clusters)[:, None])
-
-    def own_costs(labels: Array) -> Array:
-        return jnp.take_along_axis(costs, labels[None], 0)[0]
+    nearest = jnp.argmin(scores - margin * (earlier == jnp.arange(clusters)[:, None]), 0)
 
     def fill(cluster: Array, labels: Array) -> Array:
         sizes = jnp.bincount(labels, length=clusters)
-        furthest = jnp.where(sizes[labels] > 1, own_costs(labels), -jnp.inf).argmax()
+        furthest = jnp.where(sizes[labels] > 1, scores.min(0), -jnp.inf).argmax()
         filled = labels.at[furthest].set(jnp.asarray(cluster, labels.dtype))
         return jnp.where(sizes[cluster] > 0, labels, filled)
 
-    labels = lax.fori_loop(0, clusters, fill, scores.argmin(0).astype(jnp.int32))
-    return labels, own_costs(labels).sum()
+    return lax.fori_loop(0, clusters, fill, nearest.astype(jnp.int32))
 
 
-@program("clusters", "room")
-def _centres(problem: BarycenterProblem, labels: Array, clusters: int, room: int) -> Pair:
-    """Returns the barycenters of clusters of at most `room` members, and whether all are solved."""
-    options = {"epsilon": problem.epsilon, "debias": problem.debias, "tol": problem.tol}
+@program()
+def _inertia(inputs: Inputs, centres: _Centre, labels: Array) -> Array:
+    """Returns the sum of the costs from the measures to their centres, at mass 1."""
+    kernel = inputs.kernel
+    epsilon = inputs.epsilon
 
-    def centre(cluster: Array) -> Pair:
-        mine = labels == cluster
-        members = jnp.flatnonzero(mine, size=room, fill_value=mine.argmax())
-        weights = (jnp.arange(room) < mine.sum()).astype(problem.tol.dtype)
-        found = barycenter(problem.cost, problem.measures[members], weights, **options)
-        return found.histogram, found.status
+    def cost(p: Array, f: Array, q: Array) -> Array:
+        g = kernel.softmin(f + epsilon * safe_log(p), epsilon, 0)
+        at = Gibbs(f, jnp.where(g < FORBIDDEN / 2, g, 0), epsilon, p, q).on_support()
+        return total(p * kernel.apply(at, jnp.ones_like(q), 1, times_cost=True))
 
-    centres, status = lax.map(centre, jnp.arange(clusters))
-    return centres, jnp.all(status <= Status.APPROXIMATE)
+    own = inputs.measures, centres.f[labels, jnp.arange(len(labels))], centres.histogram[labels]
+    return map_rows(jax.vmap(cost), own, rows_holding(kernel.footprint)).sum()
+
+
+def _at_labels(clusters: int, problem: BarycenterProblem, labels: Array) -> Pair:
+    """Returns the centres and the inertia by the differentiable solvers."""
+    epsilon = exact_problem(problem)[0].epsilon
+
+    def centre(members: Array) -> Array:
+        options = {"epsilon": epsilon, "debias": problem.debias}
+        return barycenter(problem.cost, problem.measures, members, **options).histogram
+
+    def cost(pair: Pair) -> Array:
+        return sinkhorn(problem.cost, *pair, epsilon=epsilon).transport_cost
+
+    centres = lax.map(centre, jax.nn.one_hot(labels, clusters, dtype=epsilon.dtype, axis=0))
+    return centres, lax.map(cost, (problem.measures, centres[labels])).sum()

@@ -98,12 +98,6 @@ def _with_kernel(
     return replace(problem, epsilon=epsilon), kernel
 
 
-@program()
-def epsilon_of(problem: BarycenterProblem) -> Array:
-    """Returns the epsilon that `barycenter` would use."""
-    return _with_kernel(problem, as_kernel, default_epsilon)[0].epsilon
-
-
 def _has_nan(cost: Cost, kernel: CostKernel, dtype: DTypeLike) -> Array | bool:
     """The iteration takes NaN for an overflow, so a user's own function is checked on all pairs."""
     if function_of(cost) is None:
@@ -112,11 +106,15 @@ def _has_nan(cost: Cost, kernel: CostKernel, dtype: DTypeLike) -> Array | bool:
     return may_hold_penalties(cost) and ~jnp.all(kernel.frozen().minimum(zeros, 1) > -jnp.inf)
 
 
+def exact_problem(problem: BarycenterProblem) -> tuple[BarycenterProblem, Kernel, Array | bool]:
+    """Returns the problem with epsilon as a number, its kernel, and whether that holds NaN."""
+    problem, kernel = _with_kernel(problem, as_kernel, default_epsilon)
+    return problem, kernel, _has_nan(problem.cost, kernel, problem.tol.dtype)  # type: ignore[arg-type]
+
+
 @program()
 def _exact(problem: BarycenterProblem) -> Finalized[Barycenter]:
-    problem, kernel = _with_kernel(problem, as_kernel, default_epsilon)
-    bad_cost = _has_nan(problem.cost, kernel, problem.tol.dtype)  # type: ignore[arg-type]
-    return barycenter_of(problem, kernel, bad_cost)
+    return barycenter_of(*exact_problem(problem))
 
 
 @with_default_modes

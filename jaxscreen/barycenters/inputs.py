@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.numerics.floats import below_overflow, safe_divide
@@ -70,6 +70,10 @@ class Inputs:
     def sources(self) -> Array:
         """The r_k, and a row of ones for debiasing."""
         return jnp.pad(self.measures, ((0, int(self.debias)), (0, 0)), constant_values=1)
+
+    def frozen(self) -> "Inputs":
+        """Returns this problem for work that is not differentiated."""
+        return replace(lax.stop_gradient(self), kernel=self.kernel.frozen())
 
     def each(self, function: Callable[..., PerInput], *arrays: object) -> PerInput:
         """Returns `function(kernel, *rows)` for each input."""

@@ -31,10 +31,10 @@ def _find(inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None) 
     return (solve_debiased if inputs.debias else solve)(inputs, tol, max_iter, start)
 
 
-def barycenter_of(
+def inputs_of(
     problem: BarycenterProblem, kernel: Kernel, bad_cost: Array | bool
-) -> Finalized[Barycenter]:
-    """Returns the barycenter on `kernel`, after checking the problem's values."""
+) -> tuple[Inputs, Array, Array]:
+    """Returns the problem's normal form, its measures' mean mass, and an error code."""
     epsilon = problem.epsilon
     total_weight = checks.checked_mass(problem.weights)
     weights = problem.weights / total_weight
@@ -54,18 +54,25 @@ def barycenter_of(
     measures = kept_positive(problem.measures, masses) / jnp.where(inputs.balanced, masses, 1)
     if inputs.power is not None:
         measures *= jnp.exp(-inputs.power * safe_log(measures, 0.0))
-    inputs = replace(inputs, measures=measures)
+    return replace(inputs, measures=measures), mass, error_code
 
-    frozen = replace(lax.stop_gradient(inputs), kernel=kernel.frozen())
+
+def barycenter_of(
+    problem: BarycenterProblem, kernel: Kernel, bad_cost: Array | bool
+) -> Finalized[Barycenter]:
+    """Returns the barycenter on `kernel`, after checking the problem's values."""
+    inputs, mass, error_code = inputs_of(problem, kernel, bad_cost)
     settings = problem.tol, jnp.where(error_code > 0, 0, problem.max_iter), problem.init
-    answer = in_groups(_find, 8 * measures.size)(frozen, *lax.stop_gradient(settings))
+    answer = in_groups(_find, 8 * inputs.measures.size)(
+        inputs.frozen(), *lax.stop_gradient(settings)
+    )
     histogram = histogram_of(inputs, answer) * jnp.where(inputs.balanced, mass, 1)
     status = final_status(answer.status, answer.resolved, Status.APPROXIMATE)
     # The cost has been checked, so a NaN in the iteration comes from an overflow.
     status = jnp.where(status == Status.INVALID_INPUT, Status.STALLED, status)
     histogram = nan_if(histogram, error_code > 0).reshape(problem.shape)
     result = Barycenter(
-        histogram, status, answer.n_iter, answer.error, epsilon, None, answer.potentials
+        histogram, status, answer.n_iter, answer.error, problem.epsilon, None, answer.potentials
     )
     result, error_code = checks.finalize(result, error_code, ("histogram", "error"))
     # This histogram does not wait for the status, which the compiler can then often drop.

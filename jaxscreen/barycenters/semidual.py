@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.barycenters.products import scaled_product
 from jaxscreen.barycenters.solve import Answer
+from jaxscreen.core.gmres import tolerances
 from jaxscreen.core.linear import conjugate_gradients
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.derivative import implicit
@@ -79,7 +80,7 @@ def _solve_saddle(data: _Data, f: Array, right: Array) -> Array:
     residual = projected(by_input - hessian(start))
     size = total(residual**2)
     scale = size + total((mass * start) ** 2)
-    wanted, accepted = (1e-5, 2e-3) if q.dtype == jnp.float32 else (1e-10, 1e-6)
+    wanted, accepted = tolerances(q)
     y = start + conjugate_gradients(
         lambda y: projected(hessian(y)),
         residual,
@@ -99,9 +100,9 @@ def _change(data: tuple[_Data, Array], point: Array, push: Array) -> Array:
 
     @with_default_modes
     def solve(_: object, right: Array) -> Array:
-        (inputs, g), f = lax.stop_gradient(data)
+        (inputs, g), f = data
         batchable = in_groups(_solve_saddle, len(f) * inputs.kernel.footprint)
-        return batchable((replace(inputs, kernel=inputs.kernel.frozen()), g), f, right)
+        return batchable((inputs.frozen(), lax.stop_gradient(g)), lax.stop_gradient(f), right)
 
     return lax.custom_linear_solve(multiply, -push, solve, symmetric=True)
 

@@ -26,13 +26,18 @@ class _Search(NamedTuple):
     step: Array
 
 
+def tolerances(like: Array) -> tuple[float, float]:
+    """Returns the relative residual to aim for, and that above which a solve has failed."""
+    return (1e-5, 2e-3) if like.dtype == jnp.float32 else (1e-10, 1e-6)
+
+
 def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
     """Solve `multiply(x) = right`; NaN if that fails.
 
     This is GMRES in the form that keeps the images of its directions orthonormal (Jiranek and
     Rozloznik, 2010). It needs no factorisation, and a step is a few matrix products.
     """
-    wanted, accepted = (1e-5, 2e-3) if right.dtype == jnp.float32 else (1e-10, 1e-6)
+    wanted, accepted = tolerances(right)
     scale = norm(right.ravel(), jnp.ones(()), 0)
     unit = safe_divide(right.ravel(), scale)
 

@@ -25,6 +25,7 @@ from jaxscreen.scale.choose import as_blocks
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import validate
 
+_START: dict[str, Any] = {"share": 2e-3, "tol": 2e-2, "sweeps": 80}
 _RESOLUTION = 1e3  # a matched cost should be this many times the mean slack
 _DOUBTFUL = "could not prove its matching optimal to rounding; read `gap`, or use float64"
 
@@ -115,7 +116,7 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     """
     n, m = matrix.shape
     zeros = jnp.zeros(m, matrix.dtype)
-    first = first_duals(matrix, zeros + 1, zeros + 1, typical) if n == m else zeros
+    first = first_duals(matrix, (zeros + 1,) * 2, typical, **_START) if n == m else zeros
 
     def search(last: _Solved) -> _Solved:
         cost = reduced(matrix, last.f[:, None], last.g)

@@ -11,9 +11,6 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.numerics.sums import weighted_sum
 from jaxscreen.scale.search import find
 
-_EPSILON = 2e-3  # of the entropic solve, over the typical cost
-_TOL = 2e-2
-_SWEEPS = 80
 _WARM_FROM = 128  # points a side; below, that solve takes longer than it saves
 
 
@@ -49,13 +46,19 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
     return 8 * scale_of(probe)[1]
 
 
-def first_duals(cost: Array, a: Array, b: Array, typical: Array) -> Array:
-    """Returns duals for the columns, from a short entropic solve if that saves time."""
+def first_duals(
+    cost: Array, weights: Pair, typical: Array, share: float, tol: float, sweeps: int
+) -> Array:
+    """Returns duals for the columns, from a short entropic solve if that saves time.
+
+    Its epsilon is this `share` of the `typical` cost.
+    """
+    a, b = weights
     if min(cost.shape) < _WARM_FROM:
         return 0 * b
-    epsilon = _EPSILON * jnp.where(typical > 0, typical, 1)
+    epsilon = share * jnp.where(typical > 0, typical, 1)
     problem = Transport.of(Dense(cost).frozen(), a, b, epsilon)
-    request = Request(jnp.full_like(epsilon, _TOL), jnp.int32(_SWEEPS))
+    request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
     g = jnp.nan_to_num(find(problem, request, START_ONLY).potentials(epsilon)[1])
     # Any duals will do, but huge ones would cost digits.
     return jnp.clip(g - weighted_sum(g, problem.columns.shares), -1e4 * typical, 1e4 * typical)

@@ -8,6 +8,9 @@ one to run empty leaves it.
 
 The forest is stored as an Euler tour (Tarjan, 1997). A subtree is then an interval of times, so a
 pivot is a few operations on whole vectors, and follows no pointers.
+
+On a large cost, each row keeps a short list of its cheapest arcs. Those bound the rest, so a search
+reads only the rows that could hold the shortest arc.
 """
 
 from functools import reduce
@@ -19,12 +22,13 @@ from jax import Array, lax
 from jaxscreen.exact.duals import argmin
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.floats import FORBIDDEN, limits
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
 
 _BLOCK = 8  # rows that are searched at once
 _FEW_PAIRS = 2**14  # up to which all rows are
+_LISTED = 16  # arcs in a row's short list
 
 
 class Forest(NamedTuple):
@@ -72,6 +76,16 @@ def _pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
     return Forest(*select(leaving, entering, staying), moved(visits)), lost
 
 
+def _worth_searching(short: Pair, f: Array, rows: Array, outside: Array) -> Array:
+    """Returns a mask of some `rows`, among them one with the least `cost - f + outside`."""
+    costs, columns = short
+    nodes = jnp.arange(f.size, dtype=jnp.int32)
+    listed = reduce(jnp.minimum, map(lambda c, j: c + gather(outside, j), costs, columns))
+    shortest, best = argmin(jnp.where(rows, listed - f, jnp.inf), nodes)
+    unlisted = costs[-1] + outside.min() - f
+    return rows & ((nodes == best) | (unlisted < shortest))
+
+
 def _column_minima(cost: Array, f: Array, rows: Array, least: Array) -> Array:
     """Returns `least`, lowered to the minima of `cost - f` over the masked rows."""
     if cost.size <= _FEW_PAIRS:
@@ -108,17 +122,23 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
     # The last rows have the largest trees to search, so they should have the least to send.
     order = jnp.argsort(-a)
     turns = jnp.sum(a > 0)
+    gains, columns = lax.top_k(-cost, min(_LISTED, m))
+    short = -gains.T, columns.T
 
     def step(state: Search) -> Search:
         forest, duals, searched, least, turn, pivots = state
         source = order[turn]  # its artificial arc has the same index
         sending = (forest.back[source] < forest.visits) & (forest.visits < forest.forth[source])
         rows = sending[:n]
-        least = _column_minima(cost, duals[:n], rows & ~searched, least)
-        distance, j = argmin(jnp.where(sending[n:], jnp.inf, least + duals[n:]), nodes[:m])
+        f = duals[:n]
+        outside = jnp.where(sending[n:], jnp.inf, duals[n:])
+        wanted = rows if cost.size <= _FEW_PAIRS else _worth_searching(short, f, rows, outside)
+        least = _column_minima(cost, f, wanted & ~searched, least)
+        searched |= wanted
+        distance, j = argmin(least + outside, nodes[:m])
         # The other rows read one entry, which stays in the cache.
-        column = cost[rows * nodes[:n], j]
-        _, i = argmin(jnp.where(rows, column - duals[:n], jnp.inf), nodes[:n])
+        column = cost[searched * nodes[:n], j]
+        _, i = argmin(jnp.where(searched, column - f, jnp.inf), nodes[:n])
         rounding = jnp.where(distance > penalty, 32, 2) * limits(a).rounding
         worth_sending = forest.flows[source] > rounding * dot(a, rows.astype(a.dtype))
         found = worth_sending & (distance < FORBIDDEN / 2) & (turn < turns)
@@ -129,7 +149,7 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
         return Search(
             forest,
             duals + jnp.where(found & sending, distance, 0),
-            rows & grown,
+            searched & grown,
             jnp.where(grown, least - distance, jnp.inf),
             turn + (~found | (forest.columns[source] >= 0)),
             pivots + found,

@@ -144,7 +144,10 @@ def exact_optimum(cost: Array, a: Array, b: Array, g: Array | None, valid: Array
     probe = Dense(cost).probe(a, b)
     unit = finite(jnp.min(jnp.where(probe > probe.min(), probe - probe.min(), jnp.inf)))
     has_nan = Dense(cost).has_nan()
-    g = first_duals(cost, a, b, typical_cost(cost, a, b)) if g is None else g
+    if g is None:
+        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
+        n = min(cost.shape)
+        g = first_duals(cost, (a, b), typical_cost(cost, a, b), 1e-3, 2 / n, 80 + n // 8)
     solve = partial(jax.jit(_certificate), cost, a, b)
 
     # Among penalties, a start can be so large that it rounds the other costs away. Zeros are not.

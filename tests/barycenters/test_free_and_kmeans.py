@@ -89,3 +89,37 @@ def test_kmeans_refuses_bad_input():
     ):
         with pytest.raises(ValueError, match=message):
             js.apps.kmeans(COST, given, clusters, key=h.KEY, epsilon=2e-3)
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_kmeans_labels_are_the_nearest_centres(debias):
+    rng = np.random.default_rng(0)
+    measures = bells(rng.uniform(0.2, 0.8, 6), rng.uniform(0.04, 0.15, 6))
+    found = js.apps.kmeans(COST, measures, 3, key=h.KEY, epsilon=4e-3, debias=debias)
+    assert found.converged
+
+    def objective(p, q):
+        plan = h.reference_plan(COST, p + 1e-12, q + 1e-12, 4e-3, tol=1e-5)
+        return np.vdot(plan, COST + 4e-3 * np.log(plan + 1e-300))
+
+    centres = np.asarray(found.centres, float)
+    centres /= centres.sum(1, keepdims=True)
+    scores = [[objective(p, q) - debias * objective(q, q) / 2 for q in centres] for p in measures]
+    if debias:
+        assert h.l1(centres[found.labels[0]], _centre_of(measures, found.labels)) < 0.02
+    assert np.argmin(scores, 1).tolist() == found.labels.tolist()
+
+
+def _centre_of(measures, labels):
+    members = (labels == labels[0]) * 1.0
+    return js.barycenter(COST, measures, members, epsilon=4e-3, debias=True).histogram
+
+
+@pytest.mark.slow
+def test_kmeans_has_the_gradient_at_fixed_labels():
+    measures = bells([0.18, 0.2, 0.48, 0.52, 0.8, 0.82], [0.04] * 6)
+
+    def inertia(epsilon):
+        return js.apps.kmeans(COST, measures, 3, key=h.KEY, epsilon=epsilon).inertia
+
+    assert_allclose(jax.grad(inertia)(2e-3), (inertia(2.4e-3) - inertia(1.6e-3)) / 8e-4, rtol=0.02)
