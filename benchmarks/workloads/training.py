@@ -216,7 +216,7 @@ def flow(options):
 
     yield race(
         f"{steps} steps of a gradient flow, {n} points, with init and target_term",
-        functools.partial(call, 1e-4, True),
+        functools.partial(call, 5e-5, True),  # a warm solve's errors all have one sign
         error,
         [Peer("without them", lambda *_: functools.partial(call, 1e-4, False), error)],
         options=options,
@@ -239,20 +239,25 @@ def sliced(options):
     def error(result):
         return distance(result[1], truth)
 
-    def pot(x, y, directions):
+    def pot(*_):
         import ot
 
-        return ot.sliced_wasserstein_distance(x, y, projections=directions.T) ** 2
+        points = [z.astype(options.dtype) for z in (x, y)]
+        lines = directions.T.astype(options.dtype)
+        return lambda: ot.sliced_wasserstein_distance(*points, projections=lines) ** 2
+
+    def value_error(value):
+        return abs(value / np.mean((s - partners) ** 2) - 1)
 
     def ott(x, y, directions):
         from ott.tools.sliced import sliced_wasserstein
 
         return sliced_wasserstein(x, y, proj_fn=lambda z: z @ directions.T)[0]
 
-    # POT's JAX backend cannot be traced by `jit`.
+    # POT's JAX backend cannot be traced, and its NumPy one has no gradient.
     others = [
         Peer("OTT", lambda *_: peers.compiled(jax.value_and_grad(ott), *given), error),
-        Peer("POT on JAX", lambda *_: lambda: jax.value_and_grad(pot)(*given), error),
+        Peer("POT, the value alone", pot, value_error),
     ]
     ours = jax.value_and_grad(lambda x, y, directions: js.sliced(x, y, directions=directions))
     yield race(
