@@ -191,6 +191,50 @@ def placement():
         assert array.devices() == {device}
 
 
+def other_solvers():
+    """They too keep their shapes under a global mesh, and their results on the inputs' device."""
+    import jaxscreen as js
+    from tests import helpers as h
+
+    x, y = h.clouds(0, 12, 9)[:2]
+    costs = [np.float32(h.distances(*pair)) for pair in ((x, y), (x, x), (y, y))]
+    device = jax.devices()[1]
+    for solve in (
+        lambda cross, *_: js.wasserstein(cross, rtol=0).plan.dense(),
+        lambda cross, *_: js.assignment(cross).columns,
+        lambda _, source, target: js.gromov(source, target, epsilon=0).plan.dense(),
+    ):
+        expected = np.asarray(solve(*costs))
+        with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
+            assert_allclose(solve(*costs), expected, atol=1e-6)
+        placed = solve(*jax.device_put(costs, device))
+        assert placed.devices() == {device}
+        assert_allclose(placed, expected, atol=1e-6)
+
+
+def other_collectives():
+    """A matching's gradient is that of one device, however the cost's parts are combined."""
+    import jaxscreen as js
+
+    x, y = np.random.default_rng(0).random((2, 9, 4), np.float32)
+    mesh = jax.make_mesh((4,), ("coordinates",), (AxisType.Auto,))
+    expected = 2 * (x - y[np.asarray(js.assignment(js.PointCloud(x, y)).columns)])
+    for combine in (
+        lambda z: 4 * jax.lax.pmean(z, "coordinates"),
+        lambda z: jax.lax.all_gather(z, "coordinates").sum(),
+        lambda z: jax.lax.psum(z[None], "coordinates")[0],
+    ):
+
+        def local(x, y, combine=combine):
+            cloud = js.PointCloud(x, y, lambda p, q: combine(jnp.sum((p - q) ** 2)))
+            return jax.lax.pmean(js.assignment(cloud).cost, "coordinates")
+
+        loss = jax.shard_map(
+            local, mesh=mesh, in_specs=jax.P(None, "coordinates"), out_specs=jax.P()
+        )
+        assert_allclose(jax.jit(jax.grad(loss))(x, y), expected, atol=1e-5)
+
+
 def a_cost_that_communicates():
     """Each device holds one coordinate, and the cost adds them up with `psum`."""
     import jaxscreen as js
@@ -235,7 +279,9 @@ CHECKS = (
     tiles_and_free_support,
     under_a_global_mesh,
     placement,
+    other_solvers,
     a_cost_that_communicates,
+    other_collectives,
 )
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from jaxscreen.numerics.arrays import AnyArray, ArrayLike, Scalar, as_count
 from jaxscreen.numerics.floats import Pair, nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.trees import is_traced
+from jaxscreen.numerics.trees import exportable, is_traced
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.sinkhorn import sinkhorn
@@ -32,6 +32,7 @@ _BLUR = 6
 _SMOOTHING = 1e-3  # keeps the square root's slope finite at 0; the value that POT uses
 
 
+@exportable
 class Adaptation(NamedTuple):
     """The result of `adapt`.
 

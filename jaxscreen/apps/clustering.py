@@ -28,7 +28,7 @@ from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, nan_if, safe_log
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sums import dot, total
-from jaxscreen.numerics.trees import select
+from jaxscreen.numerics.trees import exportable, select
 from jaxscreen.numerics.warning import warn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
@@ -40,6 +40,7 @@ _SEED_TOL = 3e-2  # of the solves that only decide where the next seed is drawn
 _MARGIN = 1e-2  # epsilons that a measure must gain to change cluster, or ties would never settle
 
 
+@exportable
 class Clustering(NamedTuple):
     """What `kmeans` returns.
 

@@ -22,10 +22,11 @@ from jaxscreen.numerics.arrays import (
 from jaxscreen.numerics.floats import nan_if
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot
-from jaxscreen.numerics.trees import is_traced
+from jaxscreen.numerics.trees import exportable, is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 
 
+@exportable
 class Recolored(NamedTuple):
     """The new `image`, and the `solution` between the sampled pixels."""
 

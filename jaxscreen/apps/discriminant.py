@@ -21,7 +21,7 @@ from jaxscreen.numerics.factorisations import eigenpairs, orthonormal
 from jaxscreen.numerics.floats import Pair, limits, nan_if
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
-from jaxscreen.numerics.trees import select
+from jaxscreen.numerics.trees import exportable, select
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
@@ -31,6 +31,7 @@ _LBFGS = optax.scale_by_lbfgs()
 _QUIET_STEPS = 2  # steps in a row that change the objective by less than the tolerance
 
 
+@exportable
 class Discriminant(NamedTuple):
     """The result of `wda`.
 

@@ -21,11 +21,12 @@ from jax import Array, lax
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.numerics.floats import below_overflow, safe_divide
 from jaxscreen.numerics.sums import dot, power_mean
-from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.numerics.trees import exportable, pytree, static
 
 PerInput = TypeVar("PerInput")
 
 
+@exportable
 class Potentials(NamedTuple):
     """The f_k, with a last row for debiasing, and the logarithms of the measures' scales."""
 

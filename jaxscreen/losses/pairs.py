@@ -26,7 +26,7 @@ from jaxscreen.geometry.supports import (
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, on_host
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.trees import is_traced
+from jaxscreen.numerics.trees import exportable, is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
@@ -173,6 +173,7 @@ def _mapped(function: Partial, items: Any, others: Any) -> Any:
     return jax.vmap(function)(items, others)
 
 
+@exportable
 class Pairwise(NamedTuple):
     """(k, l) arrays with one entry per pair of histograms."""
 

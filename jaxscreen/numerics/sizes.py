@@ -29,4 +29,4 @@ def size_class(n: int, m: int, cheap: bool = False) -> tuple[int, int] | None:
 
 def placed(tree: T, like: Array) -> T:
     """Returns host arrays as JAX arrays, on the device of `like` if that is committed to one."""
-    return jax.device_put(tree, like.sharding if like.committed else None)
+    return jax.device_put(tree, like.sharding if getattr(like, "committed", False) else None)

@@ -20,6 +20,7 @@ from jaxscreen.exact.vertex import find_vertex
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import resized
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_divide, safe_log
+from jaxscreen.numerics.sizes import placed
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import pytree, select
 from jaxscreen.quadratic.energy import Energy, scattered
@@ -62,7 +63,7 @@ class DensePlan(Plan):
         return replace(self, masses=nan_if(self.masses, condition))
 
     def resized(self, n: int, m: int) -> Self:
-        return jax.tree.map(lambda x: resized(x, n, m, fill=0), self)
+        return placed(jax.tree.map(lambda x: resized(x, n, m, fill=0), self), self.masses)
 
 
 def _gradient(energy: Energy, plan: Array) -> Array:

@@ -176,7 +176,9 @@ def _padded(problem: Problem, spaces: list[Any], init: Any) -> tuple[Problem, li
     if not (matrices and readable and max(problem.shape) <= _MOST_PADDED):
         return problem, spaces, init
     larger = padded(problem)
-    spaces = [resized(x, k, k, fill=0) for x, k in zip(spaces, larger.shape, strict=True)]
+    spaces = [
+        placed(resized(x, k, k, fill=0), x) for x, k in zip(spaces, larger.shape, strict=True)
+    ]
     init = init.dense() if isinstance(init, Plan) else init
     return larger, spaces, None if init is None else resized(init, *larger.shape, fill=0)
 

@@ -94,6 +94,23 @@ def test_a_disguise_changes_no_answer_under_jit_and_vmap(name):
             assert_same(name, disguise, result, every[0])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CONTRACTS if name not in EAGER_ONLY])
+def test_a_disguise_changes_no_answer_under_jit(name):
+    compiled = jax.jit(CONTRACTS[name].call)
+    for invariance in applicable(name):
+        first, *_, last = disguises(name, invariance)
+        assert_same(name, last, compiled(*CONTRACTS[name].arguments(last)), first)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in APPLICATIONS)) for x in CONTRACTS]
+)
+def test_every_result_can_be_serialised(name):
+    result = eager(name, disguises(name, applicable(name)[0])[0])
+    assert jax.export.export(jax.jit(lambda result: result))(result).serialize()
+
+
 @jax.jit
 def read_outs(plan, u, y):
     products = plan.matvec(y), plan.rmatvec(u), *plan.marginals(), plan.project(y)

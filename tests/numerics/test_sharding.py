@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.on_a_mesh import CHECKS
+
 
 def run(*commands):
     """The output of each `on_a_mesh` command, run side by side."""
@@ -32,8 +34,9 @@ def run(*commands):
 
 
 @pytest.mark.slow
-def test_rows_and_batches_sharded_over_four_devices():
-    (output,) = run("devices")
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_four_devices(check):
+    (output,) = run(f"devices {check.__name__}")
     assert "checked 4 of 4 devices" in output, output
 
 

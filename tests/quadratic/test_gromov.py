@@ -25,6 +25,8 @@ def check_stationary(sol, a, b, rho, *costs, close=2e-3):
     assert sol.converged
     # The sum is a difference of terms of this size, which float32 rounds.
     size = plan.sum(1) @ costs[0] ** 2 @ plan.sum(1) + plan.sum(0) @ costs[1] ** 2 @ plan.sum(0)
+    # A cloud's factors have terms of the whole space's size, even if the plan lies in a corner.
+    size = max(size, plan.sum() ** 2 * np.mean(costs[0] ** 2) / 10)
     assert_allclose(sol.transport_cost, reference.energy(plan, *costs), rtol=1e-4, atol=1e-6 * size)
     assert_allclose(sol.objective, reference.objective(plan, a, b, epsilon, rho, *costs), rtol=3e-4)
     best = h.reference_plan(

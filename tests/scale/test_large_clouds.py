@@ -112,6 +112,14 @@ def test_skipping_tiles_with_empty_and_light_points(small_tiles, rho):
         assert h.marginal_error(plan, a, b) - 1e-6 <= sol.marginal_error <= 3e-5
 
 
+@pytest.mark.slow
+def test_the_objective_on_tiles_has_the_gradient_of_its_plan(small_tiles):
+    x, y, a, b = drawn("heavy tails", 3)
+    slope = jax.grad(lambda x: js.sinkhorn(js.PointCloud(x, y), a, b, epsilon=0.2).objective)(x)
+    expected = 2 * (a[:, None] * x - h.reference_plan(h.distances(x, y), a, b, 0.2) @ y)
+    assert h.l1(slope, expected) < 3e-3 * np.abs(expected).sum()
+
+
 def test_a_cost_without_forbidden_pairs_is_never_infeasible():
     x, y, *_ = drawn("clusters", 3)
     with pytest.warns(js.ConvergenceWarning, match="MAX_ITER|STALLED"):

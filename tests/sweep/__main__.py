@@ -7,7 +7,7 @@ import time
 
 import jax
 
-from tests.sweep.trials import KINDS, run
+from tests.sweep.kinds import KINDS, run
 
 
 def main():

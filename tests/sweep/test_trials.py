@@ -7,7 +7,7 @@ import pytest
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.sweep import checks, draw, reference, trials
+from tests.sweep import checks, draw, kinds, reference
 
 QUICK = (
     "sinkhorn: matrix 3",
@@ -24,28 +24,26 @@ QUICK = (
 )
 
 
-@pytest.mark.parametrize(
-    "kind", h.slow_except([k for k in trials.KINDS if "harsh" not in k], QUICK)
-)
+@pytest.mark.parametrize("kind", h.slow_except([k for k in kinds.KINDS if "harsh" not in k], QUICK))
 def test_no_output_is_wrong(kind):
-    outcomes = [trials.run(kind, seed) for seed in range(8)]
+    outcomes = [kinds.run(kind, seed) for seed in range(8)]
     assert not [outcome for outcome in outcomes if outcome.startswith("WRONG")]
     assert outcomes.count("CONVERGED") + outcomes.count("APPROXIMATE") >= 4
 
 
 @pytest.mark.parametrize("seed", [1809, 3383])
 def test_a_row_that_relied_on_a_light_column_gets_its_potential(seed):
-    assert trials.run("sinkhorn: matrix 3", seed) == "CONVERGED"
+    assert kinds.run("sinkhorn: matrix 3", seed) == "CONVERGED"
 
 
 @pytest.mark.parametrize(("seed", "status"), [(705, "STALLED"), (2051, "CONVERGED")])
 def test_a_relaxed_plan_of_huge_mass_or_with_light_points(seed, status):
-    assert trials.run("sinkhorn, unbalanced: matrix 3", seed) == status
+    assert kinds.run("sinkhorn, unbalanced: matrix 3", seed) == status
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("sinkhorn: stencil 2", 97), ("barycenter: grid", 417)])
 def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
-    assert trials.run(kind, seed) == "CONVERGED"
+    assert kinds.run(kind, seed) == "CONVERGED"
 
 
 @pytest.mark.parametrize(
@@ -58,7 +56,7 @@ def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
     ],
 )
 def test_weights_and_units_of_extreme_size(kind, seed):
-    assert trials.run(kind, seed) == "CONVERGED"
+    assert kinds.run(kind, seed) == "CONVERGED"
 
 
 @pytest.mark.parametrize("kind", ["sinkhorn: matrix 3", "barycenter: matrix"])

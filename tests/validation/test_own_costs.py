@@ -128,6 +128,13 @@ def test_dropout_in_a_cost_gets_an_error_with_the_cure():
         js.sinkhorn(js.PointCloud(X, Y, lambda p, q: jnp.sum(dropout(p - q) ** 2)), epsilon=0.1)
 
 
+def largest_array(function, *shapes):
+    """The most entries of any array in the program for CUDA."""
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    return max(math.prod(map(int, x.split("x"))) for x in re.findall(r"tensor<([\dx]+)xf32>", text))
+
+
 def test_blocks_are_sized_by_what_a_pair_takes():
     def loss(x, y, first, second):
         def cost(p, q):
@@ -135,8 +142,67 @@ def test_blocks_are_sized_by_what_a_pair_takes():
 
         return js.sinkhorn(js.PointCloud(x, y, cost), epsilon=0.1).objective
 
-    shapes = (4096, 2), (4096, 2), (4, 256), (256,)
-    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-    text = jax.jit(loss).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-    sizes = [math.prod(map(int, x.split("x"))) for x in re.findall(r"tensor<([\dx]+)xf32>", text)]
-    assert 4096**2 <= max(sizes) <= 2**28
+    assert 4096**2 <= largest_array(loss, (4096, 2), (4096, 2), (4, 256), (256,)) <= 2**28
+
+
+def matched(cost, x=X):
+    return js.assignment(js.PointCloud(x, Y, cost))
+
+
+@pytest.mark.parametrize("kind", ["array", "nested", "in a loop"])
+def test_a_changed_rule_is_seen_wherever_it_hides(kind):
+    factor = np.ones(2, np.float32)
+
+    def cost(p, q):
+        identity = scaled_gradient(factor.copy(), "vjp" if kind == "array" else "jvp")
+        if kind == "in a loop":
+            p = jax.lax.scan(lambda z, _: (identity(z), None), p, length=1)[0]
+        else:
+            p = jax.checkpoint(identity)(p) if kind == "nested" else identity(p)
+        return jnp.sum((p - q) ** 2)
+
+    columns = np.asarray(matched(js.costs.sqeuclidean).columns)
+    expected = 2 * (X - Y[columns]) * (columns >= 0)[:, None]
+    for factor[1] in (1, -3):
+        assert_allclose(jax.grad(lambda x: matched(cost, x).cost)(X), factor * expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [int, np.float32, jnp.asarray])
+def test_a_number_in_a_cost_may_change(kind):
+    plain = matched(js.costs.sqeuclidean).cost
+    for w in map(kind, (2, 3)):
+        found = matched(lambda p, q, w=w: w * jnp.sum((p - q) ** 2))
+        assert_allclose(found.cost, float(w) * plain, rtol=1e-5)
+
+
+def test_a_module_with_state_works_once_it_is_evaluated():
+    plain = matched(js.costs.sqeuclidean).cost
+    rngs = nnx.Rngs(0)
+    norm = nnx.BatchNorm(2, epsilon=0.0, rngs=rngs)
+    dropout = nnx.Dropout(0.5, rngs=rngs)
+    for module in norm, dropout, nnx.Sequential(norm, dropout):
+
+        def cost(p, q, module=module):
+            return jnp.sum(module((p - q)[None]) ** 2)
+
+        module.train()
+        with pytest.raises(ValueError, match=r"`cost`.*eval\(\)"):
+            matched(cost)
+        module.eval()
+        assert_allclose(matched(cost).cost, plain, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda cloud: js.divergence(cloud, epsilon=0.1),
+        lambda cloud: js.assignment(cloud).cost,
+        lambda cloud: js.wasserstein(cloud, rtol=0).upper,
+    ],
+    ids=["divergence", "assignment", "exact plan"],
+)
+def test_other_solvers_size_their_blocks_too(loss):
+    def total(x, y, matrix):
+        return loss(js.PointCloud(x, y, lambda p, q: jnp.sum(jnp.tanh((p - q) @ matrix) ** 2)))
+
+    assert largest_array(total, (4096, 2), (4096, 2), (2, 256)) <= 2**28

@@ -9,11 +9,13 @@ from jax import Array, lax
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.sums import along
+from jaxscreen.numerics.trees import exportable
 
 TILE = 64  # points
 GROUP = 16  # tiles
 
 
+@exportable
 class Tiles(NamedTuple):
     """A cloud cut into compact tiles, the leaves of a k-d tree. Each group of them is a node too.
 
