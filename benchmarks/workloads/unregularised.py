@@ -52,7 +52,10 @@ def problems(side):
     yield "colour", data.squared_distances(*data.colours(n)), *_weights(rng, 2, n)
     yield "photographs", on_grid, *data.grey_photographs(side).reshape(2, -1)
     yield "noise images", on_grid, *_weights(rng, 2, n)
-    yield "MNIST", data.squared_distances(*data.digits(n)), *_weights(rng, 2, n)
+    x, y = data.digits(n)
+    if len(y) < n:  # too few are left, so some of the first side's return, moved by one pixel
+        y = np.vstack([y, np.roll(x[: n - len(y)], 1, axis=1)])
+    yield "MNIST", data.squared_distances(x, y), *_weights(rng, 2, n)
 
 
 def _against_simplex(options, name, solve, batch):

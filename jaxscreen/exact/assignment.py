@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.status import Status, first_of, has_converged
 from jaxscreen.exact.augmenting import match
-from jaxscreen.exact.duals import finite, first_duals, reduced, typical_cost
+from jaxscreen.exact.duals import LARGE, entropic_duals, finite, reduced, typical_cost
 from jaxscreen.geometry.centring import cost_error
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
 from jaxscreen.numerics import control
@@ -25,7 +25,6 @@ from jaxscreen.scale.choose import as_blocks
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import validate
 
-_START: dict[str, Any] = {"share": 2e-3, "tol": 2e-2, "sweeps": 80}
 _RESOLUTION = 1e3  # a matched cost should be this many times the mean slack
 _DOUBTFUL = "could not prove its matching optimal to rounding; read `gap`, or use float64"
 
@@ -116,7 +115,10 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     """
     n, m = matrix.shape
     zeros = jnp.zeros(m, matrix.dtype)
-    first = first_duals(matrix, (zeros + 1,) * 2, typical, **_START) if n == m else zeros
+    first = zeros
+    if n == m >= LARGE:
+        epsilon = 2e-3 * jnp.where(typical > 0, typical, 1)
+        first = entropic_duals(matrix, (zeros + 1, zeros + 1), epsilon, tol=2e-2, sweeps=80)
 
     def search(last: _Solved) -> _Solved:
         cost = reduced(matrix, last.f[:, None], last.g)

@@ -1,17 +1,19 @@
 """What the two exact searches share: their first duals, reduced costs, and the least of those."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
+from jaxscreen.core.kernel import allowed
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.sinkhorn import START_ONLY, Request
 from jaxscreen.core.transport import Transport
-from jaxscreen.numerics.floats import FORBIDDEN, Pair
-from jaxscreen.numerics.sums import weighted_sum
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide, safe_log
+from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.scale.search import find
 
-_WARM_FROM = 128  # points a side; below, that solve takes longer than it saves
+LARGE = 128  # points a side; below, `entropic_duals` takes longer than it saves
+_COOLING_STEPS = 10
 
 
 def argmin(keys: Array, ranks: Array, rtol: float = 0.0) -> Pair:
@@ -46,19 +48,50 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
     return 8 * scale_of(probe)[1]
 
 
-def first_duals(
-    cost: Array, weights: Pair, typical: Array, share: float, tol: float, sweeps: int
-) -> Array:
-    """Returns duals for the columns, from a short entropic solve if that saves time.
-
-    Its epsilon is this `share` of the `typical` cost.
-    """
-    a, b = weights
-    if min(cost.shape) < _WARM_FROM:
-        return 0 * b
-    epsilon = share * jnp.where(typical > 0, typical, 1)
-    problem = Transport.of(Dense(cost).frozen(), a, b, epsilon)
+def entropic_duals(cost: Array, weights: Pair, epsilon: Array, tol: float, sweeps: int) -> Array:
+    """Returns duals for the columns, from a short solve at `epsilon`."""
+    problem = Transport.of(Dense(cost).frozen(), *weights, epsilon)
     request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
-    g = jnp.nan_to_num(find(problem, request, START_ONLY).potentials(epsilon)[1])
-    # Any duals will do, but huge ones would cost digits.
-    return jnp.clip(g - weighted_sum(g, problem.columns.shares), -1e4 * typical, 1e4 * typical)
+    return _centred(find(problem, request, START_ONLY).potentials(epsilon)[1], weights[1], epsilon)
+
+
+def _centred(g: Array, b: Array, epsilon: Array) -> Array:
+    """Any duals will do as a start, but huge ones would cost digits."""
+    g = jnp.nan_to_num(g)
+    return jnp.clip(g - weighted_sum(g, b / total(b)), -5e6 * epsilon, 5e6 * epsilon)
+
+
+def rough_step(
+    cost: Array, weights: Pair, g: Array, epsilon: Array, noise: Array | float = 1.0
+) -> Pair:
+    """Returns a plan and its columns' duals, after three plain sweeps from `g`.
+
+    The kernel is multiplied by `noise`.
+    """
+    a, b = (jnp.maximum(w, 1e-6 * w.max() * (w > 0)) for w in weights)  # keeps the scalings finite
+    cost = jnp.where((a[:, None] > 0) & (b > 0), cost - g, jnp.inf)
+    # After two c-transforms no sum of the kernel underflows.
+    cost -= finite(cost.min(1, keepdims=True))
+    least = finite(cost.min(0))
+    kernel = noise * jnp.exp(safe_divide(least - allowed(cost), epsilon))
+    kernel = jnp.where(cost < FORBIDDEN, kernel, 0)
+    v = b
+    for _ in range(3):
+        u = safe_divide(a, dot(kernel, v))
+        v = safe_divide(b, dot(u, kernel))
+    return u[:, None] * kernel * v, g + least + epsilon * safe_log(safe_divide(v, b), 0.0)
+
+
+def first_duals(cost: Array, a: Array, b: Array) -> Array:
+    """Returns duals for the columns, from which the simplex needs few pivots."""
+    typical = typical_cost(cost, a, b)
+    typical = jnp.where(typical > 0, typical, 1)
+    n = min(cost.shape)
+    if n >= LARGE:
+        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
+        return entropic_duals(cost, (a, b), 0.03 / n**0.5 * typical, 2 / n, 80 + n // 8)
+
+    def step(count: Array, g: Array) -> Array:
+        return rough_step(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
+
+    return _centred(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, 2e-3 * typical)

@@ -15,11 +15,11 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.core.values import marginal_error
-from jaxscreen.exact.duals import finite
+from jaxscreen.exact.duals import rough_step
 from jaxscreen.exact.vertex import find_vertex
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import resized
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_divide, safe_log
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.sizes import placed
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import pytree, select
@@ -76,25 +76,13 @@ def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array) -> P
 
     They lead to lower minima than the product plan does, and leave fewer exact steps to take.
     """
-    real = (a[:, None] > 0) & (b > 0)
-    a, b = (jnp.maximum(w, 1e-6 * w.max() * (w > 0)) for w in (a, b))  # keeps the scalings finite
     noise = 1 + 0.02 * scattered(plan.shape)  # between symmetric spaces, this leaves the saddles
 
     def step(count: Array, state: Pair) -> Pair:
         plan, g = state
         temperature = epsilon * _COOLING ** count.astype(a.dtype)
         cost = _gradient(energy, plan) + (0 if energy.linear is None else energy.linear)
-        cost = jnp.where(real, cost - g, jnp.inf)
-        # After two c-transforms no sum of the kernel underflows.
-        cost -= finite(cost.min(1, keepdims=True))
-        least = finite(cost.min(0))
-        kernel = noise * jnp.exp(safe_divide(least - allowed(cost), temperature))
-        kernel = jnp.where(cost < FORBIDDEN, kernel, 0)
-        v = b
-        for _ in range(3):
-            u = safe_divide(a, dot(kernel, v))
-            v = safe_divide(b, dot(u, kernel))
-        return u[:, None] * kernel * v, g + least + temperature * safe_log(safe_divide(v, b), 0.0)
+        return rough_step(cost, (a, b), g, temperature, noise)
 
     return lax.fori_loop(0, _COOLING_STEPS, step, (plan, 0 * b))
 

@@ -65,7 +65,9 @@ def check(found, cost, a, b):
         assert_allclose(values, value, rtol=1e-5, atol=floor)
 
 
-@pytest.mark.parametrize(("shape", "count"), [((14, 11), 4000), ((31, 40), 1000)])
+@pytest.mark.parametrize(
+    ("shape", "count"), [((14, 11), 4000), ((31, 40), 1000), ((130, 140), 200)]
+)
 def test_pots_optimum_on_drawn_problems(shape, count):
     rng = np.random.default_rng(0)
     problems = [drawn(rng, *shape) for _ in range(count)]
