@@ -117,8 +117,7 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     zeros = jnp.zeros(m, matrix.dtype)
     first = zeros
     if n == m >= LARGE:
-        epsilon = 2e-3 * jnp.where(typical > 0, typical, 1)
-        first = entropic_duals(matrix, (zeros + 1, zeros + 1), epsilon, tol=2e-2, sweeps=80)
+        first = entropic_duals(matrix, (zeros + 1, zeros + 1), 2e-3 * typical, tol=2e-2, sweeps=80)
 
     def search(last: _Solved) -> _Solved:
         cost = reduced(matrix, last.f[:, None], last.g)

@@ -49,16 +49,18 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
 
 
 def entropic_duals(cost: Array, weights: Pair, epsilon: Array, tol: float, sweeps: int) -> Array:
-    """Returns duals for the columns, from a short solve at `epsilon`."""
-    problem = Transport.of(Dense(cost).frozen(), *weights, epsilon)
+    """Returns duals for the columns from a short solve at `epsilon`, or zeros if that is 0."""
+    positive = jnp.where(epsilon > 0, epsilon, 1)
+    problem = Transport.of(Dense(cost).frozen(), *weights, positive)
     request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
-    return _centred(find(problem, request, START_ONLY).potentials(epsilon)[1], weights[1], epsilon)
+    g = find(problem, request, START_ONLY).potentials(positive)[1]
+    return _centred(g, weights[1], 5e6 * epsilon)
 
 
-def _centred(g: Array, b: Array, epsilon: Array) -> Array:
+def _centred(g: Array, b: Array, most: Array) -> Array:
     """Any duals will do as a start, but huge ones would cost digits."""
     g = jnp.nan_to_num(g)
-    return jnp.clip(g - weighted_sum(g, b / total(b)), -5e6 * epsilon, 5e6 * epsilon)
+    return jnp.clip(g - weighted_sum(g, b / total(b)), -most, most)
 
 
 def rough_step(
@@ -85,7 +87,6 @@ def rough_step(
 def first_duals(cost: Array, a: Array, b: Array) -> Array:
     """Returns duals for the columns, from which the simplex needs few pivots."""
     typical = typical_cost(cost, a, b)
-    typical = jnp.where(typical > 0, typical, 1)
     n = min(cost.shape)
     if n >= LARGE:
         # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
@@ -94,4 +95,4 @@ def first_duals(cost: Array, a: Array, b: Array) -> Array:
     def step(count: Array, g: Array) -> Array:
         return rough_step(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
 
-    return _centred(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, 2e-3 * typical)
+    return _centred(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, 1e4 * typical)

@@ -135,7 +135,10 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
         wanted = rows if cost.size <= _FEW_PAIRS else _worth_searching(short, f, rows, outside)
         least = _column_minima(cost, f, wanted & ~searched, least)
         searched |= wanted
-        distance, j = argmin(least + outside, nodes[:m])
+        # Among equals a column with room comes first, or ties would make every path long.
+        full = (forest.columns[n:] >= 0) | (forest.flows[n:] == 0)
+        distance, rank = argmin(least + outside, nodes[:m] + m * full)
+        j = rank % m
         # The other rows read one entry, which stays in the cache.
         column = cost[searched * nodes[:n], j]
         _, i = argmin(jnp.where(searched, column - f, jnp.inf), nodes[:n])

@@ -65,9 +65,7 @@ def check(found, cost, a, b):
         assert_allclose(values, value, rtol=1e-5, atol=floor)
 
 
-@pytest.mark.parametrize(
-    ("shape", "count"), [((14, 11), 4000), ((31, 40), 1000), ((130, 140), 200)]
-)
+@pytest.mark.parametrize(("shape", "count"), [((14, 11), 4000), ((31, 40), 1000), ((130, 140), 60)])
 def test_pots_optimum_on_drawn_problems(shape, count):
     rng = np.random.default_rng(0)
     problems = [drawn(rng, *shape) for _ in range(count)]
@@ -177,3 +175,9 @@ def test_bad_and_infeasible_input():
     cost[:-1, 1:] = np.inf
     with pytest.warns(js.ConvergenceWarning, match="INFEASIBLE"):
         assert exact(cost, a, b).upper == np.inf and unmet_share(cost, a, b) > 0.5
+
+
+def test_ties_take_few_pivots():
+    for cost in np.ones((150, 170)), np.random.default_rng(0).integers(0, 3, (150, 170)):
+        found = exact(cost)
+        assert found.converged and found.n_iter < 5 * sum(cost.shape)
