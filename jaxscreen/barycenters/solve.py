@@ -106,6 +106,8 @@ class _Solver(NamedTuple):
         lost = last.out_of_range | (last.drifted & (run.progress.idle >= _MOST_DRIFTS))
         lossy = lost & (run.progress.n_iter == stage.progress.n_iter + 1) & (axes > 0)
         x = jnp.where(last.out_of_range & ~state.lossy | jnp.isnan(last.error), run.x, last.update)
+        if momentum:  # a first sweep that lost its sums would only spoil the start
+            x = jnp.where(lossy & ~state.lossy, 0, x)
         if schedule.newton_after < NEVER:
             x = control.when(following.newton, lambda _: newton_update(plans, run), x)
         if inputs.rho is not None:

@@ -63,7 +63,9 @@ class DensePlan(Plan):
         return replace(self, masses=nan_if(self.masses, condition))
 
     def resized(self, n: int, m: int) -> Self:
-        return placed(jax.tree.map(lambda x: resized(x, n, m, fill=0), self), self.masses)
+        plan = jax.tree.map(lambda x: resized(x, n, m, fill=0), self)
+        # On the host, reading `like` compiles nothing.
+        return placed(plan, self.masses) if getattr(self.masses, "committed", False) else plan
 
 
 def _gradient(energy: Energy, plan: Array) -> Array:

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxscreen as js
+from benchmarks import data
 from tests import helpers as h
 from tests.barycenters.test_barycenters import BINS, COST, WEIGHTS, bells
 from tests.sweep import reference
@@ -81,3 +82,10 @@ def test_float32_inputs_get_no_float64_array_on_a_tpu(x64, debias):
     measures = jax.ShapeDtypeStruct((2, 24, 24), np.float32)
     program = jax.export.export(jax.jit(jax.grad(loss)), platforms=["tpu"])(measures).mlir_module()
     assert not [line for line in program.splitlines() if "xf64>" in line]
+
+
+@pytest.mark.slow
+def test_products_that_lose_too_much_leave_the_multiscale_start_whole():
+    images = np.float32(data.sparse_images(256))
+    found = js.barycenter(js.Grid((256, 256), 1 / 255), images, epsilon=2e-4)
+    assert found.converged and found.n_iter < 55
