@@ -212,6 +212,17 @@ def other_solvers():
         assert_allclose(placed, expected, atol=1e-6)
 
 
+def square_duals():
+    """With as many columns as sharded rows, `g` is still whole."""
+    import jaxscreen as js
+
+    x, y = np.random.default_rng(0).random((2, 12, 2), np.float32)
+    for solve in js.assignment, functools.partial(js.wasserstein, rtol=0), js.greenkhorn:
+        found = solve(js.PointCloud(sharded(x, AxisType.Explicit), y))
+        assert found.converged and found.g.is_fully_replicated
+        assert not found.f.is_fully_replicated
+
+
 def other_collectives():
     """A matching's gradient is that of one device, however the cost's parts are combined."""
     import jaxscreen as js
@@ -280,6 +291,7 @@ CHECKS = (
     under_a_global_mesh,
     placement,
     other_solvers,
+    square_duals,
     a_cost_that_communicates,
     other_collectives,
 )

@@ -115,14 +115,18 @@ def on_device(problem: Problem) -> Problem:
     return replace(problem, cost=jax.tree.map(jnp.asarray, problem.cost))
 
 
-def _laid_out_like_columns(g: Array, problem: Problem) -> Array:
-    """On an explicit mesh, a program takes any vector of length n for one of the rows."""
-    sharding = jax.typeof(g).sharding
-    if not sharding.mesh.explicit_axes:
-        return g
+def laid_out(result: Any, problem: Problem) -> Any:
+    """Returns `result` with `g` sharded like the columns.
+
+    On an explicit mesh, a program takes any vector of length n for one of the rows.
+    """
+    n, m = problem.shape
+    if n != m or result.g is None or not jax.typeof(result.g).sharding.mesh.explicit_axes:
+        return result
     columns = problem.cost.targets if isinstance(problem.cost, PointCloud) else problem.b
     axis = jax.typeof(columns).sharding.spec[0] if isinstance(columns, Array) else None
-    return jax.sharding.reshard(g, sharding.update(spec=jax.P(axis)))
+    sharding = jax.typeof(result.g).sharding.update(spec=jax.P(axis))
+    return replace(result, g=jax.sharding.reshard(result.g, sharding))
 
 
 def report(
@@ -141,8 +145,7 @@ def report(
     if solved.shape != (n, m) and solution.f is not None and solution.g is not None:
         f, g = placed((resized(solution.f, n), resized(solution.g, m)), solution.status)
         solution = replace(solution, f=f, g=g)
-    if n == m and solution.g is not None:
-        solution = replace(solution, g=_laid_out_like_columns(solution.g, problem))
+    solution = laid_out(solution, problem)
     if isinstance(cost, PointCloud) and solved.counts is not None:
         y = resized(cost.targets, m) if has_padding(problem.cost) else None
         cost = cost.between(resized(cost.x, n), y)

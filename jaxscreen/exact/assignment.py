@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.status import Status, first_of, has_converged
+from jaxscreen.eager.results import laid_out
 from jaxscreen.exact.augmenting import match
 from jaxscreen.exact.duals import LARGE, entropic_duals, finite, reduced, typical_cost
 from jaxscreen.geometry.centring import cost_error
@@ -80,7 +81,7 @@ def assignment(cost: CostLike) -> Assignment:
     require(size, "the assignment's cost", "Use `sinkhorn`")
     result, error_code = _assign(problem.cost, problem.displacement, offsets)
     checks.raise_or_warn("assignment", result.status, error_code, _DOUBTFUL)
-    return result
+    return laid_out(result, problem)
 
 
 def _centred(cost: Any) -> tuple[Cost, Any]:

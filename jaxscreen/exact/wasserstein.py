@@ -15,7 +15,7 @@ from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.status import Status, final_status, first_of
-from jaxscreen.eager.results import padded, with_input, without_input
+from jaxscreen.eager.results import laid_out, padded, with_input, without_input
 from jaxscreen.exact.bounds import Certificate, LinearProgram, widened
 from jaxscreen.exact.narrowing import linearised, narrow_bounds, with_kernel
 from jaxscreen.exact.vertex import exact_optimum, is_exact
@@ -100,6 +100,7 @@ def wasserstein(
     if larger.shape != problem.shape:
         f, g = placed(tuple(map(resized, (bounds.f, bounds.g), problem.shape)), bounds.status)
         bounds = replace(bounds, f=f, g=g)
+    bounds = laid_out(bounds, problem)
     plan = with_input(bounds.plan, larger, problem.shape)
     return replace(bounds, plan=lax.stop_gradient(plan) if is_traced(plan) else plan)
 
