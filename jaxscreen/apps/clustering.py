@@ -170,14 +170,14 @@ def _centre(
 def _seeds(inputs: Inputs, max_iter: Array, key: Array, clusters: int, progress: bool) -> Array:
     """Returns the scores against clusters of one measure each, drawn by k-means++."""
     count = len(inputs.measures)
-    rough = 0 * inputs.sources, jnp.zeros((), bool), jnp.full_like(inputs.epsilon, _SEED_TOL)
+    cold = 0 * inputs.sources, jnp.zeros((), bool)
+    tol = jnp.full_like(inputs.epsilon, _SEED_TOL)
 
     def add(state: Pair) -> Pair:
         taken, scores = state
         seed = _draw(key, taken, scores)
-        return taken | seed, scores.at[taken.sum()].set(
-            _centre(inputs, seed, *rough, max_iter).scores
-        )
+        centre = _centre(inputs, seed, *cold, tol, max_iter)
+        return taken | seed, scores.at[taken.sum()].set(centre.scores)
 
     unknown = jnp.full((clusters, count), jnp.inf, inputs.measures.dtype)
     return repeat(add, (jnp.zeros(count, bool), unknown), clusters, "kmeans++", progress)[1]

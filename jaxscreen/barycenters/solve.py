@@ -106,7 +106,7 @@ class _Solver(NamedTuple):
         lost = last.out_of_range | (last.drifted & (run.progress.idle >= _MOST_DRIFTS))
         lossy = lost & (run.progress.n_iter == stage.progress.n_iter + 1) & (axes > 0)
         x = jnp.where(last.out_of_range & ~state.lossy | jnp.isnan(last.error), run.x, last.update)
-        if momentum:  # a first sweep that lost its sums would only spoil the start
+        if momentum:  # a first sweep that lost its sums gives a worse start than the one it had
             x = jnp.where(lossy & ~state.lossy, 0, x)
         if schedule.newton_after < NEVER:
             x = control.when(following.newton, lambda _: newton_update(plans, run), x)

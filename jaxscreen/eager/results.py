@@ -116,12 +116,17 @@ def on_device(problem: Problem) -> Problem:
 
 
 def laid_out(result: Any, problem: Problem) -> Any:
-    """Returns `result` with `g` sharded like the columns.
+    """Returns `result` with its potentials in the caller's sizes, and `g` sharded like the columns.
 
     On an explicit mesh, a program takes any vector of length n for one of the rows.
     """
     n, m = problem.shape
-    if n != m or result.g is None or not jax.typeof(result.g).sharding.mesh.explicit_axes:
+    if result.f is None or result.g is None:
+        return result
+    if (result.f.size, result.g.size) != (n, m):
+        f, g = placed((resized(result.f, n), resized(result.g, m)), result.status)
+        result = replace(result, f=f, g=g)
+    if n != m or not jax.typeof(result.g).sharding.mesh.explicit_axes:
         return result
     columns = problem.cost.targets if isinstance(problem.cost, PointCloud) else problem.b
     axis = jax.typeof(columns).sharding.spec[0] if isinstance(columns, Array) else None
@@ -142,9 +147,6 @@ def report(
     solved = solved or on_device(problem)
     cost = solved.cost
     n, m = problem.shape
-    if solved.shape != (n, m) and solution.f is not None and solution.g is not None:
-        f, g = placed((resized(solution.f, n), resized(solution.g, m)), solution.status)
-        solution = replace(solution, f=f, g=g)
     solution = laid_out(solution, problem)
     if isinstance(cost, PointCloud) and solved.counts is not None:
         y = resized(cost.targets, m) if has_padding(problem.cost) else None

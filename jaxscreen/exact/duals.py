@@ -63,7 +63,7 @@ def _centred(g: Array, b: Array, most: Array) -> Array:
     return jnp.clip(g - weighted_sum(g, b / total(b)), -most, most)
 
 
-def rough_step(
+def plain_sweeps(
     cost: Array, weights: Pair, g: Array, epsilon: Array, noise: Array | float = 1.0
 ) -> Pair:
     """Returns a plan and its columns' duals, after three plain sweeps from `g`.
@@ -93,6 +93,6 @@ def first_duals(cost: Array, a: Array, b: Array) -> Array:
         return entropic_duals(cost, (a, b), 0.03 / n**0.5 * typical, 2 / n, 80 + n // 8)
 
     def step(count: Array, g: Array) -> Array:
-        return rough_step(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
+        return plain_sweeps(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
 
     return _centred(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, 1e4 * typical)

@@ -9,7 +9,7 @@ one to run empty leaves it.
 The forest is stored as an Euler tour (Tarjan, 1997). A subtree is then an interval of times, so a
 pivot is a few operations on whole vectors, and follows no pointers.
 
-On a large cost, each row keeps a short list of its cheapest arcs. Those bound the rest, so a search
+On a large cost, each row keeps a list of its shortest arcs. Those bound the rest, so a search
 reads only the rows that could hold the shortest arc.
 """
 

@@ -25,13 +25,12 @@ from jaxscreen.geometry.costs import ignores_origin
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, numbers_in
 from jaxscreen.numerics import control
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, resized
+from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.numerics.sizes import placed
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import is_traced, select, zeros_like_result
 from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks, as_kernel
@@ -97,9 +96,6 @@ def wasserstein(
         finish = small_grid or (pairs <= DENSE_LIMIT and not known > 0.999 * _TIGHT)
         bounds, error_code = _narrowed(larger, rtol, _is_one_measure(as_cost(cost), a, b), finish)
     checks.raise_or_warn("wasserstein", bounds.status, error_code, _BELOW_ROUNDING)
-    if larger.shape != problem.shape:
-        f, g = placed(tuple(map(resized, (bounds.f, bounds.g), problem.shape)), bounds.status)
-        bounds = replace(bounds, f=f, g=g)
     bounds = laid_out(bounds, problem)
     plan = with_input(bounds.plan, larger, problem.shape)
     return replace(bounds, plan=lax.stop_gradient(plan) if is_traced(plan) else plan)

@@ -15,7 +15,7 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.core.values import marginal_error
-from jaxscreen.exact.duals import rough_step
+from jaxscreen.exact.duals import plain_sweeps
 from jaxscreen.exact.vertex import find_vertex
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import resized
@@ -84,7 +84,7 @@ def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array) -> P
         plan, g = state
         temperature = epsilon * _COOLING ** count.astype(a.dtype)
         cost = _gradient(energy, plan) + (0 if energy.linear is None else energy.linear)
-        return rough_step(cost, (a, b), g, temperature, noise)
+        return plain_sweeps(cost, (a, b), g, temperature, noise)
 
     return lax.fori_loop(0, _COOLING_STEPS, step, (plan, 0 * b))
 
