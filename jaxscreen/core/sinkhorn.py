@@ -122,8 +122,10 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
                 stage.log_domain, lambda x: log_domain_sweep(staged, x[:2]), absorbed
             )
         scaling = Scaling.of(staged, absorbed, request.tol)._replace(show=method.show)
-        goal = schedule.goal(stage)
-        goal = goal._replace(patience=jnp.minimum(goal.patience, proof_after))
+        # Members of a batch take each epsilon together, so that their long stages coincide.
+        turn = control.is_largest(stage.running * stage.epsilon / problem.epsilon)
+        tol, max_iter, patience = schedule.goal(stage)
+        goal = Goal(tol, max_iter * turn, jnp.minimum(patience, proof_after))
         average = None if symmetric is None else symmetric & (stage.progress.n_iter == 0)
         if average is not None:
             most = jnp.where(average, _AVERAGED_SWEEPS, NEVER)
@@ -145,7 +147,8 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
         scalings = found.rows.log_scalings, log_v
         absorbed, scalings = _absorb(absorbed, scalings, stage.epsilon, following.absorb)
         absorbed = select(following.restart, cold, absorbed)
-        return _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
+        after = _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
+        return select(turn, after, state)
 
     # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
     gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)

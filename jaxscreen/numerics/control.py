@@ -89,12 +89,15 @@ def is_alone(value: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _given_any(flag: Array) -> Array:
-    """Returns `flag`, knowing that it holds for some member. Without a batch, that is True."""
+def is_largest(value: Array) -> Array:
+    """Returns whether no member of a batch has a larger `value`. Without a batch, that is True."""
     return jnp.ones((), bool)
 
 
-_given_any.def_vmap(lambda size, batched, flag: (flag, batched[0]))
+@is_largest.def_vmap
+def _is_largest_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    largest = _largest_member_rule(size, batched, value)[0]
+    return ~(value < largest), True
 
 
 def when(condition: Array, change: Callable[[State], State], value: State) -> State:
@@ -102,13 +105,13 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
 
     Under `vmap`, a plain `lax.cond` always runs `change`. This does only if a member needs it.
     """
-    own = _given_any(condition)
+    own = is_largest(condition)
     return lax.cond(any_member(condition), lambda: select(own, change(value), value), lambda: value)
 
 
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
     """Returns `when` for a long `change`, as a loop: on a CPU, a branch gets only one thread."""
-    own = _given_any(condition)
+    own = is_largest(condition)
     traced: Any  # it serves as its own jaxpr, in every version of JAX
     traced, shape = jax.make_jaxpr(change, return_shape=True)(value)
 
