@@ -80,7 +80,7 @@ class Blocks(CostKernel):
         rows: PerPlatform | None = None,
         merge: Callable[[Array], Array] = partial(jnp.sum, axis=0),  # noqa: B008
     ) -> tuple[Carry, PerRow]:
-        """Run `step(carry, real, cost_block, *per_row_blocks)` as `scan_shards` does."""
+        """Runs `step(carry, real, cost_block, *per_row_blocks)` as `scan_shards` does."""
         block = self.blocks()
         return scan_shards(
             lambda carry, real, source, *rest: step(carry, real, block(source), *rest),

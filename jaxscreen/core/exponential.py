@@ -48,8 +48,8 @@ def _exp_ratio(gain: Array, epsilon: Array) -> Array:
 @partial(_exp_ratio.defjvp, symbolic_zeros=True)
 @with_default_modes
 def _exp_ratio_jvp(primals: Pair, tangents: Pair) -> Pair:
-    (gain, epsilon) = primals
-    (by_gain, by_epsilon) = tangents
+    gain, epsilon = primals
+    by_gain, by_epsilon = tangents
     value = _exp_ratio(*primals)
     change = 0 if isinstance(by_gain, SymbolicZero) else by_gain
     if not isinstance(by_epsilon, SymbolicZero):

@@ -32,7 +32,7 @@ def tolerances(like: Array) -> tuple[float, float]:
 
 
 def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
-    """Solve `multiply(x) = right`; NaN if that fails.
+    """Returns the x with `multiply(x) = right`; NaN if that fails.
 
     This is GMRES in the form that keeps the images of its directions orthonormal (Jiranek and
     Rozloznik, 2010). It needs no factorisation, and a step is a few matrix products.
@@ -46,11 +46,11 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
 
     def advance(s: _Search) -> _Search:
         direction = s.direction
-        image = image_of(s.direction)
+        image = image_of(direction)
         for _ in range(2):  # one pass leaves too much rounding
             overlap = dot(s.images, image)
-            direction = direction - dot(overlap, s.directions)
-            image = image - dot(overlap, s.images)
+            direction -= dot(overlap, s.directions)
+            image -= dot(overlap, s.images)
         direction, image = (safe_divide(x, jnp.sqrt(total(image**2))) for x in (direction, image))
         length = weighted_sum(image, s.residual)
         residual = s.residual - length * image

@@ -59,7 +59,7 @@ class Plan(abc.ABC):
 
     @abc.abstractmethod
     def matrix(self) -> Array:
-        """P."""
+        """Returns P."""
 
     @abc.abstractmethod
     def nan_if(self, condition: Array) -> Self:
@@ -110,7 +110,7 @@ class Plan(abc.ABC):
 
     def sums(self) -> Pair:
         """Returns the marginals."""
-        (n, m) = self.shape
+        n, m = self.shape
         dtype = self.like.dtype
         return self.product(jnp.ones(m, dtype), 1), self.product(jnp.ones(n, dtype), 0)
 
@@ -126,7 +126,7 @@ class Plan(abc.ABC):
 
     @with_default_modes
     def _call(self, method: str, axis: int | None = None, **given: ArrayLike) -> Any:
-        """Run a method on a vector along `axis`, or on none, in the program of a size class."""
+        """Runs a method on a vector along `axis`, or on none, in the program of a size class."""
         vectors = [self._checked(value, name, axis) for name, value in given.items()]
         option = axis if method == "product" else None
         shape = self.shape
@@ -157,7 +157,7 @@ class Plan(abc.ABC):
         return self.like.shape[:-1]
 
     def dense(self) -> Array:
-        """P as an (n, m) array, if that is within `memory_limit`."""
+        """Returns P as an (n, m) array, if that is within `memory_limit`."""
         shape = *self.batch_shape, *self.shape
         require(
             math.prod(shape) * self.like.dtype.itemsize,

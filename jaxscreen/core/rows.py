@@ -46,7 +46,7 @@ def scan_rows(
     rows: PerPlatform,
     in_place: bool = False,
 ) -> tuple[Carry, PerRow]:
-    """Run `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
+    """Runs `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
 
     The last block overlaps the one before it, and `real` is false on the repeated rows. The
     backward pass recomputes each block, so it holds one block at a time too. `in_place` reads

@@ -14,7 +14,7 @@ _GAP = 5  # octaves without a cost, above which costs are penalties
 
 
 def scattered(*sizes: int) -> list[np.ndarray]:
-    """Fixed, well-mixed indices into an array of the given shape, one array per axis."""
+    """Returns fixed, well-mixed indices into an array of the given shape, one array per axis."""
     count = min(512, max(64, math.prod(sizes) // 64))
     return [
         (np.arange(count) * step % 1 * size).astype(np.int32)

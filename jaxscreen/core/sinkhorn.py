@@ -109,63 +109,97 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
     """Returns the plan, solved at falling epsilons with the potentials absorbed at each."""
     probe = problem.probe()
     least, cold_epsilon = scale_of(probe)
-    cold = problem.absorbed(least / 2, least / 2)
-    schedule = _schedule(problem, request, method, cold_epsilon * method.first_share)
-    symmetric = None if request.init else _looks_symmetric(problem, probe)
-    proves = method.proves and not problem.finite
+    loop = _OuterLoop(
+        problem=problem,
+        method=method,
+        schedule=_schedule(problem, request, method, cold_epsilon * method.first_share),
+        cold=problem.absorbed(least / 2, least / 2),
+        symmetric=None if request.init else _looks_symmetric(problem, probe),
+    )
+    last = control.while_loop(lambda s: s.stage.running, loop.run_stage, loop.start(request, probe))
+    stage, absorbed, _, found, error, _ = last
+    return answer_of(problem, request, absorbed, found, error, stage.progress.n_iter, stage.status)
 
-    def run_stage(state: _State) -> _State:
-        stage, absorbed, scalings, _, _, proof_after = state
-        staged = replace(problem, epsilon=stage.epsilon)
-        if method.log_domain:
-            absorbed = control.when(
-                stage.log_domain, lambda x: log_domain_sweep(staged, x[:2]), absorbed
-            )
-        scaling = Scaling.of(staged, absorbed, request.tol)._replace(show=method.show)
+
+class _OuterLoop(NamedTuple):
+    """What the stages of one solve share."""
+
+    problem: Transport
+    method: Method
+    schedule: Schedule
+    cold: Absorbed  # the potentials of a cold start
+    symmetric: Array | None
+
+    def run_stage(self, state: _State) -> _State:
+        """Returns the state after the sweeps on one absorbed kernel."""
+        stage = state.stage
         # Members of a batch take each epsilon together, so that their long stages coincide.
-        turn = control.is_largest(stage.running * stage.epsilon / problem.epsilon)
-        tol, max_iter, patience = schedule.goal(stage)
-        goal = Goal(tol, max_iter * turn, jnp.minimum(patience, proof_after))
-        average = None if symmetric is None else symmetric & (stage.progress.n_iter == 0)
-        if average is not None:
-            most = jnp.where(average, _AVERAGED_SWEEPS, NEVER)
-            goal = goal._replace(max_iter=jnp.minimum(goal.max_iter, most))
-        run = method.sweeps(scaling, scalings, goal, stage.progress, average)
-
-        infeasible = jnp.zeros((), bool)
-        if proves:
-            suspect = (run.progress.idle >= proof_after) & ~run.sweep.out_of_range
-            infeasible = control.when(
-                suspect, lambda _: is_infeasible(problem, run, goal.tol), infeasible
-            )
-            proof_after = jnp.where(suspect & ~infeasible, 2 * run.progress.idle, proof_after)
-        following = schedule.advance(stage, run, infeasible)
-        log_v = jnp.where(run.sweep.out_of_range & method.log_domain, run.x, run.sweep.update)
-        if schedule.newton_after < NEVER:
-            log_v = control.when(following.newton, lambda _: newton_update(scaling, run), log_v)
+        turn = control.is_largest(stage.running * stage.epsilon / self.problem.epsilon)
+        scaling = self.absorbed_kernel(state)
+        run = self.sweeps(state, scaling, turn)
+        infeasible, proof_after = self.look_for_proof(state, run)
+        following = self.schedule.advance(stage, run, infeasible)
         found = run.sweep.extra._replace(sketch=None)
-        scalings = found.rows.log_scalings, log_v
-        absorbed, scalings = _absorb(absorbed, scalings, stage.epsilon, following.absorb)
-        absorbed = select(following.restart, cold, absorbed)
+        scalings = found.rows.log_scalings, self.next_log_v(scaling, run, following)
+        absorbed, scalings = _absorb(scaling.absorbed, scalings, stage.epsilon, following.absorb)
+        absorbed = select(following.restart, self.cold, absorbed)
         after = _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
         return select(turn, after, state)
 
-    # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
-    gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
-    zeros = jnp.zeros_like(cold.f), jnp.zeros_like(cold.g)
-    warm_epsilon = request.init_epsilon if request.init else None
-    start = _State(
-        stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
-        absorbed=problem.absorbed(*request.init) if request.init else cold,
-        scalings=zeros,
-        found=Found(Side.blank(cold.f), Side.blank(cold.g)),
-        error=jnp.zeros_like(request.tol),
-        proof_after=jnp.where(gaps, 6, 128) if proves else jnp.int32(NEVER),
-    )
-    stage, absorbed, _, found, error, _ = control.while_loop(
-        lambda s: s.stage.running, run_stage, start
-    )
-    return answer_of(problem, request, absorbed, found, error, stage.progress.n_iter, stage.status)
+    def start(self, request: Request, probe: Array) -> _State:
+        problem, _, schedule, cold, symmetric = self
+        warm_epsilon = request.init_epsilon if request.init else None
+        # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
+        gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
+        return _State(
+            stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
+            absorbed=problem.absorbed(*request.init) if request.init else cold,
+            scalings=(jnp.zeros_like(cold.f), jnp.zeros_like(cold.g)),
+            found=Found(Side.blank(cold.f), Side.blank(cold.g)),
+            error=jnp.zeros_like(request.tol),
+            proof_after=jnp.where(gaps, 6, 128) if self.proves else jnp.int32(NEVER),
+        )
+
+    def absorbed_kernel(self, state: _State) -> Scaling:
+        """Returns the stage's kernel, after a log-domain sweep if a sum left the range."""
+        problem = replace(self.problem, epsilon=state.stage.epsilon)
+        absorbed = state.absorbed
+        if self.method.log_domain:
+            wanted = state.stage.log_domain
+            absorbed = control.when(wanted, lambda x: log_domain_sweep(problem, x[:2]), absorbed)
+        return Scaling.of(problem, absorbed, self.schedule.tol)._replace(show=self.method.show)
+
+    def sweeps(self, state: _State, scaling: Scaling, turn: Array) -> Run[Found]:
+        """Returns the stage's sweeps. The first stage of a symmetric problem averages its sides."""
+        progress = state.stage.progress
+        tol, max_iter, patience = self.schedule.goal(state.stage)
+        average = None if self.symmetric is None else self.symmetric & (progress.n_iter == 0)
+        if average is not None:
+            max_iter = jnp.minimum(max_iter, jnp.where(average, _AVERAGED_SWEEPS, NEVER))
+        goal = Goal(tol, max_iter * turn, jnp.minimum(patience, state.proof_after))
+        return self.method.sweeps(scaling, state.scalings, goal, progress, average)
+
+    @property
+    def proves(self) -> bool:
+        return self.method.proves and not self.problem.finite
+
+    def look_for_proof(self, state: _State, run: Run[Found]) -> Pair:
+        """Returns whether no plan exists, and after how many idle sweeps to look again."""
+        no = jnp.zeros((), bool)
+        if not self.proves:
+            return no, state.proof_after
+        tol = self.schedule.goal(state.stage).tol
+        suspect = (run.progress.idle >= state.proof_after) & ~run.sweep.out_of_range
+        infeasible = control.when(suspect, lambda _: is_infeasible(self.problem, run, tol), no)
+        later = jnp.where(suspect & ~infeasible, 2 * run.progress.idle, state.proof_after)
+        return infeasible, later
+
+    def next_log_v(self, scaling: Scaling, run: Run[Found], following: Stage) -> Array:
+        """Returns the last sweep's update if it is sound, or Newton's step where sweeps crawl."""
+        log_v = jnp.where(run.sweep.out_of_range & self.method.log_domain, run.x, run.sweep.update)
+        if self.schedule.newton_after == NEVER:
+            return log_v
+        return control.when(following.newton, lambda _: newton_update(scaling, run), log_v)
 
 
 def _schedule(problem: Transport, request: Request, method: Method, first: Array) -> Schedule:

@@ -25,9 +25,7 @@ from jaxscreen.geometry.costs import (
 from jaxscreen.geometry.custom import numbers_per_pair
 from jaxscreen.numerics.control import PerPlatform, at_length, when
 from jaxscreen.numerics.derivative import with_derivative
-from jaxscreen.numerics.floats import (
-    Pair,
-)
+from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, static
 

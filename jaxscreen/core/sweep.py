@@ -66,19 +66,29 @@ class Found(NamedTuple):
     sketch: Any = None  # whatever else the operator's pass gave
 
 
+class Totals(NamedTuple):
+    """Sums over the rows or over the columns."""
+
+    missed: Array  # the L1 distance of the marginal to its target
+    drifted: Array  # the mass whose scalings must be absorbed
+    unsound: Array  # the mass whose kernel sums are out of range
+    dual: Array  # this side's part of a balanced problem's dual value
+
+
 def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
     """Returns one sweep of Sinkhorn's algorithm, which also measures the plan at `log_v`.
 
     In a balanced problem it is `u = 1 / (K @ (b * v))`, and then `v = 1 / ((a * u) @ K)`. With
     rho, each is raised to the power `rho / (rho + epsilon)`, and scaled so that the mass is 1.
     """
-    _, _, operator, rows, columns, *_ = scaling
+    rows = scaling.rows
+    columns = scaling.columns
 
     def row_scalings(sums: Array, base: Array) -> Array:
         log_u = base - in_range(accurate_log(sums))[0]
         return jnp.exp(below_overflow(log_u if rows.tau is None else log_u / (1 + rows.tau)))
 
-    products = operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
+    products = scaling.operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
     log_row_sums, rows_sound = in_range(accurate_log(products.rows))
     log_u, row_dual, constant = rows.solve(log_row_sums)
     column_sums = _finite(products.columns)
@@ -89,16 +99,20 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
 
     row_target = rows.target(log_u)
     column_target = columns.target(log_v)
-    log_u = below_overflow(log_u)
-    by_row = measure(scaling, rows, log_u, _finite(products.rows), rows_sound, row_target)
-    by_column = measure(scaling, columns, log_v, column_sums, columns_sound, column_target, update)
-    duals = (by_row[1][3], by_column[1][3]) if rows.tau is None else (row_dual, columns.dual(log_v))
+    row_side, by_row = measure(
+        scaling, rows, below_overflow(log_u), _finite(products.rows), rows_sound, row_target
+    )
+    column_side, by_column = measure(
+        scaling, columns, log_v, column_sums, columns_sound, column_target, update
+    )
+    duals = (by_row.dual, by_column.dual) if rows.tau is None else (row_dual, columns.dual(log_v))
     noise = 8 * limits(log_v).rounding * (1 + jnp.abs(duals[0]) + jnp.abs(duals[1]))
-    verdict = judge(scaling, by_row[1], by_column[1], products.skipped)
+    error, drifted, out_of_range = judge(scaling, by_row, by_column, products.skipped)
     if scaling.show:
-        jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, verdict[0])
-    found = Found(by_row[0], by_column[0], products.sketch)
-    return Sweep(update, column_target, duals[0] + duals[1], noise, *verdict, found)
+        jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, error)
+    found = Found(row_side, column_side, products.sketch)
+    dual = duals[0] + duals[1]
+    return Sweep(update, column_target, dual, noise, error, drifted, out_of_range, found)
 
 
 def _finite(sums: Array) -> Array:
@@ -114,8 +128,8 @@ def measure(
     sound: Array,
     target: Array,
     update: Array | None = None,
-) -> tuple[Side, Array]:
-    """Returns one side of the plan at log-scalings `x`, and the totals that `judge` takes.
+) -> tuple[Side, Totals]:
+    """Returns one side of the plan at log-scalings `x`, and its totals.
 
     `sound` says which kernel `sums` are in range. `update` is given unless `x` meets the condition.
     """
@@ -126,21 +140,21 @@ def measure(
     mass = jnp.where(sound | (sums < 1), mass, jnp.maximum(mass, condition.weights))
     drifted = ~sound | (jnp.abs(x) > limits(x).drift)
     terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(sound, 0, mass)
-    sums = totals(*terms, target * x)
+    side_totals = Totals(*totals(*terms, target * x))
     stale = drifted
     if update is not None and not scaling.problem.has_equal_marginals:
         # The error cannot see a point this light, so it gets the scaling that is right for it.
         light = mass < limits(x).rounding / x.size
         x = jnp.where(light, below_overflow(update), x)
         stale = ~sound | (drifted & ~light)
-    return Side(x, marginal, stale & (mass <= scaling.negligible)), sums
+    return Side(x, marginal, stale & (mass <= scaling.negligible)), side_totals
 
 
 def judge(
-    scaling: Scaling, by_row: Array, by_column: Array, skipped: Array | float
+    scaling: Scaling, by_row: Totals, by_column: Totals, skipped: Array | float
 ) -> tuple[Array, Array, Array]:
     """Returns a sweep's error, whether it has drifted, and whether it is out of range."""
-    missed, drifted, unsound = (by_row[k] + by_column[k] for k in range(3))
+    missed, drifted, unsound, _ = (x + y for x, y in zip(by_row, by_column, strict=True))
     error = missed + unsound + skipped + scaling.unreachable + 2 * limits(missed).rounding
     return error, drifted > scaling.negligible, unsound > scaling.negligible
 

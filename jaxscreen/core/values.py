@@ -77,8 +77,8 @@ def duality_gap(
 
 def primal_value(problem: Transport, potentials: Pair, marginals: Pair) -> Array:
     """Returns the objective of any plan with these potentials, which needs only its marginals."""
-    (f, g) = map(partial(_whole, problem), problem.sides, potentials)
-    (rows, columns) = marginals
+    f, g = map(partial(_whole, problem), problem.sides, potentials)
+    rows, columns = marginals
     # Rounding in the two masses must not be multiplied by a common shift of the potentials.
     shift = lax.stop_gradient(safe_divide(total(columns * g) - total(rows * f), 2 * total(rows)))
     value = total(rows * (f + shift - problem.epsilon)) + total(columns * (g - shift))

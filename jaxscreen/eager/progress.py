@@ -19,7 +19,7 @@ _WIDTH = 24
 
 
 def track(items: Sequence[T], label: str, show: bool) -> Iterator[T]:
-    """Yield `items`. With `show`, keep one line on standard error up to date."""
+    """Yields `items`. With `show`, it keeps one line on standard error up to date."""
     start = time.monotonic()
 
     def draw(done: int) -> None:
@@ -54,7 +54,7 @@ def repeat(
     show: bool,
     until: Callable[[T], Array] | None = None,
 ) -> T:
-    """Apply `step` `count` times, or `until` the state is final."""
+    """Returns the state after `count` steps, or after fewer if `until` says that it is final."""
     if is_eager():
         for _ in track(range(count), label, show):
             if until is not None and until(state):
@@ -71,7 +71,7 @@ def repeat(
 
 
 def show_sweep(columns: int, epsilon: float, error: float) -> None:
-    """Keep one line on standard error up to date during a solve."""
+    """Keeps one line on standard error up to date during a solve."""
     text = (
         f"\rsinkhorn: {int(columns):,} columns, epsilon {epsilon:.2e}, marginal error {error:.1e}"
     )

@@ -99,7 +99,7 @@ def _middle(points: np.ndarray) -> tuple[np.ndarray, float, float]:
 
 
 def warn_if_rounded(points: AnyArray, weights: AnyArray | None, dtype: np.dtype) -> None:
-    """Warn if `dtype` cannot tell the points apart to three digits."""
+    """Warns if `dtype` cannot tell the points apart to three digits."""
     _, radius, offset = _middle(_with_weight(points, weights))
     if np.finfo(dtype).eps * offset > 1e-3 * radius > 0:
         warn(
@@ -114,7 +114,7 @@ def _with_weight(points: AnyArray, weights: AnyArray | None) -> np.ndarray:
 
 
 def before_narrowing(cloud: PointCloud, a: AnyArray | None, dtype: np.dtype) -> PointCloud:
-    """Centre host points that `dtype` will round, or warn if their cost does not allow that."""
+    """Returns host points centred for `dtype`, or warns if their cost does not allow that."""
     if not ignores_origin(cloud.cost):
         if not is_known(cloud.cost):
             warn_if_rounded(cloud.x, a, dtype)

@@ -21,7 +21,7 @@ class PointCloud:
         y: (m, d) points. By default, `x`.
         cost: a JAX function of two points that returns a scalar, or a Flax module that is one.
         chunk: rows per block. Setting it streams the cost, so that no n x m array is stored.
-            By default, costs of more than 2**27 entries are streamed.
+            By default, the cost is stored if that is faster and it fits in memory.
 
     >>> import jaxscreen as js
     >>> js.PointCloud([0.0, 1.0, 2.0], [0.5, 1.5]).shape

@@ -29,7 +29,7 @@ def function_of(cost: Cost) -> CostFunction | None:
 
 
 def as_cost(cost: CostLike) -> Cost:
-    """Check the shape of a cost and make it a pytree of arrays. Masked pairs are forbidden."""
+    """Returns a cost as a pytree of arrays, with its shape checked. Masked pairs are forbidden."""
     match cost:
         case Grid():
             return cost

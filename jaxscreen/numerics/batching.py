@@ -171,12 +171,12 @@ def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function
 
 
 def in_groups(function: Function, numbers: int) -> Function:
-    """Make `vmap` run `function` in groups, for members that work on this many numbers each."""
+    """Returns `function`, which `vmap` runs in groups. A member works on this many numbers."""
     return with_batch_rule(function, partial(map_over, function, group=group_size(numbers)))
 
 
 def unbatched_on_cpu(function: Function) -> Function:
-    """Make `vmap` run a LAPACK routine on one member at a time.
+    """Returns a LAPACK routine that `vmap` runs on one member at a time.
 
     A batched call waits for XLA's CPU threads while it holds one of them, so as many such calls
     at once as there are cores never return.

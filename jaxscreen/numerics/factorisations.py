@@ -39,7 +39,7 @@ def _by_cholesky(matrix: Array, right: Array) -> Array:
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
-    """Solve a positive definite system. It has no derivative."""
+    """Returns the solution of a positive definite system. It has no derivative."""
     if not is_on_mesh(matrix):
         return unbatched_on_cpu(_by_cholesky)(matrix, right)
     # Taking one member at a time would gather a sharded batch.
@@ -56,7 +56,7 @@ def left_singular_vectors(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def pseudo_inverse(matrix: Array) -> Array:
-    """That of a matrix with independent columns."""
+    """Returns that of a matrix with independent columns."""
     with jax.default_matmul_precision("highest"):
         return unbatched_on_cpu(lambda x: jnp.linalg.pinv(x))(matrix)
 

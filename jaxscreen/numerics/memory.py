@@ -17,7 +17,7 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 @contextlib.contextmanager
 def memory_limit(gib: float) -> Iterator[None]:
-    """Set the most memory that a cloud's cost, a dense plan, a sketch or factors may need.
+    """Sets the most memory that a cloud's cost, a dense plan, a sketch or factors may need.
 
     The default is 8 GiB, and `math.inf` lifts it. Sizes are checked while tracing.
 
@@ -60,7 +60,7 @@ def available() -> float:
 
 
 def require(size: float, what: str, way_out: str) -> None:
-    """Raise if `what` needs more than the limit, given its `size` in bytes."""
+    """Raises if `what` needs more than the limit, given its `size` in bytes."""
     if size > _limit.value * 2**30:
         raise ValueError(
             f"{what} needs about {size / 2**30:.3g} GiB, over the limit of {_limit.value:g} GiB. "

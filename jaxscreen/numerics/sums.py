@@ -57,7 +57,7 @@ def sum_along(array: Array, axis: int) -> Array:
 
 
 def along(weights: Array, like: Array) -> Array:
-    """Add trailing axes to `weights` so that it scales the rows of `like`."""
+    """Returns `weights` with trailing axes, so that it scales the rows of `like`."""
     return weights.reshape(weights.shape + (1,) * (like.ndim - weights.ndim))
 
 

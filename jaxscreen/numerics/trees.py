@@ -29,7 +29,7 @@ def exportable(cls: type[T]) -> type[T]:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that JAX can trace. `static()` fields are not leaves."""
+    """Returns a frozen dataclass that JAX can trace. `static()` fields are not leaves."""
     cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
     return exportable(jax.tree_util.register_dataclass(cls))
 

@@ -10,11 +10,11 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 def warn(message: str) -> None:
-    """Give a `ConvergenceWarning` that points at the user's line."""
+    """Gives a `ConvergenceWarning` that points at the user's line."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -33,13 +33,7 @@ from jaxscreen.scale.search import find_batchable
 from jaxscreen.solvers.partial import solve_partial
 from jaxscreen.validation import checks
 from jaxscreen.validation.epsilon import partial_epsilon
-from jaxscreen.validation.problem import (
-    MAX_ITER,
-    Problem,
-    Rho,
-    validate,
-    validate_values,
-)
+from jaxscreen.validation.problem import MAX_ITER, Problem, Rho, validate, validate_values
 from jaxscreen.validation.relative import Epsilon
 from jaxscreen.validation.starts import Init, as_potentials, started_at
 
@@ -87,19 +81,15 @@ def sinkhorn(
         if rho is not None or init is not None:
             raise ValueError("`mass` asks for partial transport, which takes no `rho` or `init`")
         problem = replace(problem, mass=checks.scalar(mass, "mass", problem.dtype))
-        return report("sinkhorn", problem, _solve_partial(larger := padded(problem)), larger)
     larger = padded(problem)
+    if mass is not None:
+        return report("sinkhorn", problem, _solve_partial(larger), larger)
     start = as_potentials(init, problem)
     if start and larger.counts is not None:
         start = resized(start[0], larger.shape[0]), resized(start[1], larger.shape[1])
     # A padded call would rather share the usual program.
-    if (
-        a is b
-        and start is None
-        and larger.counts is None
-        and not progress
-        and is_definite(problem.cost, rho)
-    ):
+    usual = start is not None or larger.counts is not None or progress
+    if a is b and not usual and is_definite(problem.cost, rho):
         return report("sinkhorn", problem, _solve_symmetric(problem))
     show = bool(progress) and is_eager()
     finalized = _solve(larger, start, Method(show=show_sweep if show else None))
@@ -119,12 +109,9 @@ def is_definite(cost: Cost, rho: Rho) -> bool:
 
 def find_symmetric(transport: Transport, request: Request) -> Answer:
     """Returns `solve_symmetric`. A batch needs no groups for a few products with stored kernels."""
-    kernel = transport.kernel
-    search = (
-        solve_symmetric
-        if isinstance(kernel, Dense)
-        else in_groups(solve_symmetric, kernel.footprint)
-    )
+    search = solve_symmetric
+    if not isinstance(transport.kernel, Dense):
+        search = in_groups(search, transport.kernel.footprint)
     return search(transport.frozen(), lax.stop_gradient(request))
 
 
@@ -162,7 +149,5 @@ def _solve(problem: Problem, init: Pair | None, method: Method) -> Finalized[Sol
 @program()
 def _solve_symmetric(problem: Problem) -> Finalized[Solution]:
     validated = validate_values(problem, offsets=False)
-    transport = validated.transport
-    answer = find_symmetric(transport, validated.request)
-    solution = solution_of(transport, answer)
-    return finalize_solution(problem, validated, solution)
+    answer = find_symmetric(validated.transport, validated.request)
+    return finalize_solution(problem, validated, solution_of(validated.transport, answer))

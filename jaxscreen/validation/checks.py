@@ -82,8 +82,8 @@ _ADVICE = {
     ),
     Status.INFEASIBLE: (
         "found that no plan on the allowed pairs has these marginals, or rounding needed "
-        "forbidden ones. Allow more pairs (for a "
-        "sketch, raise `samples`), or relax the marginals with `rho`"
+        "forbidden ones. Allow more pairs (for a sketch, raise `samples`), or relax the "
+        "marginals with `rho`"
     ),
 }
 
@@ -116,11 +116,9 @@ def scalar(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
 def sweeps(max_iter: Scalar) -> Array:
     """Returns `max_iter` as an int32, with room to count past it."""
     array = as_array(max_iter, "max_iter")
-    return scalar(
-        np.minimum(np.asarray(array, float), NEVER - 1) if on_host(array) else array,
-        "max_iter",
-        np.int32,
-    )
+    if on_host(array):
+        array = np.minimum(np.asarray(array, float), NEVER - 1)
+    return scalar(array, "max_iter", np.int32)
 
 
 def checked_mass(weights: Array) -> Array:
@@ -139,11 +137,8 @@ def bad_geometry(cost: Cost) -> dict[str, Array]:
     """Returns the errors of a cost that can be seen without evaluating it."""
     match cost:
         case PointCloud():
-            return {
-                "points": ~jnp.isfinite(
-                    centre_of(cost.x, None) / 2 + centre_of(cost.targets, None) / 2
-                ).all()
-            }
+            middle = centre_of(cost.x, None) / 2 + centre_of(cost.targets, None) / 2
+            return {"points": ~jnp.isfinite(middle).all()}
         case Grid():
             return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}
     return {}
@@ -205,7 +200,7 @@ _gathered: contextvars.ContextVar[list[tuple[Status, str]] | None] = contextvars
 
 @contextlib.contextmanager
 def one_warning(name: str) -> Iterator[None]:
-    """Give only the gravest warning of the calls inside, under the name of the caller."""
+    """Gives only the gravest warning of the calls inside, under the name of the caller."""
     found: list[tuple[Status, str]] = []
     token = _gathered.set(found)
     try:

@@ -37,8 +37,8 @@ def sampled_epsilon(
     kernel: Blocks, rows: Array, columns: Array, penalties: bool, offsets: Pair | None = None
 ) -> Array:
     """Returns `default_epsilon` from a subsample of the masked points, if they are many."""
-    (rows, row_mask) = thin(rows)
-    (columns, column_mask) = thin(columns)
+    rows, row_mask = thin(rows)
+    columns, column_mask = thin(columns)
     offsets = offsets and (offsets[0][rows], offsets[1][columns])
     return default_epsilon(kernel.take(rows, columns), row_mask, column_mask, penalties, offsets)
 

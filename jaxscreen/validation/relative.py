@@ -85,9 +85,8 @@ def in_units(epsilon: Any, cost: Cost, rows: Array, columns: Array) -> Any:
         return epsilon
     cost = lax.stop_gradient(cost)
     if isinstance(cost, BCOO):
-        stored = Sparse.from_bcoo(cost).price
-        cost = stored
-        rows = jnp.ones(len(stored), bool)
+        cost = Sparse.from_bcoo(cost).price
+        rows = jnp.ones(len(cost), bool)
         columns = jnp.ones(1, bool)
     return epsilon.share * scale_to(
         as_blocks(cost, columns.astype(epsilon.share.dtype)), rows, columns, epsilon.to
