@@ -15,7 +15,8 @@ from jaxscreen.bench.harness import Peer, clock, race
 
 def wda(options):
     """The error is how far the objective ends above its least value, from the same start."""
-    (x, labels), epsilon = data.rings(options.points(1000, 90)), 1.0
+    x, labels = data.rings(options.points(1000, 90))
+    epsilon = 1.0
     # 45 degrees from the answer. From most random starts, either library ends in a local minimum.
     start = (np.eye(10, 2) + np.eye(10, 2, -2)) / 2**0.5
     given = options.array(x)
@@ -57,9 +58,13 @@ def adaptation(options):
     """The error is the L1 distance to the plan of a float64 run with tight tolerances."""
     source, labels, target, _ = data.two_digit_sets()
     some = np.random.default_rng(0).permutation(len(source))[: options.points(2000, 100)]
-    x, labels, y = source[some], labels[some], target[: len(some)]
-    a, b = np.full(len(x), 1 / len(x)), np.full(len(y), 1 / len(y))
-    settings, given = {"epsilon": 1.0, "strength": 1.0}, (options.array(x), options.array(y))
+    x = source[some]
+    labels = labels[some]
+    y = target[: len(some)]
+    a = np.full(len(x), 1 / len(x))
+    b = np.full(len(y), 1 / len(y))
+    settings = {"epsilon": 1.0, "strength": 1.0}
+    given = options.array(x), options.array(y)
 
     def exact(*problem, **rest):
         return js.sinkhorn(*problem, tol=1e-8, **rest)
@@ -98,8 +103,9 @@ def echo(options):
     """POT's time is that of one pair, times the number of pairs."""
     (pair,) = images.wfr(options)
     yield pair
-    side, frames = options.points(112, 16), options.members(30, 11)
-    video, eta = options.array(data.echocardiogram(side)[:frames]), 15 * side / 112
+    side = options.points(112, 16)
+    video = options.array(data.echocardiogram(side)[: options.members(30, 11)])
+    eta = 15 * side / 112
     matrix, seconds = clock(lambda: js.apps.frame_distances(video, eta=eta))
     row = {
         "name": f"WFR matrix of {len(video)} echo frames",

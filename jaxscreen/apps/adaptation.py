@@ -1,6 +1,6 @@
 """Domain adaptation with a class regulariser (Courty, Flamary, Tuia and Rakotomamonjy, 2017)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +134,7 @@ def _default_epsilon(matrix: Array, *weights: AnyArray | None) -> Array:
 
 
 @program()
-def _linearised(matrix: Array, classes: Any, received: Array, strength: Array) -> Pair:
+def _linearised(matrix: Array, classes: AnyArray, received: Array, strength: Array) -> Pair:
     """Returns the cost plus the regulariser's slope, and the least that each column was raised."""
     slopes = nan_if(strength, strength < 0) / (2 * jnp.sqrt(received + _SMOOTHING))
     return matrix + slopes.T[classes], slopes.min(1)

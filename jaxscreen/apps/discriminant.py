@@ -63,7 +63,7 @@ class _State(NamedTuple):
     direction: Array
     length: Array
     memory: optax.OptState
-    quiet: Array
+    quiet: Array  # counts up to `_QUIET_STEPS`
     n_iter: Array
     status: Array
 
@@ -168,9 +168,15 @@ def _start(
         epsilon = jnp.sum(dot(x, basis) ** 2) / (4 * len(x))
         epsilon = jnp.where(epsilon > 0, epsilon, 1)
     status = first_of((error_code > 0, Status.INVALID_INPUT), otherwise=RUNNING)
-    one = jnp.ones_like(tol)
     state = _State(
-        basis, one * jnp.inf, 0 * basis, one, _LBFGS.init(basis), 0 * status, 0 * status, status
+        basis=basis,
+        value=jnp.full_like(tol, jnp.inf),
+        direction=jnp.zeros_like(basis),
+        length=jnp.ones_like(tol),
+        memory=_LBFGS.init(basis),
+        quiet=jnp.zeros_like(status),
+        n_iter=jnp.zeros_like(status),
+        status=status,
     )
     return state, epsilon, error_code
 
@@ -210,7 +216,9 @@ def _step(measures: Pair, solve: Configured, tol: Array, state: _State) -> _Stat
     # Where the curvature is negative, L-BFGS can point uphill.
     direction *= jnp.where(jnp.sum(direction * gradient) > 0, 1, -1)
     length = 1 / jnp.linalg.norm(direction, axis=0).max(initial=1)
-    forward = _State(trial, value, direction, length, memory, *state[5:])
+    forward = state._replace(
+        basis=trial, value=value, direction=direction, length=length, memory=memory
+    )
     new = select(accepted, forward, state._replace(length=state.length / 3))
     # An approximate solver's objective has jumps, at which no shorter step gains.
     ended = (quiet >= _QUIET_STEPS) | (new.length < 1e-4) | (new.value < 1e-12)

@@ -114,14 +114,12 @@ def test_a_sample_that_a_sketch_missed_does_not_turn_pixels_black():
     assert (sol.plan.marginals()[0] == 0).any() and image.min() > 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("side", "options"), [(24, {}), (49, {"pool": 2, "stride": 2})])
 def test_the_phantoms_end_diastole_is_found(side, options):
     video = data.phantom(24, side, period=10, systole=3)
     assert apps.end_diastole(video, 3, period=10, eta=side / 7, **options) == 9
 
 
-@pytest.mark.slow
 def test_frame_distances_match_single_solves_and_trace_a_cycle():
     video = data.phantom(12, 24, period=10, systole=0)
     colour = np.round(200 * video[..., None] * np.ones(3)).astype(np.uint8)
