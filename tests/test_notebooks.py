@@ -9,8 +9,6 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-from tests import helpers as h
-
 FOLDER = Path(__file__).parent.parent / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
@@ -20,7 +18,7 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("path", h.slow_except(NOTEBOOKS, NOTEBOOKS[:1]), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_runs_and_draws(path, monkeypatch, capsys):
     monkeypatch.setenv("JAXSCREEN_QUICK", "1")
     monkeypatch.syspath_prepend(FOLDER)
@@ -37,8 +35,9 @@ def test_runs_and_draws(path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
-def test_is_stored_with_small_figures_and_no_warnings(path):
+def test_is_stored_with_small_figures_and_no_warnings_or_paths(path):
     outputs = [output for cell in code_cells(path) for output in cell["outputs"]]
     assert any(kind.startswith("image/") for output in outputs for kind in output.get("data", ()))
-    assert not re.search(r"Warning|Traceback", "".join("".join(x.get("text", "")) for x in outputs))
+    printed = "".join("".join(output.get("text", "")) for output in outputs)
+    assert not re.search(r"Warning|Traceback|/\w+/\w+", printed)
     assert path.stat().st_size < 400_000
