@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.barycenters.fixed import barycenter, exact_problem
+from jaxscreen.barycenters.fixed import barycenter
 from jaxscreen.barycenters.inputs import Inputs, Potentials
-from jaxscreen.barycenters.optimum import inputs_of
-from jaxscreen.barycenters.problem import BarycenterProblem, validate_barycenter
+from jaxscreen.barycenters.problem import BarycenterProblem, inputs_of, validate_barycenter
 from jaxscreen.barycenters.solve import Start, coarse_start, solve
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.rows import map_rows, rows_holding
@@ -147,7 +146,7 @@ class _State(NamedTuple):
 
 @program()
 def _validated(problem: BarycenterProblem) -> tuple[Inputs, Array, Array]:
-    inputs, mass, error_code = inputs_of(*exact_problem(problem))
+    inputs, mass, error_code = inputs_of(problem)
     return inputs.frozen(), mass, error_code
 
 
@@ -224,7 +223,7 @@ def _inertia(inputs: Inputs, centres: _Centre, labels: Array) -> Array:
 
 def _at_labels(clusters: int, problem: BarycenterProblem, labels: Array) -> Pair:
     """Returns the centres and the inertia by the differentiable solvers."""
-    epsilon = exact_problem(problem)[0].epsilon
+    epsilon = inputs_of(problem)[0].epsilon
 
     def centre(members: Array) -> Array:
         options = {"epsilon": epsilon, "debias": problem.debias}

@@ -89,8 +89,7 @@ def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) ->
 
     zero = jnp.int32(0)
     two = jnp.full_like(tol, 2)
-    no = jnp.zeros((), bool)
-    blank = Answer(start.potentials, 0 * inputs.measures[0], inputs.measures, two, zero, zero, no)
+    blank = Answer(start.potentials, 0 * inputs.measures[0], inputs.measures, two, zero, zero)
     first = _Round(blank, two, two, zero)
     answer, _, distance, _ = control.while_loop(unfinished, advance, first)
     distance = jnp.maximum(distance, _hidden_detail(inputs))

@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.barycenters.ibp import Found, Plans, sweep
+from jaxscreen.barycenters.ibp import Found, plans_at, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import absorbed
 from jaxscreen.barycenters.semidual import balanced_histogram
@@ -18,14 +18,12 @@ from jaxscreen.numerics.sums import total
 
 _Data = tuple[Inputs, Potentials]
 
-_lazy = partial(absorbed, lazy=True)
-
 
 def _sweep(data: _Data, x: Array) -> Sweep[Found]:
     """Returns a differentiable sweep. The last column of `x` moves the measures' scales."""
     inputs, (f, scales) = data
     potentials = Potentials(f, scales + x[: len(scales), -1])
-    return sweep(Plans.of(inputs, potentials, _lazy), x[:, :-1])
+    return sweep(plans_at(inputs, potentials, partial(absorbed, lazy=True)), x[:, :-1])
 
 
 def _update(data: _Data, x: Array) -> Array:
@@ -60,9 +58,10 @@ def histogram_of(inputs: Inputs, answer: Answer) -> Array:
         return balanced_histogram(inputs, answer)
     frozen = lax.stop_gradient(inputs)
     f, scales = answer.potentials
-    # The derivative in an empty bin's mass needs its potential, which the iteration may not know.
-    update = sweep(Plans.of(frozen, answer.potentials, _lazy), jnp.zeros_like(f)).update
-    data = inputs, Potentials(jnp.where(frozen.sources > 0, f, f + frozen.epsilon * update), scales)
     # Constant zeros would have no batch axis under `vmap`, while their tangent has one.
-    x = smooth_fixed_point(_update, jnp.pad(0 * f, ((0, 0), (0, 1))), data)
+    zeros = jnp.pad(0 * f, ((0, 0), (0, 1)))
+    # The derivative in an empty bin's mass needs its potential, which the iteration may not know.
+    update = _sweep((frozen, answer.potentials), zeros).update
+    data = inputs, Potentials(jnp.where(frozen.sources > 0, f, f + frozen.epsilon * update), scales)
+    x = smooth_fixed_point(_update, zeros, data)
     return with_derivative(_histogram, _normalised(frozen, answer.histogram), (data, x), None)

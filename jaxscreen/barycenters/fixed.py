@@ -2,36 +2,40 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import DTypeLike
+from jax import Array, lax
 
-from jaxscreen.barycenters.optimum import barycenter_of, report
-from jaxscreen.barycenters.problem import BarycenterProblem, validate_barycenter
+from jaxscreen.barycenters.debias import SETTLED, solve_debiased
+from jaxscreen.barycenters.derivative import histogram_of
+from jaxscreen.barycenters.inputs import Inputs, Potentials
+from jaxscreen.barycenters.problem import BarycenterProblem, inputs_of, validate_barycenter
 from jaxscreen.barycenters.result import Barycenter
+from jaxscreen.barycenters.solve import Answer, Start, coarse_start, solve
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.dense import Dense
-from jaxscreen.core.kernel import CostKernel, Kernel
-from jaxscreen.eager.results import Finalized
-from jaxscreen.geometry.centring import tamed
-from jaxscreen.geometry.cloud import PointCloud
-from jaxscreen.geometry.supports import Cost, CostLike, function_of, may_hold_penalties, shape_of
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.optimum import is_resolved
+from jaxscreen.core.status import Status, final_status
+from jaxscreen.geometry.supports import CostLike, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_key
-from jaxscreen.numerics.floats import safe_sqrt
+from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.floats import limits, nan_if, safe_sqrt
 from jaxscreen.numerics.programs import program, with_default_modes
-from jaxscreen.scale.choose import as_blocks, as_kernel
+from jaxscreen.numerics.sums import totals
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.sketches.draw import cover_columns, product_sketch
 from jaxscreen.scale.sketches.nystrom import nystrom
 from jaxscreen.solvers.spar_sink import sample_count
 from jaxscreen.validation import checks
-from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
-from jaxscreen.validation.problem import MAX_ITER, has_padding
-from jaxscreen.validation.relative import Epsilon, in_units
+from jaxscreen.validation.problem import MAX_ITER
+from jaxscreen.validation.relative import Epsilon
 
-K = TypeVar("K", bound=Kernel)
+_UNSETTLED = (
+    "found debiasing too ill-conditioned at this epsilon to fix the histogram, which may be off "
+    "by {:.2g} or more in L1. Lower `epsilon` towards the cost between neighbouring bins"
+)
 
 
 @with_default_modes
@@ -73,48 +77,7 @@ def barycenter(
     problem = validate_barycenter(
         cost, measures, weights, epsilon, debias, rho, tol, max_iter, init
     )
-    return report("barycenter", _exact(problem))
-
-
-def _with_kernel(
-    problem: BarycenterProblem, as_kind: Callable[..., K], default: Callable[..., Array]
-) -> tuple[BarycenterProblem, K]:
-    """Returns the problem with epsilon as a number, and the kernel that `as_kind` makes of it."""
-    cost = problem.cost
-    m = shape_of(cost)[1]
-    used = problem.measures.sum(0)
-    padded = has_padding(cost)
-    pooled = jnp.reshape(cost, (-1, m)) if problem.stacked else cost  # type: ignore[arg-type]
-    rows, columns = (jnp.ones(size, bool) for size in shape_of(pooled))
-    epsilon = in_units(problem.epsilon, pooled, used > 0 if padded else rows, columns)
-    if padded and isinstance(cost, PointCloud):
-        cost = tamed(cost, used, jnp.ones(m))
-    kernel = as_kind(cost, None, epsilon)
-    if epsilon is None:
-        # Every bin counts, so points that pad two supports can only be told by their distance.
-        penalties = may_hold_penalties(cost) or padded
-        whole = Dense(pooled) if problem.stacked else kernel  # type: ignore[arg-type]
-        epsilon = default(whole, rows, columns, penalties)
-    return replace(problem, epsilon=epsilon), kernel
-
-
-def _has_nan(cost: Cost, kernel: CostKernel, dtype: DTypeLike) -> Array | bool:
-    """The iteration takes NaN for an overflow, so a user's own function is checked on all pairs."""
-    if function_of(cost) is None:
-        return kernel.has_nan()
-    zeros = jnp.zeros(kernel.shape[1], dtype)
-    return may_hold_penalties(cost) and ~jnp.all(kernel.frozen().minimum(zeros, 1) > -jnp.inf)
-
-
-def exact_problem(problem: BarycenterProblem) -> tuple[BarycenterProblem, Kernel, Array | bool]:
-    """Returns the problem with epsilon as a number, its kernel, and whether that holds NaN."""
-    problem, kernel = _with_kernel(problem, as_kernel, default_epsilon)
-    return problem, kernel, _has_nan(problem.cost, kernel, problem.tol.dtype)  # type: ignore[arg-type]
-
-
-@program()
-def _exact(problem: BarycenterProblem) -> Finalized[Barycenter]:
-    return barycenter_of(*exact_problem(problem))
+    return _report("barycenter", *_solve(problem), problem.debias)
 
 
 @with_default_modes
@@ -150,40 +113,23 @@ def spar_barycenter(
     1.0
     """
     problem = validate_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
-    result = _sparse(
-        problem,
-        as_key(key),
-        sample_count(samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)),
-        checks.choice(sampling, "sampling", ("importance", "uniform")),
+    samples = sample_count(
+        samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)
     )
-    return report("spar_barycenter", result)
+    options = samples, checks.choice(sampling, "sampling", ("importance", "uniform"))
+    return _report("spar_barycenter", *_solve(problem, as_key(key), _sparse, options))
 
 
-def _approximate(
-    problem: BarycenterProblem, key: Array, build: Callable[[Array, Blocks, Array, Array], Kernel]
-) -> Finalized[Barycenter]:
-    """Returns the barycenter on the kernels that `build(key, full, measure, epsilon)` makes."""
-    problem, full = _with_kernel(problem, as_blocks, sampled_epsilon)
-    keys = jax.random.split(key, len(problem.measures))
-    axes = 0, 0 if problem.stacked else None, 0, None
-    kernels = jax.vmap(build, axes)(keys, full, problem.measures, problem.epsilon)
-    return barycenter_of(replace(problem, stacked=True), kernels, full.has_nan())
-
-
-@program("samples", "sampling")
 def _sparse(
-    problem: BarycenterProblem, key: Array, samples: int, sampling: str
-) -> Finalized[Barycenter]:
-    def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
-        n, m = full.shape
-        first, second = jax.random.split(key)
-        scores = safe_sqrt(measure) if sampling == "importance" else jnp.sign(measure)
-        sparse = product_sketch(first, full, scores, None, samples, epsilon)
-        if samples >= n * m:
-            return sparse
-        return cover_columns(second, full, sparse, samples / m * scores / scores.sum(), epsilon)
-
-    return _approximate(problem, key, build)
+    full: Blocks, key: Array, measure: Array, epsilon: Array, samples: int, sampling: str
+) -> Kernel:
+    n, m = full.shape
+    first, second = jax.random.split(key)
+    scores = safe_sqrt(measure) if sampling == "importance" else jnp.sign(measure)
+    sparse = product_sketch(first, full, scores, None, samples, epsilon)
+    if samples >= n * m:
+        return sparse
+    return cover_columns(second, full, sparse, samples / m * scores / scores.sum(), epsilon)
 
 
 @with_default_modes
@@ -216,13 +162,63 @@ def nys_barycenter(
     problem = validate_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
     shape = shape_of(problem.cost)
     rank = min(checks.rank(rank, shape, problem.tol.dtype, len(problem.measures)), *shape)
-    return report("nys_barycenter", _low_rank(problem, as_key(key), rank))
+    return _report("nys_barycenter", *_solve(problem, as_key(key), _low_rank, (rank,)))
 
 
-@program("rank")
-def _low_rank(problem: BarycenterProblem, key: Array, rank: int) -> Finalized[Barycenter]:
-    def build(key: Array, full: Blocks, measure: Array, epsilon: Array) -> Kernel:
-        kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)
-        return replace(kernel, full=None)  # type: ignore[arg-type]
+def _low_rank(full: Blocks, key: Array, measure: Array, epsilon: Array, rank: int) -> Kernel:
+    kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)
+    return replace(kernel, full=None)  # type: ignore[arg-type]
 
-    return _approximate(problem, key, build)
+
+def _find(inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None) -> Answer:
+    start = Start(inputs.adapted(init)) if init else coarse_start(inputs, tol, max_iter)
+    return (solve_debiased if inputs.debias else solve)(inputs, tol, max_iter, start)
+
+
+@program("sketch", "options")
+def _solve(
+    problem: BarycenterProblem,
+    key: Any = None,
+    sketch: Callable[..., Kernel] | None = None,
+    options: tuple[Any, ...] = (),
+) -> tuple[Barycenter, Array]:
+    """Returns the barycenter and an error code.
+
+    With a `sketch`, each input has the kernel `sketch(full, key, measure, epsilon, *options)`.
+    """
+    inputs, mass, error_code = inputs_of(problem, sketch is not None)
+    epsilon = inputs.epsilon
+    if sketch:
+        keys = jax.random.split(key, len(problem.measures))
+        kernels = inputs.each(lambda *own: sketch(*own, epsilon, *options), keys, problem.measures)
+        inputs = replace(inputs, kernel=kernels, stacked=True)
+    settings = problem.tol, jnp.where(error_code > 0, 0, problem.max_iter), problem.init
+    find = in_groups(_find, 8 * inputs.measures.size)
+    answer = find(inputs.frozen(), *lax.stop_gradient(settings))
+    histogram = histogram_of(inputs, answer) * jnp.where(inputs.balanced, mass, 1)
+    # Potentials that are large against epsilon no longer determine the plans.
+    measures = inputs.measures
+    size = jnp.divide(*totals(measures * jnp.abs(answer.potentials.f[: len(measures)]), measures))
+    resolved = is_resolved(limits(size).rounding * size, epsilon)
+    status = final_status(answer.status, resolved, Status.APPROXIMATE)
+    # The cost has been checked, so a NaN in the iteration comes from an overflow.
+    status = jnp.where(status == Status.INVALID_INPUT, Status.STALLED, status)
+    histogram = nan_if(histogram, error_code > 0).reshape(problem.shape)
+    result = Barycenter(
+        histogram, status, answer.n_iter, answer.error, epsilon, None, answer.potentials
+    )
+    result, error_code = checks.finalize(result, error_code, ("histogram", "error"))
+    # This histogram does not wait for the status, which the compiler can then often drop.
+    return replace(result, histogram=histogram), error_code
+
+
+def _report(name: str, result: Barycenter, error_code: Array, debias: bool = False) -> Barycenter:
+    """Returns the barycenter for the caller, after raising or warning."""
+    caution: str | None = checks.UNRESOLVED
+    about = [Status.APPROXIMATE]
+    if debias and not is_traced(result.error) and (off := float(result.error)) > SETTLED:
+        caution = _UNSETTLED.format(off) if off > 10 * SETTLED else None
+        if caution:
+            about.append(Status.STALLED)  # its usual cure, a higher epsilon, would make this worse
+    checks.raise_or_warn(name, result.status, error_code, caution, about)
+    return result

@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,8 +38,8 @@ _BISECTIONS = 8  # of a step's length, between a millionth of the radius and the
 class _Data(NamedTuple):
     clouds: Array
     masses: Array
+    support: Any  # the weights of the moving points
     weights: Array
-    support: Array  # the weights of the moving points
     cost: CostFunction
     rho: Array | None
     epsilon: Any
@@ -111,8 +110,8 @@ def free_barycenter(
     data = _Data(
         points,
         shares,
+        support,
         input_weights(weights, k, dtype),
-        support,  # type: ignore[arg-type]
         as_pytree(cost),
         None if rho is None else checks.scalar(rho, "rho", dtype),
         as_epsilon(epsilon, dtype),
@@ -126,10 +125,12 @@ def free_barycenter(
 def _transport(data: _Data, points: Array, potentials: Pair | None = None) -> Solution:
     """Returns the stacked solutions from the points to each cloud."""
     tol = jnp.maximum(data.tol / 10, 100 * limits(points).rounding)
-    solve = partial(sinkhorn, epsilon=data.epsilon, rho=data.rho, tol=tol)
 
     def one(cloud: Array, mass: Array, init: Pair | None) -> Solution:
-        return solve(PointCloud(points, cloud, data.cost), data.support, mass, init=init)
+        cost = PointCloud(points, cloud, data.cost)
+        return sinkhorn(
+            cost, data.support, mass, epsilon=data.epsilon, rho=data.rho, tol=tol, init=init
+        )
 
     return jax.vmap(one)(data.clouds, data.masses, potentials)
 
@@ -139,12 +140,12 @@ def _slopes(data: _Data, solutions: Solution) -> Callable[[Array], Array]:
     plans = solutions.plan
     shares = data.weights[:, None]
     if data.rho is not None:
-        shares = shares * jax.vmap(lambda plan: plan.sums()[0])(plans)
+        shares = shares * plans.marginals()[0]
         shares = safe_divide(shares, shares.sum(0))
     if is_builtin(data.cost, sqeuclidean):
-        images = jax.vmap(lambda plan, cloud: plan.project(cloud))(plans, data.clouds)
+        images = plans.project(data.clouds)
         return lambda points: 2 * jnp.sum(shares[..., None] * (points - images), 0)
-    dense = jax.vmap(lambda plan: plan.dense())(plans)
+    dense = plans.dense()
     dense = shares[..., None] * safe_divide(dense, dense.sum(2, keepdims=True))
 
     def mean_costs(points: Array) -> Array:
@@ -223,7 +224,7 @@ def _stationary(given: tuple[_Data, Array | float], points: Array) -> Array:
 def _solve(
     data: _Data, start: Array | None, max_iter: Array, count: int
 ) -> tuple[Barycenter, Array]:
-    clouds, masses, weights, support, cost, rho, epsilon, tol = data
+    clouds, masses, support, weights, cost, rho, epsilon, tol = data
     totals = checks.checked_mass(masses)
     mass = totals.mean()
     finite = jnp.isfinite(mass) & jnp.isfinite(clouds).all()
@@ -259,8 +260,8 @@ def _solve(
         epsilon = sampled_epsilon(as_blocks(pooled), real, real, False)
     variance += quadratic * epsilon
     radius = lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
-    sides = (histogram / mass, shares) if rho is None else (histogram, masses)
-    data = _Data(clouds, sides[1], weights, sides[0], cost, rho, epsilon, tol)
+    sides = (shares, histogram / mass) if rho is None else (masses, histogram)
+    data = _Data(clouds, *sides, weights, cost, rho, epsilon, tol)
     last = _descend(*lax.stop_gradient((data, start)), radius, max_iter)
     # Any length gives the same derivative. This one is in the right units.
     length = 0.5 if quadratic else lax.stop_gradient(radius**2 / epsilon / 20)

@@ -21,10 +21,8 @@ from jax import Array, lax
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import Products, bounded_exp, bounded_log
 from jaxscreen.core.fixed_point import Sweep
-from jaxscreen.numerics.floats import below_overflow, limits, safe_divide, safe_log
+from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import log_mean_exp, total, totals
-
-Absorb = Callable[[Inputs, Array], Products]
 
 
 class Plans(NamedTuple):
@@ -37,21 +35,22 @@ class Plans(NamedTuple):
     log_factor: Array | float  # of the barycenter
     unreachable: Array  # the mass of each balanced input that has no allowed pair
 
-    @classmethod
-    def of(cls, inputs: Inputs, potentials: Potentials, absorb: Absorb) -> "Plans":
-        f, scales = potentials
-        inputs, log_factor = inputs.rescaled(scales)
-        products = absorb(inputs, f)
-        log_targets = unreachable = jnp.zeros((), f.dtype)
-        if products.reached is not None:
-            # The rest of such an input is scaled up to mass 1.
-            unreachable = (inputs.measures * ~products.reached).sum(1, keepdims=True)
-            unreachable *= inputs.balanced
-            log_targets = -safe_log(1 - unreachable, 0.0)
-            inputs = replace(inputs, measures=inputs.measures * products.reached)
-        if inputs.rho is not None:
-            log_targets += scales[:, None] - f / inputs.rho
-        return cls(inputs, f, products, log_targets, log_factor, unreachable)
+
+def plans_at(inputs: Inputs, potentials: Potentials, absorb: Callable[..., Products]) -> Plans:
+    """Returns the plans, with the products that `absorb(inputs, f)` gives."""
+    f, scales = potentials
+    inputs, log_factor = inputs.rescaled(scales)
+    products = absorb(inputs, f)
+    log_targets = unreachable = jnp.zeros((), f.dtype)
+    if products.reached is not None:
+        # The rest of such an input is scaled up to mass 1.
+        unreachable = (inputs.measures * ~products.reached).sum(1, keepdims=True)
+        unreachable *= inputs.balanced
+        log_targets = -safe_log(1 - unreachable, 0.0)
+        inputs = replace(inputs, measures=inputs.measures * products.reached)
+    if inputs.rho is not None:
+        log_targets += scales[:, None] - f / inputs.rho
+    return Plans(inputs, f, products, log_targets, log_factor, unreachable)
 
 
 class Found(NamedTuple):
@@ -97,7 +96,8 @@ def sweep(plans: Plans, x: Array) -> Sweep[Found]:
     weights = r * jnp.exp(below_overflow(log_targets - log_unit)) / k
     excess = weights * jnp.expm1(jnp.minimum(gap, bounds.high))
     # A bin that is far from its target matters even if that target is now negligible.
-    far = _is_far(x[:k], update, weights + jnp.maximum(excess, 0))
+    far = jnp.maximum(jnp.abs(x[:k]), jnp.abs(update)) > bounds.drift
+    far &= weights + jnp.maximum(excess, 0) > bounds.negligible
     gain *= r * jnp.exp(below_overflow(plans.log_targets))
     marginals = (weights + excess) * (k * jnp.exp(below_overflow(log_unit)))
     shares = inputs.weights[:, None]
@@ -108,11 +108,8 @@ def sweep(plans: Plans, x: Array) -> Sweep[Found]:
     dual = gain - column_mass
     noise = 30 * bounds.rounding * (mass + jnp.abs(dual))
 
-    out_of_range = jnp.zeros((), bool)
-    if products.underflow is not None:
-        lost = (column_mass - row_mass - noise) / jnp.maximum(mass, column_mass)
-        out_of_range = ~(lost < jnp.minimum(error / 4, 0.1))
-        error = jnp.where(out_of_range, 1, error + jnp.maximum(lost, 0))
+    lost = (column_mass - row_mass - noise) / jnp.maximum(mass, column_mass)
+    error, out_of_range = with_lost_mass(products, error, lost)
     if inputs.debias:  # only derivatives take this path, and they need no error
         own_update, own_weights, _ = debiasing(plans, x[k], change[k], mean)
         update = jnp.vstack([update, own_update])
@@ -128,10 +125,12 @@ def sweep(plans: Plans, x: Array) -> Sweep[Found]:
     return Sweep(update, weights, dual, noise, error, drifted, out_of_range, found)
 
 
-def _is_far(x: Array, update: Array, mass: Array) -> Array:
-    """Returns 1 at the bins with mass whose scalings must be absorbed, and 0 elsewhere."""
-    far = jnp.maximum(jnp.abs(x), jnp.abs(update)) > limits(x).drift
-    return (far & (mass > limits(x).negligible)).astype(x.dtype)
+def with_lost_mass(products: Products, error: Array, lost: Array) -> Pair:
+    """Returns the error with the share of the mass that underflow took, and if that is too much."""
+    if products.underflow is None:
+        return error, jnp.zeros((), bool)
+    out_of_range = ~(lost < jnp.minimum(error / 4, 0.1))
+    return jnp.where(out_of_range, 1, error + jnp.maximum(lost, 0)), out_of_range
 
 
 def debiasing(plans: Plans, x: Array, change: Array, mean: Array) -> tuple[Array, Array, Array]:

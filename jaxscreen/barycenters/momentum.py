@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.barycenters.ibp import Found, Plans, debiasing
+from jaxscreen.barycenters.ibp import Found, Plans, debiasing, with_lost_mass
 from jaxscreen.barycenters.products import bounded_exp, bounded_log
 from jaxscreen.core.fixed_point import MARGIN, Goal, Progress, Run, Sweep
 from jaxscreen.numerics import control
@@ -114,12 +114,10 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
     row_mass = mean_sum(inputs.measures * row_scalings(last.rows) * last.rows / targets)
     row_mass /= 1 - plans.unreachable.mean()
     error = last.error + jnp.maximum(jnp.abs(1 - row_mass) - 30 * bounds.rounding, 0)
-    out_of_range = jnp.zeros((), bool)
+    lost = (last.mass - row_mass - noise) / jnp.maximum(last.mass, 1)
+    error, out_of_range = with_lost_mass(products, error, lost)
     x = log_targets - bounded_log(last.rows)
     if products.underflow is not None:
-        lost = (last.mass - row_mass - noise) / jnp.maximum(last.mass, 1)
-        out_of_range = ~(lost < jnp.minimum(error / 4, 0.1))
-        error = jnp.where(out_of_range, 1, error + jnp.maximum(lost, 0))
         x = jnp.minimum(x, jnp.maximum(-products.underflow, 0))
     log_columns = log_marginals + last.y[k:].sum(0)
     log_v = last.y[:k] + log_columns - products.log_sums[:k]

@@ -1,31 +1,38 @@
-"""The arguments that barycenters on a fixed support share."""
+"""From the arguments of a barycenter on a fixed support to its normal form."""
 
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxscreen.barycenters.inputs import Potentials
+from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.result import Barycenter
+from jaxscreen.core.dense import Dense
+from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import (
-    Cost,
-    CostLike,
     as_cost,
+    function_of,
     has_one_support,
+    may_hold_penalties,
     numbers_in,
     shape_of,
 )
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_dtype, on_host
+from jaxscreen.numerics.floats import safe_log
 from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.validation import checks
-from jaxscreen.validation.problem import narrow
-from jaxscreen.validation.relative import Epsilon, as_epsilon
+from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.validation.problem import has_padding, narrow
+from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import (
     as_weights,
     cast_weights,
     histograms,
+    kept_positive,
     mass_slack,
 )
 
@@ -34,7 +41,7 @@ from jaxscreen.validation.weights import (
 class BarycenterProblem:
     """A call's arguments, with their shapes checked and in one dtype."""
 
-    cost: Cost
+    cost: Any  # a `Cost`, or a (k, n, m) array
     measures: Array
     weights: Array
     epsilon: Any  # None, a number or a `Relative`
@@ -43,7 +50,7 @@ class BarycenterProblem:
     max_iter: Array
     mass_slack: Array
     init: Potentials | None
-    stacked: bool = static()  # `cost` is a (k, n, m) array
+    stacked: bool = static()  # each input has its own cost
     debias: bool = static()
     shape: tuple[int, ...] = static()  # of the histogram to return
 
@@ -68,16 +75,8 @@ def _potentials(init: Barycenter, shape: tuple[int, ...], dtype: np.dtype) -> Po
     return Potentials(cast(f, dtype), cast(scales, dtype))
 
 
-def _as_costs(cost: Any) -> Any:
-    """Returns a checked cost, or a (k, n, m) array."""
-    if isinstance(cost, (list, tuple)):
-        cost = as_array(cost, "cost", math.inf)
-    stacked = getattr(cost, "ndim", 2) == 3 and not hasattr(cost, "indices")
-    return as_array(cost, "cost", math.inf) if stacked else as_cost(cost)
-
-
 def validate_barycenter(
-    cost: CostLike,
+    cost: Any,
     measures: ArrayLike,
     weights: ArrayLike | None,
     epsilon: Epsilon,
@@ -88,8 +87,10 @@ def validate_barycenter(
     init: Barycenter | None = None,
 ) -> BarycenterProblem:
     """Returns the arguments in the widest float given, after checking shapes and options."""
-    cost = _as_costs(cost)
-    stacked = getattr(cost, "ndim", 2) == 3
+    if isinstance(cost, (list, tuple)):
+        cost = as_array(cost, "cost", math.inf)
+    stacked = getattr(cost, "ndim", 2) == 3 and not hasattr(cost, "indices")
+    cost = as_array(cost, "cost", math.inf) if stacked else as_cost(cost)
     given = as_array(measures, "measures", masked=0)
     flat = histograms(given, "measures", cost, 0)
     if stacked and len(cost) != len(flat):
@@ -111,3 +112,60 @@ def validate_barycenter(
         debias=bool(debias),
         shape=given.shape[1:] if isinstance(cost, Grid) else shape_of(cost)[1:],
     )
+
+
+def _kernel_of(problem: BarycenterProblem, sketched: bool) -> tuple[Any, Array]:
+    """Returns the cost's kernel, and epsilon as a number."""
+    cost = problem.cost
+    m = shape_of(cost)[1]
+    used = problem.measures.sum(0)
+    padded = has_padding(cost)
+    pooled = cost.reshape(-1, m) if problem.stacked else cost
+    rows, columns = (jnp.ones(size, bool) for size in shape_of(pooled))
+    epsilon = in_units(problem.epsilon, pooled, used > 0 if padded else rows, columns)
+    if padded:
+        cost = tamed(cost, used, jnp.ones(m))
+    kernel: Any = (as_blocks if sketched else as_kernel)(cost, None, epsilon)
+    if epsilon is None:
+        # Every bin counts, so points that pad two supports can only be told by their distance.
+        penalties = may_hold_penalties(cost) or padded
+        whole = Dense(pooled) if problem.stacked else kernel
+        default = sampled_epsilon if sketched else default_epsilon
+        epsilon = default(whole, rows, columns, penalties)
+    return kernel, epsilon
+
+
+def inputs_of(problem: BarycenterProblem, sketched: bool = False) -> tuple[Inputs, Array, Array]:
+    """Returns the problem's normal form, its measures' mean mass, and an error code.
+
+    If the kernel is to be `sketched`, a cost that is not stored is only read in part.
+    """
+    cost = problem.cost
+    kernel, epsilon = _kernel_of(problem, sketched)
+    if sketched or function_of(cost) is None:
+        has_nan = kernel.has_nan()
+    else:
+        # The iteration takes NaN for an overflow, so a user's own function is checked on all pairs.
+        zeros = jnp.zeros(kernel.shape[1], epsilon.dtype)
+        has_nan = may_hold_penalties(cost) and ~jnp.all(
+            kernel.frozen().minimum(zeros, 1) > -jnp.inf
+        )
+    total_weight = checks.checked_mass(problem.weights)
+    masses = checks.checked_mass(problem.measures)[:, None]
+    mass = masses.mean()
+    rho = problem.rho
+    balanced = rho is None or jnp.isinf(rho)
+    error_code = checks.first_error(
+        **checks.bad_geometry(cost),
+        **checks.bad_settings(epsilon, rho, problem.tol, problem.max_iter),
+        measures=jnp.isnan(mass),
+        weights=jnp.isnan(total_weight),
+        masses=balanced & jnp.any(masses - masses.T > problem.mass_slack * mass),
+        cost=has_nan,
+    )
+    measures = kept_positive(problem.measures, masses) / jnp.where(balanced, masses, 1)
+    if rho is not None:
+        measures *= jnp.exp(-epsilon / (epsilon + rho) * safe_log(measures, 0.0))
+    weights = problem.weights / total_weight
+    inputs = Inputs(kernel, measures, weights, epsilon, rho, problem.stacked, problem.debias)
+    return inputs, mass, error_code

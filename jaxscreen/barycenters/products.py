@@ -9,13 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Columns, Inputs
-from jaxscreen.core.kernel import Gibbs, Kernel, Lazy, Operator
-from jaxscreen.numerics.floats import (
-    FORBIDDEN,
-    accurate_log,
-    limits,
-    safe_log,
-)
+from jaxscreen.core.kernel import Gibbs, Kernel
+from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_log
 
 _MOST_STORED = 2**27  # entries of the absorbed kernels in one direction
 
@@ -49,20 +44,18 @@ def scaled_product(
     inputs: Inputs, summed: Array, kept: Array, weights: Array, axis: int, lazy: bool = False
 ) -> Callable[[Array], Array]:
     """Returns each input's product over `axis`, at the potentials of the two sides."""
-    stored = not lazy and len(weights) * inputs.kernel.footprint <= _MOST_STORED
 
-    def operator(kernel: Kernel, f: Array, g: Array, a: Array) -> Operator:
-        at = Gibbs(f, g, inputs.epsilon, a, jnp.ones_like(g)).facing(1 - axis)
-        return kernel.absorb(at) if stored else Lazy(kernel, at)
+    def at(f: Array, g: Array, a: Array) -> Gibbs:
+        return Gibbs(f, g, inputs.epsilon, a, jnp.ones_like(g)).facing(1 - axis)
 
-    def product(operator: Operator, values: Array) -> Array:
-        return operator.apply(values, axis)
+    def anew(kernel: Kernel, own: tuple[Array, ...], values: Array) -> Array:
+        return kernel.apply(at(*own), values, axis)
 
     arrays = summed, kept, weights
-    if stored:
-        return partial(jax.vmap(product), inputs.each(operator, *arrays))
-    anew = partial(inputs.each, lambda *given: product(operator(*given[:-1]), given[-1]))
-    return partial(anew, *arrays)
+    if lazy or len(weights) * inputs.kernel.footprint > _MOST_STORED:
+        return partial(inputs.each, anew, arrays)
+    operators = inputs.each(lambda kernel, own: kernel.absorb(at(*own)), arrays)
+    return partial(jax.vmap(lambda operator, values: operator.apply(values, axis)), operators)
 
 
 def _absorbed_product(

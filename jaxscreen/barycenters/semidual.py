@@ -26,7 +26,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, limits, nan_if, safe_divide
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import dot, sum_along, total
 
-_Data = tuple[Inputs, Array]  # with the columns' potentials
+_Data = tuple[Inputs, Array, Array]  # with the potentials of the rows and of the columns
 
 
 def _softmins(inputs: Inputs, g: Array) -> Array:
@@ -34,23 +34,21 @@ def _softmins(inputs: Inputs, g: Array) -> Array:
 
 
 @partial(jax.grad, argnums=1)
-def _optimality(data: tuple[_Data, Array], point: Array) -> Array:
+def _optimality(data: _Data, point: Array) -> Array:
     """Returns the gradient of the function above. The last row of `point` is q.
 
     The other rows are the `y_k`, measured from the potentials in `data`.
     """
-    (inputs, g), _ = data
+    inputs, _, g = data
     live = g > -FORBIDDEN / 2
     g += inputs.epsilon * point[:-1]
-    by_input = jnp.sum(inputs.measures * _softmins(inputs, g), 1) + dot(
-        jnp.where(live, g, 0), point[-1]
-    )
-    return -dot(inputs.weights, by_input) / inputs.epsilon
+    of_rows = jnp.sum(inputs.measures * _softmins(inputs, g), 1)
+    of_columns = dot(jnp.where(live, g, 0), point[-1])
+    return -dot(inputs.weights, of_rows + of_columns) / inputs.epsilon
 
 
-def _solve_saddle(data: _Data, f: Array, right: Array) -> Array:
+def _solve_saddle(inputs: Inputs, f: Array, g: Array, right: Array) -> Array:
     """Returns the solution of the system with that function's Hessian; NaN on failure."""
-    inputs, g = data
     weights = inputs.weights[:, None]
     bounds = limits(g)
     ones = jnp.ones_like(g)
@@ -94,15 +92,15 @@ def _solve_saddle(data: _Data, f: Array, right: Array) -> Array:
     return unit * jnp.vstack([y, sum_along(image, 0)])
 
 
-def _change(data: tuple[_Data, Array], point: Array, push: Array) -> Array:
+def _change(data: _Data, point: Array, push: Array) -> Array:
     def multiply(change: Array) -> Array:
         return jax.jvp(partial(_optimality, data), (point,), (change,))[1]
 
     @with_default_modes
     def solve(_: object, right: Array) -> Array:
-        (inputs, g), f = data
+        inputs, f, g = lax.stop_gradient(data)
         batchable = in_groups(_solve_saddle, len(f) * inputs.kernel.footprint)
-        return batchable((inputs.frozen(), lax.stop_gradient(g)), lax.stop_gradient(f), right)
+        return batchable(inputs.frozen(), f, g, right)
 
     return lax.custom_linear_solve(multiply, -push, solve, symmetric=True)
 
@@ -116,7 +114,7 @@ def balanced_histogram(inputs: Inputs, answer: Answer) -> Array:
     reached = f < FORBIDDEN / 2
     # An input of weight 0 would have no equations.
     weights = jnp.where(fixed.weights == 0, inputs.weights + 1e-12, inputs.weights)
-    data = replace(inputs, measures=inputs.measures * reached, weights=weights), g
+    data = replace(inputs, measures=inputs.measures * reached, weights=weights), f * reached, g
     point = jnp.vstack([jnp.zeros_like(g), answer.histogram])
-    q = implicit(_optimality, _change, point, (data, f * reached))[-1]
+    q = implicit(_optimality, _change, point, data)[-1]
     return safe_divide(q, total(q))

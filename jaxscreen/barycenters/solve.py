@@ -12,20 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.barycenters.ibp import Plans, scale_changes, sweep
+from jaxscreen.barycenters.ibp import plans_at, scale_changes, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.matrices import by_matrices, costs_of, factorise
 from jaxscreen.barycenters.momentum import accelerate
 from jaxscreen.barycenters.newton import newton_update, suits_newton
 from jaxscreen.barycenters.products import absorbed
 from jaxscreen.core.fixed_point import NEVER, iterate
-from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import SHRINK, Schedule, Stage
 from jaxscreen.core.status import Status, final_status
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits, safe_log
-from jaxscreen.numerics.sums import totals
 from jaxscreen.numerics.trees import select
 from jaxscreen.scale.grids.base import OnGrid
 
@@ -42,7 +40,6 @@ class Answer(NamedTuple):
     error: Array
     n_iter: Array
     status: Array
-    resolved: Array  # whether the potentials are small enough to determine the plans
 
 
 class Start(NamedTuple):
@@ -59,8 +56,7 @@ class _State(NamedTuple):
     lossy: Array  # matrix products have lost too much
     histogram: Array
     log_v: Array
-    error: Array
-    unreachable: Array
+    error: Array  # with that of the mass which no allowed pair can carry
 
 
 class _Solver(NamedTuple):
@@ -91,7 +87,7 @@ class _Solver(NamedTuple):
         if axes != 1:  # a single matrix keeps its epsilon, so that a batch can share it
             inputs = replace(inputs, epsilon=stage.epsilon)
         absorb = partial(by_matrices, by_line=self.by_line(state)) if axes else absorbed
-        plans = Plans.of(inputs, state.potentials, absorb)
+        plans = plans_at(inputs, state.potentials, absorb)
         goal = schedule.goal(stage)
         momentum = self.has_momentum
         if momentum:
@@ -122,8 +118,7 @@ class _Solver(NamedTuple):
             x[:0] if momentum else jnp.where(absorbs, 0, x),
             state.lossy | lossy,
             *last.extra[:2],
-            last.error,
-            2 * plans.unreachable.mean(),
+            last.error + 2 * plans.unreachable.mean(),
         )
 
     def run(self, start: Start) -> tuple[Answer, Array]:
@@ -133,13 +128,11 @@ class _Solver(NamedTuple):
         log_v = jnp.zeros((len(inputs.weights), inputs.kernel.shape[1]), zero.dtype)
         stage = schedule.start(start.epsilon)
         x = 0 * cold.f[: 0 if self.has_momentum else None]
-        first = _State(stage, start.potentials, x, zero > 0, log_v[0], log_v, zero, zero)
+        first = _State(stage, start.potentials, x, zero > 0, log_v[0], log_v, zero)
         last = control.while_loop(
             lambda s: s.stage.running & (small | ~s.lossy), self.run_stage, first
         )
         f, scales = jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), last.potentials)
-        size = jnp.divide(*totals(inputs.measures * jnp.abs(f[: len(scales)]), inputs.measures))
-        resolved = is_resolved(limits(size).rounding * size, inputs.epsilon)
         if axes:
             # Matrix products do not see the bins of negligible mass, which another start may need.
             epsilon = last.stage.epsilon
@@ -150,12 +143,9 @@ class _Solver(NamedTuple):
             )
             best = epsilon * (scales[:, None] - log_sums) / (1 + inputs.tau)
             f = jnp.vstack([jnp.where(light, best, f[: len(best)]), f[len(best) :]])
-        error = last.error + last.unreachable
-        status = final_status(last.stage.status, error <= schedule.tol, Status.INFEASIBLE)
-        n_iter = last.stage.progress.n_iter
-        found = Potentials(f, scales), last.histogram, last.log_v
-        answer = Answer(*found, error, n_iter, status, resolved)
-        return answer, last.stage.epsilon
+        status = final_status(last.stage.status, last.error <= schedule.tol, Status.INFEASIBLE)
+        found = Potentials(f, scales), last.histogram, last.log_v, last.error
+        return Answer(*found, last.stage.progress.n_iter, status), last.stage.epsilon
 
 
 def cold_start(inputs: Inputs) -> Start:

@@ -72,11 +72,11 @@ class LinearProgram(NamedTuple):
     penalised: Array | None  # whether some pairs are penalised or forbidden; None if none can be
 
     @classmethod
-    def of(cls, kernel: Kernel, cost: Cost, a: Array, b: Array) -> "LinearProgram":
+    def of(cls, kernel: Kernel, a: Array, b: Array, all_allowed: bool) -> "LinearProgram":
         frozen: Any = kernel.frozen()
         outer_cost = partial(frozen.outer_cost, *lax.stop_gradient((a, b / total(b))))
         size, _ = outer_cost(jnp.full((), FORBIDDEN, a.dtype))
-        if is_finite(cost):
+        if all_allowed:
             return cls(kernel, a, b, size, size, None)
         ordinary_size, mass = outer_cost(penalty_ceiling(frozen, a > 0, b > 0))
         return cls(kernel, a, b, size, ordinary_size, mass > 0)
@@ -160,7 +160,7 @@ def _certify(solution: Solution, source: Source) -> Certificate:
         kernel: Kernel = as_blocks(without_padding(cost, a, b), b, jnp.zeros_like(mass))
     else:
         kernel = as_blocks(cost) if solution.g is None else as_kernel(cost)
-    problem = LinearProgram.of(kernel, cost, a, b)
+    problem = LinearProgram.of(kernel, a, b, is_finite(cost))
     lower, duals = problem.lower_bound(0 * b if solution.g is None else solution.g)
     if isinstance(getattr(plan, "kernel", None), Nystrom):
         # An approximate kernel can be negative, so its potential makes a plan on the true one.

@@ -12,7 +12,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.scale.search import find
 
-LARGE = 128  # points a side; below, `entropic_duals` takes longer than it saves
+LARGE = 128  # points a side; below, a solve for the first duals takes longer than it saves
 _COOLING_STEPS = 10
 
 
@@ -48,21 +48,6 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
     return 8 * scale_of(probe)[1]
 
 
-def entropic_duals(cost: Array, weights: Pair, epsilon: Array, tol: float, sweeps: int) -> Array:
-    """Returns duals for the columns from a short solve at `epsilon`, or zeros if that is 0."""
-    positive = jnp.where(epsilon > 0, epsilon, 1)
-    problem = Transport.of(Dense(cost).frozen(), *weights, positive)
-    request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
-    g = find(problem, request, START_ONLY).potentials(positive)[1]
-    return _centred(g, weights[1], 5e6 * epsilon)
-
-
-def _centred(g: Array, b: Array, most: Array) -> Array:
-    """Any duals will do as a start, but huge ones would cost digits."""
-    g = jnp.nan_to_num(g)
-    return jnp.clip(g - weighted_sum(g, b / total(b)), -most, most)
-
-
 def plain_sweeps(
     cost: Array, weights: Pair, g: Array, epsilon: Array, noise: Array | float = 1.0
 ) -> Pair:
@@ -84,15 +69,24 @@ def plain_sweeps(
     return u[:, None] * kernel * v, g + least + epsilon * safe_log(safe_divide(v, b), 0.0)
 
 
-def first_duals(cost: Array, a: Array, b: Array) -> Array:
-    """Returns duals for the columns, from which the simplex needs few pivots."""
-    typical = typical_cost(cost, a, b)
-    n = min(cost.shape)
-    if n >= LARGE:
-        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
-        return entropic_duals(cost, (a, b), 0.03 / n**0.5 * typical, 2 / n, 80 + n // 8)
+def first_duals(
+    cost: Array, a: Array, b: Array, typical: Array, share: float, tol: float, sweeps: int
+) -> Array:
+    """Returns duals for the columns, from which an exact search needs few steps.
+
+    A large cost gets a solve to `tol`, in at most `sweeps`, at this `share` of its `typical` size.
+    """
 
     def step(count: Array, g: Array) -> Array:
         return plain_sweeps(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
 
-    return _centred(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, 1e4 * typical)
+    if min(cost.shape) < LARGE:
+        g = lax.fori_loop(0, _COOLING_STEPS, step, 0 * b)
+    else:
+        epsilon = jnp.where(typical > 0, share * typical, 1)
+        problem = Transport.of(Dense(cost).frozen(), a, b, epsilon)
+        request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
+        g = find(problem, request, START_ONLY).potentials(epsilon)[1]
+    # Any duals will do as a start, but huge ones would cost digits.
+    g = jnp.nan_to_num(g)
+    return jnp.clip(g - weighted_sum(g, b / total(b)), -1e4 * typical, 1e4 * typical)

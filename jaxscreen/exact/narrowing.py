@@ -45,10 +45,10 @@ def with_kernel(plan: Any, kernel: Kernel | None) -> RoundedPlan:
 
 
 def narrow_bounds(
-    transport: Transport, problem: LinearProgram, rtol: Array, max_iter: Array, method: Method
+    transport: Transport, rtol: Array, max_iter: Array, method: Method
 ) -> tuple[_State, Upper]:
     """Returns the last state and its upper bound, after solving at falling epsilons."""
-    problem = problem._replace(kernel=transport.kernel)
+    problem = LinearProgram.of(transport.kernel, *transport.weights, transport.finite)
     size = problem.ordinary_size
     mass = transport.rows.mass
     rounding = limits(mass).rounding

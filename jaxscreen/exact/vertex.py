@@ -14,7 +14,7 @@ from jaxscreen.core.kernel import Kernel, allowed
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.exact.bounds import SLACK, Certificate
-from jaxscreen.exact.duals import finite, first_duals, reduced
+from jaxscreen.exact.duals import finite, first_duals, reduced, typical_cost
 from jaxscreen.exact.simplex import simplex
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import FORBIDDEN, limits, nan_if
@@ -144,7 +144,10 @@ def exact_optimum(cost: Array, a: Array, b: Array, g: Array | None, valid: Array
     probe = Dense(cost).probe(a, b)
     unit = finite(jnp.min(jnp.where(probe > probe.min(), probe - probe.min(), jnp.inf)))
     has_nan = Dense(cost).has_nan()
-    g = first_duals(cost, a, b) if g is None else g
+    if g is None:
+        n = min(cost.shape)
+        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
+        g = first_duals(cost, a, b, typical_cost(cost, a, b), 0.03 / n**0.5, 2 / n, 80 + n // 8)
     solve = partial(jax.jit(_certificate), cost, a, b)
 
     # Among penalties, a start can be so large that it rounds the other costs away. Zeros are not.

@@ -16,7 +16,7 @@ from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.eager.results import laid_out, padded, with_input, without_input
-from jaxscreen.exact.bounds import Certificate, LinearProgram, widened
+from jaxscreen.exact.bounds import Certificate, widened
 from jaxscreen.exact.narrowing import linearised, narrow_bounds, with_kernel
 from jaxscreen.exact.vertex import exact_optimum, is_exact
 from jaxscreen.geometry.centring import tamed
@@ -131,11 +131,10 @@ def _vertex(given: Problem, validated: Validated, g: Array | None, wanted: Array
         in_batches = in_groups(exact_optimum, matrix.size // 16 + 1)
         return in_batches(matrix, *lax.stop_gradient((a, b, g)), wanted)
 
-    found = (
-        search()
-        if g is None
-        else control.when(wanted, lambda _: search(), zeros_like_result(search))
-    )
+    if g is None:
+        found = search()
+    else:
+        found = control.when(wanted, lambda _: search(), zeros_like_result(search))
     mass = lax.stop_gradient(total(a))
     plan: Any = found.plan
     found = replace(found, plan=replace(plan, costs=plan.costs + constant), f=found.f + constant)
@@ -179,14 +178,12 @@ def _narrowed(
     validated = _validated(given, as_kernel).with_errors(rtol=~(rtol >= 0))
     transport = validated.transport
     frozen = transport.frozen()
-    problem = LinearProgram.of(frozen.kernel, given.cost, *frozen.weights)
     max_iter = validated.request.max_iter
     # The simplex takes about as long as one sweep for each point.
     sweeps = jnp.minimum(max_iter, max(given.shape)) if finish else max_iter
     narrow = partial(narrow_bounds, method=_BEFORE_FINISH if finish else _METHOD)
-    without_kernel = problem._replace(kernel=None)  # type: ignore[arg-type]
     last, (upper, plan) = in_groups(narrow, frozen.kernel.footprint)(
-        frozen, without_kernel, lax.stop_gradient(0.99 * rtol), sweeps
+        frozen, lax.stop_gradient(0.99 * rtol), sweeps
     )
     lower, duals = last.lower
     bounds = widened(given.cost, given.displacement, frozen.rows.mass, lower, upper)

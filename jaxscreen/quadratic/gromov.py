@@ -15,7 +15,7 @@ from jaxscreen.core.optimum import is_resolved
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.core.status import Status, final_status
-from jaxscreen.eager.results import padded
+from jaxscreen.eager.results import laid_out, padded, with_input
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import (
     Cost,
@@ -163,10 +163,8 @@ def gromov(
     )
     caution = checks.caution_for(solution.marginal_error, problem.tol)
     checks.raise_or_warn("gromov", solution.status, error_code, caution)
-    if larger.shape == shape:
-        return solution
-    f, g = placed(jax.tree.map(resized, (solution.f, solution.g), shape), solution.status)
-    return replace(solution, f=f, g=g, plan=solution.plan.resized(*shape))  # type: ignore[arg-type]
+    solution = laid_out(solution, problem)
+    return replace(solution, plan=with_input(solution.plan, larger, problem.shape))
 
 
 def _padded(problem: Problem, spaces: list[Any], init: Any) -> tuple[Problem, list[Cost], Any]:
@@ -310,17 +308,14 @@ def _gromov(
     excess: Array | float = 0.0
     if factored and given.rho is None:
         energy, squares, excess = _in_equal_units(energy, kernels, weights, squares)
-    bad_start: Array | bool = False
     if isinstance(init, Array):
         init = DensePlan(jnp.where(init < 0, jnp.nan, init))
-    if init is not None:
-        bad_start = checks.bad_weights(init.sums()[0])
     validated = validated.with_errors(
         epsilon=bool(solver) and not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
         low_rank_epsilon=~((epsilon >= 0) & jnp.isfinite(epsilon)),
         alpha=~((alpha >= 0) & (alpha <= 1)),
         spaces=~(squares[0] + squares[1] < FORBIDDEN / 100),
-        plan=bad_start,
+        plan=init is not None and checks.bad_weights(init.sums()[0]),
     )
     scale = fused(jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]), None)
     noise = 2 * limits(one).rounding * alpha * sum(squares)
