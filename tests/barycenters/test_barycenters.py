@@ -75,13 +75,19 @@ def test_grid_agrees_with_pots_convolutional_solver(x64):
     )
 
 
+def logsumexp(x, axis):
+    """SciPy's has an overhead that thousands of small sweeps would feel."""
+    top = x.max(axis, keepdims=True)
+    return top.squeeze(axis) + np.log(np.exp(np.maximum(x - top, -100)).sum(axis))
+
+
 def reference(costs, measures, weights, epsilon, sweeps=3000):
     """Textbook IBP in the log domain."""
     log_kernels, v = -np.asarray(costs) / epsilon, np.zeros((len(measures), 1, np.shape(costs)[-1]))
     with np.errstate(divide="ignore"):
         for _ in range(sweeps):
-            u = np.log(measures) - h.logsumexp(log_kernels + v, axis=2)
-            sums = h.logsumexp(log_kernels + u[..., None], axis=1)
+            u = np.log(measures) - logsumexp(log_kernels + v, axis=2)
+            sums = logsumexp(log_kernels + u[..., None], axis=1)
             v = (weights @ sums - sums)[:, None]
     return np.exp(weights @ sums)
 
@@ -95,13 +101,13 @@ def test_own_costs_and_another_support():
     assert h.l1(result.histogram, reference(costs[:1], bells(), WEIGHTS, 0.01, 500)) < 1e-3
 
 
-@pytest.mark.parametrize("cost", [COST, js.Grid((60,), 1 / 59)], ids=["dense", "grid"])
-def test_small_epsilon_in_float32_with_empty_bins(cost):
+def test_small_epsilon_in_float32_with_empty_bins():
     measures = np.where(bells((0.1, 0.85)) > 0.01, bells((0.1, 0.85)), 0)
     measures /= measures.sum(1, keepdims=True)
-    result = js.barycenter(cost, measures, WEIGHTS, epsilon=2e-4)
-    assert result.converged
-    assert h.l1(result.histogram, reference(COST, measures, WEIGHTS, 2e-4)) < 2e-3
+    expected = reference(COST, measures, WEIGHTS, 2e-4)
+    for cost in COST, js.Grid((60,), 1 / 59):
+        result = js.barycenter(cost, measures, WEIGHTS, epsilon=2e-4)
+        assert result.converged and h.l1(result.histogram, expected) < 2e-3
 
 
 def test_two_spikes_on_an_oblong_grid_debiased():
@@ -117,23 +123,18 @@ def test_two_spikes_on_an_oblong_grid_debiased():
     assert blurred[8, 9] < 0.2 and sharp[8, 9] > 0.9
 
 
-def test_vmap_over_sets_and_over_weights():
-    sets = np.stack([bells(), bells((0.2, 0.5)), -bells()])
-    weights = np.array([[0.5, 0.5], [1, 0], WEIGHTS])
-    solve = functools.partial(js.barycenter, COST, epsilon=0.01)
-    by_set, by_weight = jax.vmap(solve)(sets), jax.vmap(solve, (None, 0))(bells(), weights)
-    assert (
-        by_set.status.tolist() == [0, 0, js.Status.INVALID_INPUT]
-        and np.isnan(by_set.histogram[2]).all()
-    )
-    assert h.l1(by_set.histogram[1], reference(COST, sets[1], weights[0], 0.01, 300)) < 1e-3
-    for q, w in zip(by_weight.histogram, weights, strict=True):
-        assert h.l1(q, reference(COST, bells(), w, 0.01, 300)) < 1e-3
+def test_vmap_over_sets_and_weights():
+    sets = np.stack([bells(), bells((0.2, 0.5)), bells(), bells(), -bells()])
+    weights = np.array([[0.5, 0.5], [0.5, 0.5], [1, 0], WEIGHTS, WEIGHTS])
+    found = jax.vmap(functools.partial(js.barycenter, COST, epsilon=0.01))(sets, weights)
+    histograms = np.asarray(found.histogram)
+    assert found.status.tolist() == [0, 0, 0, 0, js.Status.INVALID_INPUT]
+    assert np.isnan(histograms[4]).all()
+    for k in range(4):
+        assert h.l1(histograms[k], reference(COST, sets[k], weights[k], 0.01, 300)) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "name", h.slow_except(["dense", "grid", "unbalanced", "debiased", "sketch"], ["dense", "grid"])
-)
+@pytest.mark.parametrize("name", ["dense", "grid", "unbalanced", "debiased", "sketch"])
 def test_gradients_match_finite_differences(x64, name):
     rng, line = np.random.default_rng(0), BINS[::4]
     given = {
@@ -166,7 +167,6 @@ def test_gradients_match_finite_differences(x64, name):
     h.check_gradient(loss, given, rng, step=1e-6, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_barycentric_coordinates_can_be_fitted():
     measures, truth = bells((0.2, 0.5, 0.8), (0.03, 0.12, 0.04)), np.array([0.5, 0.2, 0.3])
     target, optimiser = reference(COST, measures, truth, 0.005, 500), optax.adam(0.1)
@@ -191,7 +191,6 @@ def test_barycentric_coordinates_can_be_fitted():
     assert_allclose(jax.nn.softmax(state[0]), truth, atol=0.01)
 
 
-@pytest.mark.slow
 def test_spar_ibp_improves_with_samples_and_beats_uniform():
     x, measures = data.three_measures(300)
     exact = js.barycenter(js.PointCloud(x), measures, epsilon=0.05).histogram
@@ -221,7 +220,6 @@ def test_bins_that_a_sketch_misses_keep_their_mass():
     assert q.min() > 0.2 / 400
 
 
-@pytest.mark.slow
 def test_free_barycenter_of_ragged_translates(x64):
     x = np.random.default_rng(0).normal(size=(12, 2))
     clouds = [x, np.r_[x, x[:3]] + [4, 0]]

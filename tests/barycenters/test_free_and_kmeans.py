@@ -115,7 +115,6 @@ def _centre_of(measures, labels):
     return js.barycenter(COST, measures, members, epsilon=4e-3, debias=True).histogram
 
 
-@pytest.mark.slow
 def test_kmeans_has_the_gradient_at_fixed_labels():
     measures = bells([0.18, 0.2, 0.48, 0.52, 0.8, 0.82], [0.04] * 6)
 

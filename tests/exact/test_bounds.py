@@ -150,7 +150,6 @@ def test_wasserstein_under_vmap_and_its_gradient():
     assert np.std(by_a[0] - potentials) < 0.02 * np.std(potentials)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["C1", "C2", "C3", "colour"])
 def test_adaptive_sketches_are_feasible_and_accurate(name):
     if name == "colour":
@@ -168,7 +167,6 @@ def test_adaptive_sketches_are_feasible_and_accurate(name):
         assert_allclose(sol.transport_cost, exact, rtol=0.03)
 
 
-@pytest.mark.slow
 def test_an_adaptive_sketch_is_feasible_with_no_budget_and_works_unbalanced():
     cost, a, b = h.problem()
     sol = js.spar_sink(cost, a, b, key=h.KEY, epsilon=0.1, samples=1, sampling="adaptive", tol=1e-3)

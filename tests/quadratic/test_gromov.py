@@ -95,7 +95,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", h.slow_except(FORMS, ["clouds", "matrix and cloud", "factors"]))
+@pytest.mark.parametrize("form", FORMS)
 def test_every_kind_of_cost(form):
     source, target, linear, *matrices = FORMS[form]
     sol = js.gromov(source, target, A, B, epsilon=0.02, linear=linear, alpha=0.8)
@@ -134,24 +134,32 @@ def test_padding_units_and_constants_do_not_matter(clouds):
         assert_allclose(sol.objective / unit**4, plain.objective, rtol=3e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("form", h.slow_except(["clouds", "matrices", "relaxed"], ["clouds"]))
-@pytest.mark.parametrize("field", h.slow_except(["objective", "transport_cost"], ["objective"]))
-def test_gradients(x64, form, field):
-    def loss(p):
+@pytest.mark.parametrize("form", ["clouds", "matrices", "relaxed"])
+def test_gradients(x64, form):
+    @jax.jit
+    @jax.value_and_grad
+    def loss(p, fields):
         a, b = (w if form == "relaxed" else w / w.sum() for w in (p["a"], p["b"]))
         spaces = [x if form == "matrices" else js.PointCloud(x) for x in (p["x"], p["y"])]
         options = {k: p[k] for k in ("epsilon", "linear", "alpha", "rho") if k in p}
-        return getattr(js.gromov(*spaces, a, b, tol=1e-10, **options), field)
+        sol = js.gromov(*spaces, a, b, tol=1e-10, **options)
+        return fields[0] * sol.objective + fields[1] * sol.transport_cost
 
     x, y = SKEWED if form == "matrices" else (X, Y)
     given = {"x": x, "y": y, "a": A, "b": B, "linear": LINEAR}
     given |= {"epsilon": np.array(0.05), "alpha": np.array(0.8)}
     given |= {"rho": np.array(0.5)} if form == "relaxed" else {}
-    h.check_gradient(loss, given, np.random.default_rng(0), 1e-4, 1e-4)
+    for fields in np.eye(2):
+        rng, gradient = np.random.default_rng(0), loss(given, fields)[1]
+        for key, value in given.items():
+            towards = 1e-4 * value * rng.normal(size=value.shape)
+            plus, minus = (loss(given | {key: value + s * towards}, fields)[0] for s in (1, -1))
+            change = (float(plus) - float(minus)) / 2
+            assert_allclose(
+                np.vdot(gradient[key], towards), change, 1e-4, err_msg=f"{key} {fields}"
+            )
 
 
-@pytest.mark.slow
 def test_a_batch_with_padding_and_a_bad_member():
     x, a = js.pad([X, X[:15], X * np.nan])
     batch = jax.jit(jax.vmap(lambda x, a: js.gromov(js.PointCloud(x), CLOUDS[1], a, B)))(x, a)
@@ -170,7 +178,6 @@ def test_a_batch_with_padding_and_a_bad_member():
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -190,7 +197,6 @@ def test_the_papers_solvers_align_two_shapes(solver):
     assert sol.transport_cost < (squares - 2 * source.mean() * target.mean()) / 6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [js.sinkhorn, functools.partial(js.low_rank, key=h.KEY, rank=10)]
 )

@@ -47,13 +47,12 @@ def test_permuted_sparse_graphs_of_mixed_sizes_share_a_program(epsilon):
             order = rng.permutation(len(edges))
             graphs = edges, edges[order][:, order]
             sol = js.gromov(*map(scipy.sparse.csr_array, graphs), epsilon=epsilon)
-            assert sol.transport_cost >= 0 and sol.f.shape == sol.g.shape == order.shape
+            assert float(sol.transport_cost) >= 0 and sol.f.shape == sol.g.shape == order.shape
             energy = reference.energy(h.dense(sol), *np.float64(graphs))
             assert_allclose(sol.transport_cost, energy, atol=1e-6)
-    assert len(seen) <= 2  # the solver, and `dense`
+    assert len(seen) <= 2, seen  # the solver, and `dense`
 
 
-@pytest.mark.slow
 def test_clusters_end_no_higher_than_in_pot():
     rng = np.random.default_rng(0)
     ratios = []
@@ -97,7 +96,6 @@ def test_forbidden_pairs_and_masses_without_entropy():
         solve(linear=linear)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [None, 0])
 def test_more_starts_find_lower_minima(epsilon):
     rng = np.random.default_rng(1)
@@ -112,7 +110,6 @@ def test_more_starts_find_lower_minima(epsilon):
     assert min(gains) > -1e-4 and max(gains) > 0.01
 
 
-@pytest.mark.slow
 def test_the_gradient_without_entropy(x64):
     def loss(p):
         a, b = (w / w.sum() for w in (p["a"], p["b"]))
@@ -123,7 +120,6 @@ def test_the_gradient_without_entropy(x64):
     h.check_gradient(loss, given | {"alpha": np.array(0.8)}, np.random.default_rng(0), 1e-6, 1e-4)
 
 
-@pytest.mark.slow
 def test_all_pairs_of_padded_graphs():
     rng = np.random.default_rng(2)
     graphs = [labelled_graph(rng)[0] for _ in range(4)]
@@ -136,7 +132,6 @@ def test_all_pairs_of_padded_graphs():
     assert_allclose(found, expected, rtol=0.02, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_low_rank_plans_do_not_depend_on_the_units_of_one_space():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(30, 2))
@@ -152,7 +147,6 @@ def test_low_rank_plans_do_not_depend_on_the_units_of_one_space():
     assert_allclose(energies, energies[0], rtol=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.05, 0])
 def test_float32_input_puts_no_float64_in_an_accelerators_program(x64, epsilon):
     def loss(source, target):
