@@ -226,8 +226,9 @@ def _at_labels(clusters: int, problem: BarycenterProblem, labels: Array) -> Pair
     epsilon = inputs_of(problem)[0].epsilon
 
     def centre(members: Array) -> Array:
-        options = {"epsilon": epsilon, "debias": problem.debias}
-        return barycenter(problem.cost, problem.measures, members, **options).histogram
+        return barycenter(
+            problem.cost, problem.measures, members, epsilon=epsilon, debias=problem.debias
+        ).histogram
 
     def cost(pair: Pair) -> Array:
         return sinkhorn(problem.cost, *pair, epsilon=epsilon).transport_cost
