@@ -7,34 +7,37 @@ for distant supports and is approximated best where the mass goes.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.blocks import Blocks
+from jaxscreen.core.blocks import Blocks, log_sum
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Kernel
-from jaxscreen.core.rows import map_rows
-from jaxscreen.numerics.control import PerPlatform
-from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
-from jaxscreen.numerics.sums import along, dot
+from jaxscreen.core.plan import inverse_cdf
+from jaxscreen.numerics.derivative import with_derivative
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
+from jaxscreen.numerics.sums import along, dot, sum_along
 from jaxscreen.numerics.trees import pytree
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
 _BARRED = 1000  # epsilons above the potentials, from which a cost counts as a penalty
 _CHECKED_ENTRIES = 2**24
+_COMPARED = 64  # rows, and as many columns, that are compared with the true kernel
 
+# From a small problem's kernel and weights to its column potential.
 Presolve = Callable[[Blocks, Array, Array], Array]
 
 
 @pytree
 class Nystrom(Kernel):
-    """`exp((f + g - C) / epsilon) ~ left @ right.T`, valid at this epsilon alone."""
+    """`exp((f + g - C) / epsilon) ~ left.T @ right`, valid at this epsilon alone."""
 
     full: Blocks
-    left: Array
-    right: Array
+    left: Array  # (rank, n)
+    right: Array  # (rank, m)
     f: Array
     g: Array
     epsilon: Array
@@ -43,85 +46,76 @@ class Nystrom(Kernel):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.left.shape[-2], self.right.shape[-2]
+        return self.f.shape[-1], self.g.shape[-1]
 
     @property
     def footprint(self) -> int:
-        return sum(self.shape) * self.left.shape[-1]
+        return sum(self.shape) * self.left.shape[-2]
 
-    def _sides(self, axis: int) -> tuple[Array, Array, Array, Array]:
-        """The factors and potentials of the side that is kept, then of the side summed over."""
-        return (
-            (self.left, self.f, self.right, self.g)
-            if axis
-            else (self.right, self.g, self.left, self.f)
-        )
+    def _facing(self, axis: int) -> "Nystrom":
+        """Returns the factors with the side that `axis` sums over as the columns."""
+        transposed = Nystrom(self.full, self.right, self.left, self.g, self.f, self.epsilon)
+        return self if axis else transposed
 
-    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        outer, own, inner, other = self._sides(axis)
-        target, source, weights = (at.f, at.g, at.b) if axis else (at.g, at.f, at.a)
-        top = lax.stop_gradient(jnp.max(jnp.where(weights > 0, source - other, -FORBIDDEN)))
-        values = at.weigh(vector, axis) * along(gibbs(source, -other, top, at.epsilon), vector)
-        sums = self._priced(values) if times_cost else dot(outer, dot(inner.T, values))
-        return along(gibbs(target, -own, -top, at.epsilon), sums) * sums
+    def _scalings(self, at: Gibbs) -> Pair:
+        """Returns what scales the factors to the kernel at `at`, times the columns' weights."""
+        top = lax.stop_gradient(jnp.max(jnp.where(at.b > 0, at.g - self.g, -FORBIDDEN)))
+        return gibbs(at.f, -self.f, -top, at.epsilon), at.b * gibbs(at.g, -self.g, top, at.epsilon)
+
+    def _scaled(self, at: Gibbs) -> Pair:
+        """Returns the factors of the plan at `at`: (n, rank) and (rank, m)."""
+        u, v = self._scalings(at)
+        return (self.left * (at.a * u)).T, self.right * v
+
+    def _times(self, vector: Array) -> Array:
+        return dot(dot(self.right, vector).T, self.left).T
 
     def _barred(self, cost: Array, f: Array) -> Array:
         """Returns the pairs whose true entry is 0, where a penalty would magnify rounding."""
         return (cost >= FORBIDDEN) | (cost - (f[:, None] + self.g) > _BARRED * self.epsilon)
 
-    def _priced(self, values: Array) -> Array:
-        """`(K * C) @ values` for one vector; linear in n + m if the cost has exact factors."""
-        right = self.right * values[:, None]
+    def _times_cost(self, vector: Array) -> Array:
+        """Returns `(K * C) @ vector`, in time linear in n + m if the cost has exact factors."""
         if (factors := self.full.factors()) is not None:
-            return jnp.sum(dot(self.left, dot(right.T, factors[1])) * factors[0], axis=1)
+            return jnp.sum(self._times(vector[:, None] * factors[1]) * factors[0], axis=1)
+        right = (self.right * vector).T
 
         def by_row(cost: Array, left: Array, f: Array) -> Array:
             return jnp.sum(left * dot(jnp.where(self._barred(cost, f), 0, cost), right), axis=1)
 
-        return self.full.map(by_row, self.left, self.f)
+        return self.full.map(by_row, self.left.T, self.f)
+
+    def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
+        own = self._facing(axis)
+        u, v = own._scalings(at.facing(axis))
+        sums = (own._times_cost if times_cost else own._times)(along(v, vector) * vector)
+        return along(u, sums) * sums
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         """A sum that is not positive counts as empty."""
-        outer, own, inner, other = self._sides(axis)
-        top = jnp.max(potential - other)
-        sums = dot(outer, dot(jnp.exp((potential - other - top) / epsilon), inner))
-        return jnp.minimum(own - top - epsilon * safe_log(sums), FORBIDDEN)
+        own = self._facing(axis)
+        top = jnp.max(potential - own.g)
+        sums = own._times(jnp.exp((potential - own.g - top) / epsilon))
+        return jnp.minimum(own.f - top - epsilon * safe_log(sums), FORBIDDEN)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
-        if support:
-            return jnp.full(self.shape[1 - axis], -jnp.max(potential))
-        return self.full.minimum(potential, axis)
+        return self.full.minimum(potential, axis, support)
 
     def rows(self, rows: Array) -> Array:
         """Negative entries of the kernel become forbidden pairs."""
-        entries = dot(self.left[rows], self.right.T)
+        entries = dot(self.left[:, rows].T, self.right)
         entries *= ~self._barred(self.full.rows(rows), self.f[rows])
         return (self.f[rows, None] + self.g) - self.epsilon * safe_log(entries)
 
-    def matrix(self) -> Array:
-        return self.rows(jnp.arange(self.shape[0]))
-
-    def _scaled(self, at: Gibbs) -> tuple[Array, Array]:
-        """The factors of `dense(at)`."""
-        top = lax.stop_gradient(jnp.max(jnp.where(at.b > 0, at.g - self.g, -FORBIDDEN)))
-        left = self.left * (at.a * gibbs(at.f, -self.f, -top, at.epsilon))[:, None]
-        return left, self.right * (at.b * gibbs(at.g, -self.g, top, at.epsilon))[:, None]
-
-    def dense_marginals(self, at: Gibbs) -> tuple[Array, Array]:
-        """The sums of `dense(at)`, negative entries included, from its factors."""
-        left, right = self._scaled(at)
-        return dot(left, jnp.sum(right, axis=0)), dot(right, jnp.sum(left, axis=0))
-
     def dense(self, at: Gibbs) -> Array:
         """Going through `matrix` would round each entry by the size of the potentials."""
-        left, right = self._scaled(at)
-        return jnp.maximum(dot(left, right.T), 0) * ~self._barred(self.full.matrix(), self.f)
+        return jnp.maximum(dot(*self._scaled(at)), 0) * ~self._barred(self.full.matrix(), self.f)
 
     def probe(self, a: Array | None, b: Array | None) -> Array:
         return jnp.zeros(1, self.f.dtype)  # no scale, so no schedule of epsilons
 
     def misplaced_mass(self, at: Gibbs) -> Array:
-        """The mass of a plan that is negative or on forbidden pairs.
+        """Returns the mass of a plan that is negative or on forbidden pairs.
 
         Up to 2**24 pairs it is exact; beyond, it is estimated from evenly spaced rows.
         """
@@ -131,92 +125,129 @@ class Nystrom(Kernel):
         part = self.full if rows.size == n else self.full.take(rows, jnp.arange(m))
 
         def misplaced(cost: Array, left: Array, f: Array) -> Array:
-            plan = dot(left, right.T)
+            plan = dot(left, right)
             return jnp.sum(jnp.where((plan < 0) | self._barred(cost, f), jnp.abs(plan), 0), axis=1)
 
         return n * jnp.mean(part.map(misplaced, left[rows], self.f[rows]))
 
+    def relative_error(self, at: Gibbs, marginals: Pair) -> Array:
+        """Returns an estimate of the L1 distance to the true kernel's plan at `at`, over its mass.
 
-def _subsample(key: Array, weights: Array, size: int) -> Array:
-    """Distinct random indices, with those that have weight first."""
+        It is the larger of the means over some whole rows and over some whole columns, which are
+        chosen in proportion to the `marginals`.
+        """
+        left, right = self._scaled(at)
+        n, m = self.shape
+        levels = (jnp.arange(_COMPARED, dtype=left.dtype) + 0.5) / _COMPARED
+        rows, columns = (inverse_cdf(p, levels) for p in marginals)
+
+        def missed(i: Array, j: Array, axis: int) -> Array:
+            some = Gibbs(at.f[i], at.g[j], at.epsilon, at.a[i], at.b[j])
+            errors = dot(left[i], right[:, j]) - self.full.take(i, j).dense(some)
+            return sum_along(jnp.abs(errors), axis)
+
+        by_row = missed(rows, jnp.arange(m), 1) / marginals[0][rows]
+        by_column = missed(jnp.arange(n), columns, 0) / marginals[1][columns]
+        return jnp.maximum(by_row.mean(), by_column.mean())
+
+
+def _subsample(key: Array, weights: Array, size: int) -> Pair:
+    """Returns distinct random points, with those that have weight first, and weights for them."""
     scores = jax.random.uniform(key, weights.shape) + (weights > 0)
-    return lax.top_k(scores, min(size, weights.size))[1]
+    some = lax.top_k(scores, min(size, weights.size))[1]
+    return some, weights[some] * (weights.sum() / weights[some].sum())
 
 
-def _scale(
-    full: Blocks,
-    rows: Array,
-    columns: Array,
-    a: Array,
-    b: Array,
-    epsilon: Array,
-    presolve: Presolve | None,
-) -> tuple[Array, Array]:
-    """Potentials for all points, extended from those between two subsamples."""
-    n, m = full.shape
-    a, b = (w[some] * (w.sum() / w[some].sum()) for w, some in ((a, rows), (b, columns)))
-
-    def transform(kernel: Blocks, potential: Array, weights: Array, axis: int) -> Array:
-        value = kernel.softmin(
-            potential + epsilon * safe_log(weights / weights.sum()), epsilon, axis
-        )
-        return jnp.where(value >= FORBIDDEN / 2, 0, value)
-
-    g = presolve(full.take(rows, columns), a, b) if presolve else jnp.zeros_like(b)
-    f = transform(full.take(jnp.arange(n), columns), g, b, 1)
-    return f, transform(full.take(rows, jnp.arange(m)), f[rows], a, 0)
+def _c_transform(cost: Array, potential: Array, weights: Array, epsilon: Array) -> Array:
+    """Returns the soft c-transform over the rows of `cost`, and 0 for a column without a pair."""
+    scores = potential + epsilon * safe_log(weights / weights.sum())
+    value = -log_sum(scores[:, None] - cost, epsilon, 0)
+    return jnp.where(value >= FORBIDDEN / 2, 0, value)
 
 
-def _strip(full: Blocks, at: Gibbs, rows: Array, columns: Array) -> Array:
-    """Entries of the scaled kernel; 0 between two points without weight, where they can be huge."""
-    costs = map_rows(
-        lambda i: full.entries(i, jnp.broadcast_to(columns, (i.size, columns.size))),
-        (rows,),
-        PerPlatform(4096, rows.size),
-    )
+def _block(full: Blocks, at: Gibbs, rows: Array, columns: Array) -> Array:
+    """Returns `K[rows, columns]`; 0 between two points without weight, where it can be huge."""
+    costs = full.entries(rows, jnp.broadcast_to(columns, (rows.size, columns.size)))
     wanted = (at.a[rows, None] > 0) | (at.b[columns] > 0)
     return wanted * gibbs(at.f[rows, None], at.g[columns], costs, at.epsilon)
 
 
-def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Array, ...]:
-    """Left and right factors, their pivot rows and columns, and which pivots are above rounding."""
-    n, m = full.shape
-    every_row = jnp.arange(n)
-    every_column = jnp.arange(m)
-    root_a = jnp.sqrt(at.a)
+def _argmax(values: Array) -> Array:
+    """Returns `jnp.argmax` of a vector from maxima of floats, which a CPU finds much faster."""
+    if values.size > 2**24:  # float32 cannot count this far
+        return jnp.argmax(values)
+    places = jnp.arange(values.size, dtype=values.dtype)
+    return jnp.min(jnp.where(values < jnp.max(values), places[-1], places)).astype(jnp.int32)
+
+
+def _largest_by_column(matrix: Array) -> Array:
+    """Returns the largest magnitudes. A CPU compares whole slices faster than it reduces."""
+    size = -(-len(matrix) // 12)
+    slices = (jnp.abs(matrix[-k - size :][:size]) for k in range(0, len(matrix), size))
+    return reduce(lambda x, y: jnp.where(x > y, x, y), slices).max(0)
+
+
+def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair, tuple[Array, ...]]:
+    """Returns the two factors; and the pivots' rows, their columns, and which are above rounding.
+
+    Each pivot is the largest entry of the row whose residual is largest on the `sample` of columns.
+    """
+    every_row, every_column = map(jnp.arange, full.shape)
     root_b = jnp.sqrt(at.b)
 
-    def step(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        left, right, rows, columns, used, residual, row_scores = state
-        i = jnp.argmax(row_scores * jnp.max(jnp.abs(residual) * root_b[sample], axis=1))
-        entries = _strip(full, at, i[None], every_column)[0]
+    def step(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        left, right, column, row, residual, root_a = state
+        # The last step's updates come first, since XLA copies an array that is read and then set.
+        left = left.at[k - 1].set(column)
+        right = right.at[k - 1].set(row)
+        residual -= jnp.outer((row * root_b)[sample], column)
+        i = _argmax(root_a * _largest_by_column(residual))
+        entries = _block(full, at, i[None], every_column)[0]
         row = entries - dot(left[:, i], right)
-        j = jnp.argmax(jnp.abs(row) * root_b)
-        column = _strip(full, at, every_row, j[None])[:, 0] - dot(right[:, j], left)
-        sound = (jnp.abs(row[j]) > 30 * limits(row).rounding * jnp.max(entries * (at.b > 0))) & (
-            row_scores[i] > 0
-        )
-        column, row = sound * safe_divide(column, row[j]), sound * row
-        updated = (
-            x.at[k].set(new) for x, new in zip(state, (column, row, i, j, sound), strict=False)
-        )
-        return *updated, residual - column[:, None] * row[sample], row_scores.at[i].set(0)
+        j = _argmax(jnp.abs(row) * root_b)
+        column = _block(full, at, every_row, j[None])[:, 0] - dot(right[:, j], left)
+        noise = 30 * limits(row).rounding * jnp.max(entries * (at.b > 0))
+        sound = (jnp.abs(row[j]) > noise) & (root_a[i] > 0)
+        column = sound * safe_divide(column, row[j])
+        return (left, right, column, sound * row, residual, root_a.at[i].set(0)), (i, j, sound)
 
-    factors = (jnp.zeros((rank, size), at.f.dtype) for size in (n, m))
-    pivots = jnp.zeros(rank, every_row.dtype)
-    first = *factors, pivots, pivots, pivots > 0, _strip(full, at, every_row, sample), root_a
-    left, right, rows, columns, used, *_ = lax.fori_loop(0, rank, step, first)
-    return left.T, right.T, rows, columns, used
+    left, right = (jnp.zeros((rank, size), at.f.dtype) for size in full.shape)
+    residual = (_block(full, at, every_row, sample) * root_b[sample]).T
+    start: tuple[Array, ...] = left, right, left[0], right[0], residual, jnp.sqrt(at.a)
+    (left, right, column, row, *_), pivots = lax.scan(step, start, jnp.arange(rank))
+    return (left.at[-1].set(column), right.at[-1].set(row)), pivots
 
 
 def _inverse(lower: Array) -> Array:
-    """The inverse of a lower triangular matrix. Unlike LAPACK's, it is safe under `vmap`."""
+    """Returns the inverse of a lower triangular matrix. Unlike LAPACK, it is safe under `vmap`."""
 
     def substitute(k: Array, inverse: Array) -> Array:
         unit = jnp.arange(len(lower)) == k
         return inverse.at[k].set((unit - dot(lower[k], inverse)) / lower[k, k])
 
     return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
+
+
+def _moving_factors(moving: tuple[Blocks, Gibbs], found: tuple[Pair, tuple[Array, ...]]) -> Pair:
+    """Returns the factors that were `found`, as functions of the kernel with the pivots fixed.
+
+    The elimination gave `K[I, J] = L U`, so the factors are `K[:, J] inv(U)` and `inv(L) K[I, :]`.
+    """
+    (left, right), (rows, columns, sound) = found
+    tall = _block(*moving, jnp.arange(left.shape[1]), columns).T * sound[:, None]
+    wide = _block(*moving, rows, jnp.arange(right.shape[1])) * sound[:, None]
+    identity = jnp.eye(sound.size, dtype=left.dtype)
+
+    def change(strip: Array, triangle: Array) -> Array:
+        inverse = _inverse(jnp.where(sound & sound[:, None], triangle.T, identity))
+        return dot(inverse, strip - lax.stop_gradient(strip))
+
+    left_change = change(tall, right[:, columns])
+    right += change(wide, left[:, rows])
+    # This is `inv(L) K[I, J] inv(U)`. Its value is the identity, so a solve with it does nothing.
+    middle = identity + change(left_change[:, rows].T * sound[:, None], left[:, rows])
+    right = lax.custom_linear_solve(lambda x: dot(middle, x), right, lambda _, x: x, lambda _, x: x)
+    return left + left_change, right
 
 
 def nystrom(
@@ -228,29 +259,20 @@ def nystrom(
     rank: int,
     presolve: Presolve | None = None,
 ) -> Nystrom:
-    """The approximation of the given rank. Derivatives hold the landmarks fixed.
-
-    `presolve(kernel, a, b)` gives the column potential of a small problem like the real one.
-    """
+    """Returns the approximation of the given rank. Derivatives hold the landmarks fixed."""
     n, m = full.shape
-    frozen, (a, b, unit) = full.frozen(), lax.stop_gradient((a, b, epsilon))
-    rows, sample = (
-        _subsample(k, w, rank + _SPARE) for k, w in zip(jax.random.split(key), (a, b), strict=True)
-    )
-    at = Gibbs(*_scale(frozen, rows, sample, a, b, unit, presolve), unit, a, b)
-    left, right, rows, columns, used = _eliminate(frozen, at, sample, rank)
+    frozen = full.frozen()
+    a, b, unit = lax.stop_gradient((a, b, epsilon))
+    keys = jax.random.split(key)
+    rows, some_a = _subsample(keys[0], a, rank + _SPARE)
+    columns, some_b = _subsample(keys[1], b, rank + _SPARE)
 
-    # The elimination gave K[I, J] = L U. Changes in the strips enter through those factors;
-    # the terms below are 0 in value and carry the derivative.
-    at = at._replace(epsilon=epsilon)
-    tall = _strip(full, at, jnp.arange(n), columns) * used
-    wide = _strip(full, at, rows, jnp.arange(m)) * used[:, None]
-    tall, wide = tall - lax.stop_gradient(tall), wide - lax.stop_gradient(wide)
-    identity, both = jnp.eye(rank, dtype=left.dtype), used & used[:, None]
-    lower, upper_t = (_inverse(jnp.where(both, x, identity)) for x in (left[rows], right[columns]))
-    tall = dot(tall, upper_t.T)
-    middle = identity + dot(lower, tall[rows] * used[:, None])
-    right = lax.custom_linear_solve(  # `middle` is the identity in value
-        lambda x: dot(middle, x), right.T + dot(lower, wide), lambda _, x: x, lambda _, x: x
-    ).T
-    return Nystrom(full, left + tall, right, at.f, at.g, epsilon)
+    # The potentials between the two subsamples are extended to all points.
+    g = presolve(frozen.take(rows, columns), some_a, some_b) if presolve else 0 * some_b
+    f = _c_transform(frozen.take(jnp.arange(n), columns).matrix().T, g, some_b, unit)
+    g = _c_transform(frozen.take(rows, jnp.arange(m)).matrix(), f[rows], some_a, unit)
+
+    found = _eliminate(frozen, Gibbs(f, g, unit, a, b), columns, rank)
+    moving = full, Gibbs(f, g, epsilon, a, b)
+    left, right = with_derivative(_moving_factors, found[0], moving, found)
+    return Nystrom(full, left, right, f, g, epsilon)
