@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.exponential import gibbs
+from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.numerics.arrays import AnyArray, gather
 from jaxscreen.numerics.control import PerPlatform, by_platform
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
@@ -129,24 +130,28 @@ def sample_product(key: Array, rates: Array, shares: Array | None, m: int, sampl
         end = jnp.sum(cells, dtype=jnp.int32) << shift
 
     slots = Slots.share(rates * (end / unit), int(samples * most_cells / usual_cells) + 1)
-    rate = gather(rates, slots.rows)[:, None]
-    largest_rate = rate * (1 / m if shares is None else jnp.max(shares))
+    largest_share = 1 / m if shares is None else jnp.max(shares)
     seeds = jax.random.bits(key, (2, 4), jnp.uint32)
-    whole, part, exists = slots.drop(seeds, slots.slices, largest_rate)
-    stride = jnp.clip(jnp.round(unit / rate), 1, FORBIDDEN)
-    step = jnp.minimum(stride, 2**30).astype(jnp.int32)
-    point = whole * step + jnp.minimum(part * stride, 2**30).astype(jnp.int32)
-    exists &= point < end
 
-    columns = start = jnp.clip(point >> shift, 0, most_cells - 1)
-    if shares is not None:
-        columns = gather(table, columns)
-        start = gather(first_cells, columns)
-        step = jnp.minimum(step, gather(lengths, columns))
-    # Only the first point in a column counts, and not one in the spare end of its last cell.
-    kept = exists & (point - (start << shift) < step)
-    # Spare slots would all add their zeros to one column, each waiting for the one before.
-    columns = jnp.where(exists, columns, slots.slices[:, None] % m)
+    def on_slices(slices: Array, rows: Array) -> Pair:
+        rate = gather(rates, rows)[:, None]
+        whole, part, exists = slots.drop(seeds, slices, rate * largest_share)
+        stride = jnp.clip(jnp.round(unit / rate), 1, FORBIDDEN)
+        step = jnp.minimum(stride, 2**30).astype(jnp.int32)
+        point = whole * step + jnp.minimum(part * stride, 2**30).astype(jnp.int32)
+        exists &= point < end
+        columns = start = jnp.clip(point >> shift, 0, most_cells - 1)
+        if shares is not None:
+            columns = gather(table, columns)
+            start = gather(first_cells, columns)
+            step = jnp.minimum(step, gather(lengths, columns))
+        # Only the first point in a column counts, and not one in the spare end of its last cell.
+        kept = exists & (point - (start << shift) < step)
+        # Spare slots would all add their zeros to one column, each waiting for the one before.
+        return jnp.where(exists, columns, slices[:, None] % m), kept
+
+    # Outside a loop, XLA would compute an entry of a table anew for each point that reads it.
+    columns, kept = map_rows(on_slices, (slots.slices, slots.rows), rows_holding(2 * WIDTH))
     return Pattern(slots.rows, columns, (rates.size, m)), kept
 
 

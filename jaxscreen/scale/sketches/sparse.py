@@ -132,7 +132,7 @@ class Sparse(CostKernel):
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         entries = self.absorb(at).entries * (allowed(self.price) if times_cost else 1)
-        return Stored(self.pattern, entries, at).apply(vector, axis)
+        return self.pattern.product(entries, at.weigh(vector, axis), axis)
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
         reduced = jnp.minimum(self.cost - self.pattern.expand(potential, axis), FORBIDDEN)
