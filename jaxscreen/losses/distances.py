@@ -15,12 +15,7 @@ from jaxscreen.numerics.trees import is_traced
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured, given
-from jaxscreen.validation.problem import (
-    Problem,
-    Rho,
-    validate,
-    weights_of,
-)
+from jaxscreen.validation.problem import Problem, Rho, validate, weights_of
 from jaxscreen.validation.relative import Epsilon
 
 
@@ -71,7 +66,8 @@ def _wfr(problem: Problem, solve: Configured) -> Pair:
     for rho, p, w, potential in zip(
         problem.rho, solution.plan.sums(), weights_of(problem), potentials, strict=True
     ):
-        rho = jnp.where(pinned := jnp.isinf(rho), 1, rho)
+        pinned = jnp.isinf(rho)
+        rho = jnp.where(pinned, 1, rho)
         squared += jnp.where(pinned, 0, rho * _kl_at_optimum(p, w, potential, rho, solution))
     return nan_if(safe_sqrt(squared), solution.status > Status.APPROXIMATE), solution.status
 
@@ -84,7 +80,6 @@ def _kl_at_optimum(
         return kl(p, weights)
     log_ratio = -(potential + solution.epsilon * safe_log(weights, 0.0)) / rho
     growth = weights * jnp.expm1(below_overflow(log_ratio))
-    close = (
-        marginal_error((p, p), (weights + growth,) * 2) < 1e-2
-    )  # else the plan is of another kind
+    # A solver whose plan does not follow from its potentials gets the plain formula.
+    close = marginal_error((p, p), (weights + growth,) * 2) < 1e-2
     return jnp.where(close, total(p * log_ratio - growth), kl(p, weights))

@@ -16,13 +16,7 @@ from jaxscreen.core.status import Status
 from jaxscreen.eager.progress import collect
 from jaxscreen.geometry.centring import warn_if_rounded
 from jaxscreen.geometry.cloud import as_points
-from jaxscreen.geometry.supports import (
-    Cost,
-    CostLike,
-    as_cost,
-    known_symmetric,
-    numbers_in,
-)
+from jaxscreen.geometry.supports import Cost, CostLike, as_cost, known_symmetric, numbers_in
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, on_host
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import program, with_default_modes

@@ -1,16 +1,19 @@
 """Greenkhorn (Altschuler, Weed and Rigollet, 2017): always rescale the worst row or column."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.core.dense import Stored
 from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.fixed_point import Goal, Progress, Run, Sweep, iterate
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.sweep import Found, Scaling, judge, measure
-from jaxscreen.core.transport import blocks_of
+from jaxscreen.core.transport import Condition, blocks_of
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, gather
@@ -33,7 +36,7 @@ def greenkhorn(
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
 ) -> Solution:
-    """Balanced `sinkhorn` by greedy updates of one row or column, each in O(n + m).
+    """Returns balanced `sinkhorn`, by greedy updates of one row or column, each in O(n + m).
 
     A baseline: it finds the same plan, far more slowly. `max_iter` and `n_iter` count sweeps
     of n + m updates. The arguments are those of `sinkhorn`.
@@ -47,36 +50,42 @@ def greenkhorn(
 
 
 def _violation(target: Array, actual: Array) -> Array:
-    """Returns `actual - target + target * log(target / actual)`, without cancellation."""
+    """Returns the paper's rho, `actual - target + target * log(target / actual)`, accurately."""
     rounding = limits(target).rounding
     excess = jnp.maximum(safe_divide(actual - target, target), rounding - 1)
     small = jnp.abs(excess) < rounding**0.25
     return target * jnp.where(small, excess**2 / 2, excess - jnp.log1p(excess))
 
 
+def _lines(scaling: Scaling) -> Callable[[Array], Array]:
+    """Returns the function from k to row k of the kernel, or to column k - n.
+
+    A row comes after n zeros and a column before m, to meet the scalings that multiply it.
+    """
+    kernel = blocks_of(scaling.problem)
+    n, m = kernel.shape
+    if isinstance(scaling.operator, Stored):
+        rows = scaling.operator.entries
+        columns = lax.optimization_barrier(rows.T)  # a copy, which is read as fast as the rows
+        return lambda k: jnp.append(
+            gather(columns, jnp.maximum(k - n, 0)) * (k >= n), gather(rows, k % n) * (k < n)
+        )
+    f, g, epsilon, *_ = scaling.problem.gibbs(scaling.absorbed)
+
+    def row(k: Array) -> Array:
+        return jnp.pad(gibbs(f[k], g, kernel.rows(k[None])[0], epsilon), (n, 0))
+
+    def column(k: Array) -> Array:
+        costs = kernel.entries(jnp.arange(n), jnp.full((n, 1), k - n))[:, 0]
+        return jnp.pad(gibbs(f, g[k - n], costs, epsilon), (0, m))
+
+    return lambda k: lax.cond(k < n, row, column, k)
+
+
 def _greedy_updates(scaling: Scaling, scalings: Array, marginals: Array, targets: Array) -> Array:
     """Returns `a * u` and `b * v`, laid end to end, after n + m steps of Algorithm 4."""
-    kernel = blocks_of(scaling.problem)
-    at = scaling.problem.gibbs(scaling.absorbed)
-    n, m = kernel.shape
-    places = jnp.arange(n + m, dtype=scalings.dtype)
-    stored = getattr(scaling.operator, "entries", None)
-    # A stored kernel is also kept transposed, so that a column is read as fast as a row.
-    transposed = None if stored is None else lax.optimization_barrier(stored.T)
-
-    def row(i: Array) -> Array:
-        return jnp.pad(gibbs(at.f[i], at.g, kernel.rows(i[None])[0], at.epsilon), (n, 0))
-
-    def column(j: Array) -> Array:
-        costs = kernel.entries(jnp.arange(n), jnp.full((n, 1), j))[:, 0]
-        return jnp.pad(gibbs(at.f, at.g[j], costs, at.epsilon), (0, m))
-
-    def line(k: Array) -> Array:
-        i = jnp.minimum(k, n - 1)
-        j = jnp.maximum(k - n, 0)
-        if stored is None or transposed is None:
-            return lax.cond(k < n, partial(row, i), partial(column, j))
-        return jnp.append(gather(transposed, j) * (k >= n), gather(stored, i) * (k < n))
+    line = _lines(scaling)
+    places = jnp.arange(scalings.size, dtype=scalings.dtype)
 
     def update(_: Array, state: Pair) -> Pair:
         scalings, marginals = state
@@ -88,33 +97,29 @@ def _greedy_updates(scaling: Scaling, scalings: Array, marginals: Array, targets
         marginals = jnp.where(places == k, targets, marginals + (new - scalings[k]) * terms)
         return jnp.where(places == k, new, scalings), marginals
 
-    return lax.fori_loop(0, n + m, update, (scalings, marginals))[0]
+    return lax.fori_loop(0, scalings.size, update, (scalings, marginals))[0]
 
 
 def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
     """Returns n + m greedy updates of both log-scalings, from freshly summed marginals."""
-    conditions = scaling.rows, scaling.columns
-    logs = jnp.split(x, [scaling.rows.weights.size])
-    sides = []
-    terms = []
-    targets = []
-    plain = []
-    for k, condition in enumerate(conditions):
-        sums = scaling.operator.apply(jnp.exp(logs[1 - k]), 1 - k)
+    log_u, log_v = jnp.split(x, [scaling.rows.weights.size])
+
+    def measured(condition: Condition, own: Array, other: Array, axis: int) -> tuple[Any, ...]:
+        sums = scaling.operator.apply(jnp.exp(other), axis)
         log_sums, sound = in_range(accurate_log(sums))
-        targets.append(condition.target(logs[k]))
-        plain.append(condition.update(logs[k], log_sums))
-        side, side_terms = measure(scaling, condition, logs[k], sums, sound, targets[k], plain[k])
-        sides.append(side)
-        terms.append(side_terms)
-    wanted = jnp.concatenate(targets)
-    before = jnp.concatenate([condition.weights for condition in conditions]) * jnp.exp(x)
-    after = _greedy_updates(scaling, before, jnp.concatenate([s.marginal for s in sides]), wanted)
-    ratio = safe_divide(after, before)
+        target = condition.target(own)
+        plain = condition.update(own, log_sums)
+        side, terms = measure(scaling, condition, own, sums, sound, target, plain)
+        return side, terms, (condition.weights * jnp.exp(own), side.marginal, target, plain)
+
+    rows, row_terms, by_row = measured(scaling.rows, log_u, log_v, 1)
+    columns, column_terms, by_column = measured(scaling.columns, log_v, log_u, 0)
+    scalings, marginals, targets, plain = map(jnp.append, by_row, by_column)
+    ratio = safe_divide(_greedy_updates(scaling, scalings, marginals, targets), scalings)
     # A point without weight is never the worst, so it takes Sinkhorn's update.
-    update = jnp.where(ratio > 0, x + accurate_log(ratio), jnp.concatenate(plain))
-    error, *flags = judge(scaling, terms[0], terms[1], 0.0)
-    return Sweep(update, wanted, -error, error, error, flags[0], flags[1], Found(*sides))
+    update = jnp.where(ratio > 0, x + accurate_log(ratio), plain)
+    error, drifted, out_of_range = judge(scaling, row_terms, column_terms, 0.0)
+    return Sweep(update, targets, -error, error, error, drifted, out_of_range, Found(rows, columns))
 
 
 def _greedy_sweeps(

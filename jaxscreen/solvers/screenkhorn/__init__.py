@@ -103,16 +103,18 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
     kernel = blocks_of(problem)
     a, b = problem.weights
     eta = problem.epsilon
-    shares = [side.shares for side in problem.sides]
+    mu = problem.rows.shares
+    nu = problem.columns.shares
 
-    # Step 1: screening, with the threshold and kappa of Equation 5.
-    log_sums = screening.log_kernel_sums(problem)
-    rows, columns = map(screening.screen, shares, log_sums, budgets)
+    # Step 1: the active sets of Equation 4, with the threshold and kappa of Equation 5.
+    log_r, log_c = screening.log_kernel_sums(problem)
+    rows = screening.screen(mu, log_r, budgets[0])
+    columns = screening.screen(nu, log_c, budgets[1])
     log_threshold = (rows.log_cutoff + columns.log_cutoff) / 4
     log_kappa = (columns.log_cutoff - rows.log_cutoff) / 2
     active = rows.scatter(rows.weights > 0, a.size), columns.scatter(columns.weights > 0, b.size)
 
-    # Step 2: the screened dual.
+    # Step 2: the screened dual of Equation 6.
     screened = dual.Screened(kernel.take(rows.members, columns.members), [rows, columns], eta)
     (u, v), progress, status = dual.solve(
         screened, lbfgsb if method == "lbfgsb" else None, tol, max_iter
@@ -120,15 +122,16 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
 
     # The mass of B(u, v) is at least kappa, 1 / kappa and that of any row at its lower bound, and
     # at most the sum of all those. Dividing by the largest keeps the kernel in range.
-    heaviest = jnp.max(jnp.where(a > 0, log_sums[0], -jnp.inf))
+    heaviest = jnp.max(jnp.where(a > 0, log_r, -jnp.inf))
     log_scale = jnp.maximum(jnp.abs(log_kappa), 2 * log_threshold + heaviest)
     lower = log_threshold - log_scale / 2
-    # Without an operation in between, XLA fuses these products into the kernel's `f + g` in some
-    # passes and not in others, and the plan that is measured is not the one returned.
+    # Lines 12 and 13: the screened points take their lower bounds. Without the `maximum`, XLA fuses
+    # these products into the kernel's `f + g` in some passes only, which then round differently.
     f = jnp.maximum(eta * (rows.scatter(u, a.size) + (lower - log_kappa)), -FORBIDDEN)
     g = jnp.maximum(eta * (columns.scatter(v, b.size) + (lower + log_kappa)), -FORBIDDEN)
     at = Gibbs(f, g, eta, jnp.sign(a), jnp.sign(b))
 
+    # Line 14: the plan B(u, v).
     row_sums, column_sums, costs = kernel.survey(at)
     mass, cost = totals(at.a * row_sums, at.a * costs)
     log_scale = log_scale if repair == "none" else -safe_log(mass, 0.0)
@@ -140,7 +143,7 @@ def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str)
     excess = primal_value(problem, (f, g), marginals)
 
     error = marginal_error(marginals, (a, b)) + 2 * limits(a).rounding
-    unreachable = total(jnp.concatenate(shares) * jnp.isneginf(jnp.concatenate(log_sums)))
+    unreachable = total(jnp.append(mu, nu) * jnp.isneginf(jnp.append(log_r, log_c)))
     return Solution(
         transport_cost=scale * cost,
         objective=excess + regulariser_constant(problem),

@@ -71,9 +71,8 @@ def log_kernel_sums(problem: Transport) -> list[Array]:
 def screen(weights: Array, log_sums: Array, budget: Budget) -> ActiveSet:
     """Returns one side's active set (lines 1 and 3). `top_k` keeps its size static under ties."""
     usable = (weights > 0) & (log_sums > -jnp.inf)
-    log_xi, members = lax.top_k(
-        jnp.where(usable, safe_log(weights) - log_sums, -jnp.inf), budget.size
-    )
+    log_ratios = jnp.where(usable, safe_log(weights) - log_sums, -jnp.inf)
+    log_xi, members = lax.top_k(log_ratios, budget.size)
     count = budget.share * ROUND_UP * total(usable.astype(weights.dtype))
     last = jnp.clip(count.astype(int), 1, budget.size) - 1
     used = (jnp.arange(budget.size) <= last) & usable[members]
