@@ -192,7 +192,7 @@ def test_a_failed_solve_is_nan_with_one_warning():
     with pytest.warns(js.ConvergenceWarning, match="divergence.*MAX_ITER") as caught:
         assert np.isnan(loss(x))
     assert len(caught) == 1
-    assert np.isnan(jax.grad(loss)(jnp.asarray(x))).all()
+    assert np.isnan(jax.jit(jax.grad(loss))(x)).all()
 
 
 def test_bad_input():

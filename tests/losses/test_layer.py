@@ -37,7 +37,7 @@ def test_the_plain_sweeps_for_logits_of_any_size_with_masks(shape, sweeps, weigh
         )
         logits[..., 0, :] = -np.inf
         given, expected = (logits, a, b) if weighted else (logits,), reference(logits, a, b, sweeps)
-        found = js.balance(*given, sweeps=sweeps)
+        found = np.asarray(js.balance(*given, sweeps=sweeps))
         assert np.all(np.abs(found - np.exp(expected)) <= (2e-5 + 1e-6 * scale) * a[..., None])
         assert_allclose(js.log_balance(*given, sweeps=sweeps), expected, atol=1e-4 + 1e-5 * scale)
 
@@ -52,7 +52,8 @@ def test_each_member_of_a_batch_has_its_own_padding():
     logits = 5 * np.random.default_rng(0).normal(size=(5, 4, 4))
     counts = [4, 3, 2, 3, 2]
     real = np.arange(4) < np.c_[counts]
-    for found, own, count in zip(js.log_balance(logits, real), logits, counts, strict=True):
+    batch = np.asarray(js.log_balance(logits, real))
+    for found, own, count in zip(batch, logits, counts, strict=True):
         assert_allclose(
             found[:count], reference(own[:count], np.ones(count), np.ones(4), 3), atol=1e-4
         )

@@ -22,8 +22,9 @@ def test_padded_clouds_give_their_own_answers():
     problems = [h.clouds(seed, n, m) for seed, (n, m) in enumerate([(h.N, 5), (3, h.M), (10, 10)])]
     xs, ys, a, b = zip(*problems, strict=True)
     (x, a), (y, b) = js.pad(xs, a), js.pad(ys, b)
-    batch = jax.vmap(lambda x, y, a, b: js.sinkhorn(js.PointCloud(x, y), a, b))(x, y, a, b)
-    for plan, (x, y, a, b) in zip(batch.plan.dense(), problems, strict=True):
+    solve = jax.jit(jax.vmap(lambda x, y, a, b: js.sinkhorn(js.PointCloud(x, y), a, b)))
+    plans = h.dense(solve(x, y, a, b))
+    for plan, (x, y, a, b) in zip(plans, problems, strict=True):
         cost = h.distances(x, y)
         expected = h.reference_plan(cost, a, b, 0.05 * cost.std())
         assert h.l1(plan, np.pad(expected, ((0, h.N - len(a)), (0, h.M - len(b))))) < 5e-4
@@ -95,7 +96,7 @@ def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
 
     together = jax.jit(jax.vmap(solve, (0, 0, None)))
     for epsilon in (0.05, 3e-3, 2e-4):
-        status, transport_cost, objective, f, plan = together(a, b, epsilon)
+        status, transport_cost, objective, f, plan = jax.device_get(together(a, b, epsilon))
         assert status.tolist() == [0, 0, 0, js.Status.INVALID_INPUT]
         for k in range(3):
             alone = solve(a[k], b[k], epsilon)
@@ -105,7 +106,6 @@ def test_members_on_a_shared_cost_equal_their_separate_solves(rho):
             assert rho or h.marginal_error(np.asarray(plan[k], float), a[k], b[k]) <= 1e-4
 
 
-@pytest.mark.slow
 def test_a_shared_cost_is_not_copied_per_pair():
     def loss(cost, a, b):
         def both(a, b):

@@ -20,6 +20,12 @@ def test_converges_to_sinkhorns_plan(x64, name, epsilon):
     assert_allclose(sol.objective, h.objective(plan, cost, a, b, epsilon), rtol=1e-5)
 
 
+def test_greenkhorn_on_a_cloud_that_is_not_stored():
+    x, y, a, b = h.clouds()
+    sol = js.greenkhorn(js.PointCloud(x, y, chunk=8), a, b, epsilon=0.1)
+    assert h.l1(h.dense(sol), h.reference_plan(h.distances(x, y), a, b, 0.1)) < 5e-4
+
+
 def test_greenkhorn_makes_the_greedy_updates(x64):
     cost, a, b = h.problem()
     with h.quietly():
@@ -45,12 +51,26 @@ def test_few_landmarks_suffice_at_large_epsilon_despite_duplicates(rho):
 
 
 def test_ten_landmarks_at_small_epsilon_are_reported():
-    x, y, a, b = h.clouds(n=400, m=300)
+    x, y, a, b = h.clouds(n=1100, m=1000)
     for epsilon in (0.03, 3e-3, 1e-4):
         for key in jax.random.split(h.KEY, 3):
             with pytest.warns(js.ConvergenceWarning):
                 sol = js.nys_sink(js.PointCloud(x, y), a, b, key=key, rank=10, epsilon=epsilon)
             assert js.Status.MAX_ITER < sol.status < js.Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "status"), [(10, "CONVERGED"), (1, "CONVERGED"), (0.1, "STALLED")]
+)
+def test_negative_mass_counts_in_the_error_of_a_large_cloud(epsilon, status):
+    """Only the first of these is accurate enough to need no pass over all pairs."""
+    x, y, a, b = h.clouds(n=1100, m=1000)
+    with h.quietly():
+        sol = js.nys_sink(js.PointCloud(x, y), a, b, key=h.KEY, rank=10, epsilon=epsilon)
+    signed = np.asarray(sol.plan.matvec(np.eye(1000)), float)
+    error = h.marginal_error(signed, a, b) - 2 * np.minimum(signed, 0).sum()
+    assert sol.status == js.Status[status]
+    assert_allclose(sol.marginal_error, error, rtol=0.01, atol=2e-5)
 
 
 def test_robust_plan_is_the_best_of_mass_one(x64):

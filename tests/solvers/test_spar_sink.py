@@ -47,7 +47,7 @@ def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
         sol = js.spar_sink(cost, *given, key=key, epsilon=0.5, samples=samples, **options)
         return jnp.exp(-sol.plan.kernel.matrix() / 0.5), (sol.plan.kernel.cost < np.inf).sum()
 
-    sketches, stored = map(np.asarray, jax.jit(jax.vmap(draw))(jax.random.split(h.KEY, draws)))
+    sketches, stored = map(np.asarray, jax.lax.map(draw, jax.random.split(h.KEY, draws)))
     p, kernel = rates(cost, a, b, samples, 0.5, **options), np.exp(-cost / 0.5)
     assert (stored == (sketches > 0).sum((1, 2))).all(), "a pair was stored twice"
     noise = np.sqrt(p * (1 - p) / draws)
@@ -78,11 +78,16 @@ def scenario(name):
     return js.PointCloud(x), a, b
 
 
+# The regulariser changes no balanced plan. With one for all scenarios, they share their programs.
+sinkhorn = functools.partial(js.sinkhorn, regularizer="entropy")
+spar_sink = functools.partial(js.spar_sink, regularizer="entropy")
+
+
 def test_objective_is_free_of_the_bias_in_algorithm_3():
-    (cloud, a, b), options = scenario("C1"), {"epsilon": 0.1, "regularizer": "entropy"}
-    exact = js.sinkhorn(cloud, a, b, **options).objective
+    cloud, a, b = scenario("C1")
+    exact = sinkhorn(cloud, a, b, epsilon=0.1).objective
     with h.quietly():
-        sol = js.spar_sink(cloud, a, b, key=h.KEY, **options)
+        sol = spar_sink(cloud, a, b, key=h.KEY, epsilon=0.1)
     plan, cost = h.dense(sol), h.distances(cloud.x, cloud.x)
     papers = h.objective(plan, cost, a, b, 0.1, regularizer="entropy")
     bias = -0.1 * np.sum(h.xlogy(plan, rates(cost, a, b, int(8 * np.log(1000) ** 4), 0.1)))
@@ -91,13 +96,12 @@ def test_objective_is_free_of_the_bias_in_algorithm_3():
     assert abs(sol.objective - exact) < bias / 20
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["C1", "C3"])
 def test_importance_sampling_beats_uniform(name):
-    exact = js.sinkhorn(*scenario(name), epsilon=0.1).transport_cost
+    exact = sinkhorn(*scenario(name), epsilon=0.1).transport_cost
 
     def error(sampling):
-        solve = functools.partial(js.spar_sink, *scenario(name), epsilon=0.1, sampling=sampling)
+        solve = functools.partial(spar_sink, *scenario(name), epsilon=0.1, sampling=sampling)
         with h.quietly():
             return np.mean(
                 [abs(solve(key=k).transport_cost / exact - 1) for k in jax.random.split(h.KEY, 8)]
@@ -112,7 +116,7 @@ def test_infeasible_sketches_end_early_with_finite_values(sampling, epsilon):
     cloud, a, b = scenario("C3")
     for key in jax.random.split(h.KEY, 3):
         with pytest.warns(js.ConvergenceWarning, match="INFEASIBLE.*samples"):
-            sol = js.spar_sink(cloud, a, b, key=key, epsilon=epsilon, sampling=sampling)
+            sol = spar_sink(cloud, a, b, key=key, epsilon=epsilon, sampling=sampling)
         plan = h.dense(sol)
         assert h.all_finite(sol) and sol.n_iter < 400
         assert_allclose(sol.marginal_error, h.marginal_error(plan, a, b), rtol=1e-2)
