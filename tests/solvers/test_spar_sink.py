@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxscreen as js
 from benchmarks import data
+from jaxscreen.scale.sketches.sampling import sample_product
 from tests import helpers as h
 
 
@@ -54,6 +55,26 @@ def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
     assert (np.abs((sketches > 0).mean(0) - p) <= 4.5 * noise + 1e-3).all()
     assert (np.abs(sketches.mean(0, dtype=float) / kernel - 1) <= 4.5 * noise / p + 1e-3).all()
     assert_allclose(stored.mean(), p.sum(), rtol=3e-3)
+
+
+def test_a_sample_of_several_blocks_has_its_rates_and_its_products():
+    n, m, samples = 3000, 2500, 300_000
+    _, _, a, b = h.clouds(n=n, m=m)
+
+    @jax.jit
+    def draw(rates, shares):
+        pattern, kept = sample_product(h.KEY, rates, shares, m, samples)
+        product, pull = jax.vjp(lambda v: pattern.product(1.0 * kept, v, 1), shares)
+        return pattern.rows, pattern.columns, kept, product, pull(rates)[0]
+
+    rows, columns, kept, product, pulled = jax.device_get(draw(samples * a, b))
+    counts = np.zeros((n, m))
+    np.add.at(counts, (rows[:, None], columns), kept)
+    assert counts.max() == 1
+    for axis, expected in ((1, samples * a), (0, samples * b)):
+        assert (np.abs(counts.sum(axis) - expected) < 5 * np.sqrt(expected)).all()
+    assert_allclose(product, counts @ b, rtol=1e-5)
+    assert_allclose(pulled, samples * a @ counts, rtol=1e-5)
 
 
 @pytest.mark.parametrize("rho", [None, 0.5])

@@ -21,6 +21,7 @@ from jaxscreen.numerics.sums import moments, sum_along
 from jaxscreen.numerics.trees import pytree, static
 
 WIDTH = 8  # pairs per slice of a sketch
+_MANY_PAIRS = 2**17
 
 
 @pytree
@@ -36,7 +37,16 @@ class Pattern:
         """Returns for each pair the entry of `vector` at its column (`axis=1`) or its row."""
         if self.regular and not axis:
             return jnp.repeat(vector, self.rows.size // vector.size)[:, None]
-        return gather(vector, self.columns if axis else self.rows[:, None])
+        return gather(self.computed(vector), self.columns if axis else self.rows[:, None])
+
+    def computed(self, vector: Array) -> Array:
+        """Returns `vector` as the result of a product, which XLA has to store.
+
+        It would otherwise compute an entry anew for each of the many pairs that read it.
+        """
+        if self.columns.size < _MANY_PAIRS or vector.dtype.kind != "f":
+            return vector
+        return sum_along(jnp.stack([vector, jnp.zeros_like(vector)]), 0)
 
     def reduce(self, values: Array, axis: int, least: bool = False) -> Array:
         """Returns the sums along `axis` of a value for each pair, or the `least` ones."""
@@ -58,7 +68,7 @@ class Pattern:
             return self.reduce(values * self.expand(vector, 0), 0)
         # BCOO's `@` cannot be asked for full precision.
         slices = BCOO((values, self.columns[..., None]), shape=(self.rows.size, self.shape[1]))
-        return self.reduce(bcoo_multiply_dense(slices, vector[None]), 1)
+        return self.reduce(bcoo_multiply_dense(slices, self.computed(vector)[None]), 1)
 
     def between(self, rows: Array, columns: Array) -> Array:
         """Returns `outer(rows, columns)` on the pairs."""
@@ -78,6 +88,7 @@ class Stored(Operator):
         if not axis or vector.ndim > 1 or self.entries.shape[1] > WIDTH:
             return self.pattern.product(self.entries, vector, axis)
         # On a CPU, XLA fuses these gathers into one loop, where BCOO first copies what it gathers.
+        vector = self.pattern.computed(vector)
         lanes = (jnp.unstack(x, axis=1) for x in (self.entries, self.pattern.columns))
         sums = sum(entry * gather(vector, j) for entry, j in zip(*lanes, strict=True))
         return self.pattern.reduce(jnp.expand_dims(sums, 1), 1)
