@@ -220,6 +220,20 @@ def patches(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
+def heavy_tails(n: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Two shifted samples of Student's t with 3 degrees of freedom. A usual point has length 1."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=(2, n, d)) / np.sqrt(d * rng.chisquare(3, (2, n, 1)) / 3)
+    return x, y + 0.5 / np.sqrt(d)
+
+
+def repeated(clouds: tuple[np.ndarray, np.ndarray], seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Each cloud redrawn by Zipf's law, so that its k-th point comes 1 / k as often as its first."""
+    rng = np.random.default_rng(seed)
+    odds = 1 / np.arange(1, len(clouds[0]) + 1)
+    return tuple(rng.choice(z, len(z), p=odds / odds.sum()) for z in clouds)
+
+
 def surfaces(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Random points on a sphere and on a torus, each of diameter 1."""
     rng = np.random.default_rng(seed)

@@ -41,6 +41,10 @@ CLOUDS = {
     "patches": lambda n: data.unit_scale(*data.patches(n)),
     "colour": lambda n: data.unit_scale(*data.colours(n)),
     "surfaces": data.surfaces,
+    "3-D heavy tails": functools.partial(data.heavy_tails, d=3),
+    "48-D heavy tails": functools.partial(data.heavy_tails, d=48),
+    "repeated colours": lambda n: data.repeated(CLOUDS["colour"](n)),
+    "repeated patches": lambda n: data.repeated(CLOUDS["patches"](n)),
 }
 
 

@@ -3,11 +3,10 @@
 Each row is dealt into `STRATA` strata. A stratum keeps its largest entry for certain, and draws one
 more in proportion to the others, which stands for their whole mass. Draws alone would all fall on
 the peak of a peaked row. The random numbers are fixed, so a solve takes no key.
-
-Drawing is slow, so a long row is first cut into chunks, which are added up. Each sum is represented
-by one of its terms, chosen by reservoir sampling.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,65 +14,94 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.numerics.arrays import AnyArray, gather
+from jaxscreen.numerics.arrays import gather
+from jaxscreen.numerics.floats import safe_divide
 from jaxscreen.scale.sketches.sampling import uniforms
 
 STRATA = 32
-_NARROWEST_CHUNK = 768
-_MOST_CHUNKS = 16
-_GOLDEN = 0.618034  # its multiples spread evenly over the unit interval
+_LARGEST_BUNDLE = 16
 _SEED = np.arange(4, dtype=np.uint32)
 
 
 class Draws(NamedTuple):
-    """Some columns for each row, and the mass that each stands for."""
+    """A peak and a draw for each row and stratum: their columns, and the mass they stand for."""
 
-    columns: Array
+    columns: Array  # (rows, 2, STRATA)
     masses: Array
 
     @classmethod
-    def empty(cls, like: Array) -> "Draws":
-        return cls(jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like))
+    def empty(cls, rows: Array) -> "Draws":
+        masses = jnp.zeros_like(rows, shape=(len(rows), 2, STRATA))
+        return cls(jnp.zeros_like(masses, jnp.int32), masses)
 
-    def add(self, terms: Array, rows: Array, columns: AnyArray) -> "Draws":
-        """Returns the sums with one more chunk, whose `terms` lie in these rows and columns."""
-        masses = self.masses + terms
-        by_row = lax.optimization_barrier(uniforms(rows * 65_537 + columns[0], _SEED))
-        chance = by_row[:, None] + np.float32(np.arange(columns.size) * _GOLDEN % 1)
-        chosen = terms > (chance - jnp.floor(chance)) * masses
-        return Draws(jnp.where(chosen, columns, self.columns), masses)
-
-    def thinned(self, rows: Array) -> "Draws":
-        """Returns two pairs from each stratum: its peak, and a draw from the rest."""
-        strata = self.masses.reshape(len(rows), -1, STRATA)
+    @classmethod
+    def of(cls, terms: Array, priorities: Array) -> "Draws":
+        """Returns an unbiased sketch of the rows of `terms`."""
+        strata = terms.reshape(len(terms), -1, STRATA)
         depths = jnp.arange(strata.shape[1], dtype=jnp.int32)[:, None]
-        peak = _argmax(strata, depths)
+        peak, peak_mass = _largest(strata, depths)
         rest = jnp.where(depths == peak[:, None], 0, strata)
-        # The largest ratio of a mass to an exponential waiting time is a draw in proportion.
-        counters = rows[:, None] * 40_503 - jnp.arange(strata[0].size, dtype=jnp.int32)
-        waits = 1e-7 - jnp.log(uniforms(counters, _SEED) + 1e-8)
-        drawn = _argmax(rest / waits.reshape(strata.shape), depths)
-        places = jnp.hstack([peak, drawn]) * STRATA + np.arange(2 * STRATA, dtype="i4") % STRATA
-        columns, masses = (jax.vmap(gather)(x, places) for x in self)
-        return Draws(columns, jnp.hstack([masses[:, :STRATA], jnp.sum(rest, axis=1)]))
+        drawn, _ = _largest(rest * priorities.reshape(strata.shape), depths)
+        columns = jnp.stack([peak, drawn], 1) * STRATA + np.arange(STRATA, dtype=np.int32)
+        return cls(columns, jnp.stack([peak_mass.astype(terms.dtype), rest.sum(1)], 1))
+
+    def merged(self, other: "Draws", seeds: Array) -> "Draws":
+        """Returns the sketch of both sets of columns. The lower peak competes with the draws."""
+        wins = other.masses[:, :1] > self.masses[:, :1]
+        high = jax.tree.map(partial(jnp.where, wins), other, self)
+        low = jax.tree.map(partial(jnp.where, wins), self, other)
+        both_draws = high.masses[:, 1:] + low.masses[:, 1:]
+        rest = both_draws + low.masses[:, :1]
+        level = rest * _uniforms(seeds, STRATA)[:, None]
+        drawn = jnp.where(level < both_draws, low.columns[:, 1:], low.columns[:, :1])
+        drawn = jnp.where(level < high.masses[:, 1:], high.columns[:, 1:], drawn)
+        return Draws(_paired(high.columns, drawn), _paired(high.masses, rest))
 
 
-def _argmax(values: Array, depths: Array) -> Array:
-    """Returns about `argmax` along axis 1, but faster: a value's lowest bits carry its index."""
+def _paired(peaks: Array, draws: Array) -> Array:
+    """Returns the two, stacked on axis 1. On a CPU, a concatenation would not be vectorised."""
+    return jnp.where(np.array([[True], [False]]), peaks, draws)
+
+
+def _uniforms(seeds: Array, width: int) -> Array:
+    return uniforms(seeds[:, None] * 40_503 + jnp.arange(width, dtype=jnp.int32), _SEED)
+
+
+def priorities(seeds: Array, width: int) -> Array:
+    """Returns random factors. The largest product of one with a mass is a draw in proportion."""
+    return 1 / (1e-7 - jnp.log(_uniforms(seeds, width) + 1e-8))
+
+
+def _largest(values: Array, depths: Array) -> tuple[Array, Array]:
+    """Returns about `argmax` and `max` along axis 1. A value's lowest bits carry its index."""
     low = 2 ** len(depths).bit_length() - 1
     keys = (values.astype(jnp.float32) + 1e-37).view(jnp.int32) & ~low | depths
-    return jnp.minimum(jnp.max(keys.view(jnp.float32), axis=1).view(jnp.int32) & low, depths[-1])
+    top = jnp.max(keys.view(jnp.float32), axis=1)
+    return jnp.minimum(top.view(jnp.int32) & low, depths[-1]), top
 
 
 def draw(block: Array, weights: Array, rows: Array) -> Draws:
-    """Returns an unbiased sketch of `block * weights`, whose rows have these indices."""
+    """Returns an unbiased sketch of `block * weights`, whose rows have these indices.
+
+    Drawing is slow, so it first chooses among bundles of columns, and then within those it chose.
+    """
     m = len(weights)
-    chunks = min(max(m // _NARROWEST_CHUNK, 1), _MOST_CHUNKS)
-    width = min(-(-m // (chunks * STRATA)), m // STRATA) * STRATA
-    sums = Draws.empty(block[:, :width])
-    for first in range(0, m, width):
-        # The last chunk overlaps the one before it.
-        part = slice(min(first, m - width), first + width)
-        columns = np.arange(m, dtype=np.int32)[part]
-        sums = sums.add(block[:, part] * (weights[part] * (columns >= first)), rows, columns)
-    return lax.optimization_barrier(sums).thinned(rows)
+    size = min(max(math.isqrt(m // (4 * STRATA)), 1), _LARGEST_BUNDLE)
+    count = -(-m // (size * STRATA)) * STRATA
+    spare = 0, size * count - m
+    weights = jnp.pad(weights, spare)
+    parts = zip(
+        jnp.hsplit(jnp.pad(block, ((0, 0), spare)), size), jnp.split(weights, size), strict=True
+    )
+    sums = lax.optimization_barrier(sum(part * factors for part, factors in parts))
+    bundles = Draws.of(sums, priorities(rows, count))
+
+    pick = jax.vmap(gather)
+    offsets = count * jnp.arange(size, dtype=jnp.int32)
+    columns = lax.collapse(bundles.columns[:, None] + offsets[:, None, None], 1)
+    boosts = safe_divide(bundles.masses, pick(sums, bundles.columns))
+    indices = jnp.minimum(columns, m - 1)
+    members = pick(block, indices) * gather(weights, columns)
+    members = members.reshape(-1, size, 2, STRATA) * boosts[:, None]
+    places, masses = Draws.of(members, priorities(~rows, columns.shape[1]))
+    return Draws(pick(indices, places), masses)

@@ -89,7 +89,9 @@ def preconditioned(
         after = before.after(found.error, ~rejected & ~found.out_of_range)
         go_on = rejected | ~goal.is_over(found, after)
         trusted = setbacks < _MOST_SETBACKS
-        wanted = go_on & ~rejected & trusted
+        # A start often has a few scalings to absorb, which need not cost it its correction.
+        carried_over = (before.n_iter == 0) & found.drifted & ~found.out_of_range
+        wanted = (go_on | carried_over) & ~rejected & trusted
         if symmetric is not None:
             found = averaged(scaling, x, found, symmetric)
             wanted &= ~symmetric
@@ -106,6 +108,7 @@ def preconditioned(
         jump = jnp.where(jnp.isfinite(jump) & (after.n_iter + 1 < goal.max_iter), jump, 0)
         accepted = select(rejected, last._replace(correction=correction), new)
         change = jnp.where(after.idle == 0, -0.25 * trusted, jnp.where(rejected, 1, 0.25))
+        found = found._replace(update=found.update + carried_over * jump)
         run = Run(x, _without_sketch(found), after)
         x = within_reach(accepted.update + jump)
         return _State(run, x, accepted, history, jnp.maximum(setbacks + change, 0), go_on)

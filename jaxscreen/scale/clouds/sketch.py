@@ -37,9 +37,8 @@ class Sketch(NamedTuple):
     def of(cls, draws: Draws, rows: Array, columns: Array) -> "Sketch":
         """Returns the draws, scaled towards the marginals of the whole plan."""
         shape = rows.size, columns.size
-        pattern = Pattern(
-            jnp.arange(rows.size, dtype=jnp.int32), draws.columns, shape, regular=True
-        )
+        indices, masses = (lax.collapse(x, 1) for x in draws)
+        pattern = Pattern(jnp.arange(rows.size, dtype=jnp.int32), indices, shape, regular=True)
 
         def scale(_: Array, state: tuple[Sketch, Array]) -> tuple[Sketch, Array]:
             sketch, factors = state
@@ -47,7 +46,7 @@ class Sketch(NamedTuple):
             sums = pattern.product(shares, rows, 0)
             return cls(pattern, shares, rows, sums), jnp.minimum(safe_divide(columns, sums), 1e3)
 
-        start = cls(pattern, draws.masses, rows, columns), jnp.ones_like(columns)
+        start = cls(pattern, masses, rows, columns), jnp.ones_like(columns)
         return lax.fori_loop(0, _SCALING_SWEEPS + 1, scale, start)[0]
 
     def round_trip(self, vector: Array, respond: Callable[[Array], Array]) -> Array:

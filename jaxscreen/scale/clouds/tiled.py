@@ -24,11 +24,11 @@ from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.derivative import linear_map, with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import with_default_modes
-from jaxscreen.numerics.sums import along, dot, sum_along, total, totals
+from jaxscreen.numerics.sums import along, dot, total, totals
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.clouds import sketched
 from jaxscreen.scale.clouds.culling import Bounds, between
-from jaxscreen.scale.clouds.draws import Draws
+from jaxscreen.scale.clouds.draws import Draws, priorities
 from jaxscreen.scale.clouds.ordering import TILE, Tiles, tiles_of
 from jaxscreen.scale.clouds.sketched import Sketched, Sketching
 from jaxscreen.scale.clouds.visiting import CHUNK, Neighbours, OnTile, visit
@@ -274,43 +274,34 @@ class _Skipping(Sketching):
     ) -> Products:
         kernel = self.kernel
         at = self.at
+        n, m = kernel.shape
+        # Tiles have different neighbours, so they can share these random numbers.
+        chances = lax.optimization_barrier(priorities(jnp.arange(TILE, dtype=jnp.int32), CHUNK))
 
-        def on_tile(carried: Pair, target: Operand, near: Neighbours) -> Any:
-            # A CPU keeps the blocks for the way back. An accelerator recomputes them faster.
-            columns, scratch = carried
-
-            def there(state: Any, source: Operand, k: Array) -> Any:
-                sums, blocks = state
+        def on_tile(columns: Array, target: Operand, near: Neighbours) -> Any:
+            def there(state: tuple[Array, Any], source: Operand, k: Array) -> Any:
+                sums, draws = state
                 block = kernel.block(target, source)
-                blocks = lax.dynamic_update_index_in_dim(
-                    blocks, block, k, 0, allow_negative_indices=False
-                )
                 if self.draws:
-                    terms = block * source["values"]
-                    return sums.add(terms, target["index"], source["index"]), blocks
-                return sums + dot(block, source["values"]), blocks
+                    places, masses = Draws.of(block * source["values"], chances)
+                    new = Draws(gather(source["index"], places), masses)
+                    draws = draws.merged(new, target["index"] + (k + 1) * n)
+                return sums + dot(block, source["values"]), draws
 
             def back(columns: Array, source: Operand, k: Array) -> Array:
-                block = blocks[k] if near.alone else kernel.block(target, source)
-                return near.add(columns, k, dot(near.counted * u, block))
+                return near.add(columns, k, dot(near.counted * u, kernel.block(target, source)))
 
-            blocks = scratch.reshape(-1, TILE, CHUNK)
-            start: Any = Draws.empty(blocks[0]) if self.draws else jnp.zeros_like(target["f"])
-            sums, blocks = near.fold(there, (start, blocks))
-            rows = sum_along(sums.masses, 1) if self.draws else sums
+            draws = Draws.empty(target["f"]) if self.draws else None
+            rows, draws = near.fold(there, (jnp.zeros_like(target["f"]), draws))
             u = target["a"] * respond(rows, target["given"])
-            draws = sums.thinned(target["index"]) if self.draws else None
-            columns = near.fold(back, columns)
-            scratch = blocks.reshape(scratch.shape) if near.alone else scratch
             skipped = gibbs(target["f"], near.kept.skipped, 0.0, target["epsilon"])
-            return (columns, scratch), (rows, u * rows, jnp.where(rows > 0, u * skipped, 0), draws)
+            found = rows, u * rows, jnp.where(rows > 0, u * skipped, 0), draws
+            return near.fold(back, columns), found
 
         targets, sources = kernel.operands(at, vector)
-        n, m = kernel.shape
         targets |= {"a": at.a, "given": given + 0 * at.a, "index": jnp.arange(n, dtype=jnp.int32)}
         sources["index"] = jnp.arange(m, dtype=jnp.int32)
-        carried = at.b, jnp.broadcast_to(at.b[:, None], (m, TILE))
-        (columns, _), found = kernel.visit(on_tile, at, targets, sources, carried, sizes)
+        columns, found = kernel.visit(on_tile, at, targets, sources, at.b, sizes)
         rows, *masses, draws = found
         mass, skipped = totals(*masses)
         return Products(rows, columns, 2 * safe_divide(skipped, mass), draws)
