@@ -228,7 +228,7 @@ def heavy_tails(n: int, d: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
 
 def repeated(clouds: tuple[np.ndarray, np.ndarray], seed: int = 0) -> tuple[np.ndarray, ...]:
-    """Each cloud redrawn by Zipf's law, so that its k-th point comes 1 / k as often as its first."""
+    """Each cloud redrawn by Zipf's law: its k-th point comes 1 / k as often as its first."""
     rng = np.random.default_rng(seed)
     odds = 1 / np.arange(1, len(clouds[0]) + 1)
     return tuple(rng.choice(z, len(z), p=odds / odds.sum()) for z in clouds)

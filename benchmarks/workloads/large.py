@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
 
@@ -35,6 +36,7 @@ def tokens(n, dimension):
     return points / np.linalg.norm(points, axis=2, keepdims=True)
 
 
+REPEAT_SECONDS = 6
 CLOUDS = {
     "64-D tokens": functools.partial(tokens, dimension=64),
     "384-D tokens": functools.partial(tokens, dimension=384),
@@ -85,8 +87,19 @@ def divergence(x, y, epsilon, tol):
 
 def seconds_per_pass(x, y):
     cloud = js.PointCloud(x, y, chunk=data.chunk_for(x, y))
-    times = [clock(functools.partial(exactly, count, cloud, 1.0))[1] for count in (1, 1, 4)]
-    return (times[2] - times[1]) / 3
+    _, one, four = (clock(functools.partial(exactly, count, cloud, 1.0))[1] for count in (1, 1, 4))
+    return (four - one) / 3
+
+
+def fastest(call):
+    """A result, its seconds and its processor seconds. A short call gets the best of three."""
+    runs = []
+    while len(runs) < 3 and sum(seconds for seconds, _ in runs) < REPEAT_SECONDS:
+        result = None  # so that two results never count in the peak
+        before = time.process_time()
+        result, seconds = clock(call)
+        runs.append((seconds, time.process_time() - before))
+    return result, *min(runs)
 
 
 def against_geomloss(x, y, epsilon, program):
@@ -111,18 +124,19 @@ def against_geomloss(x, y, epsilon, program):
     return found
 
 
-def measure(function, kind, n, epsilon, tol, dtype, peer):
+def measure(function, kind, n, epsilon, tol, dtype, peer, in_passes):
     with jax.enable_x64(dtype == "float64"):
         x, y = (z.astype(dtype) for z in CLOUDS[kind](n))
         program, first = clock(jax.jit(function).lower(x, y, epsilon, tol).compile)
-        (sol, gradient), seconds = clock(lambda: program(x, y, epsilon, tol))
+        (sol, gradient), seconds, busy = fastest(lambda: program(x, y, epsilon, tol))
         notes = {
             "peak GiB": process_peak_gib(),
+            "processor seconds": busy,
             "sweeps": int(sol.n_iter),
             "reported error": float(sol.marginal_error),
             "sampled error": sampled_error(sol, x, y),
         }
-        if kind == "patches" or "tokens" in kind:
+        if in_passes:
             notes["in streamed passes"] = seconds / seconds_per_pass(x, y)
         if peer:
             notes |= against_geomloss(x, y, epsilon, program)
@@ -131,17 +145,34 @@ def measure(function, kind, n, epsilon, tol, dtype, peer):
     return row if sound else row | {"failed": "no convergence, or a gradient that is not finite"}
 
 
-def row_for(options, function, kind, n, epsilon, tol=1e-4, peer=False):
-    name = f"{function.__name__.replace('_', ' ')}, {kind}, n = {n}, epsilon = {epsilon:.2g}"
+def in_own_process(name, function, *arguments):
     progress(name)
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        row = pool.submit(measure, function, kind, n, epsilon, tol, options.dtype, peer).result()
-    return row | {"name": name}
+        return pool.submit(function, *arguments).result() | {"name": name}
+
+
+def row_for(options, function, kind, n, epsilon, tol=1e-4, peer=False, in_passes=False):
+    name = f"{function.__name__.replace('_', ' ')}, {kind}, n = {n}, epsilon = {epsilon:.2g}"
+    name += f", tol = {tol:g}" * (tol != 1e-4)
+    arguments = function, kind, n, epsilon, tol, options.dtype, peer, in_passes
+    return in_own_process(name, measure, *arguments) | {"kind": kind, "n": n}
+
+
+def growing(rows):
+    """The rows, each with its time over that of the one before."""
+    last = None
+    for row in rows:
+        if last:
+            row["notes"]["times the last"] = row["seconds"] / last
+        last = row["seconds"]
+        yield row
 
 
 def patches(options):
     for epsilon in (1e-2, 2e-3):
-        yield row_for(options, solve, "patches", options.points(30_000, 600), epsilon)
+        yield row_for(
+            options, solve, "patches", options.points(30_000, 600), epsilon, in_passes=True
+        )
 
 
 def has_tokens():
@@ -152,22 +183,34 @@ def embeddings(options):
     """Needs the `embeddings` extra, and downloads the model."""
     for kind in ("64-D tokens", "384-D tokens") * has_tokens():
         for epsilon in (0.03, 0.1):
-            yield row_for(options, solve, kind, options.points(15_000, 600), epsilon)
+            yield row_for(
+                options, solve, kind, options.points(15_000, 600), epsilon, in_passes=True
+            )
 
 
-def growth(options):
+def growth(kind, epsilon, options):
     """Time against n, in steps that double the number of pairs."""
+    if "tokens" in kind and not has_tokens():
+        return
     largest = options.points(64_000, 800)
     sizes = [round(largest / 2 ** (k / 2)) for k in range(2 if options.quick else 11)]
-    kinds = [("colour", 1e-3), ("patches", 1e-2), *[("64-D tokens", 0.03)] * has_tokens()]
-    for kind, epsilon in kinds:
-        last = None
-        for n in reversed(sizes):
-            row = row_for(options, solve, kind, n, epsilon)
-            if last:
-                row["notes"]["times the last"] = row["seconds"] / last
-            last = row["seconds"]
-            yield row
+    yield from growing(row_for(options, solve, kind, n, epsilon) for n in reversed(sizes))
+
+
+colour_growth = functools.partial(growth, "colour", 1e-3)
+patch_growth = functools.partial(growth, "patches", 1e-2)
+token_growth = functools.partial(growth, "64-D tokens", 0.03)
+
+
+def awkward(options):
+    """Clouds with far outliers, and clouds with many copies of a few points."""
+    for kind, epsilon in (
+        ("3-D heavy tails", 0.05),
+        ("48-D heavy tails", 0.05),
+        ("repeated colours", 1e-3),
+        ("repeated patches", 1e-2),
+    ):
+        yield row_for(options, solve, kind, options.points(16_000, 600), epsilon)
 
 
 def colour(options):
@@ -179,11 +222,13 @@ def every_pixel(options):
 
 
 def surfaces(options):
-    n, peer = options.points(30_000, 300), options.peers and bool(find_spec("geomloss"))
-    yield (small := row_for(options, divergence, "surfaces", n, 3 / n, peer=peer))
-    row = row_for(options, divergence, "surfaces", 4 * n, 3 / (4 * n))
-    row["notes"]["times the last"] = row["seconds"] / small["seconds"]
-    yield row
+    n = options.points(30_000, 300)
+    peer = options.peers and bool(find_spec("geomloss"))
+    for tol in (1e-4, 1e-3):
+        yield from growing(
+            row_for(options, divergence, "surfaces", k, 3 / k, tol, peer and (k, tol) == (n, 1e-4))
+            for k in (n, 4 * n)
+        )
 
 
 def million(options):

@@ -1,17 +1,15 @@
 """Time and peak memory as the clouds grow. Each size runs in a process of its own."""
 
 import functools
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 
 import jaxscreen as js
 from benchmarks import data
+from benchmarks.workloads.large import CLOUDS, growing, in_own_process
 from jaxscreen.bench.harness import clock
 from jaxscreen.bench.memory import process_peak_gib
-from jaxscreen.bench.progress import progress
 
 
 def summary(sol):
@@ -35,8 +33,8 @@ def spar_sink(x, y):
     return summary(js.spar_sink(cloud, key=jax.random.key(0), epsilon=0.5, samples=samples)), None
 
 
-def low_rank(x, y):
-    return summary(js.low_rank(js.PointCloud(x, y), key=jax.random.key(0), rank=10)), None
+def low_rank(x, y, rank=10):
+    return summary(js.low_rank(js.PointCloud(x, y), key=jax.random.key(0), rank=rank)), None
 
 
 # Name, function, and the largest size.
@@ -48,19 +46,19 @@ CASES = (
 )
 
 
-def measure(solve, n, dtype):
+def measure(solve, n, dtype, kind=None):
     with jax.enable_x64(dtype == "float64"):
-        given = [jax.numpy.asarray(z, dtype) for z in data.mixtures(n)]
+        given = [jax.numpy.asarray(z, dtype) for z in CLOUDS.get(kind, data.mixtures)(n)]
         program = jax.jit(solve).lower(*given).compile()
         ((cost, n_iter, status), _), seconds = clock(lambda: program(*given))
-    return {
-        "seconds": seconds,
+    notes = {
         "peak GiB": process_peak_gib(),
         "scratch GiB": program.memory_analysis().temp_size_in_bytes / 2**30,
         "cost": float(cost),
         "iterations": int(n_iter),
         "status": js.Status(int(status)).name,
     }
+    return {"seconds": seconds, "notes": notes}
 
 
 def dense(options):
@@ -87,7 +85,16 @@ def run(options):
     for name, solve, largest in CASES:
         sizes = [n for n in (10**4, 10**5, 10**6) if n <= largest]
         for n in [options.points(0, 1000)] if options.size or options.quick else sizes:
-            progress(f"{name}, n = {n}")
-            with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-                notes = pool.submit(measure, solve, n, options.dtype).result()
-            yield {"name": f"{name}, n = {n}", "seconds": notes.pop("seconds"), "notes": notes}
+            yield in_own_process(f"{name}, n = {n}", measure, solve, n, options.dtype)
+
+
+def high_rank(options):
+    """`low_rank` with 20 points to a component, so each row has four times the last n x rank."""
+
+    def row(n):
+        solve = functools.partial(low_rank, rank=max(n // 20, 1))
+        name = f"low rank {solve.keywords['rank']}, patches, n = {n}"
+        return in_own_process(name, measure, solve, n, options.dtype, "patches")
+
+    largest = options.points(20_000, 400)
+    yield from growing(row(largest // k) for k in (4, 2, 1))

@@ -36,7 +36,6 @@ def assert_same(first, second, tol):
     assert h.l1(gradient, wanted_gradient) < 3 * tol * np.abs(wanted_gradient).sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "cost", "d"),
     [
@@ -58,7 +57,6 @@ def test_streaming_matches_the_dense_solve_and_its_gradient(solver, cost, d):
     assert_same(*found, 3e-4)
 
 
-@pytest.mark.slow
 def test_no_operation_on_a_large_cloud_holds_its_cost():
     n = 100_000
     points = jax.ShapeDtypeStruct((n, 5), np.float32)

@@ -32,7 +32,7 @@ def everything_is_large(monkeypatch):
 @pytest.fixture
 def small_tiles(monkeypatch):
     """With these sizes, a few hundred points make many tiles, groups and chunks."""
-    sizes = {"TILE": 16, "GROUP": 4, "CHUNK": 64, "STRATA": 16, "_NARROWEST_CHUNK": 64}
+    sizes = {"TILE": 16, "GROUP": 4, "CHUNK": 64, "STRATA": 16}
     sizes |= {"MOST_COARSE": 128, "_FEWEST_COLUMNS": 256, "_GROUPS_AT_ONCE": 2}
     for module in (culling, draws, ordering, sketched, tiled, visiting):
         for name in sizes.keys() & vars(module).keys():
@@ -57,13 +57,13 @@ def drawn(kind, d):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def outputs(dense, x, y, a, b, rho, epsilon, tol):
-    """The Solution, its plan, and the gradients of its cost."""
+def outputs(dense, x, y, a, b, rho, epsilon, tol, of_objective):
+    """The Solution, its plan, and the gradients of its cost or of its objective."""
 
     def loss(x, y):
         cost = ((x[:, None] - y) ** 2).sum(-1) if dense else js.PointCloud(x, y)
         sol = js.sinkhorn(cost, a, b, epsilon=epsilon, rho=rho, tol=tol)
-        return sol.transport_cost, sol
+        return jnp.where(of_objective, sol.objective, sol.transport_cost), sol
 
     slopes, sol = jax.grad(loss, (0, 1), has_aux=True)(x, y)
     return sol, sol.plan.dense(), slopes
@@ -72,11 +72,11 @@ def outputs(dense, x, y, a, b, rho, epsilon, tol):
 def compared(given, rho, epsilon, tol, rtol):
     """The Solution on the cloud, its plan, and the float64 Solution on the matrix."""
     d = given[0].shape[1]
-    sol, plan, slopes = jax.device_get(outputs(False, *given, rho, epsilon, tol))
+    sol, plan, slopes = jax.device_get(outputs(False, *given, rho, epsilon, tol, False))
     with jax.enable_x64():
         # With zeros as further coordinates, all the references share one program.
         points = (np.pad(np.float64(z), ((0, 0), (0, 10 - d))) for z in given[:2])
-        true = jax.device_get(outputs(True, *points, *given[2:], rho, epsilon, 1e-8))
+        true = jax.device_get(outputs(True, *points, *given[2:], rho, epsilon, 1e-8, False))
     exact, true_plan, true_slopes = true
     assert sol.status == exact.status == js.Status.CONVERGED
     assert type(sol.plan.kernel) is (Tiled if d == 3 else sketched.Sketched)
@@ -91,7 +91,6 @@ def compared(given, rho, epsilon, tol, rtol):
     return sol, np.float64(plan), exact
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((k, np.inf) for k in KINDS), ("clusters", 3.0)])
 @pytest.mark.parametrize("d", [3, 10], ids=["tiled", "sketched"])
 def test_values_plans_and_gradients(small_tiles, kind, rho, d):
@@ -112,10 +111,9 @@ def test_skipping_tiles_with_empty_and_light_points(small_tiles, rho):
         assert h.marginal_error(plan, a, b) - 1e-6 <= sol.marginal_error <= 3e-5
 
 
-@pytest.mark.slow
 def test_the_objective_on_tiles_has_the_gradient_of_its_plan(small_tiles):
     x, y, a, b = drawn("heavy tails", 3)
-    slope = jax.grad(lambda x: js.sinkhorn(js.PointCloud(x, y), a, b, epsilon=0.2).objective)(x)
+    slope = outputs(False, x, y, a, b, np.inf, 0.2, 1e-4, True)[2][0]
     expected = 2 * (a[:, None] * x - h.reference_plan(h.distances(x, y), a, b, 0.2) @ y)
     assert h.l1(slope, expected) < 3e-3 * np.abs(expected).sum()
 
@@ -147,7 +145,6 @@ def test_a_long_thin_shape_needs_few_passes():
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
 
 
-@pytest.mark.slow
 def test_a_batch_of_large_clouds(small_tiles):
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])
@@ -156,13 +153,34 @@ def test_a_batch_of_large_clouds(small_tiles):
     assert_allclose(found, exact, rtol=3e-4)
 
 
+@jax.jit
+def sketches_of(row):
+    """20,000 sketches of a row: drawn from bundles, and merged from its two halves."""
+    seeds = jnp.arange(20_000)
+    block = jnp.tile(row, (seeds.size, 1))
+    width = row.size // 2
+    chances = draws.priorities(seeds, width)
+    left = draws.Draws.of(block[:, :width], chances)
+    right = draws.Draws.of(block[:, width:], chances)
+    right = right._replace(columns=right.columns + width)
+    return draws.draw(block, jnp.ones_like(row), seeds), left.merged(right, ~seeds)
+
+
 def test_a_draw_is_unbiased():
     row = np.float32(np.random.default_rng(0).random(1536) ** 8)
-    columns, sums = jax.jit(draws.draw)(
-        jnp.tile(row, (20_000, 1)), jnp.ones(1536), jnp.arange(20_000)
-    )
-    mean = np.bincount(np.ravel(columns), np.ravel(sums), 1536) / 20_000
-    assert h.l1(mean, row) < 0.03 * row.sum()
+    for columns, sums in sketches_of(row):
+        mean = np.bincount(np.ravel(columns), np.ravel(sums), 1536) / 20_000
+        assert h.l1(mean, row) < 0.03 * row.sum()
+
+
+@pytest.mark.parametrize("apart", [1, 32, 512, 768])
+def test_two_heavy_pairs_are_both_kept(apart):
+    row = np.full(1536, 1e-8, np.float32)
+    row[[5, 5 + apart]] = 0.98, 0.02
+    for columns, sums in jax.device_get(sketches_of(row)):
+        for column in (5, 5 + apart):
+            kept = np.sum(sums * (columns == column), axis=(1, 2))
+            assert np.mean(np.isclose(kept, row[column], rtol=1e-3)) > 0.999
 
 
 def test_bounds_in_two_levels_and_in_both_modes(small_tiles):
@@ -196,7 +214,7 @@ def test_the_error_counts_the_rounding_of_the_kernel(small_tiles):
     x, y, a, b = (np.float32(z) for z in h.clouds(2, N, M, 3))
     x[:, 2], y[:, 2] = 0, 1
     for tol, status in ((2e-4, js.Status.CONVERGED), (2e-5, js.Status.APPROXIMATE)):
-        sol = outputs(False, x, y, np.float64(a), np.float64(b), np.inf, 5e-4, tol)[0]
+        sol = outputs(False, x, y, np.float64(a), np.float64(b), np.inf, 5e-4, tol, False)[0]
         at = jax.tree.map(np.float64, sol.plan.scaled())
         kernel = sol.plan.kernel
         gains = at.f[:, None] + at.g - h.distances(kernel.x, kernel.y)

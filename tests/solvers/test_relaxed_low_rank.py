@@ -69,7 +69,6 @@ def test_its_objective_is_no_higher_than_ott_s(rho):
     assert ours.objective <= h.objective(theirs, h.distances(x, y), a, a, 0, rho)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.0, 0.03])
 def test_gradients(x64, epsilon):
     def loss(p):
