@@ -24,7 +24,7 @@ from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select, zeros_like_result
 from jaxscreen.scale.clouds.sketch import Sketch
 
-_LONGEST_STEP = 8.0  # in a log-scaling
+_LONGEST_STEP = 20.0  # in a log-scaling; outliers have far to go
 _DAMPING = 0.03  # times the marginal error
 _BACKTRACK = 0.3  # the share of a rejected step that is tried again
 _MOST_SETBACKS = 6
