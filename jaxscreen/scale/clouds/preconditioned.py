@@ -22,7 +22,6 @@ from jaxscreen.numerics.factorisations import eliminate
 from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select, zeros_like_result
-from jaxscreen.scale.clouds.sketch import Sketch
 
 _LONGEST_STEP = 20.0  # in a log-scaling; outliers have far to go
 _DAMPING = 0.03  # times the marginal error
@@ -58,7 +57,7 @@ def _correction(
 ) -> Array:
     """Returns what to add to an update with this `residual`, if the plan responds as its sketch."""
     rows, columns, draws = found.extra
-    sketch = Sketch.of(draws, rows.marginal, columns.marginal)
+    sketch = scaling.operator.sketch(draws, rows.marginal, columns.marginal)  # type: ignore[attr-defined]
     row_tau, tau = (0.0 if c.tau is None else c.tau for c in (scaling.rows, scaling.columns))
     plain = _shortened(safe_divide(residual, jnp.sqrt(found.weights)))
     damping = tau + (_DAMPING * jnp.minimum(found.error, 1) + 1e-5) * 5**setbacks
@@ -89,8 +88,8 @@ def preconditioned(
         after = before.after(found.error, ~rejected & ~found.out_of_range)
         go_on = rejected | ~goal.is_over(found, after)
         trusted = setbacks < _MOST_SETBACKS
-        # A start often has a few scalings to absorb, which need not cost it its correction.
-        carried_over = (before.n_iter == 0) & found.drifted & ~found.out_of_range
+        # Nothing can reject a step across an absorption, so only the start and a record take one.
+        carried_over = found.drifted & ~found.out_of_range & (before.n_iter * after.idle == 0)
         wanted = (go_on | carried_over) & ~rejected & trusted
         if symmetric is not None:
             found = averaged(scaling, x, found, symmetric)

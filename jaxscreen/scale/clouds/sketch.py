@@ -37,7 +37,7 @@ class Sketch(NamedTuple):
     def of(cls, draws: Draws, rows: Array, columns: Array) -> "Sketch":
         """Returns the draws, scaled towards the marginals of the whole plan."""
         shape = rows.size, columns.size
-        indices, masses = (lax.collapse(x, 1) for x in draws)
+        indices, masses = (x.reshape(rows.size, -1) for x in draws)
         pattern = Pattern(jnp.arange(rows.size, dtype=jnp.int32), indices, shape, regular=True)
 
         def scale(_: Array, state: tuple[Sketch, Array]) -> tuple[Sketch, Array]:

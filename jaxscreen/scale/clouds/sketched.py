@@ -21,7 +21,7 @@ from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, safe_sqrt
 from jaxscreen.numerics.sums import dot, moments, norm, total, weighted_sum
 from jaxscreen.numerics.trees import pytree, static
-from jaxscreen.scale.clouds.draws import STRATA, draw
+from jaxscreen.scale.clouds.draws import STRATA, Draws, draw
 from jaxscreen.scale.clouds.preconditioned import preconditioned
 from jaxscreen.scale.clouds.sketch import Sketch
 from jaxscreen.scale.search import Coarse, from_coarse
@@ -105,12 +105,16 @@ class Sketching(OnePass):
     def round_trip(self, vector: Array, respond: Respond, given: Array) -> Products:  # type: ignore[override]
         return super().round_trip(vector, respond, given, draw if self.draws else None)
 
+    def sketch(self, draws: Draws, rows: Array, columns: Array) -> Sketch:
+        """Returns the sketch from a pass's draws, for a plan with these marginals."""
+        return Sketch.of(draws, rows, columns)
+
     def preconditioner(self, marginals: Pair, power: Array) -> Callable[..., Array] | None:
         if self.kernel.shape[1] < _FEWEST_COLUMNS:
             return None
         ones = jnp.ones_like(self.at.b)
         draws = replace(self, draws=True).round_trip(ones, jnp.multiply, self.at.a).sketch
-        return partial(Sketch.of(draws, *marginals).precondition, power, marginals[1] > 0)
+        return partial(self.sketch(draws, *marginals).precondition, power, marginals[1] > 0)
 
 
 def _rounding(problem: Transport, absorbed: Absorbed, sides: Sequence[Condition]) -> Array:

@@ -30,6 +30,7 @@ from jaxscreen.scale.clouds import sketched
 from jaxscreen.scale.clouds.culling import Bounds, between
 from jaxscreen.scale.clouds.draws import Draws, priorities
 from jaxscreen.scale.clouds.ordering import TILE, Tiles, tiles_of
+from jaxscreen.scale.clouds.sketch import Sketch
 from jaxscreen.scale.clouds.sketched import Sketched, Sketching
 from jaxscreen.scale.clouds.visiting import CHUNK, Neighbours, OnTile, visit
 from jaxscreen.scale.search import Coarse
@@ -115,7 +116,7 @@ class Tiled(Sketched):
         """Returns `visiting.visit` on whole arrays, for the kernel at `at` times such `sizes`.
 
         Spare sources hold 0. Light columns are judged as if they had average weight, so that they
-        get their sums.
+        get their sums. `Draws` stay in tiles, where neighbouring rows read the same columns.
         """
         rows, columns = self.tiles
 
@@ -127,13 +128,17 @@ class Tiled(Sketched):
             tiled = columns.split(x, 0)
             return jnp.concatenate([tiled, jnp.zeros_like(tiled[:1])])
 
+        def joined(result: Any) -> Any:
+            return result if isinstance(result, Draws) else rows.join(result)
+
         raised = jnp.maximum(at.b, total(at.b) / at.b.size)
         points = columns.split(self.y)
         bounds = Bounds.of(self.cost, points, scores(at.b), scores(raised), at.epsilon, self.budget)
         totals = jax.tree.map(lambda x: jnp.zeros_like(columns.split(x)), totals)
         sources = jax.tree.map(with_spare_tile, sources)
         totals, results = visit(on_tile, totals, rows, self.x, (bounds, targets, sources))
-        return jax.tree.map(columns.join, totals), jax.tree.map(rows.join, results)
+        results = jax.tree.map(joined, results, is_leaf=lambda x: isinstance(x, Draws))
+        return jax.tree.map(columns.join, totals), results
 
     def operands(self, at: Gibbs, vector: Array) -> tuple[Operand, Operand]:
         """Returns the targets and the sources of `K @ (b * vector)`."""
@@ -305,6 +310,9 @@ class _Skipping(Sketching):
         rows, *masses, draws = found
         mass, skipped = totals(*masses)
         return Products(rows, columns, 2 * safe_divide(skipped, mass), draws)
+
+    def sketch(self, draws: Draws, rows: Array, columns: Array) -> Sketch:
+        return Sketch.of(draws, self.kernel.tiles[0].split(rows, 0).ravel(), columns)
 
     def sweep(self, v: Array, respond: Respond, given: Array) -> Products:
         return self.round_trip(v, respond, given, v)
