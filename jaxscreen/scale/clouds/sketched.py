@@ -19,6 +19,8 @@ from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Absorbed, Condition, Transport
 from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, safe_sqrt
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import row_shards
 from jaxscreen.numerics.sums import dot, moments, norm, total, weighted_sum
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.clouds.draws import STRATA, Draws, draw
@@ -28,6 +30,8 @@ from jaxscreen.scale.search import Coarse, from_coarse
 
 MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
+_SKETCH_ARRAYS = 6  # with an entry for each drawn pair
+_SMALL_SKETCH = 2**30  # bytes, which are allowed under a limit that was lowered to force streaming
 _ROUNDINGS = 0.36  # measured on surfaces and colours, against sums in float64
 
 
@@ -38,6 +42,7 @@ class Sketched(Streamed):
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
         sweeps = method.sweeps
         if sweeps is sinkhorn.accelerated and self.shape[1] >= _FEWEST_COLUMNS:
+            self._require_room()
             sweeps = preconditioned
         problem = replace(problem, kernel=self.within(request.tol))
         coarse = self.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
@@ -47,6 +52,14 @@ class Sketched(Streamed):
         error = jnp.hypot(answer.error, rounding)
         status = final_status(answer.status, error <= request.tol, Status.APPROXIMATE)
         return answer._replace(error=error, status=status)
+
+    def _require_room(self) -> None:
+        """Raises if one device's share of the sketch is over the memory limit."""
+        pairs = 2 * STRATA * self.shape[0] // row_shards(self.x)
+        size = _SKETCH_ARRAYS * pairs * self.x.dtype.itemsize
+        if size > _SMALL_SKETCH:
+            what = f"the sketch for a cloud of shape {self.shape}"
+            require(size, what, "Pass `chunk` to js.PointCloud, use `low_rank`")
 
     def within(self, tol: Array) -> Self:
         """Returns the kernel for a solve to this marginal error."""
