@@ -10,6 +10,7 @@ from jaxscreen.bench import command
 from jaxscreen.bench.progress import progress
 
 QUICK = "a few workloads at full size and without peers; or those that are named, at small sizes"
+NO_MEMORY = "leave out peak memory, for which each program is compiled again"
 
 
 def jobs(args: argparse.Namespace) -> list[command.Job]:
@@ -25,7 +26,7 @@ def jobs(args: argparse.Namespace) -> list[command.Job]:
         quick=args.quick and not headline,
         peers=with_peers and "POT" not in missing,
         dtype=args.dtype,
-        memory=not headline,
+        memory=not (args.no_memory or headline),
     )
     return [
         command.Job(name, name, WORKLOADS[name], dataclasses.replace(base, size=size, batch=batch))
@@ -38,6 +39,7 @@ def jobs(args: argparse.Namespace) -> list[command.Job]:
 def main(argv: list[str] | None = None) -> int:
     parser = command.arguments("python -m benchmarks", __doc__, WORKLOADS)
     parser.add_argument("--quick", action="store_true", help=QUICK)
+    parser.add_argument("--no-memory", action="store_true", help=NO_MEMORY)
     parser.add_argument("--dtype", choices=command.DTYPES, default="float32")
     args = command.parse(parser, argv, WORKLOADS)
     return command.compare(parser, args) if args.compare else command.run(parser, args, jobs(args))
