@@ -69,7 +69,7 @@ def error_bars(panel, x, trials, **style):
 
 def log_axes(panel, ticks, **labels):
     """Make both axes logarithmic, with these ticks along x."""
-    panel.set(xscale="log", yscale="log", **labels)
+    panel.set(xscale="log", yscale="log", xlim=(ticks[0] / 1.2, ticks[-1] * 1.2), **labels)
     panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     panel.set_xticks([], minor=True)
 
