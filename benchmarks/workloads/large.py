@@ -87,8 +87,9 @@ def divergence(x, y, epsilon, tol):
 
 def seconds_per_pass(x, y):
     cloud = js.PointCloud(x, y, chunk=data.chunk_for(x, y))
-    _, one, four = (clock(functools.partial(exactly, count, cloud, 1.0))[1] for count in (1, 1, 4))
-    return (four - one) / 3
+    # The first call compiles. A solve with only one sweep would add two in the log domain.
+    _, two, six = (clock(functools.partial(exactly, count, cloud, 1.0))[1] for count in (2, 2, 6))
+    return (six - two) / 4
 
 
 def fastest(call):
