@@ -109,13 +109,19 @@ def test_the_kernels_exponential_is_accurate_over_its_range():
     np.testing.assert_array_equal(ends, [1, 0, 0, np.nan])
 
 
+@pytest.mark.parametrize(("rows", "sketched"), [(10**5, True), (10**7, False)])
+def test_a_cloud_whose_sketch_cannot_fit_is_solved_without_one(rows, sketched):
+    def cost(x, y):
+        return js.sinkhorn(js.PointCloud(x, y), epsilon=0.1).transport_cost
+
+    x, y = (jax.ShapeDtypeStruct((n, 8), np.float32) for n in (rows, 2000))
+    assert (f"f32[{rows},64]" in str(jax.make_jaxpr(cost)(x, y))) == sketched
+
+
 def test_what_cannot_fit_is_refused_with_its_size_and_a_way_out():
     cloud = js.PointCloud(np.zeros((10**6, 2), np.float32))
     sparse = BCOO((np.ones(1, np.float32), np.zeros((1, 2), np.int32)), shape=(10**5, 10**5))
-    huge = jax.ShapeDtypeStruct((10**7, 8), np.float32)
-    solve = jax.jit(lambda x: js.sinkhorn(js.PointCloud(x, x + 1), epsilon=0.1))
     for call, message in (
-        (lambda: solve.eval_shape(huge), "sketch.*14.3 GiB.*limit of 8 GiB.*`chunk`"),
         (lambda: js.spar_sink(cloud, key=h.KEY), "17.4 GiB.*limit of 8 GiB.*`samples`"),
         (lambda: js.nys_sink(cloud, key=h.KEY, rank=1000), "GiB.*`rank`"),
         (lambda: js.low_rank(cloud, key=h.KEY, rank=1000), "GiB.*`rank`"),

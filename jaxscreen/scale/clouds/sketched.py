@@ -19,7 +19,7 @@ from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Absorbed, Condition, Transport
 from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, safe_sqrt
-from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.memory import available
 from jaxscreen.numerics.programs import row_shards
 from jaxscreen.numerics.sums import dot, moments, norm, total, weighted_sum
 from jaxscreen.numerics.trees import pytree, static
@@ -41,8 +41,7 @@ class Sketched(Streamed):
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
         sweeps = method.sweeps
-        if sweeps is sinkhorn.accelerated and self.shape[1] >= _FEWEST_COLUMNS:
-            self._require_room()
+        if sweeps is sinkhorn.accelerated and self.has_sketch:
             sweeps = preconditioned
         problem = replace(problem, kernel=self.within(request.tol))
         coarse = self.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
@@ -53,13 +52,12 @@ class Sketched(Streamed):
         status = final_status(answer.status, error <= request.tol, Status.APPROXIMATE)
         return answer._replace(error=error, status=status)
 
-    def _require_room(self) -> None:
-        """Raises if one device's share of the sketch is over the memory limit."""
+    @property
+    def has_sketch(self) -> bool:
+        """Whether a sketch would save time, and one device's share of it fits in memory."""
         pairs = 2 * STRATA * self.shape[0] // row_shards(self.x)
         size = _SKETCH_ARRAYS * pairs * self.x.dtype.itemsize
-        if size > _SMALL_SKETCH:
-            what = f"the sketch for a cloud of shape {self.shape}"
-            require(size, what, "Pass `chunk` to js.PointCloud, use `low_rank`")
+        return self.shape[1] >= _FEWEST_COLUMNS and size <= max(available(), _SMALL_SKETCH)
 
     def within(self, tol: Array) -> Self:
         """Returns the kernel for a solve to this marginal error."""
@@ -113,6 +111,7 @@ class Sketched(Streamed):
 class Sketching(OnePass):
     """An operator whose passes can draw a sketch of the plan."""
 
+    kernel: Sketched
     draws: bool = static(default=False)
 
     def round_trip(self, vector: Array, respond: Respond, given: Array) -> Products:  # type: ignore[override]
@@ -123,7 +122,7 @@ class Sketching(OnePass):
         return Sketch.of(draws, rows, columns)
 
     def preconditioner(self, marginals: Pair, power: Array) -> Callable[..., Array] | None:
-        if self.kernel.shape[1] < _FEWEST_COLUMNS:
+        if not self.kernel.has_sketch:
             return None
         ones = jnp.ones_like(self.at.b)
         draws = replace(self, draws=True).round_trip(ones, jnp.multiply, self.at.a).sketch
