@@ -16,6 +16,7 @@ from jaxscreen.numerics.floats import (
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
 # which costs digits beyond this many.
 _SHORT = 2**14
+_VECTORISED = 2**10  # entries, from which `_stacked` gains on `stack`
 
 
 def dot(x: Array, y: Array) -> Array:
@@ -35,9 +36,20 @@ def weighted_sum(values: Array, weights: Array) -> Array:
     return dot(values, weights) if weights.size <= _SHORT else jnp.sum(values * weights, axis=-1)
 
 
+def _stacked(*arrays: Array) -> Array:
+    """Returns `stack`. On a CPU, that would keep the work on long arrays from being vectorised."""
+    if arrays[0].size < _VECTORISED:
+        return jnp.stack(arrays)
+    places = lax.broadcasted_iota(jnp.int32, (len(arrays), *arrays[0].shape), 0)
+    result = arrays[0]
+    for place, array in enumerate(arrays[1:], 1):
+        result = jnp.where(places == place, array, result)
+    return result
+
+
 def totals(*arrays: Array) -> Array:
     """Returns the sums of several arrays of one size, in one product."""
-    rows = jnp.stack([x.ravel() for x in arrays])
+    rows = _stacked(*(x.ravel() for x in arrays))
     return weighted_sum(rows, _ones(rows.shape[1], rows))
 
 
@@ -88,7 +100,7 @@ def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | floa
         shares * jnp.expm1(jnp.where(small, scaled, 0)),
         weights * jnp.exp(below_overflow(tilt + scaled)) - shares,
     )
-    excess, mean, size = jnp.sum(jnp.stack([growth, shares * x, shares * abs(scaled)]), axis=1)
+    excess, mean, size = jnp.sum(_stacked(growth, shares * x, shares * abs(scaled)), axis=1)
     far = log_mean_exp(tilt + scaled, weights)
     near = jnp.abs(far) < 0.5
     log_mean = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)

@@ -170,7 +170,7 @@ class Stencil(OnGrid):
 
             def by_entry() -> Array:
                 entries = gibbs(targets[..., None], sources[tiles, None], costs, epsilon) * factor
-                return dot(columns[:, tiles].swapaxes(0, 1), entries.mT).swapaxes(0, 1)
+                return dot(entries, columns[:, tiles].transpose(1, 2, 0)).transpose(2, 0, 1)
 
             wide = ~(block.rest < limits(costs).cap * epsilon)
             return lax.cond(any_member(wide), by_entry, by_product)
