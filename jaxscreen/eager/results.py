@@ -142,12 +142,9 @@ def report(
     `solved` is what the program was given, if that was `padded(problem)`.
     """
     solution, code, _ = finalized
-    caution = checks.caution_for(solution.marginal_error, problem.tol)
-    checks.raise_or_warn(name, solution.status, code, caution)
     solved = solved or on_device(problem)
     cost = solved.cost
     n, m = problem.shape
-    solution = laid_out(solution, problem)
     if isinstance(cost, PointCloud) and solved.counts is not None:
         y = resized(cost.targets, m) if has_padding(problem.cost) else None
         cost = cost.between(resized(cost.x, n), y)
@@ -155,4 +152,8 @@ def report(
         cost = resized(cost, n, m)  # type: ignore[arg-type]
     a, b = (w if isinstance(w, Array) else np.array(w) for w in weights_of(problem, np))
     source = Source(cost, a, b, problem.rho, problem.displacement, problem.mass, problem.origin)
-    return replace(solution, plan=with_input(solution.plan, solved, (n, m)), source=source)
+    solution = replace(solution, plan=with_input(solution.plan, solved, (n, m)), source=source)
+    # This waits for the program, so it comes after the work that can overlap with it.
+    caution = checks.caution_for(solution.marginal_error, problem.tol)
+    checks.raise_or_warn(name, solution.status, code, caution)
+    return laid_out(solution, problem)
