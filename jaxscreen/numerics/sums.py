@@ -37,8 +37,11 @@ def weighted_sum(values: Array, weights: Array) -> Array:
 
 
 def _stacked(*arrays: Array) -> Array:
-    """Returns `stack`. On a CPU, that would keep the work on long arrays from being vectorised."""
-    if arrays[0].size < _VECTORISED:
+    """Returns `stack`. On a CPU, that would keep the work on the arrays from being vectorised.
+
+    Selecting among them costs a kernel more before a long sum, and gains nothing on a tiny one.
+    """
+    if not _VECTORISED <= arrays[0].size <= _SHORT:
         return jnp.stack(arrays)
     places = lax.broadcasted_iota(jnp.int32, (len(arrays), *arrays[0].shape), 0)
     result = arrays[0]
