@@ -35,8 +35,7 @@ def main(argv: list[str] | None = None) -> None:
     lowest = min(min(seconds.values()) for seconds in found.values())
     square = [lowest / 2 * (n / sizes[0]) ** 2 for n in sizes]
     panel.loglog(sizes, square, ":", color="grey", label="slope of n²")
-    ticks = [n for n in (125 * 2**k for k in range(20)) if sizes[0] <= n <= sizes[-1]]
-    panel.set_xticks(ticks, [f"{n:,}" for n in ticks])
+    panel.set_xticks(sizes[::2], [f"{n:,}" for n in sizes[::2]])
     panel.set_xticks([], minor=True)
     panel.set(xlabel="points a side, n", ylabel="seconds")
     panel.grid(alpha=0.3)
