@@ -16,7 +16,7 @@ from jaxscreen.numerics.floats import (
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
 # which costs digits beyond this many.
 _SHORT = 2**14
-_VECTORISED = 2**10  # entries, from which `_stacked` gains on `stack`
+_VECTORISED = 2**10  # entries; on shorter vectors, `stack` is as fast as `_stacked` or faster
 
 
 def dot(x: Array, y: Array) -> Array:
