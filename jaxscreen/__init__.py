@@ -10,6 +10,7 @@ from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status
+from jaxscreen.device import tuned_for
 from jaxscreen.exact.assignment import Assignment, assignment
 from jaxscreen.exact.bounds import Certificate, certify
 from jaxscreen.exact.wasserstein import wasserstein
@@ -73,6 +74,7 @@ __all__ = [
     "sliced",
     "spar_barycenter",
     "spar_sink",
+    "tuned_for",
     "wasserstein",
     "wfr_distance",
 ]

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import subprocess
@@ -6,6 +7,8 @@ from pathlib import Path
 
 import jax
 import pytest
+
+import jaxscreen as js
 
 # The test problems are tiny, so nearly all of the time goes to LLVM. These flags cut it by 5.
 # test_examples.py runs without them.
@@ -22,6 +25,17 @@ def is_known(flags):
     command = [sys.executable, "-c", "import jax; jax.devices()"]
     trial = subprocess.run(command, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True)
     return not trial.returncode
+
+
+def pytest_addoption(parser):
+    parser.addoption("--tuned-for", choices=["cpu", "gpu", "tpu"], help="run under this profile")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def chosen_profile(request):
+    device = request.config.getoption("--tuned-for")
+    with js.tuned_for(device) if device else contextlib.nullcontext():
+        yield
 
 
 def pytest_configure():

@@ -1,6 +1,7 @@
 """Small problems, and plain float64 references that share no code with the library."""
 
 import contextlib
+import dataclasses
 import functools
 import warnings
 
@@ -10,6 +11,7 @@ import pytest
 from scipy.special import logsumexp, xlogy
 
 import jaxscreen as js
+from jaxscreen import device
 
 # Most tests use this one shape, so that they share compiled programs.
 N, M = 24, 17
@@ -126,6 +128,16 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def tuned(**sizes):
+    """A context with these sizes changed in the present profile."""
+    return device.with_settings(profile=dataclasses.replace(device.profile(), **sizes))
+
+
+def never_stored():
+    """A context in which every cloud counts as large."""
+    return tuned(stored=0, stored_costly=0, tiled=0)
 
 
 def temporary_bytes(function, *arguments):

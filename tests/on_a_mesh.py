@@ -137,14 +137,15 @@ def replicated_parameters():
 
 def tiles_and_free_support():
     import jaxscreen as js
-    from jaxscreen.scale import choose
+    from tests.helpers import never_stored
 
-    choose.DENSE_LIMIT, rng = 0, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     x, y = rng.random((2, 1024, 2), np.float32)
     solve = jax.jit(lambda x: js.sinkhorn(js.PointCloud(x, y), epsilon=3e-3))
     given = sharded(x, AxisType.Auto)
-    assert "top_k" in solve.lower(given).as_text(), "only the bounds on tiles use it"
-    assert_allclose(solve(given).f, solve(x).f, atol=1e-4)
+    with never_stored():
+        assert "top_k" in solve.lower(given).as_text(), "only the bounds on tiles use it"
+        assert_allclose(solve(given).f, solve(x).f, atol=1e-4)
 
     clouds = rng.random((4, 20, 2), np.float32)
     points = jax.jit(lambda clouds: js.free_barycenter(clouds, init=y[:3], epsilon=0.01).points)

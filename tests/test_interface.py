@@ -50,7 +50,7 @@ RELEASED = {
 }
 
 # Lowest first. Any other module is built on solvers, and comes between them and the `TOP`.
-LAYERS = "numerics", "geometry", "costs core", "scale", "validation", "eager", "solvers"
+LAYERS = "device numerics", "geometry", "costs core", "scale", "validation", "eager", "solvers"
 TOP = "apps", "bench", "__init__"
 
 

@@ -23,6 +23,7 @@ from jaxscreen.core.status import Status
 from jaxscreen.eager.progress import collect, repeat
 from jaxscreen.geometry.supports import CostLike, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, as_count, as_key
+from jaxscreen.numerics.batching import lanes_for, map_in_lanes
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, nan_if, safe_log
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
@@ -34,6 +35,7 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.problem import MAX_ITER
 from jaxscreen.validation.relative import Epsilon
 
+_ARRAYS = 8  # of the size of the measures, on which a barycenter works
 _TOL = 1e-3
 _SEED_TOL = 3e-2  # of the solves that only decide where the next seed is drawn
 _MARGIN = 1e-2  # epsilons that a measure must gain to change cluster, or ties would never settle
@@ -109,7 +111,10 @@ def kmeans(
             start = last.centres.f[k], last.warm
             return _centre(inputs, last.labels == k, *start, problem.tol, sweeps)
 
-        centres = collect(centre, np.arange(clusters), "", False)
+        if lanes_for(_ARRAYS * inputs.measures.size) >= clusters > 1:
+            centres = jax.vmap(centre)(jnp.arange(clusters))
+        else:
+            centres = collect(centre, np.arange(clusters), "", False)
         labels = _assign(centres.scores, last.labels, _MARGIN)
         return _State(centres, labels, yes, jnp.all(labels == last.labels))
 
@@ -223,7 +228,8 @@ def _inertia(inputs: Inputs, centres: _Centre, labels: Array) -> Array:
 
 def _at_labels(clusters: int, problem: BarycenterProblem, labels: Array) -> Pair:
     """Returns the centres and the inertia by the differentiable solvers."""
-    epsilon = inputs_of(problem)[0].epsilon
+    inputs = inputs_of(problem)[0]
+    epsilon = inputs.epsilon
 
     def centre(members: Array) -> Array:
         return barycenter(
@@ -233,5 +239,7 @@ def _at_labels(clusters: int, problem: BarycenterProblem, labels: Array) -> Pair
     def cost(pair: Pair) -> Array:
         return sinkhorn(problem.cost, *pair, epsilon=epsilon).transport_cost
 
-    centres = lax.map(centre, jax.nn.one_hot(labels, clusters, dtype=epsilon.dtype, axis=0))
-    return centres, lax.map(cost, (problem.measures, centres[labels])).sum()
+    members = jax.nn.one_hot(labels, clusters, dtype=epsilon.dtype, axis=0)
+    centres = map_in_lanes(centre, members, _ARRAYS * problem.measures.size)
+    pairs = problem.measures, centres[labels]
+    return centres, map_in_lanes(cost, pairs, inputs.kernel.footprint).sum()

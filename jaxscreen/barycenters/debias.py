@@ -36,7 +36,7 @@ def _hidden_detail(inputs: Inputs) -> Array:
     kernel = inputs.kernel
     measures = inputs.measures
     ones = jnp.ones_like(measures[0])
-    if axes := getattr(kernel, "axes", None):
+    if axes := kernel.costs_by_axis():
         blur = partial(_blur_by_axes, [jnp.exp(-cost / inputs.epsilon) for cost in axes])
     else:
         at = Gibbs(0 * ones, kernel.minimum(0 * ones, 0), inputs.epsilon, ones, ones)

@@ -72,6 +72,11 @@ class Inputs:
         """The r_k, and a row of ones for debiasing."""
         return jnp.pad(self.measures, ((0, int(self.debias)), (0, 0)), constant_values=1)
 
+    @property
+    def work(self) -> int:
+        """How many terms the products of all inputs sum."""
+        return len(self.measures) * self.kernel.work
+
     def frozen(self) -> "Inputs":
         """Returns this problem for work that is not differentiated."""
         return replace(lax.stop_gradient(self), kernel=self.kernel.frozen())

@@ -9,7 +9,7 @@ In the subscripts, k is the input, l the line, s the source along it and t the t
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.barycenters.products import Products
 from jaxscreen.core.dense import Dense
+from jaxscreen.device import profile
 from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_divide, safe_log
 from jaxscreen.numerics.trees import zeros_like_result
 
@@ -33,16 +34,16 @@ def costs_of(inputs: Inputs) -> tuple[Array, ...]:
     kernel = inputs.kernel
     if inputs.stacked:
         return ()
-    costs = (kernel.cost,) if isinstance(kernel, Dense) else getattr(kernel, "axes", ())
+    costs = (kernel.cost,) if isinstance(kernel, Dense) else kernel.costs_by_axis()
     shared = len(inputs.weights) * kernel.footprint > _FEW_ENTRIES and not inputs.debias
     return costs if costs[1:] or shared else ()
 
 
-def _either(by_line: Array | None, own: Callable[[], T], shared: Callable[[], T]) -> T:
-    """Returns `own()` if `by_line` holds. On an accelerator it always does, and needs no branch."""
-    if by_line is None:
-        return shared()
-    return lax.platform_dependent(cpu=lambda: lax.cond(by_line, own, shared), default=own)
+def _either(by_line: Array | bool, own: Callable[[], T], shared: Callable[[], T]) -> T:
+    """Returns `own()` if `by_line` holds, and else `shared()`."""
+    if isinstance(by_line, bool):
+        return own() if by_line else shared()
+    return lax.cond(by_line, own, shared)
 
 
 def _times_transpose(matrix: Array, values: Array) -> Array:
@@ -52,41 +53,56 @@ def _times_transpose(matrix: Array, values: Array) -> Array:
     return lax.dot_general(matrix, values, (((2,), (2,)), ((0,), (0,))), "highest")
 
 
+class _Lines(NamedTuple):
+    """The kernel of each line, over its largest term at each target."""
+
+    scores: Array  # (k, l, s, 1)
+    cost: Array  # (1, s, t)
+    top: Array  # (k, l, t), the logarithms of those terms
+    stored: Array | None = None  # the `entries`, if reading them is faster than computing them
+
+    @classmethod
+    def of(cls, scores: Array, cost: Array) -> "_Lines":
+        scores = scores.mT[..., None]
+        lines = cls(scores, cost[None], jnp.max(scores - cost, 2))
+        stores = scores[0].size * len(cost) <= profile().stored_lines
+        return lines._replace(stored=lines.entries()) if stores else lines
+
+    def entries(self) -> Array:
+        return jnp.exp(self.scores - self.cost - self.top[:, :, None])
+
+    def contract(self, subscripts: str, values: Array) -> Array:
+        return _einsum(subscripts, values, self.entries() if self.stored is None else self.stored)
+
+
 class _Factor(NamedTuple):
     """The kernel along one axis, scaled so that the sum at each target is 1."""
 
     before: Array  # (k, s, l)
     matrix: Array  # (k, s, t), or (1, s, t) for all inputs
-    lines: Array | None  # (k, l, s, t)
-    by_line: Array | None
+    lines: Any  # the `_Lines`, unless `by_line` is False
+    by_line: Array | bool
     after: Array | float = 1.0  # (k, l, t)
 
     def forward(self, values: Array) -> Array:
         """Returns an upper bound on the product: entries that underflowed are rounded up."""
         least = 400 * limits(values).tiny
         values = (self.before + least) * values.reshape(self.before.shape)
-        own = partial(_einsum, "ksl,klst->klt", values, self.lines)
+        own = partial(_Lines.contract, self.lines, "ksl,klst->klt", values)
         shared = partial(_einsum, "ksl,kst->klt", values, self.matrix + least)
         return _either(self.by_line, own, shared) * self.after
 
     def backward(self, values: Array) -> Array:
         """Returns a lower bound on the product with the transpose."""
         values = self.after * values.reshape(jnp.shape(self.after))
-        own = partial(_einsum, "klt,klst->ksl", values, self.lines)
+        own = partial(_Lines.contract, self.lines, "klt,klst->ksl", values)
         return (
             _either(self.by_line, own, lambda: _times_transpose(self.matrix, values)) * self.before
         )
 
 
-def _lines(scores: Array, cost: Array) -> tuple[Array, Array]:
-    """Returns the kernel of each line over its largest term at each target, and that term's log."""
-    gain = scores.mT[..., None] - cost
-    top = gain.max(2)
-    return jnp.exp(gain - top[:, :, None]), top
-
-
 def factorise(
-    costs: list[Array], scores: Array, by_line: Array | None
+    costs: list[Array], scores: Array, by_line: Array | bool
 ) -> tuple[Array, list[_Factor]]:
     """Returns an upper bound on `log(exp(scores) @ exp(-cost))`, and the factor of each axis.
 
@@ -110,11 +126,11 @@ def factorise(
         log_before = scores - of_source + headroom
         top -= 2 * headroom
         lines = None
-        if by_line is not None:
-            own = partial(_lines, scores, cost)
-            lines, own_top = _either(by_line, own, partial(zeros_like_result, own))
+        if by_line is not False:
+            own = partial(_Lines.of, scores, cost)
+            lines = _either(by_line, own, partial(zeros_like_result, own))
             log_before = jnp.where(by_line, 0, log_before)
-            top = jnp.where(by_line, own_top, top)
+            top = jnp.where(by_line, lines.top, top)
         factor = _Factor(jnp.exp(log_before), matrix, lines, by_line)
         sums = factor.forward(jnp.ones_like(scores))
         factors.append(factor._replace(after=1 / sums))
@@ -122,8 +138,8 @@ def factorise(
     return scores.reshape(k, -1), factors
 
 
-def by_matrices(inputs: Inputs, f: Array, by_line: Array | None) -> Products:
-    """Returns the products at `f`. `by_line` is None if they must never go line by line."""
+def by_matrices(inputs: Inputs, f: Array, by_line: Array | bool) -> Products:
+    """Returns the products at `f`. `by_line` says whether each line gets a matrix."""
     log_measures = safe_log(inputs.sources)
     costs = [cost / inputs.epsilon for cost in costs_of(inputs)]
     log_sums, factors = factorise(costs, f / inputs.epsilon + log_measures, by_line)
@@ -132,7 +148,8 @@ def by_matrices(inputs: Inputs, f: Array, by_line: Array | None) -> Products:
     inverse = safe_divide(jnp.ones_like(top), inputs.measures)
 
     k = len(inverse)
-    of_inputs = jax.tree.map(lambda x: x[:k] if x.ndim else x, factors)  # without the row of d
+    # These leave out the row of d.
+    of_inputs = jax.tree.map(lambda x: x[:k] if jnp.ndim(x) else x, factors)
 
     def to_columns(values: Array) -> Array:
         for factor in factors:

@@ -99,7 +99,7 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
         after = state.progress.after(error)
         go_on &= state.go_on & (error > MARGIN * goal.tol)
         go_on &= (after.n_iter < goal.max_iter) & (after.idle < goal.patience)
-        # Under vmap, a member that has finished repeats its last sweep.
+        # A run that has finished repeats its last sweep, until the loop ends.
         y = jnp.where(go_on, following, y)
         after = select(state.go_on, after, state.progress)
         return _State(y, update, rows, mean, steps, error, mass, after, go_on)
@@ -109,7 +109,7 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
     go_on = progress.n_iter < goal.max_iter
     unset = inputs.measures, log_marginals
     first = _State(zeros, zeros, *unset, zero - 1, zero, zero, progress, go_on)
-    last = control.while_loop(lambda s: control.any_member(s.go_on), advance, first)
+    last = control.while_loop(lambda s: control.any_member(s.go_on), advance, first, inputs.work)
 
     row_mass = mean_sum(inputs.measures * row_scalings(last.rows) * last.rows / targets)
     row_mass /= 1 - plans.unreachable.mean()

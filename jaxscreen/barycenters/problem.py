@@ -20,7 +20,7 @@ from jaxscreen.geometry.supports import (
     numbers_in,
     shape_of,
 )
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_dtype, on_host
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_dtype, is_readable
 from jaxscreen.numerics.floats import safe_log
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.choose import as_blocks, as_kernel
@@ -99,7 +99,7 @@ def validate_barycenter(
         raise ValueError("`debias` needs a balanced problem with one symmetric cost on one support")
     dtype = float_dtype(*numbers_in(cost), flat)
     return BarycenterProblem(
-        cost=narrow(cost, flat.sum(0) if on_host(flat) else None, None, dtype)[0],
+        cost=narrow(cost, flat.sum(0) if is_readable(flat) else None, None, dtype)[0],
         measures=cast_weights(flat, "measures", dtype),
         weights=input_weights(weights, len(flat), dtype),
         epsilon=as_epsilon(epsilon, dtype),

@@ -86,6 +86,7 @@ def _solve_saddle(inputs: Inputs, f: Array, g: Array, right: Array) -> Array:
         lambda residual, *_: safe_divide(residual, mass),
         size,
         wanted**2 * scale,
+        inputs.work,
     )
     image = hessian(y) - by_input
     unit = nan_if(unit, ~(total(projected(image) ** 2) <= accepted**2 * scale))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.barycenters.ibp import plans_at, scale_changes, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
@@ -22,12 +22,12 @@ from jaxscreen.core.fixed_point import NEVER, iterate
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import SHRINK, Schedule, Stage
 from jaxscreen.core.status import Status, final_status
+from jaxscreen.device import profile
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits, safe_log
 from jaxscreen.numerics.trees import select
 from jaxscreen.scale.grids.base import OnGrid
 
-_SMALL_GRID = 2**18  # the most entries of an input's kernels for all lines
 _MOST_DRIFTS = 8
 _COARSE_TOL = 1e-3
 _COARSE_SWEEPS = 300
@@ -73,20 +73,20 @@ class _Solver(NamedTuple):
         inputs = self.inputs
         return inputs.debias or (self.axes > 1 and inputs.rho is None and not suits_newton(inputs))
 
-    def by_line(self, state: _State) -> Array | None:
-        if not self.small:
-            return None
-        # A branch in each sweep would make an accelerator wait for its host.
-        return control.any_member(state.lossy) | lax.platform_dependent(
-            cpu=bool, default=lambda: True
-        )
+    def by_line(self, state: _State) -> Array | bool:
+        return self.small and control.any_member(state.lossy)
 
     def run_stage(self, state: _State) -> _State:
+        if not self.small:
+            return self.stage_after(state, False)
+        return control.specialised(partial(self.stage_after, state), self.by_line(state))
+
+    def stage_after(self, state: _State, by_line: Array | bool) -> _State:
         inputs, schedule, cold, axes, small = self
         stage, (f, scales), x, *_ = state
         if axes != 1:  # a single matrix keeps its epsilon, so that a batch can share it
             inputs = replace(inputs, epsilon=stage.epsilon)
-        absorb = partial(by_matrices, by_line=self.by_line(state)) if axes else absorbed
+        absorb = partial(by_matrices, by_line=by_line) if axes else absorbed
         plans = plans_at(inputs, state.potentials, absorb)
         goal = schedule.goal(stage)
         momentum = self.has_momentum
@@ -94,7 +94,7 @@ class _Solver(NamedTuple):
             # Bins that debiasing empties at a larger epsilon would be slow to fill again.
             run = accelerate(plans, goal, stage.progress, ~(stage.epsilon > schedule.epsilon))
         else:
-            run = iterate(partial(sweep, plans), x, goal, stage.progress)
+            run = iterate(partial(sweep, plans), x, goal, stage.progress, work=inputs.work)
         last = run.sweep
         following = schedule.advance(stage, run)
         # Absorbing cannot bring sums into range if it has just been done. A light row whose sum is
@@ -170,7 +170,7 @@ def solve(inputs: Inputs, tol: Array, max_iter: Array, start: Start) -> Answer:
     if suits_newton(inputs):
         size = inputs.measures.size
         schedule = schedule._replace(newton_after=100 + size // 3, newton_every=2 + size // 64)
-    small = len(costs) > 1 and inputs.kernel.shape[0] * sum(map(len, costs)) <= _SMALL_GRID
+    small = len(costs) > 1 and 2 * inputs.kernel.work <= profile().small_grid
     if small or not costs:
         return _Solver(inputs, schedule, cold, len(costs), small).run(start)[0]
 

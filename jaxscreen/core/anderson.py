@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.numerics.arrays import with_row
 from jaxscreen.numerics.factorisations import eliminate
 from jaxscreen.numerics.floats import Pair, limits
-from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.sums import dot, products_with
 
 MEMORY = 8  # a power of two
 _IDENTITY = np.eye(MEMORY, MEMORY + 1, dtype=bool)
@@ -45,24 +46,20 @@ def extrapolate(
     """
     slot = lax.rem(history.pushes[0], np.int32(MEMORY))
     update_change, residual_change = (jnp.where(keep, x.ravel(), 0) for x in changes)
-    updates = _with_row(history.updates, update_change, slot)
-    residuals = _with_row(history.residuals, residual_change, slot)
+    updates = with_row(history.updates, update_change, slot)
+    residuals = with_row(history.residuals, residual_change, slot)
     filled = jnp.where(keep, jnp.minimum(history.filled + 1, MEMORY), 0)
 
     row, column = np.indices(_IDENTITY.shape, np.int32)
-    products = dot(residuals, residual_change)
+    products, right = products_with(residuals, residual_change, residual.ravel())
     ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
     ridged = products[:, None] * (1 + ridge) + limits(residual).tiny
     system = jnp.where(row == slot, jnp.pad(products, (0, 1)), history.system)
     system = jnp.where(column == slot, jnp.where(_IDENTITY, ridged, products[:, None]), system)
-    system = jnp.where(column == MEMORY, dot(residuals, residual.ravel())[:, None], system)
+    system = jnp.where(column == MEMORY, right[:, None], system)
     oldest = jnp.maximum(
         (slot - row) & (MEMORY - 1), (slot - column) & ((MEMORY - 1) * (column < MEMORY))
     )
     system = jnp.where(oldest < filled, system, _IDENTITY.astype(system.dtype))
     correction = dot(eliminate(system), updates).reshape(residual.shape)
     return History(updates, residuals, system, filled, history.pushes + 1), correction
-
-
-def _with_row(ring: Array, row: Array, slot: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(ring, row, slot, 0, allow_negative_indices=False)

@@ -7,7 +7,6 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import (
     CostKernel,
     Gibbs,
@@ -17,8 +16,10 @@ from jaxscreen.core.kernel import (
 )
 from jaxscreen.core.rows import Carry, PerRow, block_rows, scan_shards
 from jaxscreen.core.scales import octaves_of, some_points
-from jaxscreen.numerics.control import PerPlatform
+from jaxscreen.device import profile
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide
+from jaxscreen.numerics.memory import within_batch
 from jaxscreen.numerics.sums import along, dot, moments, norm, sum_along, total, weighted_sum
 
 
@@ -69,7 +70,7 @@ class Blocks(CostKernel):
         """Returns the kernel between the chosen points."""
 
     @property
-    def rows_per_block(self) -> PerPlatform:
+    def rows_per_block(self) -> int:
         return block_rows(*self.shape)
 
     def scan(
@@ -77,7 +78,7 @@ class Blocks(CostKernel):
         step: Callable[..., tuple[Carry, PerRow]],
         start: Carry,
         *per_row: Array,
-        rows: PerPlatform | None = None,
+        rows: int | None = None,
         merge: Callable[[Array], Array] = partial(jnp.sum, axis=0),  # noqa: B008
     ) -> tuple[Carry, PerRow]:
         """Runs `step(carry, real, cost_block, *per_row_blocks)` as `scan_shards` does."""
@@ -149,7 +150,7 @@ class Blocks(CostKernel):
 
         # Larger blocks than usual, since only they are split between a CPU's cores.
         usual = self.frozen().rows_per_block
-        size = usual._replace(cpu=max(usual.cpu, min(4 * usual.cpu, 2**20 // self.shape[1])))
+        size = max(usual, min(4 * usual, within_batch(profile().pass_block) // self.shape[1]))
         found: tuple[Array, Pair] = self.scan(add, jnp.zeros_like(at.b), at.f, at.a, rows=size)
         columns, (rows, costs) = found
         return rows, columns, costs

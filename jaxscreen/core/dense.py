@@ -7,15 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Operator
-from jaxscreen.numerics.control import PerPlatform
+from jaxscreen.device import profile, settings
+from jaxscreen.numerics.exponential import gibbs
+from jaxscreen.numerics.memory import require_room, within_batch
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, static
-
-# Up to so many pairs, a pass without blocks is as fast: alone, and with its derivative.
-_MOST_CACHED = 2**20
-_MOST_WHOLE = 2**24
 
 
 @pytree
@@ -24,9 +21,12 @@ class Stored(Operator):
 
     entries: Array
     at: Gibbs
+    transposed: Array | None = None
 
     def apply(self, vector: Array, axis: int) -> Array:
         vector = self.at.weigh(vector, axis)
+        if not axis and self.transposed is not None:
+            return dot(self.transposed, vector)
         # `entries.T @ vector` would transpose the matrix in every sweep.
         return dot(self.entries, vector) if axis else dot(vector.T, self.entries).T
 
@@ -48,11 +48,11 @@ class Dense(Blocks):
         return self.cost
 
     @property
-    def rows_per_block(self) -> PerPlatform:
+    def rows_per_block(self) -> int:
         """Blocks keep a batch on one cost from holding a kernel per member, and suit the cache."""
         n, m = self.shape
-        whole = self.unshared and n * m <= (_MOST_CACHED if self.in_place else _MOST_WHOLE)
-        return PerPlatform(n, n) if whole else super().rows_per_block
+        most = profile().pass_block if self.in_place else profile().whole_pass
+        return n if self.unshared and n * m <= within_batch(most) else super().rows_per_block
 
     def blocks(self) -> Callable[[Array], Array]:
         return lambda rows: rows
@@ -81,4 +81,9 @@ class Dense(Blocks):
         return self.cost
 
     def absorb(self, at: Gibbs) -> Operator:
-        return Stored(gibbs(at.f[:, None], at.g, self.cost, at.epsilon), at)
+        cure = "Pass a js.PointCloud, whose cost need not be stored"
+        require_room(2 * self.cost.nbytes, f"a cost of shape {self.shape} with its kernel", cure)
+        entries = gibbs(at.f[:, None], at.g, self.cost, at.epsilon)
+        if entries.size * settings().members > profile().both_layouts:
+            return Stored(entries, at)
+        return Stored(entries, at, lax.optimization_barrier(entries.T))

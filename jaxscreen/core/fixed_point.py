@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxscreen.core import anderson
+from jaxscreen.device import ALL
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.trees import select, zeros_like_result
@@ -106,6 +107,7 @@ def iterate(
     goal: Goal,
     progress: Progress | None = None,
     *,
+    work: int = ALL,
     accelerate: bool = True,
     longest_jump: float | None = None,
 ) -> Run[Extra]:
@@ -113,7 +115,7 @@ def iterate(
 
     Each iterate is Anderson's extrapolation of the updates. One that lowers the dual value is
     rejected for the plain update. The last sweep is never a rejected one. A goal with no sweeps
-    left gives a sweep of zeros.
+    left gives a sweep of zeros. A sweep sums about `work` terms.
     """
     sweep_at = jax.jit(sweep_at)  # so that it is traced once
     progress = progress or Progress.start(x)
@@ -138,7 +140,7 @@ def iterate(
             following -= jnp.clip(jump, -longest_jump, longest_jump)
         after = before.after(sweep.error, ~rejected & ~sweep.out_of_range)
         go_on = state.go_on & (rejected | ~goal.is_over(sweep, after))
-        # Under vmap, a member that has finished repeats its last sweep.
+        # A run that has finished repeats its last sweep, until the loop ends.
         x = jnp.where(go_on, within_reach(following), x)
         run = Run(x, sweep, select(state.go_on, after, before))
         return _State(run, accepted, history, plain, go_on, goal)
@@ -152,4 +154,4 @@ def iterate(
         go_on=progress.n_iter < goal.max_iter,
         goal=goal,
     )
-    return control.while_loop(lambda state: control.any_member(state.go_on), advance, start).run
+    return control.while_loop(lambda s: control.any_member(s.go_on), advance, start, work).run

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.exponential import gibbs
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.numerics.sums import along
 from jaxscreen.numerics.trees import exportable, pytree
@@ -67,7 +67,7 @@ class Products(NamedTuple):
     rows: Array
     columns: Array
     skipped: Array | float = 0.0  # a bound on the marginal error from the terms that were left out
-    sketch: Any = None  # whatever else the pass gives, for sweeps that know of it
+    extra: Any = None  # whatever else the pass gives, for sweeps that know of it
 
 
 class Operator(abc.ABC):
@@ -159,6 +159,15 @@ class Kernel(abc.ABC):
     def footprint(self) -> int:
         """How many numbers an absorbed kernel holds."""
         return self.shape[0] * self.shape[1]
+
+    @property
+    def work(self) -> int:
+        """How many terms a product sums."""
+        return self.footprint
+
+    def costs_by_axis(self) -> tuple[Array, ...]:
+        """Returns the cost along each axis of a grid if it is their sum, and else nothing."""
+        return ()
 
 
 class CostKernel(Kernel):

@@ -97,7 +97,9 @@ def _eliminate_rows(kernel: Kernel, system: _System, right: Pair) -> Pair:
     # A constant in the cost fills both right sides, and cancels in the residual.
     goal = jnp.maximum(wanted**2 * jnp.minimum(scale, 100 * size), 4 * rounding**2 * scale)
     inverse = operator.preconditioner((p, q), power)
-    dv = conjugate_gradients(lambda x: schur(x)[1], residual, columns, inverse, size, goal)
+    dv = conjugate_gradients(
+        lambda x: schur(x)[1], residual, columns, inverse, size, goal, kernel.work
+    )
     to_rows, image = schur(dv)
     missed, gauge = totals((residual - image) * ((residual - image) / columns), q * dv)
     unit = nan_if(unit, ~(missed <= accepted**2 * scale))
@@ -122,8 +124,12 @@ def conjugate_gradients(
     inverse: Callable[..., Array] | None,
     size: Array,
     goal: Array,
+    work: int,
 ) -> Array:
-    """Returns the x with the least residual, preconditioned by `inverse` or else by `diagonal`."""
+    """Returns the x with the least residual, preconditioned by `inverse` or else by `diagonal`.
+
+    `multiply` sums about `work` terms.
+    """
 
     def advance(s: _Iterate) -> _Iterate:
         downhill = s.residual / diagonal
@@ -149,4 +155,4 @@ def conjugate_gradients(
     first = _Iterate(
         zeros, right, zeros, zeros, size, jnp.zeros_like(size), (size, zeros, count), count
     )
-    return control.while_loop(unfinished, advance, first).best[1]
+    return control.short_steps(unfinished, advance, first, work).best[1]

@@ -11,7 +11,15 @@ from jax import Array, lax
 
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.rows import map_rows, rows_holding
-from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, as_key, cast, on_host, resized
+from jaxscreen.numerics.arrays import (
+    ArrayLike,
+    as_array,
+    as_count,
+    as_key,
+    cast,
+    is_readable,
+    resized,
+)
 from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
@@ -131,7 +139,7 @@ class Plan(abc.ABC):
         option = axis if method == "product" else None
         shape = self.shape
         larger = size_class(*shape) if is_eager() and not self.batch_shape else None
-        readable = larger and all(map(on_host, jax.tree.leaves((self, vectors))))
+        readable = larger and all(map(is_readable, jax.tree.leaves((self, vectors))))
         padded = self.resized(*larger) if larger and readable else None
         if larger is None or padded is None:
             return _run(self, *vectors, method=method, option=option)

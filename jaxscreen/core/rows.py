@@ -10,40 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.numerics.control import PerPlatform, by_platform
+from jaxscreen.device import profile
+from jaxscreen.numerics.memory import within_batch
 from jaxscreen.numerics.programs import row_shards
 
 Carry = TypeVar("Carry")
 PerRow = TypeVar("PerRow")
 
+# On any device, a smaller block is not worth a turn of a loop, and a larger one gains nothing.
+_FEWEST_ROWS = 8
+_SMALLEST_BLOCK = 2**14
+_LARGEST_BLOCK = 2**25
 
-def block_rows(n: int, m: int, width: int = 1) -> PerPlatform:
-    """Returns rows per block: what fits a CPU's cache, or enough to fill an accelerator.
 
-    Under `vmap` each member holds a block, so a CPU's is also a small share of the rows. A pair
-    takes `width` numbers to compute.
+def most_rows(numbers: int) -> int:
+    """Returns how many rows a block has room for, if each forms this many numbers."""
+    return max(_FEWEST_ROWS, within_batch(_LARGEST_BLOCK) // numbers)
+
+
+def block_rows(n: int, m: int, width: int = 1) -> int:
+    """Returns the rows in a block of a pass. A pair takes `width` numbers to compute.
+
+    It is a divisor of n if one is near, since that needs no padded copy.
     """
-
-    def fitted(most: int) -> int:
-        """Returns about `most` rows: a divisor of n if one is near, which needs no padded copy."""
-        divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
-        return n if n <= most else next(divisors, most)
-
-    cpu = n if n * m <= 2**16 else max(1, min(64, 2**20 // m, max(8, n // 48, 2**14 // m)))
-    most = max(8, 2**25 // (m * width))
-    return PerPlatform(fitted(min(cpu, most)), fitted(most))
+    tuned = profile()
+    share = max(_FEWEST_ROWS, n // tuned.fewest_blocks, _SMALLEST_BLOCK // m)
+    rows = max(1, min(tuned.pass_rows, tuned.pass_block // m, share))
+    most = min(n if n * m <= 4 * _SMALLEST_BLOCK else rows, most_rows(m * width))
+    divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
+    return n if n <= most else next(divisors, most)
 
 
-def rows_holding(numbers: int) -> PerPlatform:
+def rows_holding(numbers: int) -> int:
     """Returns rows per block, for rows that each work on this many numbers."""
-    return PerPlatform(max(1, 2**18 // numbers), max(1, 2**25 // numbers))
+    return max(1, within_batch(profile().block) // numbers)
 
 
 def scan_rows(
     step: Callable[..., tuple[Carry, PerRow]],
     start: Carry,
     arrays: tuple[Array, ...],
-    rows: PerPlatform,
+    rows: int,
     in_place: bool = False,
 ) -> tuple[Carry, PerRow]:
     """Runs `step(carry, real, *blocks) -> (carry, per_row)` over blocks of the rows of `arrays`.
@@ -52,19 +59,8 @@ def scan_rows(
     backward pass recomputes each block, so it holds one block at a time too. `in_place` reads
     blocks without first copying the arrays, but makes their gradients slow.
     """
-    rows = PerPlatform(*(min(k, len(arrays[0])) for k in rows))
-    return by_platform(partial(_scan_rows, step, start, arrays, in_place), rows)
-
-
-def _scan_rows(
-    step: Callable[..., tuple[Carry, PerRow]],
-    start: Carry,
-    arrays: tuple[Array, ...],
-    in_place: bool,
-    rows: int,
-) -> tuple[Carry, PerRow]:
     n = len(arrays[0])
-    if rows == n:
+    if rows >= n:
         return step(start, jnp.ones(n, bool), *arrays)
     repeated = -n % rows
     whole = n + repeated - rows
@@ -91,9 +87,7 @@ def _scan_rows(
     return carry, jax.tree.map(join, out)
 
 
-def map_rows(
-    function: Callable[..., PerRow], arrays: tuple[Array, ...], rows: PerPlatform
-) -> PerRow:
+def map_rows(function: Callable[..., PerRow], arrays: tuple[Array, ...], rows: int) -> PerRow:
     """Returns `function(*arrays)` a block at a time. It must treat rows independently."""
     return scan_shards(lambda _, real, *blocks: (None, function(*blocks)), None, arrays, rows)[1]
 
@@ -102,7 +96,7 @@ def scan_shards(
     step: Callable[..., tuple[Carry, PerRow]],
     start: Carry,
     arrays: tuple[Array, ...],
-    rows: PerPlatform,
+    rows: int,
     in_place: bool = False,
     merge: Callable[[Array], Array] = lambda parts: jnp.sum(parts, axis=0),
 ) -> tuple[Carry, PerRow]:
@@ -122,7 +116,7 @@ def scan_on_devices(
     step: Callable[..., tuple[Carry, PerRow]],
     start: Carry,
     arrays: tuple[Array, ...],
-    rows: PerPlatform,
+    rows: int,
     like: Array,
     shared: object,
 ) -> tuple[Carry, PerRow]:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.streamed import Streamed
 from jaxscreen.numerics.arrays import resized
 from jaxscreen.numerics.control import when
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if, safe_log
 from jaxscreen.numerics.sums import total, weighted_sum
 from jaxscreen.numerics.trees import pytree

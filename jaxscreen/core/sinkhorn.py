@@ -44,7 +44,7 @@ def accelerated(
         found = sweep(scaling, log_v)
         return found if symmetric is None else averaged(scaling, log_v, found, symmetric)
 
-    return iterate(sweep_at, scalings[1], goal, progress)
+    return iterate(sweep_at, scalings[1], goal, progress, work=scaling.problem.kernel.work)
 
 
 class Method(NamedTuple):
@@ -139,7 +139,7 @@ class _OuterLoop(NamedTuple):
         run = self.sweeps(state, scaling, turn)
         infeasible, proof_after = self.look_for_proof(state, run)
         following = self.schedule.advance(stage, run, infeasible)
-        found = run.sweep.extra._replace(sketch=None)
+        found = run.sweep.extra._replace(extra=None)
         scalings = found.rows.log_scalings, self.next_log_v(scaling, run, following)
         absorbed, scalings = _absorb(scaling.absorbed, scalings, stage.epsilon, following.absorb)
         absorbed = select(following.restart, self.cold, absorbed)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.exponential import with_weights
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.scaled_plan import ScaledPlan
@@ -17,6 +16,7 @@ from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import ArrayLike, cast
+from jaxscreen.numerics.exponential import with_weights
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, nan_if, safe_divide
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.trees import exportable, pytree

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, Products, Respond
-from jaxscreen.core.rows import block_rows, map_rows, rows_holding
+from jaxscreen.core.rows import block_rows, map_rows, most_rows, rows_holding
+from jaxscreen.device import profile
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.costs import (
     CostFunction,
@@ -23,8 +23,9 @@ from jaxscreen.geometry.costs import (
     uses_product,
 )
 from jaxscreen.geometry.custom import numbers_per_pair
-from jaxscreen.numerics.control import PerPlatform, at_length, when
+from jaxscreen.numerics.control import at_length, when
 from jaxscreen.numerics.derivative import with_derivative
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, static
@@ -67,14 +68,17 @@ class Streamed(Blocks):
         return self.x
 
     @property
-    def rows_per_block(self) -> PerPlatform:
-        if self.chunk:
-            return PerPlatform(self.chunk, self.chunk)
-        return block_rows(*self.shape, numbers_per_pair(self.cost, self.x))
+    def rows_per_block(self) -> int:
+        return self.chunk or block_rows(*self.shape, numbers_per_pair(self.cost, self.x))
 
     @property
     def footprint(self) -> int:
-        return self.rows_per_block.accelerator * self.shape[1]
+        n, m = self.shape
+        return m * (self.chunk or min(n, most_rows(m * numbers_per_pair(self.cost, self.x))))
+
+    @property
+    def work(self) -> int:
+        return self.shape[0] * self.shape[1]
 
     def _centred(self, points: Array) -> Array:
         centre = centre_of(self.y, None) if self.centre is None else self.centre
@@ -112,7 +116,8 @@ class Streamed(Blocks):
             return when(lost, lambda _: sqeuclidean(x[:, None], self.y), costs)
 
         def refine_all(costs: Array) -> Array:
-            return map_rows(refine, (costs, x, row_norms), rows_holding(self.y.size // 8))
+            rows = max(rows_holding(self.y.size // 8), profile().lanes)
+            return map_rows(refine, (costs, x, row_norms), rows)
 
         at_risk = 2 * jnp.minimum(row_norms.max(), column_norms.max()) > _MOST_LOSS * resolution
         return at_length(at_risk, refine_all, costs)
@@ -165,7 +170,7 @@ class OnePass(Lazy):
     def round_trip(
         self, vector: Array, respond: Respond, given: Array, draw: Draw | None = None
     ) -> Products:
-        """As for any operator. `draw(block, weighted vector, row indices)` gives the sketch."""
+        """As for any operator. `draw(block, weighted vector, row indices)` gives its `extra`."""
         at = self.at
         vector = at.b * vector
 
@@ -178,5 +183,5 @@ class OnePass(Lazy):
 
         indices = jnp.arange(at.f.size, dtype=jnp.int32)
         per_row = at.f, at.a, jnp.broadcast_to(given, at.f.shape), indices
-        columns, (rows, sketch) = self.kernel.scan(add, jnp.zeros_like(vector), *per_row)
-        return Products(rows, columns, 0.0, sketch)
+        columns, (rows, extra) = self.kernel.scan(add, jnp.zeros_like(vector), *per_row)
+        return Products(rows, columns, 0.0, extra)

@@ -63,7 +63,7 @@ class Side(NamedTuple):
 class Found(NamedTuple):
     rows: Side
     columns: Side
-    sketch: Any = None  # whatever else the operator's pass gave
+    extra: Any = None  # whatever else the operator's pass gave
 
 
 class Totals(NamedTuple):
@@ -110,7 +110,7 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
     error, drifted, out_of_range = judge(scaling, by_row, by_column, products.skipped)
     if scaling.show:
         jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, error)
-    found = Found(row_side, column_side, products.sketch)
+    found = Found(row_side, column_side, products.extra)
     dual = duals[0] + duals[1]
     return Sweep(update, column_target, dual, noise, error, drifted, out_of_range, found)
 

@@ -36,7 +36,7 @@ def solve_symmetric(problem: Transport, request: Request) -> Answer:
 
     goal = Goal(request.tol, request.max_iter, _PATIENCE)
     start = sum(request.init) / (2 * problem.epsilon) if request.init else zeros
-    x, last, progress = iterate(sweep_at, start, goal, accelerate=False)
+    x, last, progress = iterate(sweep_at, start, goal, work=problem.kernel.work, accelerate=False)
     sums, mass = last.extra
     # Values assume a mass of exactly 1. After one update it is off by only the error's square.
     marginal = condition.weights * jnp.exp(x) * sums / mass

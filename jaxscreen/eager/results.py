@@ -16,7 +16,7 @@ from jaxscreen.core.status import Status, final_status
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import numbers_in
-from jaxscreen.numerics.arrays import on_host, resized
+from jaxscreen.numerics.arrays import is_readable, resized
 from jaxscreen.numerics.programs import is_eager
 from jaxscreen.numerics.sizes import placed, size_class
 from jaxscreen.numerics.trees import pytree
@@ -90,7 +90,7 @@ def padded(problem: Problem) -> Problem:
     arrays = [*numbers_in(cost), *jax.tree.leaves((problem.a, problem.b))]
     suits = is_eager() and (is_cloud or isinstance(cost, (Array, np.ndarray)))
     shape = size_class(*problem.shape, cheap=is_cloud) if suits else None
-    if shape is None or not all(map(on_host, arrays)):
+    if shape is None or not all(map(is_readable, arrays)):
         return on_device(problem)
     a, b = (
         resized(w, k, fill=0, copy=True)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
-from jaxscreen.exact.duals import argmin
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.control import any_member, is_alone
+from jaxscreen.numerics.control import any_member, is_alone, repeated
 from jaxscreen.numerics.floats import FORBIDDEN, limits
+from jaxscreen.numerics.sorting import argmin
 from jaxscreen.numerics.trees import select
 
 _TURN = 8  # steps after which the members of a batch that have found a path go on to their next
@@ -69,7 +69,8 @@ def _augment(matching: Matching, search: _Dijkstra, found: Array) -> Matching:
         )
 
     start = jnp.where(found, search.column, -1), *matching[:2]
-    _, columns, owners = lax.while_loop(lambda state: any_member(state[0] >= 0), flip, start)
+    flips = repeated(flip, matching.g.size)
+    _, columns, owners = lax.while_loop(lambda state: any_member(state[0] >= 0), flips, start)
     change = jnp.where(found & (search.distances < 0), search.distances + search.distance, 0)
     return Matching(columns, owners, matching.g - change)
 
@@ -101,9 +102,13 @@ def match(cost: Array, g: Array, wanted: Array) -> Matching:
         # Among equals a free column comes first, or ties would make every search long.
         ranks = indices + m * (matching.owners >= 0)
         alone = is_alone(count)
+
+        def relax(state: tuple[_Dijkstra, int]) -> tuple[_Dijkstra, int]:
+            return _relax(cost, matching.g, f, matching.owners, ranks, state[0]), state[1] + 1
+
         search, _ = lax.while_loop(
             lambda s: any_member(s[0].row >= 0) & (alone | (s[1] < _TURN)),
-            lambda s: (_relax(cost, matching.g, f, matching.owners, ranks, s[0]), s[1] + 1),
+            repeated(relax, m),
             (search, 0),
         )
         ended = (search.row < 0) & (free[count] >= 0)

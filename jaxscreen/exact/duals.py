@@ -16,17 +16,6 @@ LARGE = 128  # points a side; below, a solve for the first duals takes longer th
 _COOLING_STEPS = 10
 
 
-def argmin(keys: Array, ranks: Array, rtol: float = 0.0) -> Pair:
-    """Returns the least key along the last axis, and the least rank among those within `rtol`.
-
-    On a CPU, two minima of floats take far less time than `jnp.argmin`.
-    """
-    least = keys.min(-1, keepdims=True)
-    tied = keys <= (least + rtol * jnp.abs(least) if rtol else least)
-    rank = jnp.where(tied, ranks.astype(keys.dtype), jnp.inf).min(-1)
-    return least[..., 0], rank.astype(jnp.int32)
-
-
 def reduced(cost: Array, f: Array, g: Array) -> Array:
     """Returns `cost - f - g` without the rounding of `f + g`, by Knuth's two-sum."""
     both = f + g

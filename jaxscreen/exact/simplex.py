@@ -19,10 +19,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.exact.duals import argmin
+from jaxscreen.device import ALL, profile, settings
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.sorting import argmin
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
 
@@ -86,9 +87,14 @@ def _worth_searching(short: Pair, f: Array, rows: Array, outside: Array) -> Arra
     return rows & ((nodes == best) | (unlisted < shortest))
 
 
+def _is_small(cost: Array) -> bool:
+    """Returns whether searching all rows is faster than listing some and looping over them."""
+    return cost.size <= _FEW_PAIRS or cost.size * settings().members <= profile().short_step
+
+
 def _column_minima(cost: Array, f: Array, rows: Array, least: Array) -> Array:
     """Returns `least`, lowered to the minima of `cost - f` over the masked rows."""
-    if cost.size <= _FEW_PAIRS:
+    if _is_small(cost):
         return jnp.minimum(least, jnp.min(cost - jnp.where(rows, f, -jnp.inf)[:, None], 0))
     places = jnp.cumsum(rows)
     listed = places.at[jnp.where(rows, places - 1, f.size)].set(jnp.arange(f.size))
@@ -132,7 +138,7 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
         rows = sending[:n]
         f = duals[:n]
         outside = jnp.where(sending[n:], jnp.inf, duals[n:])
-        wanted = rows if cost.size <= _FEW_PAIRS else _worth_searching(short, f, rows, outside)
+        wanted = rows if _is_small(cost) else _worth_searching(short, f, rows, outside)
         least = _column_minima(cost, f, wanted & ~searched, least)
         searched |= wanted
         # Among equals a column with room comes first, or ties would make every path long.
@@ -169,4 +175,4 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
     def go_on(state: Search) -> Array:
         return control.any_member((state.turn < turns) & (state.pivots < most))
 
-    return control.while_loop(go_on, step, start)
+    return control.while_loop(go_on, step, start, cost.size if _is_small(cost) else ALL)

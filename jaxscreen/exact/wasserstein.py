@@ -33,13 +33,14 @@ from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import is_traced, select, zeros_like_result
-from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks, as_kernel
+from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import Problem, Validated, validate, validate_values
 
 _METHOD = Method(patience=2000, first_share=0, newton_columns=4096)
 _BEFORE_FINISH = _METHOD._replace(newton_columns=0)
 _TIGHT = 1e-2  # below this `rtol`, the program holds the exact search as well
+_MOST_FINISHED = 2**27  # pairs, up to which it does
 _SMALL_GRID = 2**20  # pairs
 _BELOW_ROUNDING = (
     "found the optimum to be 0 up to rounding, or too near it to certify a relative gap. The "
@@ -93,7 +94,7 @@ def wasserstein(
     else:
         # Between similar images the sweeps can stall even at a loose `rtol`.
         small_grid = isinstance(problem.cost, Grid) and pairs <= _SMALL_GRID
-        finish = small_grid or (pairs <= DENSE_LIMIT and not known > 0.999 * _TIGHT)
+        finish = small_grid or (pairs <= _MOST_FINISHED and not known > 0.999 * _TIGHT)
         bounds, error_code = _narrowed(larger, rtol, _is_one_measure(as_cost(cost), a, b), finish)
     checks.raise_or_warn("wasserstein", bounds.status, error_code, _BELOW_ROUNDING)
     bounds = laid_out(bounds, problem)

@@ -21,7 +21,7 @@ from jaxscreen.geometry.costs import (
     sqeuclidean,
 )
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.arrays import AnyArray, cast, on_host
+from jaxscreen.numerics.arrays import AnyArray, cast, is_readable
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.warning import warn
@@ -109,7 +109,7 @@ def warn_if_rounded(points: AnyArray, weights: AnyArray | None, dtype: np.dtype)
 
 
 def _with_weight(points: AnyArray, weights: AnyArray | None) -> np.ndarray:
-    counted = np.asarray(weights) > 0 if weights is not None and on_host(weights) else None
+    counted = np.asarray(weights) > 0 if weights is not None and is_readable(weights) else None
     return np.asarray(points)[counted if counted is not None and counted.any() else slice(None)]
 
 

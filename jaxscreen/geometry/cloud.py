@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
 from jaxscreen.numerics.arrays import ArrayLike, as_array
+from jaxscreen.numerics.programs import Points
 from jaxscreen.numerics.trees import exportable
 
 
 @exportable
 @jax.tree_util.register_pytree_node_class
-class PointCloud:
+class PointCloud(Points):
     """The cost `C[i, j] = cost(x[i], y[j])` between two sets of points.
 
     Args:

@@ -3,6 +3,9 @@
 Such a function is traced anew in every call, and the arrays that it holds become arguments. A
 compiled solver would otherwise keep the values that it saw first, and derivative and batching
 rules, which see only their arguments, would miss them.
+
+Its products get full precision unless it asks for less. An accelerator would round them to TF32 or
+bfloat16, and a plan magnifies a cost's error by 1 / epsilon.
 """
 
 from collections.abc import Callable, Iterator
@@ -65,7 +68,8 @@ def _evaluate(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
         options = primitive.get_bind_params(equation.params)
         options = {k: None if k in ("sharding", "out_sharding") else v for k, v in options.items()}
         given = map(labelled, inputs, map(varying_axes, equation.invars))
-        results = primitive.bind(*given, **options)
+        with jax.default_matmul_precision("highest"):  # for a custom derivative rule
+            results = primitive.bind(*given, **options)
         axes = varying_axes(equation.invars)
         return [unlabelled(x, axes) for x in jax.tree.leaves(results)]
 
@@ -145,7 +149,7 @@ def _key(jaxpr: Any) -> tuple[object, ...]:
 def _trace(cost: CostFunction, point: jax.ShapeDtypeStruct) -> Any:
     def anew(x: Array, y: Array) -> Array:  # JAX remembers what it traced for a function
         # A linen module that is first called here then makes its parameters as plain arrays.
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.default_matmul_precision("highest"):
             return cost(x, y)
 
     try:

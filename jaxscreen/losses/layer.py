@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxscreen.core.rows import map_rows
 from jaxscreen.core.status import Status
+from jaxscreen.device import profile
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, float_dtype
-from jaxscreen.numerics.control import PerPlatform
 from jaxscreen.numerics.floats import Pair, limits, nan_if, safe_divide, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
@@ -21,7 +21,6 @@ from jaxscreen.validation.weights import cast_weights
 
 _SMALL = 256  # entries of a matrix, up to which its batch axes go last, where a CPU vectorises
 _TINY = 32  # matrices with up to this many entries are swept a few at a time
-_CACHED = 2048  # with this many entries in all
 
 
 @with_default_modes
@@ -137,7 +136,7 @@ def _balance(logits: Any, sums: dict[str, Any], dtype: np.dtype, sweeps: int, lo
     scale = partial(_scale, sweeps, log, bool(sums))
     if n * m <= _TINY and (count := math.prod(batch)) > 1:
         flat = tuple(x.reshape(count, *x.shape[-2:]) for x in arrays)
-        result = map_rows(scale, flat, PerPlatform(_CACHED // (n * m), count)).reshape(logits.shape)
+        result = map_rows(scale, flat, profile().tiny_block // (n * m)).reshape(logits.shape)
     else:
         result = scale(*arrays)
     error_code = checks.first_error(**{name: checks.bad_weights(w) for name, w in sums.items()})

@@ -13,11 +13,12 @@ from jax.tree_util import Partial
 
 from jaxscreen.core.solution import Solver
 from jaxscreen.core.status import Status
+from jaxscreen.device import profile
 from jaxscreen.eager.progress import collect
 from jaxscreen.geometry.centring import warn_if_rounded
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, known_symmetric, numbers_in
-from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, on_host
+from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, is_readable
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.trees import exportable, is_traced
@@ -56,7 +57,7 @@ def stack_clouds(
 ) -> Pair:
     """Returns `pad`, for a caller whose weights go by `name`."""
     mismatch = ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
-    if isinstance(clouds, Array) and clouds.ndim == 3 and clouds.size and not on_host(clouds):
+    if isinstance(clouds, Array) and clouds.ndim == 3 and clouds.size and not is_readable(clouds):
         # These may be sharded, which taking them apart would undo.
         shape = clouds.shape[:2]
         stacked = np.full(shape, 1 / shape[1]) if weights is None else as_array(weights, name, 0)
@@ -83,7 +84,7 @@ def stack_clouds(
         w = cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
         if w.shape != x.shape[:1]:
             raise mismatch
-        if on_host(x) and x.dtype != dtype and not square:
+        if is_readable(x) and x.dtype != dtype and not square:
             warn_if_rounded(x, w, dtype)
         end = 0, size - len(x)
         x = _module(x).pad(cast(x, dtype), (end, end if square else (0, 0)), "edge")
@@ -93,7 +94,7 @@ def stack_clouds(
 
 def _module(*arrays: Array) -> Any:
     """Returns NumPy for arrays on the host, where JAX would compile a program for each shape."""
-    return np if all(map(on_host, arrays)) else jnp
+    return np if all(map(is_readable, arrays)) else jnp
 
 
 @with_default_modes
@@ -118,8 +119,8 @@ def all_pairs(
             such a pair from items of different sizes.
         others: the same, of length l; by default `items`.
         symmetric: compute only the pairs (i, j) with i <= j, and copy their results to (j, i).
-        batch_size: pairs computed at once, which bounds the memory. By default at most 256, and
-            fewer for large items.
+        batch_size: pairs computed at once, which bounds the memory. By default at most 256 on a
+            CPU and 2,048 on an accelerator, and fewer for large items.
         progress: show a progress bar. Under a transform there is none.
 
     >>> import jaxscreen as js, numpy as np
@@ -132,7 +133,7 @@ def all_pairs(
     second, columns = (first, rows) if others is None else _stacked(others, "others")
     if batch_size is None:
         numbers = max(x.size // len(x) for x in jax.tree.leaves((first, second)))
-        batch_size = max(1, 2**19 // max(numbers, 2**11))
+        batch_size = max(1, profile().pairs // max(numbers, 2**11))
     if not isinstance(function, Partial):
         function = Partial(partial(function))  # a new object, which no cache of JAX has seen
 

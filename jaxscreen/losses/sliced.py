@@ -13,6 +13,7 @@ from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, as_key, cast, gather
 from jaxscreen.numerics.floats import Pair, nan_if
 from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.numerics.sorting import argsort
 from jaxscreen.numerics.sums import dot
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.validation import checks
@@ -77,8 +78,8 @@ def _sliced(problem: Problem, directions: Array, power: float) -> Pair:
     cloud = tamed(problem.cost, a, b)  # type: ignore[arg-type]
 
     def on_line(s: Array, t: Array) -> Array:
-        by_s = _argsort(s)
-        by_t = _argsort(t)
+        by_s = argsort(s)
+        by_t = argsort(t)
         if transport.uniform:
             rows, columns, masses = _uniform_plan(len(s), len(t))
         else:
@@ -102,7 +103,7 @@ def _north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
     It moves to the next row at each cumulative sum of `a`, and to the next column at each of `b`.
     """
     levels = jnp.concatenate([jnp.cumsum(a)[:-1], jnp.cumsum(b)[:-1]])
-    order = _argsort(levels)
+    order = argsort(levels)
     rows = jnp.cumulative_sum(order < len(a) - 1, dtype=jnp.int32, include_initial=True)
     columns = jnp.arange(len(rows)) - rows
     masses = jnp.diff(gather(levels, order), prepend=0, append=1)
@@ -115,27 +116,3 @@ def _uniform_plan(n: int, m: int) -> tuple[Any, Any, Any]:
     """Returns `_north_west_corner` for equal weights, which is the same in every direction."""
     levels = np.union1d(m * np.arange(n), n * np.arange(m))
     return levels // m, levels // n, np.diff(levels, append=n * m) / (n * m)
-
-
-def _argsort(values: Array) -> Array:
-    """Returns the stable order of a vector of floats."""
-    return lax.platform_dependent(
-        lax.stop_gradient(values), cpu=_radix_argsort, default=lambda x: jnp.argsort(x).astype("i4")
-    )
-
-
-def _radix_argsort(values: Array) -> Array:
-    """Returns the order by sorting a few bits at a time, with each place packed below them.
-
-    On a CPU, XLA sorts one array of integers about ten times as fast as floats with their places.
-    """
-    width = 8 * values.dtype.itemsize
-    bits = values.view(f"uint{width}")
-    keys = jnp.where(jnp.signbit(values), ~bits, (-values).view(bits.dtype))  # in the same order
-    places = jnp.arange(len(values), dtype=bits.dtype)
-    place_bits = len(values).bit_length()
-    order = places
-    for shift in range(0, width, width - place_bits):
-        packed = gather(keys, order) >> shift << place_bits | places
-        order = gather(order, lax.sort(packed) % 2**place_bits)
-    return order.astype("i4")

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxscreen.device import profile
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.trees import is_traced
 
@@ -67,13 +68,16 @@ def cast(array: AnyArray, dtype: DTypeLike) -> Array:
         return array.astype(dtype)  # type: ignore[return-value]
 
 
-def on_host(array: AnyArray) -> bool:
-    """Returns whether `array` can be read at no great cost: it is concrete, and on one CPU."""
+def is_readable(array: AnyArray) -> bool:
+    """Returns whether the host can read `array` at no great cost.
+
+    It must be concrete and on one device, and on an accelerator also small.
+    """
     if isinstance(array, (np.ndarray, np.generic)):
         return True
     if is_traced(array) or isinstance(array.sharding, jax.NamedSharding):
         return False
-    return [device.platform for device in array.devices()] == ["cpu"]
+    return len(array.devices()) == 1 and array.size <= profile().readable
 
 
 def resized(array: Array, *sizes: int, fill: float | None = None, copy: bool = False) -> Array:
@@ -110,6 +114,14 @@ def as_key(key: Array | None) -> Array:
     elif key is not None and getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
     raise ValueError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}")
+
+
+def with_row(matrix: Array, row: Array, index: Array) -> Array:
+    """Returns a matrix of few rows with one of them replaced."""
+    if profile().is_cpu:
+        return lax.dynamic_update_index_in_dim(matrix, row, index, 0, allow_negative_indices=False)
+    # This fuses with the work around it, where a write in place takes launches of its own.
+    return jnp.where(jnp.arange(len(matrix))[:, None] == index, row, matrix)
 
 
 def gather(values: Array, indices: Array) -> Array:

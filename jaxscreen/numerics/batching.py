@@ -3,7 +3,6 @@
 Functions that get such a rule must take no derivatives through their arguments.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
@@ -13,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.device import ALL, GPU, pinned, profile
 from jaxscreen.numerics import control
-from jaxscreen.numerics.control import PerPlatform, by_platform
+from jaxscreen.numerics.memory import require_room, within_batch
 from jaxscreen.numerics.programs import is_on_mesh, with_default_modes
 from jaxscreen.numerics.trees import with_leaves
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Output = TypeVar("Output")
 Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with a batch axis
-_ALL = sys.maxsize  # members in a group
 
 
 def any_batched(flags: object) -> bool:
@@ -34,25 +33,26 @@ def all_batched(tree: object) -> object:
     return jax.tree.map(lambda _: True, tree)
 
 
-def group_size(numbers: int, least: int = 1) -> PerPlatform:
+def group_size(numbers: int, arguments: object, least: int = 1) -> int:
     """Returns how many members to run at once when each works on this many numbers.
 
-    On one CPU, a group that fits the cache is faster than a whole batch, and waits less for its
-    slowest member. Accelerators take as many members as 1 GiB holds.
+    If the `arguments` lie on a mesh, groups are as large as an accelerator's. Small ones would
+    leave devices idle.
     """
-    return PerPlatform(max(least, 2**16 // numbers), max(least, 2**28 // numbers))
+    spread = any(map(is_on_mesh, jax.tree.leaves(arguments)))
+    return max(least, (GPU if spread else profile()).group // numbers)
 
 
 def map_over(
-    function: Callable[..., Output], batched: Flags, *arguments: object, group: PerPlatform
+    function: Callable[..., Output], batched: Flags, *arguments: object, group: int
 ) -> Output:
     """Returns `vmap` of `function` over the marked leaves, on about `group` members at a time."""
     leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     arrays = [leaves[k] for k in chosen]
-    size = arrays[0].shape[0]
+    size: Any = arrays[0].shape[0]  # an export may leave it symbolic
 
-    @jax.jit  # so that it is traced once for both platforms
+    @jax.jit  # so that it is traced once
     def member(values: list[Array]) -> Output:
         return function(*with_leaves(arguments, chosen, values))
 
@@ -73,12 +73,9 @@ def map_over(
             lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results
         )
 
-    is_symbolic = jax.export.is_symbolic_dim(size)
-    if is_symbolic:
-        return by_platform(in_rounds, PerPlatform(size if group.cpu == 1 else 1, 1))
-    if group.accelerator < _ALL and any(map(is_on_mesh, arrays)):
-        return in_rounds(-(-size // group.accelerator))  # small groups would leave devices idle
-    return by_platform(in_rounds, PerPlatform(*(-(-size // k) for k in group)))
+    if jax.export.is_symbolic_dim(size):
+        return in_rounds(size if group == 1 else 1)
+    return in_rounds(-(-size // group))
 
 
 def redo(
@@ -87,7 +84,7 @@ def redo(
     *arguments: object,
     results: Output,
     wanted: Array,
-    group: PerPlatform,
+    group: int,
 ) -> Output:
     """Returns `results`, with the `wanted` members replaced by what `function` gives for them."""
 
@@ -99,7 +96,7 @@ def redo(
             some = jax.tree.map(
                 lambda x, flag: x[members] if flag else x, list(arguments), list(batched)
             )
-            found = map_over(function, batched, *some, group=PerPlatform(count, count))
+            found = map_over(function, batched, *some, group=count)
             results = jax.tree.map(lambda x, new: x.at[members].set(new), results, found)
             return results, wanted.at[members].set(False)
 
@@ -109,7 +106,7 @@ def redo(
         return results
     # Few members need this, so a round takes few of them.
     few = 1 if jax.export.is_symbolic_dim(wanted.size) else -(-wanted.size // 4)
-    return by_platform(in_rounds, PerPlatform(1, min(group.accelerator, few)))
+    return in_rounds(min(group, few, profile().lanes))
 
 
 def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[Output]:
@@ -133,22 +130,33 @@ def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[O
     return [jax.tree.map(itemgetter(k), results) for k in range(len(items))]
 
 
+def _require_room(size: int, arguments: object) -> None:
+    """Raises if a batch's arrays cannot fit. A `jit` inside `vmap` hides its size until now."""
+    needed = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments))
+    if not jax.export.is_symbolic_dim(needed):
+        cure = "Split it with jax.lax.map, or give point clouds and put jax.jit outside jax.vmap"
+        require_room(needed, f"a batch of {size} problems", cure)
+
+
 def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function:
     """Returns `function`, with `rule(batched, *arguments)` in place of its `vmap`.
 
     Nested `vmap`s reach the rule as one, unless that would copy the first argument.
     """
     single = jax.custom_batching.custom_vmap(function)
+    rule = pinned(with_default_modes(rule))
 
     def batch(size: int, batched: Flags, *arguments: object) -> tuple[object, object]:
-        together = with_default_modes(partial(rule, batched))
+        _require_room(size, arguments)
+        together = partial(rule, batched)
         inner = jax.custom_batching.custom_vmap(together)
 
         @inner.def_vmap
         def nested(count: int, outer: Flags, *arguments: object) -> tuple[object, object]:
             if any_batched(outer[0]) and not any_batched(batched[0]):
                 numbers = sum(map(jnp.size, jax.tree.leaves(arguments))) // max(count, 1)
-                result = map_over(together, outer, *arguments, group=group_size(numbers))
+                group = group_size(numbers, arguments)
+                result = map_over(together, outer, *arguments, group=group)
                 return result, all_batched(result)
 
             def merge(x: Array, first: bool, second: bool) -> Array:
@@ -172,13 +180,34 @@ def with_batch_rule(function: Function, rule: Callable[..., object]) -> Function
 
 def in_groups(function: Function, numbers: int) -> Function:
     """Returns `function`, which `vmap` runs in groups. A member works on this many numbers."""
-    return with_batch_rule(function, partial(map_over, function, group=group_size(numbers)))
+
+    def rule(batched: Flags, *arguments: object) -> object:
+        return map_over(function, batched, *arguments, group=group_size(numbers, arguments))
+
+    return with_batch_rule(function, rule)
+
+
+def lanes_for(numbers: int) -> int:
+    """Returns how many long tasks run side by side, if each works on this many numbers."""
+    return max(1, min(profile().lanes, within_batch(profile().group) // numbers))
+
+
+def map_in_lanes(function: Callable[[Any], Output], items: Any, numbers: int) -> Output:
+    """Returns `lax.map` for such tasks."""
+    return map_over(function, [all_batched(items)], items, group=lanes_for(numbers))
 
 
 def unbatched_on_cpu(function: Function) -> Function:
     """Returns a LAPACK routine that `vmap` runs on one member at a time.
 
     A batched call waits for XLA's CPU threads while it holds one of them, so as many such calls
-    at once as there are cores never return.
+    at once as there are cores never return. This goes by the real device, whatever the profile.
     """
-    return with_batch_rule(function, partial(map_over, function, group=PerPlatform(1, _ALL)))
+
+    def rule(batched: Flags, *arguments: object) -> object:
+        mapped = partial(map_over, function, batched, *arguments)
+        return lax.platform_dependent(
+            cpu=partial(mapped, group=1), default=partial(mapped, group=ALL)
+        )
+
+    return with_batch_rule(function, rule)

@@ -1,24 +1,26 @@
-"""Loops that compile quickly, branches that stay cheap under `vmap`, and choices by platform."""
+"""Loops that compile quickly and seldom wait, and branches that stay cheap under `vmap`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.device import ALL, profile
 from jaxscreen.numerics.trees import select, with_leaves
 
 State = TypeVar("State")
-Output = TypeVar("Output")
 
 
 def while_loop(
-    go_on: Callable[[State], Array], step: Callable[[State], State], start: State
+    go_on: Callable[[State], Array], step: Callable[[State], State], start: State, work: int = ALL
 ) -> State:
     """Returns `lax.while_loop`. A step's results take the dtypes of `start`.
+
+    If its `work` is given, the step is `repeated`.
 
     XLA compiles a kernel for each scalar in a loop's state, so they all travel in one vector.
     """
@@ -34,8 +36,39 @@ def while_loop(
     def unpack(state: tuple[list[Array], Array]) -> State:
         return with_leaves(start, arrays + scalars, state[0] + _unpack(state[1], dtypes))
 
-    last = lax.while_loop(lambda s: go_on(unpack(s)), lambda s: pack(step(unpack(s))), pack(start))
+    def advance(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        return pack(step(unpack(state)))
+
+    last = lax.while_loop(lambda state: go_on(unpack(state)), repeated(advance, work), pack(start))
     return unpack(last)
+
+
+def steps_per_wait(work: int) -> int:
+    """Returns how many steps on this many numbers a loop takes before it asks whether to go on."""
+    return profile().steps_per_wait if work <= profile().short_step else 1
+
+
+def repeated(step: Callable[[State], State], work: int) -> Callable[[State], State]:
+    """Returns a loop's body that takes `steps_per_wait` steps, each on this many numbers.
+
+    A GPU waits for its host whenever a loop asks whether to go on, but not in a loop of fixed
+    length. `step` must leave a finished state as it is.
+    """
+    count = steps_per_wait(work)
+    return step if count == 1 else partial(lax.fori_loop, 0, count, lambda _, state: step(state))
+
+
+def short_steps(
+    go_on: Callable[[State], Array], step: Callable[[State], State], start: State, work: int
+) -> State:
+    """Returns `while_loop` for a step that would spoil a finished state."""
+    if steps_per_wait(work) == 1:
+        return while_loop(go_on, step, start)
+
+    def resting(state: State) -> State:
+        return select(go_on(state), step(state), state)
+
+    return while_loop(lambda state: any_member(go_on(state)), resting, start, work)
 
 
 @partial(jax.jit, inline=True)
@@ -109,8 +142,21 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
     return lax.cond(any_member(condition), lambda: select(own, change(value), value), lambda: value)
 
 
+def specialised(function: Callable[[Array | bool], State], flag: Array | bool) -> State:
+    """Returns `function(flag)`, for a function whose inner loop branches on an unbatched flag.
+
+    A branch keeps an accelerator from fusing the work around it, so that gets a copy of the
+    function for each value. A CPU would only compile for longer.
+    """
+    if profile().is_cpu:
+        return function(flag)
+    return lax.cond(flag, partial(function, True), partial(function, False))
+
+
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
-    """Returns `when` for a long `change`, as a loop: on a CPU, a branch gets only one thread."""
+    """Returns `when` for a long `change`. A CPU gives a branch one thread, so it gets a loop."""
+    if not profile().is_cpu:
+        return when(condition, change, value)
     own = is_largest(condition)
     traced: Any  # it serves as its own jaxpr, in every version of JAX
     traced, shape = jax.make_jaxpr(change, return_shape=True)(value)
@@ -122,19 +168,3 @@ def at_length(condition: Array, change: Callable[[State], State], value: State) 
         return select(own, jax.tree.unflatten(jax.tree.structure(shape), new), old)
 
     return lax.fori_loop(0, any_member(condition).astype(jnp.int32), turn, value)
-
-
-class PerPlatform(NamedTuple):
-    """A size that suits a CPU's cache, and one that fills an accelerator."""
-
-    cpu: int
-    accelerator: int
-
-
-def by_platform(function: Callable[[int], Output], sizes: PerPlatform) -> Output:
-    """Returns `function(size)` with the size for the platform that the program is lowered for."""
-    if sizes.cpu == sizes.accelerator:
-        return function(sizes.cpu)
-    return lax.platform_dependent(
-        cpu=lambda: function(sizes.cpu), default=lambda: function(sizes.accelerator)
-    )

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxscreen.device import pinned
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.trees import with_leaves
 
@@ -34,7 +35,6 @@ def _tangent(function: Callable[[Data], T], primal: Data, tangent: Data) -> T:
     return jax.jvp(of_moving, [leaves[k] for k in moving], [dots[k] for k in moving])[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivative(
     function: Callable[[Data, Fixed], T], value: T, moving: Data, fixed: Fixed
 ) -> T:
@@ -43,6 +43,11 @@ def with_derivative(
     `fixed` does not move at first order. That is the envelope theorem when `function` is
     stationary in it; its own derivative then enters at second order, as it must.
     """
+    return _with_derivative(pinned(function), value, moving, fixed)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivative(_: object, value: T, moving: object, fixed: object) -> T:
     return value
 
 
@@ -54,13 +59,12 @@ def _with_derivative_jvp(
 ) -> tuple[T, T]:
     _, moving, fixed = primals
     dot = _tangent(lambda x: function(x, fixed), moving, tangents[1])
-    return with_derivative(function, *primals), dot
+    return _with_derivative(function, *primals), dot
 
 
-with_derivative.defjvp(_with_derivative_jvp, symbolic_zeros=True)
+_with_derivative.defjvp(_with_derivative_jvp, symbolic_zeros=True)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def implicit(
     equations: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
 ) -> T:
@@ -69,6 +73,11 @@ def implicit(
     `solve(data, point, push)` returns the change in `point` that makes up for the change `push` in
     `equations(data, point)`.
     """
+    return _implicit(pinned(equations), pinned(solve), point, data)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(equations: object, solve: object, point: T, data: object) -> T:
     return point
 
 
@@ -80,12 +89,12 @@ def _implicit_jvp(
     tangents: tuple[T, Data],
 ) -> tuple[T, T]:
     data = primals[1]
-    point = implicit(equations, solve, *primals)
+    point = _implicit(equations, solve, *primals)
     push = _tangent(lambda x: equations(x, point), data, tangents[1])
     return point, solve(data, point, push)
 
 
-implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
 def fixed_point(

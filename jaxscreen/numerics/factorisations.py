@@ -9,10 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.device import profile
 from jaxscreen.numerics.batching import unbatched_on_cpu
 from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.programs import is_on_mesh
 from jaxscreen.numerics.sums import dot
+
+_MOST_WRITTEN_OUT = 8  # unknowns
+
+
+@jax.jit  # so that it is traced once
+def _eliminate_scalars(system: Array) -> Array:
+    """Returns `eliminate`, written out on scalars. An accelerator fuses that into one kernel."""
+    rows = [list(row) for row in system]
+    for k, pivot in enumerate(rows):
+        scaled = [x / pivot[k] for x in pivot[k + 1 :]]
+        for row in rows:
+            row[k + 1 :] = [x - row[k] * y for x, y in zip(row[k + 1 :], scaled, strict=True)]
+        pivot[k + 1 :] = scaled
+    return jnp.stack([row[-1] for row in rows])
 
 
 def eliminate(system: Array) -> Array:
@@ -22,6 +37,8 @@ def eliminate(system: Array) -> Array:
     called once per member.
     """
     size = len(system)
+    if size <= _MOST_WRITTEN_OUT and not profile().is_cpu:
+        return _eliminate_scalars(system)
 
     def clear(k: Array, system: Array) -> Array:
         row = lax.dynamic_index_in_dim(system, k, 0, allow_negative_indices=False)

@@ -52,7 +52,7 @@ def _corrected_log(x: Array) -> Array:
 
 def accurate_log(x: Array) -> Array:
     """Returns `safe_log`. A TPU's own is good to only four digits, so it gets a Newton step."""
-    return lax.platform_dependent(x, cpu=safe_log, default=_corrected_log)
+    return lax.platform_dependent(x, tpu=_corrected_log, default=safe_log)
 
 
 def safe_divide(x: Array | float, y: Array) -> Array:

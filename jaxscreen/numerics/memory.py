@@ -1,25 +1,28 @@
-"""Refusing, before any work, an array that is too large to hold."""
+"""How much memory a solve may take, and refusing before any work what is too large to hold."""
 
 import contextlib
+import functools
 import math
 import numbers
 import os
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import jax
 
-# Part of the key of every compiled program, since it decides whether a cloud's cost is stored.
-_limit = jax.make_user_context(8.0)
+from jaxscreen.device import profile, settings, with_settings
+
+_GIB = 2**30
+_USUAL_LIMIT = 8 * _GIB
 # A container's share of the memory, in the two versions of Linux's control groups.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
-@contextlib.contextmanager
-def memory_limit(gib: float) -> Iterator[None]:
+def memory_limit(gib: float) -> AbstractContextManager[None]:
     """Sets the most memory that a cloud's cost, a dense plan, a sketch or factors may need.
 
-    The default is 8 GiB, and `math.inf` lifts it. Sizes are checked while tracing.
+    The default is 8 GiB, or half of an accelerator's memory if that is more. `math.inf` lifts it.
+    Like JAX's own settings, it acts while a function is traced, and only in the calling thread.
 
     >>> import jaxscreen as js
     >>> plan = js.sinkhorn(js.PointCloud([0.0, 1.0], [2.0, 3.0]), epsilon=0.01).plan
@@ -29,10 +32,10 @@ def memory_limit(gib: float) -> Iterator[None]:
     """
     if not isinstance(gib, numbers.Real) or not float(gib) > 0:
         raise ValueError(f"`gib` must be a positive number of GiB; got {gib!r}")
-    with _limit(float(gib)):
-        yield
+    return with_settings(limit=float(gib))
 
 
+@functools.cache
 def host_bytes() -> float:
     """Returns how much memory the process may use, or inf if the system does not say."""
     sizes = [math.inf]
@@ -50,19 +53,49 @@ def device_bytes() -> float:
     return stats.get("bytes_limit") or host_bytes()
 
 
-def available() -> float:
-    """Returns the bytes that a solve may take: the limit, or half of the device's if that is less.
+def _installed() -> float:
+    """Returns `device_bytes`. Several hosts ignore it, so that all compile the same program."""
+    return device_bytes() if jax.process_count() == 1 else math.inf
 
-    Several hosts go by the limit alone, so that they all compile the same program.
+
+def _limit() -> float:
+    """Returns the bytes of `memory_limit`, or of its default."""
+    if (gib := settings().limit) is not None:
+        return gib * _GIB
+    installed = _installed()
+    share = profile().memory_share * installed if installed < math.inf else 0
+    return max(_USUAL_LIMIT, share)
+
+
+def available() -> float:
+    """Returns the bytes that a solve may take: the limit, or half of the device's if less."""
+    return min(_limit(), _installed() / 2)
+
+
+def within_batch(numbers: int) -> int:
+    """Returns `numbers`, or fewer if the members of the batch cannot all hold a block so large."""
+    bytes_per_number = 64  # four arrays of float64, in half of the memory
+    return int(min(numbers, _installed() / bytes_per_number / settings().members))
+
+
+def require_room(size: float, what: str, way_out: str) -> None:
+    """Raises if `what` needs more than all devices have, given its `size` in bytes.
+
+    A higher `memory_limit` stands for a larger device, such as the target of an export.
     """
-    installed = device_bytes() if jax.process_count() == 1 else math.inf
-    return min(_limit.value * 2**30, installed / 2)
+    room = _installed() * jax.device_count()
+    if size > max(room, (settings().limit or 0) * _GIB):
+        raise ValueError(
+            f"{what} needs about {size / _GIB:.3g} GiB, and the device has {room / _GIB:.3g} GiB. "
+            f"{way_out}"
+        )
 
 
 def require(size: float, what: str, way_out: str) -> None:
-    """Raises if `what` needs more than the limit, given its `size` in bytes."""
-    if size > _limit.value * 2**30:
+    """Raises if `what` needs more than the limit or the device, given its `size` in bytes."""
+    if size > _limit():
         raise ValueError(
-            f"{what} needs about {size / 2**30:.3g} GiB, over the limit of {_limit.value:g} GiB. "
+            f"{what} needs about {size / _GIB:.3g} GiB, over the limit of {_limit() / _GIB:g} GiB. "
             f"{way_out}, or raise the limit in a `with js.memory_limit(gib):` block"
         )
+    require_room(size, what, way_out)

@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from jaxscreen.device import settings, with_settings
 from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 
 Arguments = ParamSpec("Arguments")
@@ -148,6 +150,34 @@ def _static_sizes_are_small(structure: jax.tree_util.PyTreeDef) -> bool:
     )
 
 
+class Points:
+    """A base for an argument from which each member of a batch may compute a far larger array."""
+
+
+def _batch_size(tree: object) -> int:
+    """Returns how many members the `vmap`s around `tree` have, as far as no `jit` hides them."""
+    sizes = []
+    probe = jax.custom_batching.custom_vmap(lambda _: ())
+
+    @probe.def_vmap
+    def record(size: int, _: object, arrays: list[Array]) -> tuple[tuple[()], tuple[()]]:
+        sizes.append(1 if jax.export.is_symbolic_dim(size) else max(size, 1))
+        return probe(arrays), ()
+
+    probe(lax.stop_gradient([x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)]))
+    return math.prod(sizes)
+
+
+def _counting_batch(arguments: object) -> AbstractContextManager[None]:
+    """Returns a context whose settings count the batch, which a traced program cannot see."""
+    nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, Points))
+    clouds = _batch_size([node for node in nodes if isinstance(node, Points)])
+    outer = settings()
+    return with_settings(
+        members=outer.members * _batch_size(arguments), clouds=outer.clouds * clouds
+    )
+
+
 def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
     """Returns `jax.jit` with these static arguments, for arrays on a mesh of any kind."""
 
@@ -164,7 +194,10 @@ def program(*static: str) -> Callable[[Callable[Arguments, Output]], Callable[Ar
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-            if not is_eager() or jax.default_backend() != "cpu":
+            if not is_eager():
+                with _counting_batch((args, kwargs)):
+                    return nested(*args, **kwargs)
+            if jax.default_backend() != "cpu":
                 return nested(*args, **kwargs)
             short = _is_small((*args, *kwargs.values()))
             return jitted(_QUICK + _SMALL * short)(*args, **kwargs)

@@ -1,9 +1,11 @@
 """Sums, products and means that are accurate, and that compile to few kernels."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxscreen.device import profile
 from jaxscreen.numerics.floats import (
     FORBIDDEN,
     below_overflow,
@@ -24,6 +26,11 @@ def dot(x: Array, y: Array) -> Array:
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 
 
+def _by_product(length: int) -> bool:
+    """Returns whether a sum of this length is best written as a product."""
+    return profile().is_cpu and length <= _SHORT
+
+
 def _ones(size: int, like: Array) -> Array:
     """Returns ones. A short constant needs no kernel of its own."""
     return jnp.asarray(np.ones(size, like.dtype)) if size <= _SHORT else jnp.ones(size, like.dtype)
@@ -33,7 +40,7 @@ def weighted_sum(values: Array, weights: Array) -> Array:
     """Returns `values @ weights` for a vector of weights, accurate at any length."""
     if values.ndim == 1:
         return total(values * weights)
-    return dot(values, weights) if weights.size <= _SHORT else jnp.sum(values * weights, axis=-1)
+    return dot(values, weights) if _by_product(weights.size) else jnp.sum(values * weights, axis=-1)
 
 
 def _stacked(*arrays: Array) -> Array:
@@ -41,7 +48,7 @@ def _stacked(*arrays: Array) -> Array:
 
     Selecting among them costs a kernel more before a long sum, and gains nothing on a tiny one.
     """
-    if not _VECTORISED <= arrays[0].size <= _SHORT:
+    if not (_by_product(arrays[0].size) and arrays[0].size >= _VECTORISED):
         return jnp.stack(arrays)
     places = lax.broadcasted_iota(jnp.int32, (len(arrays), *arrays[0].shape), 0)
     result = arrays[0]
@@ -50,8 +57,28 @@ def _stacked(*arrays: Array) -> Array:
     return result
 
 
+@jax.custom_jvp
+def _summed_together(arrays: list[Array]) -> list[Array]:
+    """Returns the sums along the last axis. An accelerator makes them in one launch."""
+    zeros = [np.zeros((), x.dtype) for x in arrays]
+    return lax.reduce(arrays, zeros, lambda x, y: list(map(jnp.add, x, y)), [arrays[0].ndim - 1])
+
+
+_summed_together.defjvp(lambda x, dots: (_summed_together(*x), [z.sum(-1) for z in dots[0]]))
+
+
+def products_with(matrix: Array, *vectors: Array) -> list[Array]:
+    """Returns `matrix @ vector` for each vector."""
+    if profile().is_cpu:
+        return [dot(matrix, vector) for vector in vectors]
+    return _summed_together([matrix * vector for vector in vectors])
+
+
 def totals(*arrays: Array) -> Array:
-    """Returns the sums of several arrays of one size, in one product."""
+    """Returns the sums of several arrays of one size, in one kernel."""
+    if not profile().is_cpu:
+        dtype = jnp.result_type(*arrays)
+        return jnp.stack(_summed_together([x.ravel().astype(dtype) for x in arrays]))
     rows = _stacked(*(x.ravel() for x in arrays))
     return weighted_sum(rows, _ones(rows.shape[1], rows))
 
@@ -59,7 +86,9 @@ def totals(*arrays: Array) -> Array:
 def total(array: Array) -> Array:
     """Returns the sum of all entries."""
     # XLA would turn a product with one row back into a sum.
-    return totals(array, jnp.zeros_like(array))[0] if 32 < array.size <= _SHORT else array.sum()
+    if _by_product(array.size) and array.size > 32:
+        return totals(array, jnp.zeros_like(array))[0]
+    return array.sum()
 
 
 def sum_along(array: Array, axis: int) -> Array:
@@ -67,6 +96,8 @@ def sum_along(array: Array, axis: int) -> Array:
 
     On a CPU, XLA would split the exponential between several passes to fuse its end into `sum`.
     """
+    if not profile().is_cpu:
+        return array.sum(axis)
     ones = _ones(array.shape[axis], array)
     return dot(array, ones) if axis else dot(ones, array)
 

@@ -33,7 +33,7 @@ from jaxscreen.numerics.arrays import (
     as_count,
     as_key,
     cast,
-    on_host,
+    is_readable,
     resized,
 )
 from jaxscreen.numerics.batching import in_groups
@@ -170,7 +170,7 @@ def gromov(
 def _padded(problem: Problem, spaces: list[Any], init: Any) -> tuple[Problem, list[Cost], Any]:
     """Returns an eager call on small matrices in its size class, and any other as it is."""
     matrices = all(isinstance(x, AnyArray) for x in spaces)
-    readable = is_eager() and all(map(on_host, jax.tree.leaves((spaces, init))))
+    readable = is_eager() and all(map(is_readable, jax.tree.leaves((spaces, init))))
     if not (matrices and readable and max(problem.shape) <= _MOST_PADDED):
         return problem, spaces, init
     larger = padded(problem)

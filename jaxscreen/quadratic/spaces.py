@@ -8,13 +8,14 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
+from jaxscreen.device import profile
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, as_cost, shape_of
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.sums import dot, total, weighted_sum
-from jaxscreen.scale.choose import DENSE_LIMIT, as_blocks
+from jaxscreen.scale.choose import as_blocks, fits
 
 FEW_FACTORS = 16  # or about the root of the points; with more, a matrix gives its squares sooner
 _REACH = 100.0  # a point without weight is brought within this many times the others' extent
@@ -55,7 +56,8 @@ def kernel_of(space: Cost, weights: Array | None, dense: bool) -> Blocks:
         x, y = (_clip_padding(z, real, centre_of(z, weights)) for z in (space.x, space.targets))
         space = space.between(x, y)
     kernel = as_blocks(space, weights)
-    streamed = not dense and (n * n > DENSE_LIMIT or getattr(space, "chunk", None))
+    stored = n * n <= profile().stored and fits(n * n, kernel.source.dtype.itemsize)
+    streamed = not dense and (not stored or getattr(space, "chunk", None))
     factors = None if dense else kernel.factors()
     if factors and (streamed or factors[0].shape[1] <= max(FEW_FACTORS, math.isqrt(4 * n))):
         return as_blocks(Factored(*factors))

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxscreen.core.plan import Plan, inverse_cdf
 from jaxscreen.core.status import Status
+from jaxscreen.numerics.batching import map_in_lanes
 from jaxscreen.numerics.floats import FORBIDDEN
 from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.quadratic.descent import Quadratic, Start
@@ -67,6 +68,6 @@ def best_of(
     starts = jax.tree.map(
         lambda x, y: jnp.concatenate([x[None], y]), first, jax.vmap(random_start)(keys)
     )
-    results, statuses, values = jax.lax.map(solve, starts)
+    results, statuses, values = map_in_lanes(solve, starts, weights[0].size * weights[1].size)
     best = jnp.lexsort((values, statuses > Status.APPROXIMATE))[0]
     return jax.tree.map(itemgetter(best), results)

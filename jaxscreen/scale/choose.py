@@ -10,6 +10,7 @@ from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.streamed import Streamed
+from jaxscreen.device import profile, settings
 from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import (
@@ -23,14 +24,13 @@ from jaxscreen.geometry.custom import numbers_per_pair
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.memory import available, require
-from jaxscreen.scale.clouds.sketched import MOST_COARSE, Sketched
+from jaxscreen.scale.clouds import sketched
+from jaxscreen.scale.clouds.sketched import Sketched
 from jaxscreen.scale.clouds.tiled import Tiled
 from jaxscreen.scale.grids.separable import Separable
 from jaxscreen.scale.grids.stencil import Stencil
 from jaxscreen.scale.sketches.sparse import Sparse
 
-# A cloud with more pairs than this is solved faster in a few passes, if its pairs are cheap.
-DENSE_LIMIT = 2**27
 _CHEAP_TERMS = 8  # coordinates that a pair may take, and be cheap
 _PRODUCT_GAIN = 8  # how many more it may take in a matrix product
 _ARRAYS = 8  # of the cost's size, which a divergence and its gradient hold
@@ -45,14 +45,20 @@ def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None
 
 
 def _most_pairs(kernel: Streamed) -> float:
-    """Returns the size up to which a cloud's cost is materialised."""
+    """Returns the size up to which storing a cloud's cost is the fastest way."""
     dimension = kernel.x.shape[1]
     terms = max(dimension, numbers_per_pair(kernel.cost, kernel.x))
     if uses_product(kernel.cost, dimension):
         terms = dimension // _PRODUCT_GAIN
-    # A dozen passes over costly pairs take longer than any number of sweeps on a stored kernel.
-    faster = DENSE_LIMIT * (64 if terms > _CHEAP_TERMS else 0.5 if Tiled.suits(kernel) else 1)
-    return min(faster, available() / (_ARRAYS * kernel.x.dtype.itemsize))
+    if terms > _CHEAP_TERMS:
+        return profile().stored_costly
+    return min(profile().stored, profile().tiled) if Tiled.suits(kernel) else profile().stored
+
+
+def fits(pairs: int, itemsize: int) -> bool:
+    """Returns whether there is memory to store a cost of this size for each cloud of the batch."""
+    needed = _ARRAYS * pairs * itemsize * settings().clouds
+    return pairs <= profile().always_stored or needed <= available()
 
 
 def materialise(kernel: Blocks) -> Blocks:
@@ -62,11 +68,12 @@ def materialise(kernel: Blocks) -> Blocks:
     if kernel.chunk:
         return kernel
     pairs = math.prod(kernel.shape)
-    # A streamed solve would hold a coarse problem of this size anyway.
-    if pairs <= min(DENSE_LIMIT // 2, MOST_COARSE**2) or pairs <= _most_pairs(kernel):
+    if pairs <= _most_pairs(kernel) and fits(pairs, kernel.x.dtype.itemsize):
         return Dense(kernel.matrix())
-    if Tiled.suits(kernel):
+    if pairs > profile().tiled and Tiled.suits(kernel):
         return Tiled.of(kernel.x, kernel.y, kernel.cost)
+    if pairs <= sketched.MOST_COARSE**2:  # the coarse problem would be this one, stored
+        return kernel
     return Sketched(kernel.x, kernel.y, kernel.cost, None, kernel.centre, kernel.resolution)
 
 

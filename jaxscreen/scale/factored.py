@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxscreen.core.exponential import gibbs, with_weights
 from jaxscreen.core.kernel import Gibbs, Kernel, Operator, Products, Respond
+from jaxscreen.numerics.exponential import gibbs, with_weights
 from jaxscreen.numerics.floats import FORBIDDEN, limits
 from jaxscreen.numerics.trees import pytree
 

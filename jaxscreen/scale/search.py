@@ -1,5 +1,6 @@
 """The fastest way to run the iteration on a problem, alone or in a batch."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -40,9 +41,19 @@ class Coarse(NamedTuple):
     extend: Callable[[Array, Array], Pair]  # from its potentials to the full ones
 
 
+class Searching(Kernel):
+    """A kernel with its own way to run the iteration, such as from a multiscale start."""
+
+    @abc.abstractmethod
+    def search(self, problem: Transport, request: Request, method: Method) -> Answer:
+        """Returns the answer to a frozen problem on this kernel."""
+
+
 def find(problem: Transport, request: Request, method: Method) -> Answer:
-    """Returns the answer to a frozen problem. A kernel with a `search` has a way of its own."""
-    return getattr(problem.kernel, "search", sinkhorn.solve)(problem, request, method)
+    """Returns the answer to a frozen problem."""
+    if isinstance(problem.kernel, Searching):
+        return problem.kernel.search(problem, request, method)
+    return sinkhorn.solve(problem, request, method)
 
 
 def solve_coarse(
@@ -107,13 +118,13 @@ def find_batchable(problem: Transport, request: Request, method: Method) -> Answ
         return find(replace(problem, kernel=kernel), request, method)
 
     def together(batched: Flags, kernel: Kernel, problem: Transport, request: Request) -> Answer:
-        group = group_size(kernel.footprint)
+        group = group_size(kernel.footprint, (kernel, problem))
         shares = not any_batched((batched[0], batched[1].epsilon))
         is_usual = method.sweeps is sinkhorn.accelerated
         shared = Unstabilised.of(kernel, problem.epsilon) if shares and is_usual else None
         if shared is None:
             return map_over(alone, batched, kernel, problem, request, group=group)
-        vectors = group_size(sum(kernel.shape), 32)
+        vectors = group_size(sum(kernel.shape), problem, least=32)
         attempt = partial(_attempt, shared)
         answers = map_over(attempt, batched[1:], problem, request, group=vectors)
         failed = answers.status != Status.CONVERGED

@@ -15,8 +15,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Kernel, allowed
+from jaxscreen.device import profile
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, limits
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree
@@ -95,6 +96,11 @@ def matrix_factor(cost: Array, scores: Array, epsilon: Array, lost: Array) -> Fa
     return Factors(top, multiply, own + multiply(lost, False))
 
 
+def is_small_grid(kernel: Kernel) -> bool:
+    """Returns whether a separable grid needs no multiscale start, nor its batches any groups."""
+    return kernel.work <= profile().small_grid
+
+
 @pytree
 class Unstabilised(Factored):
     """A kernel at one epsilon, with matrix products alone. A whole batch can share it."""
@@ -109,15 +115,19 @@ class Unstabilised(Factored):
         if isinstance(kernel, Dense):
             least = jnp.minimum(jnp.min(kernel.cost), FORBIDDEN / 32)
             return cls(kernel, least, _scaled_up(least - kernel.cost, kernel.cost, epsilon))
-        return cls(kernel) if getattr(kernel, "is_small", False) else None
+        return cls(kernel) if kernel.costs_by_axis() and is_small_grid(kernel) else None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.exact.shape
 
+    @property
+    def work(self) -> int:
+        return self.exact.work
+
     def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
         if self.entries is None:
-            return by_axes(matrix_factor, self.exact.axes, scores, epsilon)
+            return by_axes(matrix_factor, self.exact.costs_by_axis(), scores, epsilon)
         top = jnp.max(scores)
         sums = _transposed_sums if axis else _sums
         gain = scores[:, None] - top

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.dense import Stored
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.fixed_point import Goal, Progress, Run, Sweep, iterate
 from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.solution import Solution
@@ -17,8 +16,10 @@ from jaxscreen.core.transport import Condition, blocks_of
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, gather
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import Pair, accurate_log, in_range, limits, safe_divide
 from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.numerics.sorting import argmin
 from jaxscreen.numerics.sums import total
 from jaxscreen.scale.choose import as_materialised
 from jaxscreen.solvers.sinkhorn import solve
@@ -89,9 +90,7 @@ def _greedy_updates(scaling: Scaling, scalings: Array, marginals: Array, targets
 
     def update(_: Array, state: Pair) -> Pair:
         scalings, marginals = state
-        # This is `argmax`, from maxima of floats, which a CPU finds much faster.
-        violations = _violation(targets, marginals)
-        k = jnp.max(jnp.where(violations == jnp.max(violations), places, 0)).astype(jnp.int32)
+        k = argmin(-_violation(targets, marginals), places)[1]
         terms = line(k) * scalings
         new = jnp.minimum(safe_divide(targets[k], total(terms)), jnp.exp(limits(terms).high))
         marginals = jnp.where(places == k, targets, marginals + (new - scalings[k]) * terms)

@@ -154,7 +154,7 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
         stage, absorbed, *_ = state
         f, g, epsilon, *_ = absorbed.at
         sweep_at = partial(_sweep, absorbed, kernel.absorb(absorbed.at))
-        run = iterate(sweep_at, zeros, schedule.goal(stage), stage.progress)
+        run = iterate(sweep_at, zeros, schedule.goal(stage), stage.progress, work=kernel.work)
         stage = schedule.advance(stage, run)
         log_u, log_v, rise = run.sweep.extra
         g += epsilon * jnp.where(run.sweep.drifted, run.sweep.update, log_v)

@@ -23,7 +23,7 @@ from jaxscreen.geometry.centring import centre_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cast, on_host
+from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cast, is_readable
 from jaxscreen.numerics.floats import nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager
@@ -116,7 +116,7 @@ def scalar(value: ArrayLike, name: str, dtype: DTypeLike) -> Array:
 def sweeps(max_iter: Scalar) -> Array:
     """Returns `max_iter` as an int32, with room to count past it."""
     array = as_array(max_iter, "max_iter")
-    if on_host(array):
+    if is_readable(array):
         array = np.minimum(np.asarray(array, float), NEVER - 1)
     return scalar(array, "max_iter", np.int32)
 

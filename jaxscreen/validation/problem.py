@@ -43,9 +43,10 @@ from jaxscreen.numerics.arrays import (
     as_array,
     cast,
     float_dtype,
-    on_host,
+    is_readable,
 )
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
+from jaxscreen.numerics.memory import require_room
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.choose import as_kernel
 from jaxscreen.validation import checks
@@ -55,6 +56,7 @@ from jaxscreen.validation.weights import cast_weights, histogram, kept_positive,
 
 REGULARIZERS = ("kl", "entropy")
 MAX_ITER = 5000
+_VECTORS = 16  # the fewest that a solve holds for each side
 
 Rho: TypeAlias = ArrayLike | tuple[Scalar | None, Scalar | None] | None
 
@@ -102,7 +104,7 @@ def narrow(
     """Returns the cost in `dtype`, and the `displacement` of its points from that."""
     points = numbers_in(cost)
     exact = all(x.dtype.itemsize < dtype.itemsize or x.dtype == dtype for x in points)
-    if exact or not isinstance(cost, PointCloud) or not all(map(on_host, points)):
+    if exact or not isinstance(cost, PointCloud) or not all(map(is_readable, points)):
         return cast_cost(cost, dtype), 0.0
     cloud = before_narrowing(cost, a, dtype)
     return cast_cost(cloud, dtype), min(displacement(cloud, a, b, dtype), FORBIDDEN)
@@ -110,7 +112,7 @@ def narrow(
 
 def origin_of(given: Any, narrowed: Any, a: AnyArray | None) -> Any:
     """Returns where the origin of narrowed points lies, or None if it has not moved."""
-    heaviest = int(np.argmax(a)) if a is not None and on_host(a) else 0
+    heaviest = int(np.argmax(a)) if a is not None and is_readable(a) else 0
     old, new = (np.asarray(cloud.x)[heaviest].astype(float) for cloud in (given, narrowed))
     return None if np.allclose(old, new, 1e-6, 0) else old - new
 
@@ -132,6 +134,9 @@ def validate(
     columns = histogram(b, "b", cost, 1)
     weights = [w for w in (rows, columns) if w is not None]
     dtype = float_dtype(*numbers_in(cost), *weights, *also)
+    shape = shape_of(cost)
+    size = _VECTORS * sum(shape) * dtype.itemsize
+    require_room(size, f"a `cost` of shape {shape}", "Use fewer points or bins, or more devices")
     given = cost
     cost, moved = narrow(cost, rows, columns, dtype)
     is_narrowed = isinstance(given, np.ndarray) and given.dtype != dtype

@@ -254,6 +254,7 @@ WITHOUT_INVARIANCES = {
     "all_pairs": "its invariances are those of the caller's function; `pairwise` is built on it",
     "pad": "it stacks arrays, and computes nothing from them",
     "memory_limit": "it is a setting",
+    "tuned_for": "it is a setting",
     "apps.plot_barycenters": "it draws",
     "apps.plot_cycle": "it draws",
     "apps.plot_matching": "it draws",

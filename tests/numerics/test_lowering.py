@@ -16,12 +16,14 @@ ACCELERATORS = "cuda", "tpu"
 
 
 def exported(function, platforms, *arguments):
-    return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
+    with js.tuned_for("cpu" if "cpu" in platforms else "gpu"):
+        return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
 
 
 def tiled(x):
     large = jnp.tile(x, (1200, 1))
-    return js.sinkhorn(js.PointCloud(large, large + 1), epsilon=0.1).objective
+    with h.never_stored():
+        return js.sinkhorn(js.PointCloud(large, large + 1), epsilon=0.1).objective
 
 
 MORE = {
@@ -102,10 +104,10 @@ def test_an_accelerator_loops_over_no_rows_lines_or_members(name):
     function, *shapes = WORKLOADS[name]
     arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
     gradient = jax.grad(lambda *given: function(*given).sum())
-    # A grid's two axes, Anderson's 8 x 8 system, and a binary search among 4,000 columns.
-    allowed = {1, 2, 8} | ({12} if name == "sketch" else set())
+    # A grid's two axes, the sweeps between two waits, and a binary search among 4,000 columns.
+    allowed = {1, 2, 4} | ({12} if name == "sketch" else set())
     assert counted_loops(exported(gradient, ACCELERATORS, *arguments)) <= allowed
-    assert counted_loops(exported(gradient, ["cpu"], *arguments)) - allowed
+    assert counted_loops(exported(gradient, ["cpu"], *arguments)) - allowed - {8}
 
 
 @pytest.mark.parametrize("name", ["lbfgsb", "factorize", "barycenter", "low_rank", "sinkhorn"])

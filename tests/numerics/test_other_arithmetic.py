@@ -8,20 +8,22 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxscreen as js
-from jaxscreen.core import exponential
-from jaxscreen.numerics import floats
-from jaxscreen.scale import choose
+from jaxscreen.numerics import exponential, floats
+from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
 
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    """Take the branches that are lowered for other platforms."""
+    """Takes the GPU's profile, and the arithmetic that is lowered for a TPU."""
+
+    def for_a_tpu(*operands, default, tpu=None, cpu=None):
+        return (tpu or default)(*operands)
+
     jax.clear_caches()
-    monkeypatch.setattr(
-        lax, "platform_dependent", lambda *operands, cpu, default: default(*operands)
-    )
-    yield monkeypatch
+    monkeypatch.setattr(lax, "platform_dependent", for_a_tpu)
+    with js.tuned_for("gpu"):
+        yield monkeypatch
     monkeypatch.undo()
     jax.clear_caches()
 
@@ -84,10 +86,11 @@ def test_many_offsets_of_a_stencil_at_once(accelerator):
 
 @pytest.mark.slow
 def test_many_tiles_of_a_cloud_at_once(accelerator):
-    accelerator.setattr(choose, "DENSE_LIMIT", 0)
     x, y, a, b = h.clouds(0, 2100, 650)
-    sol, dense = (
-        jax.jit(js.sinkhorn)(cost, a, b, epsilon=1e-3)
-        for cost in (js.PointCloud(x, y), h.distances(x, y))
-    )
+    with h.never_stored():
+        sol, dense = (
+            jax.jit(js.sinkhorn)(cost, a, b, epsilon=1e-3)
+            for cost in (js.PointCloud(x, y), h.distances(x, y))
+        )
+    assert isinstance(sol.plan.kernel, Tiled)
     assert sol.converged and h.l1(h.dense(sol), h.dense(dense)) < 1e-3

@@ -13,10 +13,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import jaxscreen as js
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
 from jaxscreen.numerics import memory
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.scale import choose
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h

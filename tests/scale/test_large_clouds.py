@@ -13,7 +13,6 @@ import jaxscreen as js
 from benchmarks import data
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
-from jaxscreen.scale import choose
 from jaxscreen.scale.clouds import culling, draws, ordering, sketched, tiled, visiting
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
@@ -25,8 +24,9 @@ KINDS = "clusters", "heavy tails", "duplicates", "outliers", "weights"
 @pytest.fixture(autouse=True)
 def everything_is_large(monkeypatch):
     """No other test uses these shapes, so no compiled program outlives the change."""
-    monkeypatch.setattr(choose, "DENSE_LIMIT", 0)
     monkeypatch.setattr(sketched, "MOST_COARSE", 256)
+    with h.never_stored():
+        yield
 
 
 @pytest.fixture

@@ -14,7 +14,6 @@ from benchmarks import data
 from benchmarks.workloads.grids import scores_of, swept_error
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.scale.choose import as_kernel
-from jaxscreen.scale.grids import separable
 from tests import helpers as h
 
 SHAPE, SPACING = (51, 41), np.array([1.0, 1.25])
@@ -24,8 +23,9 @@ KINDS = {"photographs": data.grey_photographs, "shapes": data.shapes, "black": d
 
 
 @pytest.fixture(autouse=True)
-def bands_on_any_grid(monkeypatch):
-    monkeypatch.setattr(separable, "SMALL", 0)
+def bands_on_any_grid():
+    with h.tuned(small_grid=0, whole_lines=0, stored_lines=0):
+        yield
 
 
 def pair(kind):

@@ -7,6 +7,7 @@ import time
 
 import jax
 
+import jaxscreen as js
 from tests.sweep.kinds import KINDS, run
 
 
@@ -16,7 +17,13 @@ def main():
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("--only", nargs="+", default=[""], help="beginnings of the kinds to run")
     parser.add_argument("--float64", action="store_true")
+    parser.add_argument("--tuned-for", choices=["cpu", "gpu", "tpu"], default="cpu")
     args = parser.parse_args()
+    with js.tuned_for(args.tuned_for):
+        sweep(args)
+
+
+def sweep(args):
     jax.config.update("jax_enable_x64", args.float64)
     rounds = -(-args.count // sum(often for *_, often in KINDS.values()))
     outcomes = collections.defaultdict(collections.Counter)

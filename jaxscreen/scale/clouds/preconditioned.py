@@ -126,4 +126,4 @@ def preconditioned(
 
 
 def _without_sketch(found: Sweep[Found]) -> Sweep[Found]:
-    return found._replace(extra=found.extra._replace(sketch=None))
+    return found._replace(extra=found.extra._replace(extra=None))

@@ -74,7 +74,7 @@ class Sketch(NamedTuple):
             return Sweep(update, weights, -error, 0.7 * error, error, never, never, None)
 
         goal = Goal(accuracy * total(weights * jnp.abs(right)), wanted * _MOST_SWEEPS)
-        return iterate(sweep_at, jnp.zeros_like(right), goal).sweep.update
+        return iterate(sweep_at, jnp.zeros_like(right), goal, work=self.shares.size).sweep.update
 
     def log_response(self, row_tau: Array | float, z: Array) -> Array:
         """Returns how Sinkhorn's update of the columns moves when their log-scalings move by z."""

@@ -26,7 +26,7 @@ from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.clouds.draws import STRATA, Draws, draw
 from jaxscreen.scale.clouds.preconditioned import preconditioned
 from jaxscreen.scale.clouds.sketch import Sketch
-from jaxscreen.scale.search import Coarse, from_coarse
+from jaxscreen.scale.search import Coarse, Searching, from_coarse
 
 MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
@@ -36,7 +36,7 @@ _ROUNDINGS = 0.36  # measured on surfaces and colours, against sums in float64
 
 
 @pytree
-class Sketched(Streamed):
+class Sketched(Streamed, Searching):
     """A cloud whose solve starts from a subsample, and is preconditioned by sketches."""
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
@@ -125,7 +125,7 @@ class Sketching(OnePass):
         if not self.kernel.has_sketch:
             return None
         ones = jnp.ones_like(self.at.b)
-        draws = replace(self, draws=True).round_trip(ones, jnp.multiply, self.at.a).sketch
+        draws = replace(self, draws=True).round_trip(ones, jnp.multiply, self.at.a).extra
         return partial(self.sketch(draws, *marginals).precondition, power, marginals[1] > 0)
 
 
@@ -154,7 +154,8 @@ def _subsample(points: Array, weights: Array) -> Pair:
         return points, weights
     shares = jnp.full(MOST_COARSE, 1 / MOST_COARSE, weights.dtype)
     places = shares * (jnp.arange(MOST_COARSE, dtype=shares.dtype) + 0.5)
-    ends = jnp.cumsum(weights)
+    # Without the barrier, XLA would sum constant weights while compiling, for many seconds.
+    ends = jnp.cumsum(lax.optimization_barrier(weights))
     return points[jnp.searchsorted(ends, ends[-1] * places)], shares
 
 

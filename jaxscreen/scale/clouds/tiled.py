@@ -16,12 +16,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxscreen.core.blocks import Formula, log_sum
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Operator, Products, Respond
 from jaxscreen.core.streamed import Streamed
 from jaxscreen.geometry.costs import CostFunction, is_convex
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.derivative import linear_map, with_derivative
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import along, dot, total, totals

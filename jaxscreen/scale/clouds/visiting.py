@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.rows import rows_holding, scan_on_devices
+from jaxscreen.device import profile
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.control import PerPlatform, largest_member
+from jaxscreen.numerics.control import largest_member
 from jaxscreen.scale.clouds.culling import Bounds, Kept
 from jaxscreen.scale.clouds.ordering import GROUP, TILE, Tiles
 
@@ -87,7 +88,7 @@ def visit(
         return totals, _grouped(results)
 
     numbers = GROUP * max(given[0].tiles.centres.size, TILE * CHUNK)
-    together = PerPlatform(1, max(2, rows_holding(numbers).accelerator))
+    together = min(max(2, rows_holding(numbers)), profile().lanes)
     groups = _grouped(tiles[:2])
     totals, results = scan_on_devices(on_groups, totals, groups, together, points, (points, given))
     return totals, _ungrouped(results)

@@ -20,10 +20,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.rows import map_rows, rows_holding
+from jaxscreen.device import profile
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.control import PerPlatform, largest_member
+from jaxscreen.numerics.control import largest_member
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.factored import Factors
@@ -68,7 +69,7 @@ class _Band:
             state = jnp.full_like(top, start), first
             return lax.fori_loop(0, largest_member(counts[-1]), advance, state)[0]
 
-        together = PerPlatform(max(32, min(256, len(self.top) // 4)), len(self.top))
+        together = max(32, min(256, len(self.top) // 4), profile().lanes)
         return map_rows(some, (self.visits, self.top), together)
 
     def flat(self, tiles: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
 from jaxscreen.numerics.sums import moments
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.grids.tiling import Tiling, corner, padded_to
-from jaxscreen.scale.search import solve_coarse
+from jaxscreen.scale.search import Searching, solve_coarse
 
 Sizes = tuple[int, ...]
 
@@ -43,7 +43,7 @@ def cost_table(sizes: Sizes, spacing: Array, cost: CostFunction) -> Array:
 
 
 @pytree
-class OnGrid(CostKernel):
+class OnGrid(CostKernel, Searching):
     """A cost that depends only on how many bins apart two points are along each axis."""
 
     spacing: Array
@@ -125,7 +125,7 @@ class OnGrid(CostKernel):
 
     def probe(self, a: Array | None, b: Array | None) -> Array:
         """Returns scattered costs, and the least one."""
-        return self._between(*(jnp.asarray(np.append(x, 0)) for x in scattered(*self.shape)))
+        return self._between(*(jnp.asarray(np.pad(x, (0, 1))) for x in scattered(*self.shape)))
 
     def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
         table = cost_table(self.sizes, self.spacing, self.cost).ravel()

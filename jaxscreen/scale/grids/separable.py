@@ -15,26 +15,23 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxscreen.core import sinkhorn
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Operator
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
+from jaxscreen.device import profile
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.batching import in_groups, map_alike
 from jaxscreen.numerics.control import at_length
 from jaxscreen.numerics.derivative import with_derivative
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, zeros_like_result
 from jaxscreen.scale.factored import BothDirections, Factored, Factors, Multiply, by_axes
 from jaxscreen.scale.grids.bands import band_factor
 from jaxscreen.scale.grids.base import OnGrid, Sizes
-from jaxscreen.scale.unstabilised import matrix_factor
-
-# The most kernel entries, in whole lines, of a small grid: those of 64 x 64 bins. Up to there,
-# whole lines are as fast as bands and compile sooner.
-SMALL = 2**19
+from jaxscreen.scale.unstabilised import is_small_grid, matrix_factor
 
 
 def _largest(cost: Array, scores: Array) -> Array:
@@ -58,7 +55,10 @@ def _streamed_sums(
 ) -> Array:
     """Returns `_stored_sums`, with the entries of a few lines at a time."""
 
+    # Without the checkpoint and the barrier, XLA would store entries that two products share.
+    @jax.checkpoint
     def sums(scores: Array, top: Array, values: Array) -> Array:
+        top, values = lax.optimization_barrier((top, values))
         entries = _entries(cost, epsilon, scores, top)
         return _stored_sums(entries, cost, values.T, times_cost).reshape(top.shape)
 
@@ -71,7 +71,7 @@ def _line_factor(cost: Array, scores: Array, epsilon: Array, _: Array | None) ->
     """Returns the factor of one axis, with a matrix for each line. Only few are stored."""
     top = _largest(*lax.stop_gradient((cost, scores)))
     line = cost, epsilon, scores.reshape(len(cost), -1).T, top
-    if scores.size * len(cost) <= SMALL:
+    if scores.size * len(cost) <= profile().stored_lines:
         return Factors(top.ravel(), Partial(_stored_sums, _entries(*line), cost))
     return Factors(top.ravel(), Partial(_streamed_sums, *line))
 
@@ -101,23 +101,32 @@ class Separable(Factored, OnGrid):
         return cls(spacing, cost, sizes, tuple(map(along, sizes, spacing)))
 
     @property
-    def is_small(self) -> bool:
-        return self.shape[0] * sum(self.sizes) <= SMALL
+    def work(self) -> int:
+        return self.shape[0] * sum(self.sizes)
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether its frozen products choose their work by the values."""
+        return self.work > profile().whole_lines
 
     @property
     def footprint(self) -> int:
-        return 2 * self.shape[0] * (sum(self.sizes) if self.is_small else 4 * len(self.sizes))
+        return 2 * (4 * len(self.sizes) * self.shape[0] if self.has_bands else self.work)
+
+    def costs_by_axis(self) -> tuple[Array, ...]:
+        return self.axes
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
-        return (sinkhorn.solve if self.is_small else super().search)(problem, request, method)
+        search = sinkhorn.solve if is_small_grid(self) else super().search
+        return search(problem, request, method)
 
     def absorb(self, at: Gibbs) -> Operator:
-        if self.is_small:
+        if not self.has_bands:
             return super().absorb(at)
         return BothDirections(*map_alike(self.frozen().direction, [at.facing(0), at]))
 
     def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
-        if self.is_small or not self.is_frozen:
+        if not (self.has_bands and self.is_frozen):
             return by_axes(_line_factor, self.axes, scores, epsilon)
         axes = jnp.stack(self.axes) if len(set(self.sizes)) == 1 else self.axes
         by_bands = partial(_by_bands, axes, scores, epsilon)
@@ -135,11 +144,11 @@ class Separable(Factored, OnGrid):
         def product(kernel: Separable, at: Gibbs, values: Array) -> Array:
             return kernel.direction(at).apply(values, times_cost)
 
-        grouped = self.is_frozen and not self.is_small
+        grouped = self.is_frozen and self.has_bands
         return (in_groups(product, self.footprint) if grouped else product)(self, at, values)
 
     def softmin(self, potential: Array, epsilon: Array, axis: int = 1) -> Array:
-        if self.is_small:
+        if not self.has_bands:
             return super().softmin(potential, epsilon)
         fixed = lax.stop_gradient((potential, epsilon))
         value = in_groups(Factored.softmin, self.footprint)(self.frozen(), *fixed)

@@ -17,14 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, allowed, support_only
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
+from jaxscreen.device import profile
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.control import PerPlatform, any_member, by_platform
+from jaxscreen.numerics.control import any_member
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, static
@@ -89,6 +90,10 @@ class Stencil(OnGrid):
     def footprint(self) -> int:
         return self.shape[0] * _TILE_BINS
 
+    @property
+    def work(self) -> int:
+        return math.prod(self.shape)
+
     def coarser(self, epsilon: Array) -> tuple[OnGrid, Array, Tiling] | None:
         return super().coarser(epsilon) if self.shape[0] > _MOST_BINS_ALONE else None
 
@@ -131,22 +136,19 @@ class Stencil(OnGrid):
             tiles = self._neighbours(block.offset)
             return step(carry, block, jnp.where(place < count, tiles, len(tiles)))
 
-        def in_lanes(lanes: int) -> Array:
-            def advance(turn: Array, carry: Array) -> Array:
-                return jax.vmap(visit)(turn * lanes + jnp.arange(lanes), carry)
+        lanes = min(active.size, rows_holding(self.footprint), profile().lanes)
 
-            @jax.checkpoint
-            def if_active(turn: Array, carry: Array) -> Array:
-                return lax.cond(turn * lanes < count, partial(advance, turn), lambda x: x, carry)
+        def advance(turn: Array, carry: Array) -> Array:
+            return jax.vmap(visit)(turn * lanes + jnp.arange(lanes), carry)
 
-            # Reverse mode needs a loop of fixed length.
-            turns, body = (count, advance) if self.is_frozen else (active.size, if_active)
-            return merge(
-                lax.fori_loop(0, -(-turns // lanes), body, lax.broadcast(start, [lanes])), 0
-            )
+        @jax.checkpoint
+        def if_active(turn: Array, carry: Array) -> Array:
+            return lax.cond(turn * lanes < count, partial(advance, turn), lambda x: x, carry)
 
-        most = min(active.size, rows_holding(self.footprint).accelerator)
-        return by_platform(in_lanes, PerPlatform(1, most))
+        # Reverse mode needs a loop of fixed length, and a short one spares a GPU its waits.
+        fixed = not self.is_frozen or active.size <= lanes * profile().steps_per_wait
+        turns, body = (active.size, if_active) if fixed else (count, advance)
+        return merge(lax.fori_loop(0, -(-turns // lanes), body, lax.broadcast(start, [lanes])), 0)
 
     def product(self, at: Gibbs, values: Array, times_cost: bool) -> Array:
         tiling = self.tiling

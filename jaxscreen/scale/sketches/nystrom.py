@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks, log_sum
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.core.plan import inverse_cdf
 from jaxscreen.numerics.derivative import with_derivative
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import along, dot, sum_along
 from jaxscreen.numerics.trees import pytree

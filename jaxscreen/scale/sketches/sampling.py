@@ -15,15 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.rows import map_rows, rows_holding
+from jaxscreen.device import profile
 from jaxscreen.numerics.arrays import AnyArray, gather
-from jaxscreen.numerics.control import PerPlatform, by_platform
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.scale.sketches.sparse import WIDTH, Pattern
 
 _CELLS = 16  # lookup cells per average column; rounding up wastes at most 1 slot in this many
-_SLICES_AT_ONCE = PerPlatform(128, 2**17)
 
 Sample = tuple[Pattern, Array]  # with the slots that hold a pair
 
@@ -187,6 +186,7 @@ def sample_gibbs(
     seeds = jax.random.bits(key, (2, 4), jnp.uint32)
     slots = Slots.share(totals, samples)
     size = slots.rows.size
+    batch = min(profile().draws, size)
     last = jnp.minimum(slots.first - (-slots.points // WIDTH), size)
 
     def on_block(found: Array, _: Array, cost: Array, f: Array, rows: Array) -> tuple[Array, None]:
@@ -197,7 +197,7 @@ def sample_gibbs(
         largest = jnp.max(rates, axis=1)
         first = slots.first[rows[0]]
 
-        def on_batch(batch: int, turn: Array, found: Array) -> Array:
+        def on_batch(turn: Array, found: Array) -> Array:
             slices = jnp.minimum(first + turn * batch + jnp.arange(batch), size - 1)
             owners = gather(slots.rows, slices)[:, None] - rows[0]
             local = jnp.clip(owners, 0, rows.size - 1)
@@ -206,11 +206,8 @@ def sample_gibbs(
             places = jnp.where(owners == local, slices[:, None], size)[:, 0]
             return found.at[places].set(jnp.where(exists, columns, -1), mode="drop")
 
-        def in_batches(batch: int) -> Array:
-            turns = -((first - last[rows[-1]]) // batch)
-            return lax.fori_loop(0, turns, partial(on_batch, min(batch, size)), found)
-
-        return by_platform(in_batches, _SLICES_AT_ONCE), None
+        turns = -((first - last[rows[-1]]) // batch)
+        return lax.fori_loop(0, turns, on_batch, found), None
 
     nothing = jnp.full((size, WIDTH), -1, jnp.int32)
     indices = jnp.arange(totals.size, dtype=jnp.int32)

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO, bcoo_multiply_dense
 
 from jaxscreen.core import sinkhorn
-from jaxscreen.core.exponential import gibbs
 from jaxscreen.core.kernel import CostKernel, Gibbs, Operator, allowed, support_only
 from jaxscreen.core.scales import octaves_of, scattered
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.arrays import gather
+from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.sums import moments, sum_along
 from jaxscreen.numerics.trees import pytree, static

@@ -90,7 +90,8 @@ class Projection(NamedTuple):
     def solve(self, tol: Array) -> tuple[Factors, Array, Array]:
         """Returns Q and R for an absorbed projection, with `log_v` and their columns' error."""
         zeros = jnp.zeros_like(self.log_xi3, shape=(2, self.log_xi3.size))
-        log_v, sweep, _ = iterate(self.sweeps(), zeros, Goal(tol, _MOST_SWEEPS, _PATIENCE))
+        goal = Goal(tol, _MOST_SWEEPS, _PATIENCE)
+        log_v, sweep, _ = iterate(self.sweeps(), zeros, goal, work=self.xi.log_shares.size)
         log_shares, tilt = self.xi
         if tilt is not None:
             model = self.model._replace(weights=self.model.marginals(tilt))

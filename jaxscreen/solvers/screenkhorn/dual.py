@@ -134,7 +134,7 @@ def _minimise(start: Start | None, problem: Screened, tol: Array, max_iter: Arra
         if start:
             v, steps = start(dual, tol, (max_iter - 1) * (progress.n_iter == 0))
             progress = progress._replace(n_iter=progress.n_iter + steps)
-        _, sweep, progress = iterate(dual.sweep, v, goal, progress)
+        _, sweep, progress = iterate(dual.sweep, v, goal, progress, work=problem.block.work)
         status = first_of(
             (jnp.isnan(sweep.error), Status.INVALID_INPUT),
             (goal.is_met(sweep), Status.CONVERGED),
