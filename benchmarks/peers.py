@@ -9,7 +9,10 @@ from jaxscreen.bench.harness import Peer
 from jaxscreen.bench.peers import (
     OTT_SETTINGS,
     compiled,
+    ott_barycenter,
     ott_error,
+    ott_grid,
+    ott_loss,
     ott_name,
     ott_options,
     ott_sinkhorn,
@@ -21,7 +24,10 @@ from jaxscreen.bench.peers import (
 __all__ = [
     "OTT_SETTINGS",
     "compiled",
+    "ott_barycenter",
     "ott_error",
+    "ott_grid",
+    "ott_loss",
     "ott_name",
     "ott_options",
     "ott_sinkhorn",

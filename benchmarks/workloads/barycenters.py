@@ -8,10 +8,11 @@ import numpy as np
 
 import jaxscreen as js
 from benchmarks import data
+from jaxscreen.bench import loops, search
 from jaxscreen.bench.harness import Peer, clock, race
 
 EPSILON = 2e-3
-MOST_SWEEPS = 2000  # of a peer
+MOST_SWEEPS = 2000  # of POT
 
 
 def normalised(images):
@@ -38,25 +39,6 @@ def crops(sets, count, side):
     return normalised(np.reshape(cut, (sets, count, side, side)))
 
 
-@functools.partial(jax.jit, static_argnames="debias")
-def plain_loop(sets, sweeps, debias):
-    """Iterative Bregman projections as `K @ image @ K`, with no stabilisation."""
-    line = jnp.linspace(0, 1, sets.shape[-1], dtype=sets.dtype)
-    kernel = jnp.exp(-((line[:, None] - line) ** 2) / EPSILON)
-
-    def blur(images):
-        return kernel @ images @ kernel + 1e-30
-
-    def sweep(_, state):
-        v, d, _ = state
-        sums = blur(sets / blur(v))
-        q = d * jnp.exp(jnp.log(sums).mean(1, keepdims=True))
-        return q / sums, jnp.sqrt(d * q / blur(d)) if debias else d, q
-
-    ones = jnp.ones_like(sets)
-    return jax.lax.fori_loop(0, sweeps, sweep, (ones, ones[:, :1], ones[:, :1]))[2][:, 0]
-
-
 def batch_row(options, name, sets, debias):
     """The error is the largest L1 distance to a long float64 run."""
     grid = unit_square(sets.shape[-1])
@@ -74,15 +56,8 @@ def batch_row(options, name, sets, debias):
     def error(histograms):
         return float(np.abs(np.asarray(histograms) - truth).sum((1, 2)).max())
 
-    def loop(*_):
-        """It has no test to stop by, so it is given about the fewest sweeps that meet the limit."""
-        last = np.inf
-        for sweeps in MOST_SWEEPS // 2 ** np.arange(6, -0.1, -0.5):
-            found = error(plain_loop(given, sweeps := int(sweeps), debias))
-            if not limit < found < last:  # in float32 it may never get there
-                break
-            last = found
-        return lambda: plain_loop(given, sweeps, debias)
+    loop = functools.partial(loops.barycenters, epsilon=EPSILON, debias=debias)
+    plain_loop = search.by_sweeps("plain JAX loop", "", loop, search.Task((given,), error))
 
     def pot(threshold, cap):
         import ot
@@ -97,12 +72,13 @@ def batch_row(options, name, sets, debias):
         f"{len(sets)} {'debiased ' * debias}barycenters of {sets.shape[1]} {name}",
         lambda: solve(given, 1e-4),
         lambda result: error(result.histogram),
-        [Peer("plain JAX loop", loop, error), Peer("POT float64", pot, error, 1e-4)],
+        [plain_loop, Peer("POT float64", pot, error, 1e-4)],
         options=options,
         limit=limit,
         notes=lambda result: {"mean sweeps": float(result.n_iter.mean())},
     )
-    plain = min(clock(lambda: plain_loop(given, 20, debias))[1] for _ in range(4)) / 20
+    twenty = search.at_full_precision(lambda sets: loop(sets, 20), given)
+    plain = min(clock(lambda: twenty(given))[1] for _ in range(4)) / 20
     row["notes"]["plain sweeps per sweep"] = row["seconds"] / plain / row["notes"]["mean sweeps"]
     return row
 

@@ -185,16 +185,7 @@ def divergence(options):
 
     def ott(lse, momentum):
         def build(threshold, cap):
-            from ott.geometry.pointcloud import PointCloud
-            from ott.tools.sinkhorn_divergence import sinkhorn_divergence
-
-            settings = peers.ott_options(lse, momentum, threshold, cap)
-
-            def loss(x, y):
-                return sinkhorn_divergence(
-                    PointCloud, x, y, epsilon=epsilon, solve_kwargs=settings
-                )[0]
-
+            loss = peers.ott_loss(epsilon, (lse, momentum), threshold, cap)
             return peers.compiled(jax.value_and_grad(loss), *map(jnp.asarray, given))
 
         return Peer(peers.ott_name(lse, momentum), build, error, 1e-4)

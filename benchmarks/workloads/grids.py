@@ -40,12 +40,6 @@ def scores_of(sol, shape):
         ]
 
 
-def ott_grid(shape, spacing, epsilon):
-    from ott.geometry.grid import Grid
-
-    return Grid(x=[spacing * jnp.arange(k, dtype=jnp.float32) for k in shape], epsilon=epsilon)
-
-
 def photographs(options):
     epsilon, last = 4.0, None
     for side in [options.size] if options.size else [32] if options.quick else [256, 512, 1024]:
@@ -53,7 +47,7 @@ def photographs(options):
 
         def ott(threshold, cap, a=a, b=b):
             settings = peers.ott_options(True, True, 9e-5, OTT_SWEEPS)
-            solve = functools.partial(peers.ott_solve, ott_grid(a.shape, 1, epsilon))
+            solve = functools.partial(peers.ott_solve, peers.ott_grid(a.shape, 1, epsilon))
             given = (jnp.asarray(x.ravel(), "float32") for x in (a, b))
             return peers.compiled(lambda a, b: solve(a, b, settings), *given)
 
@@ -125,13 +119,9 @@ def pot_barycenter(measures, epsilon, threshold, cap):
 
 def ott_barycenter(measures, epsilon, threshold, cap):
     """OTT Grid"""
-    from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
-    from ott.solvers.linear.discrete_barycenter import FixedBarycenter
-
-    grid = ott_grid(measures.shape[1:], 1 / (measures.shape[1] - 1), epsilon)
-    solver = FixedBarycenter(threshold=threshold, max_iterations=min(cap, 200))
-    flat = jnp.asarray(measures.reshape(len(measures), -1) + 1e-30, "float32")
-    return peers.compiled(lambda a: solver(FixedBarycenterProblem(grid, a)).histogram, flat)
+    settings = {"epsilon": epsilon, "lse": True, "threshold": threshold, "cap": min(cap, 200)}
+    solve = functools.partial(peers.ott_barycenter, **settings)
+    return peers.compiled(solve, jnp.asarray(measures, "float32"))
 
 
 def barycenters(options):

@@ -27,14 +27,6 @@ def our_loss(epsilon, **options):
     return lambda x, y: js.divergence(js.PointCloud(x, y), epsilon=epsilon, **options)
 
 
-def ott_loss(epsilon, setting, threshold, cap):
-    from ott.geometry.pointcloud import PointCloud
-    from ott.tools.sinkhorn_divergence import sinkhorn_divergence
-
-    options = {"epsilon": epsilon, "solve_kwargs": peers.ott_options(*setting, threshold, cap)}
-    return lambda x, y: sinkhorn_divergence(PointCloud, x, y, **options)[0]
-
-
 def distance(found, truth):
     found, truth = (ravel_pytree(x)[0] for x in (found, truth))
     return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
@@ -76,11 +68,11 @@ def training_steps(points, width):
 
         return functools.partial(compiled, state, jnp.asarray(noise), points)
 
+    def theirs_at(setting, epsilon, tol):
+        return peers.ott_loss(epsilon, setting, tol, 2000)
+
     ours = step(lambda epsilon, tol: our_loss(epsilon, tol=tol))
-    theirs = {
-        setting: step(lambda epsilon, tol, setting=setting: ott_loss(epsilon, setting, tol, 2000))
-        for setting in OTT_SETTINGS
-    }
+    theirs = {setting: step(functools.partial(theirs_at, setting)) for setting in OTT_SETTINGS}
     return ours, theirs
 
 
@@ -170,7 +162,7 @@ def whole_run(options):
 
     met = []
     for setting in OTT_SETTINGS if options.peers and find_spec("ott") else ():
-        theirs = gradients_of(functools.partial(ott_loss, epsilon, setting, cap=2000))
+        theirs = gradients_of(functools.partial(peers.ott_loss, epsilon, setting, cap=2000))
         for threshold in 0.03 / 2.0 ** np.arange(10):
             if all(x <= LIMIT for x in map(distance, theirs(threshold), truth)):
                 met.append((clock(functools.partial(theirs, threshold))[1], setting, threshold))
@@ -178,7 +170,7 @@ def whole_run(options):
     if met:
         _, setting, threshold = min(met)
         slower, row["notes"]["peer's final loss"], _ = timed(
-            ott_loss(epsilon, setting, threshold, 2000)
+            peers.ott_loss(epsilon, setting, threshold, 2000)
         )
         row["best_peer"] = {"name": peers.ott_name(*setting), "seconds": slower}
         row["ratio"] = slower / seconds

@@ -9,9 +9,10 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxscreen.bench import machine, memory
-from jaxscreen.bench.harness import Options, Peer, clock, race
+from jaxscreen.bench.harness import Options, Peer, Searched, clock, race
 from jaxscreen.bench.precision import with_precision
 from jaxscreen.bench.results import Row
+from jaxscreen.bench.search import Task
 
 
 def _unchanged(*inputs: Any) -> tuple[Any, ...]:
@@ -34,7 +35,7 @@ class Case:
     repeats: int = 1  # how many times a call does the work
     facts: Row = dataclasses.field(default_factory=dict)  # they go into the row as they are
     notes: Callable[[Any], dict[str, Any]] | None = None
-    peers: Callable[[], Sequence[Peer]] = tuple
+    peers: Callable[[Task], Sequence[Peer | Searched]] | None = None
 
 
 def divisible(count: int, options: Options) -> int:
@@ -64,27 +65,36 @@ def inputs_of(case: Case, options: Options) -> tuple[Any, ...]:
     return *put(case.split, "devices"), *put(case.shared)
 
 
-def _compiled(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> Any:
-    """Returns the program, unless it cannot fit. A CPU would not refuse it, but end the process."""
-    program = jax.jit(function).lower(*arguments).compile()
+def require_room(program: jax.stages.Compiled, options: Options) -> None:
+    """Raises if a program cannot fit. A CPU would not refuse it, but end the process."""
     sharers = options.devices if jax.default_backend() == "cpu" else 1
     memory.require(sharers * 2**20 * (memory.compiled_mib(program) or 0), machine.device_bytes())
+
+
+def _compiled(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> Any:
+    program = jax.jit(function).lower(*arguments).compile()
+    require_room(program, options)
     return program
+
+
+def arguments_of(case: Case, options: Options) -> tuple[Any, ...]:
+    """Returns the arguments of the timed function, once they are ready on the device."""
+    arguments = inputs_of(case, options)
+    if case.prepare is not _unchanged:
+        arguments = _compiled(case.prepare, arguments, options)(*arguments)
+    return jax.block_until_ready(arguments)
 
 
 def measure(case: Case, options: Options) -> Row:
     """Returns the row of a case: inputs on the device, compilation apart, results awaited."""
-    arguments = inputs_of(case, options)
-    if case.prepare is not _unchanged:
-        arguments = _compiled(case.prepare, arguments, options)(*arguments)
-    jax.block_until_ready(arguments)
+    task = Task(arguments_of(case, options), lambda result: case.error(jax.device_get(result)))
     function = with_precision(case.function, options.precision)
-    program, compile_seconds = clock(lambda: _compiled(function, arguments, options))
+    program, compile_seconds = clock(lambda: _compiled(function, task.arguments, options))
     row = race(
         case.name + suffix(options),
-        lambda: program(*arguments),
-        lambda result: case.error(jax.device_get(result)),
-        case.peers() if options.peers else (),
+        lambda: program(*task.arguments),
+        task.error,
+        case.peers(task) if case.peers and options.peers else (),
         options=dataclasses.replace(options, memory=False),
         limit=case.limit,
         notes=case.notes,

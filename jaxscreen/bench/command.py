@@ -33,12 +33,12 @@ def positive(word: str) -> int:
 
 
 def arguments(
-    name: str, description: str | None, workloads: Collection[str]
+    name: str, description: str | None, workloads: Collection[str], default: str = "all"
 ) -> argparse.ArgumentParser:
     """Returns a parser of the flags that mean the same in both commands."""
     parser = argparse.ArgumentParser(prog=name, description=description)
     add = parser.add_argument
-    add("workloads", nargs="*", help=f"any of {', '.join(workloads)}; default all")
+    add("workloads", nargs="*", help=f"any of {', '.join(workloads)}; default {default}")
     add("--output", type=Path, metavar="JSON", help="write the results to this file")
     add("--report", type=Path, metavar="HTML", help="write a page of tables and plots")
     add("--plot", type=Path, metavar="IMAGE", help="draw the times; needs the `plot` extra")

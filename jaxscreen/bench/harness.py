@@ -18,6 +18,9 @@ from jaxscreen.bench.progress import progress
 
 MOST_ITERATIONS = 20_000
 
+Call = Callable[[], Any]
+Record = dict[str, Any]  # a peer's name, with its time and error or its failure
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -55,6 +58,25 @@ class Peer:
     build: Callable[[float, int], Callable[[], Any]]
     error: Callable[[Any], float]
     threshold: float | None = None
+    library: str = ""  # each library that is named gets a ratio of its own
+
+
+@dataclasses.dataclass(frozen=True)
+class Searched:
+    """A peer that finds its own stopping point.
+
+    `search(limit, best)` returns the fastest call whose error meets the limit. It raises
+    `OutOfReach` if there is none, or none that could take less than `best` seconds.
+    """
+
+    name: str
+    search: Callable[[float, float], Call]
+    error: Callable[[Any], float]
+    library: str = ""
+
+
+class OutOfReach(Exception):
+    """A peer cannot meet the error limit, or not in time to matter."""
 
 
 def clock(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -74,7 +96,7 @@ def failure_of(error: Exception) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:200]
 
 
-def _trace(call: Callable[[], Any], name: str, folder: str) -> None:
+def trace(call: Callable[[], Any], name: str, folder: str) -> None:
     """Profiles one more call, into a folder with the row's name. No timed call is profiled."""
     own = Path(folder, re.sub(r"[^\w.]+", "-", name))
     with jax.profiler.trace(own), jax.profiler.TraceAnnotation(name):
@@ -117,11 +139,64 @@ def _tune(peer: Peer, limit: float, best: float) -> tuple[Callable[[], Any] | No
     return None, {"name": peer.name, "failed": note}
 
 
+def _search(peer: Searched, limit: float, best: float) -> tuple[Call | None, Record]:
+    """Returns what `_tune` does, for a peer that tunes itself."""
+    try:
+        call = peer.search(limit, best)
+    except OutOfReach as reason:
+        return None, {"name": peer.name, "failed": str(reason)}
+    result, seconds = clock(call)
+    error = float(peer.error(result))
+    if not error <= limit:
+        return None, {"name": peer.name, "failed": f"error {error:.1e} after {seconds:.3g} s"}
+    again = [clock(call)[1] for _ in range(2 if seconds < 1 else 0)]
+    return call, {"name": peer.name, "seconds": min([seconds, *again]), "error": error}
+
+
+def _heats(
+    peers: Sequence[Peer | Searched], limit: float
+) -> tuple[list[Record], dict[str, tuple[Call, Record]]]:
+    """Returns every peer's record, and the fastest call of each library that meets `limit`."""
+    records = []
+    winners: dict[str, tuple[Call, Record]] = {}
+    for peer in peers:
+        best = winners[peer.library][1]["seconds"] if peer.library in winners else math.inf
+        try:
+            if isinstance(peer, Searched):
+                call, record = _search(peer, limit, best)
+            else:
+                call, record = _tune(peer, limit, best)
+        except Exception as failure:  # a missing or broken peer must not end the run
+            call = None
+            record = {"name": peer.name, "failed": failure_of(failure)}
+        progress(f"{peer.name}: {record.get('failed') or format(record['seconds'], '.3g') + ' s'}")
+        records.append(record)
+        if call is not None and record["seconds"] < best:
+            winners[peer.library] = call, record
+    return records, winners
+
+
+def _final(ours: Call, winners: Sequence[tuple[Call, Record]], turns: int) -> list[float]:
+    """Returns our times, and records the winners', taken in turn. Slow calls are repeated less."""
+    own: list[float] = []
+    others = [[record["seconds"]] if record["seconds"] > 2 else [] for _, record in winners]
+    for turn in range(turns):
+        for (call, record), times in zip(winners, others, strict=True):
+            if record["seconds"] <= 2 or (turn and record["seconds"] < 10):
+                times += [clock(call)[1] for _ in range(3 if record["seconds"] < 1 else 1)]
+        if not own or own[0] < 20:
+            own.append(clock(ours)[1])
+            own += [clock(ours)[1] for _ in range(2 if own[0] < 1 else 0)]
+    for (_, record), times in zip(winners, others, strict=True):
+        record.update(summary(times))
+    return own
+
+
 def race(
     name: str,
     ours: Callable[[], Any],
     error: Callable[[Any], float] | None = None,
-    peers: Sequence[Peer] = (),
+    peers: Sequence[Peer | Searched] = (),
     *,
     options: Options,
     limit: float = 1e-4,
@@ -143,36 +218,17 @@ def race(
     row["notes"] = notes(result) if notes else {}
     del result
     allowed = row["error"] if peer_limit == "ours" else peer_limit or limit
-    row["peers"] = []
-    winner = None
-    best = math.inf
-    for peer in peers if options.peers else ():
-        try:
-            call, record = _tune(peer, allowed, best)
-        except Exception as failure:  # a missing or broken peer must not end the run
-            call = None
-            record = {"name": peer.name, "failed": failure_of(failure)}
-        progress(f"{peer.name}: {record.get('failed') or format(record['seconds'], '.3g') + ' s'}")
-        row["peers"].append(record)
-        if call is not None and record["seconds"] < best:
-            winner = call, record
-            best = record["seconds"]
-
-    own: list[float] = []
-    other = [best] if best > 2 else []  # slow calls are repeated less often
-    for turn in range(1 if options.quick else 3):
-        if winner and (best < 2 or (turn and best < 10)):
-            other.append(clock(winner[0])[1])
-        if not own or own[0] < 20:
-            own.append(clock(ours)[1])
-            own += [clock(ours)[1] for _ in range(2 if own[0] < 1 else 0)]
+    row["peers"], winners = _heats(peers if options.peers else (), allowed)
+    own = _final(ours, list(winners.values()), 1 if options.quick else 3)
     row |= summary([seconds / repeats for seconds in own])
     row["compile_seconds"] = max(first - statistics.median(own), 0)
     row["peak_mib"] = program_mib(ours) if options.memory else None
     if options.trace:
-        _trace(ours, name, options.trace)
-    if winner:
-        winner[1].update(summary(other))
-        row["best_peer"] = winner[1]
-        row["ratio"] = winner[1]["seconds"] / row["seconds"]
+        trace(ours, name, options.trace)
+    ratios = {library: each[1]["seconds"] / row["seconds"] for library, each in winners.items()}
+    if ratios:
+        fastest = min(ratios, key=ratios.__getitem__)
+        row |= {"best_peer": winners[fastest][1], "ratio": ratios[fastest]}
+    if named := {library: ratio for library, ratio in ratios.items() if library}:
+        row["ratios"] = named
     return row

@@ -1,5 +1,6 @@
 """The device and the host that a run is on."""
 
+import dataclasses
 import os
 import platform
 import re
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 
 import jaxscreen as js
+from jaxscreen.device import PROFILES, profile
 from jaxscreen.numerics.memory import device_bytes
 
 
@@ -25,8 +27,12 @@ def _processor() -> str:
     return names[0] if names else platform.processor() or platform.machine()
 
 
+def _profile_name() -> str:
+    return next((name for name, each in PROFILES.items() if each == profile()), "custom")
+
+
 def environment() -> dict[str, Any]:
-    """Returns the device and the versions that a run uses."""
+    """Returns the device, the profile and the versions that a run uses."""
     versions: dict[str, str | None] = {"jaxscreen": js.__version__}
     for package in ("jax", "jaxlib", "numpy", "pot", "ott-jax"):
         try:
@@ -40,6 +46,8 @@ def environment() -> dict[str, Any]:
         "processor": _processor(),
         "devices": jax.local_device_count(),
         "memory_gib": device_bytes() / 2**30,
+        "profile": _profile_name(),
+        "profile_fields": dataclasses.asdict(profile()),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
         "versions": versions,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxscreen.bench import charts, roofline, text
 from jaxscreen.bench.markup import Markup, tag
-from jaxscreen.bench.results import Row, Run, aligned, is_sound, is_wrong
+from jaxscreen.bench.results import Row, Run, aligned, is_finding, is_sound, is_wrong
 
 Runs = Mapping[str, Run]
 
@@ -29,7 +29,8 @@ _METHOD = (
     "MiB is the program's inputs, scratch memory and outputs on one device. A row is wrong if its "
     "error is above its limit, however fast it is. Rows at a lower precision usually are; "
     "jaxscreen itself always uses the highest. In the plots a line spans the range of the calls, a "
-    "hollow mark is a wrong answer, and a cross is the fastest other library."
+    "hollow mark is a wrong answer, and a cross is the fastest peer. A ratio is a peer's time "
+    "over jaxscreen's, at the same error limit."
 )
 _ROOFLINE = (
     "The roof is the most that a kernel can reach: the measured bandwidth on the slope, and the "
@@ -38,7 +39,12 @@ _ROOFLINE = (
     "else, such as gathers, exponentials or the launch of small operations. Larger marks are "
     "larger problems."
 )
-_WORDS = "Row", "Run", "Fastest peer, s", "Roof", "Notes"  # the columns that are not numbers
+_CROSSOVERS = (
+    "A profile holds the sizes at which jaxscreen changes its method on a kind of device. Each "
+    "field was measured by timing one job under the competing settings. Times within a tenth of "
+    "each other count as equal."
+)
+_WORDS = "Row", "Run", "Fastest peer, s", "Ratio to each", "Roof", "Notes"  # not numbers
 
 
 def _legend(labels: Iterable[str]) -> Markup:
@@ -70,6 +76,7 @@ def _facts(run: Run) -> dict[str, str]:
     counts += f" and {sum('failed' in row for row in rows)} failed"
     return {
         "Device": f"{found['devices']} x {found['device']}",
+        "Profile": str(found.get("profile", "")),
         "Memory": f"{found['memory_gib']:.1f} GiB" if found.get("memory_gib") else "",
         "Bandwidth": _best_rate(run, "bandwidth"),
         "Arithmetic": _best_rate(run, "arithmetic"),
@@ -154,7 +161,9 @@ def _sections(runs: Runs) -> dict[str, list[list[Row | None]]]:
     """Returns the aligned rows of each workload."""
     sections: dict[str, list[list[Row | None]]] = {}
     for rows in aligned(list(runs.values())):
-        sections.setdefault(next(filter(None, rows)).get("workload", "other"), []).append(rows)
+        first = next(filter(None, rows))
+        if not is_finding(first):
+            sections.setdefault(first.get("workload", "other"), []).append(rows)
     return sections
 
 
@@ -180,6 +189,21 @@ def _summary(runs: Runs) -> list[Markup]:
     return [tag("h2", "Summary"), _scrolling(table)] if lines else []
 
 
+def _crossovers(runs: Runs) -> list[Markup]:
+    """Returns what each run measured for each field of its profile."""
+    records = [
+        {"Run": label * (len(runs) > 1), **text.finding(row)}
+        for rows in aligned(list(runs.values()))
+        for label, row in zip(runs, rows, strict=True)
+        if row and is_finding(row)
+    ]
+    names = text.filled_columns(records)
+    head = tag("tr", *(tag("th", name) for name in names))
+    body = (tag("tr", *(tag("td", record[name]) for name in names)) for record in records)
+    table = _scrolling(tag("table", head, *body))
+    return [tag("h2", "The profile"), tag("p", _CROSSOVERS), table] if records else []
+
+
 def _workloads(runs: Runs) -> list[Markup]:
     parts = []
     for name, lines in _sections(runs).items():
@@ -199,6 +223,7 @@ def render(runs: Runs) -> str:
         _devices(runs),
         tag("p", method),
         *_summary(runs),
+        *_crossovers(runs),
         *_rooflines(runs),
         *_workloads(runs),
     ]

@@ -1,4 +1,4 @@
-"""POT's and OTT-JAX's Sinkhorn in each of their settings, and an error that suits them all."""
+"""POT's and OTT-JAX's solvers in each of their settings, and an error that suits them all."""
 
 import functools
 from collections.abc import Callable
@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxscreen.bench.harness import Peer
 
+Setting = tuple[bool, bool]  # whether in the log domain, and whether with momentum
 OTT_SETTINGS = [(lse, momentum) for lse in (False, True) for momentum in (True, False)]
 
 
@@ -45,7 +47,7 @@ def ott_name(lse: bool, momentum: bool) -> str:
     return f"OTT {'log' if lse else 'kernel'}{' momentum' if momentum else ''}"
 
 
-def ott_options(lse: bool, momentum: bool, threshold: float, cap: int) -> dict[str, Any]:
+def ott_options(lse: bool, momentum: bool, threshold: float | Array, cap: int) -> dict[str, Any]:
     from ott.solvers.linear.acceleration import Momentum
 
     options = {"lse_mode": lse, "threshold": threshold, "max_iterations": cap}
@@ -81,3 +83,41 @@ def ott_sinkhorn(
     return Peer(
         ott_name(lse, momentum), build, lambda out: ott_error(out, cost, a, b, epsilon), 9e-5
     )
+
+
+def ott_loss(
+    epsilon: float, setting: Setting, threshold: float | Array, cap: int
+) -> Callable[[Array, Array], Array]:
+    """Returns OTT-JAX's Sinkhorn divergence as a function of two clouds."""
+    from ott.geometry.pointcloud import PointCloud
+    from ott.tools.sinkhorn_divergence import sinkhorn_divergence
+
+    options = {"epsilon": epsilon, "solve_kwargs": ott_options(*setting, threshold, cap)}
+    return lambda x, y: sinkhorn_divergence(PointCloud, x, y, **options)[0]
+
+
+def ott_grid(shape: tuple[int, ...], spacing: float, epsilon: float, dtype: Any = "float32") -> Any:
+    """Returns OTT-JAX's geometry of an image."""
+    from ott.geometry.grid import Grid
+
+    return Grid(x=[spacing * jnp.arange(side, dtype=dtype) for side in shape], epsilon=epsilon)
+
+
+def ott_barycenter(
+    images: Array, *, epsilon: float, lse: bool, threshold: float | Array, cap: int, every: int = 10
+) -> Array:
+    """Returns OTT-JAX's barycenter of images whose first side has length 1.
+
+    It tests for convergence after `every` sweeps.
+    """
+    from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
+    from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+
+    shape = images.shape[1:]
+    grid = ott_grid(shape, 1 / (shape[0] - 1), epsilon, images.dtype)
+    floor = 1e-30 if lse else 5e-5 / images[0].size  # kernel mode overflows on emptier bins
+    flat = images.reshape(len(images), -1) + floor
+    stop = {"threshold": threshold, "max_iterations": cap, "inner_iterations": every}
+    solver = FixedBarycenter(lse_mode=lse, **stop)
+    start = None if lse else jnp.zeros_like(flat)  # its own start can overflow in kernel mode
+    return solver(FixedBarycenterProblem(grid, flat), start).histogram.reshape(shape)

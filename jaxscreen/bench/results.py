@@ -15,7 +15,10 @@ Row = dict[str, Any]
 Run = dict[str, Any]
 
 _ENVIRONMENT = "device", "processor", "devices", "cores", "python", "versions"
-_TEXTS = "name", "workload", "failed", "unit", "dtype", "precision", "probe", "bound"
+_TEXTS = (
+    *("name", "workload", "failed", "unit", "dtype", "precision", "probe", "bound"),
+    *("field", "held", "measured"),
+)
 _SIZES = (
     *("seconds", "least", "most", "compile_seconds", "peak_mib", "ratio"),
     *("throughput", "flops", "bytes", "devices", "roof_share"),
@@ -42,6 +45,11 @@ def is_wrong(row: Row) -> bool:
 def is_sound(row: Row) -> bool:
     """Returns whether a row has a time, for a right answer."""
     return bool(row.get("seconds")) and "failed" not in row and not is_wrong(row)
+
+
+def is_finding(row: Row) -> bool:
+    """Returns whether a row says what `crossovers` found for a field. It has no time."""
+    return "field" in row and "measured" in row
 
 
 def aligned(runs: list[Run]) -> list[list[Row | None]]:
@@ -104,6 +112,11 @@ def _check_row(row: Any) -> None:
     for key in _SIZES:
         _expect(_is_size(row.get(key)), f"`{key}` of {row['name']!r} is not a measurement")
     _expect(isinstance(row.get("notes", {}), dict), "`notes` is not an object")
+    ratios = row.get("ratios", {})
+    _expect(
+        isinstance(ratios, dict) and all(map(_is_number, ratios.values())),
+        "`ratios` is not numbers",
+    )
     if "best_peer" in row:
         _check_row(row["best_peer"])
 

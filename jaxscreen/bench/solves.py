@@ -1,8 +1,7 @@
 """Whole solves through the public interface, each checked in float64."""
 
 import functools
-from collections.abc import Iterator
-from importlib.util import find_spec
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,9 +11,10 @@ import optax
 from jax import Array
 
 import jaxscreen as js
-from jaxscreen.bench import data, peers, reference
+from jaxscreen.bench import data, memory, reference, rivals
 from jaxscreen.bench.case import Case, divisible
-from jaxscreen.bench.harness import Options, Peer
+from jaxscreen.bench.harness import Options
+from jaxscreen.numerics.memory import host_bytes
 from jaxscreen.numerics.sums import dot
 
 IMAGES = 8  # inputs of each barycenter
@@ -24,7 +24,8 @@ _CHECKED_MEMBERS = 4
 _STOP: dict[str, Any] = {"tol": 8e-5, "max_iter": 500}
 
 
-def _cost_matrix(x: Array, y: Array) -> tuple[Array]:
+def cost_matrix(x: Array, y: Array) -> tuple[Array]:
+    """Returns the squared distances, as the one argument of a solve."""
     return (jnp.sum((x[:, None] - y) ** 2, axis=2),)
 
 
@@ -36,37 +37,31 @@ def _sweeps(result: tuple[Any, ...]) -> dict[str, int]:
     return {"sweeps": int(np.max(result[-1]))}
 
 
-def _marginal_error(f: Any, g: Any, x: np.ndarray, y: np.ndarray, epsilon: float) -> float:
-    plan = reference.plan_of(f, g, reference.gibbs(x, y, epsilon), epsilon)
-    return peers.plan_error(plan, 1 / len(x), 1 / len(y))
+def _marginal_error(f: Any, g: Any, kernel: np.ndarray, epsilon: float) -> float:
+    """Returns the L1 error of the marginals of `reference.plan_of`, without forming that plan."""
+    with np.errstate(all="ignore"):
+        u, v = (np.exp(np.asarray(h, float) / epsilon) / len(h) for h in (f, g))
+        sums = u * (kernel @ v), v * (u @ kernel)
+    return float(sum(np.abs(side - 1 / len(side)).sum() for side in sums))
 
 
 def _sinkhorn(name: str, x: np.ndarray, y: np.ndarray) -> Case:
     epsilon = 0.01
     x, y = (points / 3**0.5 for points in (x, y))  # so that no cost in the unit cube exceeds 1
-
-    def rivals() -> list[Peer]:
-        found = []
-        weights = np.full(len(x), 1 / len(x))
-        problem = reference.squared_distances(x, y), weights, weights, epsilon
-        if find_spec("ot"):
-            found += [peers.pot_sinkhorn(*problem, dtype) for dtype in ("float32", "float64")]
-        if find_spec("ott"):
-            found += [peers.ott_sinkhorn(*problem, *setting) for setting in peers.OTT_SETTINGS]
-        return found
+    kernel = functools.cache(lambda: reference.gibbs(x, y, epsilon))
 
     return Case(
         name=f"Sinkhorn, {name}, n = {len(x)}, epsilon = {epsilon:g}",
         function=lambda cost: _potentials(js.sinkhorn(cost, epsilon=epsilon, **_STOP)),
         split=(x,),
         shared=(y,),
-        prepare=_cost_matrix,
-        error=lambda result: _marginal_error(result[0], result[1], x, y, epsilon),
+        prepare=cost_matrix,
+        error=lambda result: _marginal_error(result[0], result[1], kernel(), epsilon),
         limit=1e-4,
         work=1,
         unit="problems",
         notes=_sweeps,
-        peers=rivals,
+        peers=functools.partial(rivals.sinkhorn, x, y, epsilon),
     )
 
 
@@ -92,8 +87,13 @@ def batch(options: Options) -> Iterator[Case]:
     def solve(x: Array, y: Array) -> tuple[Any, ...]:
         return _potentials(js.sinkhorn(js.PointCloud(x, y), epsilon=epsilon, **_STOP))
 
+    @functools.cache
+    def kernels() -> list[np.ndarray]:
+        memory.require(8 * members * n * n, host_bytes())
+        return [reference.gibbs(*pair, epsilon) for pair in zip(x, y, strict=True)]
+
     def error(result: tuple[Any, ...]) -> float:
-        problems = zip(result[0], result[1], x, y, strict=True)
+        problems = zip(result[0], result[1], kernels(), strict=True)
         return float(np.max([_marginal_error(*problem, epsilon) for problem in problems]))
 
     yield Case(
@@ -105,6 +105,7 @@ def batch(options: Options) -> Iterator[Case]:
         work=members,
         unit="problems",
         notes=_sweeps,
+        peers=functools.partial(rivals.batch, epsilon),
     )
 
 
@@ -126,7 +127,7 @@ def screenkhorn(options: Options) -> Iterator[Case]:
         function=lambda cost: _potentials(solve(cost, **_STOP)),
         split=(x,),
         shared=(y,),
-        prepare=_cost_matrix,
+        prepare=cost_matrix,
         error=error,
         limit=1e-3,
         work=1,
@@ -139,16 +140,19 @@ def _barycenters(name: str, images: np.ndarray) -> Case:
     side = images.shape[-1]
     groups = images.reshape(-1, IMAGES, side, side)
     epsilon = 4e-3
+    checked = np.unique(np.linspace(0, len(groups) - 1, _CHECKED_MEMBERS).astype(int))
 
     def solve(measures: Array) -> tuple[Array, Array]:
         grid = js.Grid((side, side), 1 / (side - 1))
         found = js.barycenter(grid, measures, epsilon=epsilon, **_STOP)
         return found.histogram, found.n_iter
 
+    @functools.cache
+    def exact() -> np.ndarray:
+        return np.stack([reference.barycenter(groups[k], epsilon) for k in checked])
+
     def error(result: tuple[np.ndarray, ...]) -> float:
-        checked = np.unique(np.linspace(0, len(groups) - 1, _CHECKED_MEMBERS).astype(int))
-        exact = np.stack([reference.barycenter(groups[k], epsilon) for k in checked])
-        return float(np.abs(result[0][checked] - exact).sum((1, 2)).max())
+        return float(np.abs(result[0][checked] - exact()).sum((1, 2)).max())
 
     return Case(
         name=f"{len(groups)} barycenters of {IMAGES} {name}, {side} x {side}",
@@ -159,6 +163,7 @@ def _barycenters(name: str, images: np.ndarray) -> Case:
         work=len(groups),
         unit="barycenters",
         notes=_sweeps,
+        peers=functools.partial(rivals.barycenters, epsilon),
     )
 
 
@@ -188,25 +193,32 @@ def training(options: Options) -> Iterator[Case]:
     layers = data.uniform(2, 16, 128) - 0.5, (data.uniform(3, 128, 3) - 0.5) / 2
     optimizer = optax.adam(1e-3)
 
-    def loss(layers: tuple[Array, Array], noise: Array, points: Array) -> Array:
-        generated = dot(jnp.tanh(dot(noise, layers[0])), layers[1])
+    def divergence(x: Array, y: Array) -> Array:
         solver = functools.partial(js.sinkhorn, **_STOP)
-        return js.divergence(js.PointCloud(generated, points), epsilon=epsilon, solver=solver)
+        return js.divergence(js.PointCloud(x, y), epsilon=epsilon, solver=solver)
 
-    def step(noise: Array, points: Array, layers: Any, state: Any) -> tuple[Any, ...]:
-        gradient = jax.grad(loss)(layers, noise, points)
+    def step(
+        loss: Callable[[Array, Array], Array], noise: Array, points: Array, layers: Any, state: Any
+    ) -> tuple[Any, ...]:
+        def of_layers(layers: tuple[Array, Array]) -> Array:
+            return loss(dot(jnp.tanh(dot(noise, layers[0])), layers[1]), points)
+
+        gradient = jax.grad(of_layers)(layers)
         updates, state = optimizer.update(gradient, state)
         return gradient, optax.apply_updates(layers, updates), state
 
-    def error(result: tuple[Any, ...]) -> float:
+    @functools.cache
+    def exact() -> np.ndarray:
         hidden = np.tanh(noise.astype(float) @ layers[0])
         pull = reference.divergence_gradient(hidden @ layers[1], points, epsilon)
-        exact = np.append(noise.T @ (pull @ layers[1].T * (1 - hidden**2)), hidden.T @ pull)
-        return float(np.linalg.norm(np.append(*result[0]) - exact) / np.linalg.norm(exact))
+        return np.append(noise.T @ (pull @ layers[1].T * (1 - hidden**2)), hidden.T @ pull)
+
+    def error(result: tuple[Any, ...]) -> float:
+        return float(np.linalg.norm(np.append(*result[0]) - exact()) / np.linalg.norm(exact()))
 
     yield Case(
         name=f"training step, n = {n}, epsilon = {epsilon:g}",
-        function=step,
+        function=functools.partial(step, divergence),
         split=(noise,),
         shared=(points, layers),
         prepare=lambda noise, points, layers: (noise, points, layers, optimizer.init(layers)),
@@ -214,4 +226,5 @@ def training(options: Options) -> Iterator[Case]:
         limit=1e-3,
         work=n,
         unit="points",
+        peers=functools.partial(rivals.training, step, epsilon),
     )

@@ -1,5 +1,6 @@
 """The workloads of `jaxscreen-bench`, and the settings at which a run takes them."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,8 +12,10 @@ import jax
 from jaxscreen.bench import machine, probes, solves, sweeps
 from jaxscreen.bench.case import Case, measure, suffix
 from jaxscreen.bench.command import Job
+from jaxscreen.bench.crossovers import fields, timing
 from jaxscreen.bench.harness import Options, failure_of
 from jaxscreen.bench.results import Row
+from jaxscreen.device import profile
 
 AXES = "size", "batch", "dtype", "precision", "devices"
 
@@ -64,13 +67,15 @@ REAL_DATA = {
     "digits": Workload(solves.digits, (32,) * 4, ("batch",), needs=("mlxtend",)),
 }
 WORKLOADS = PROBES | SWEEPS | SOLVES | REAL_DATA
-_RACED = "sinkhorn", "colours"
+CROSSOVERS = "crossovers"  # it sets its own sizes, and runs only when it is named
+NAMES = *WORKLOADS, CROSSOVERS
+_RACED = "sinkhorn", "batch", "barycenters", "training", "colours", "digits"
 
 
 def largest_scale() -> int:
     """Returns the last of the scales that suits the device."""
     fitting = sum(_ARRAYS * size <= machine.device_bytes() for size in _SCALES[1:])
-    return min(fitting, _USUAL) if jax.default_backend() == "cpu" else fitting
+    return min(fitting, _USUAL) if profile().is_cpu else fitting
 
 
 def _variations(name: str) -> list[dict[str, Any]]:
@@ -97,9 +102,8 @@ def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> li
     def at(scale: int, **changes: Any) -> Options:
         grown: dict[str, Any] = {} if base.quick else {workload.axes[0]: workload.scales[scale]}
         options = replace(base, **(grown | changes))
-        # Peers can take minutes on a larger problem, so only `--size` races them on one.
-        small = base.quick or "size" in changes or options.size == workload.scales[0]
-        return replace(options, peers=base.peers and name in _RACED and small)
+        is_fair = options.precision == "highest"  # as the peers' products are
+        return replace(options, peers=base.peers and name in _RACED and is_fair)
 
     usual = min(largest, _USUAL)
     if axes or base.quick:
@@ -115,7 +119,7 @@ def _settings(name: str, base: Options, axes: Mapping[str, Sequence[Any]]) -> li
 def _probe_settings(name: str, options: Options) -> Options:
     """Returns the setting at which a probe measures the roof over a row at `options`."""
     scale = largest_scale()
-    if name == "arithmetic" and jax.default_backend() == "cpu":
+    if name == "arithmetic" and profile().is_cpu:
         scale = min(scale, 1)  # a CPU nears its peak on far smaller matrices
     size = None if options.quick else PROBES[name].scales[scale]
     options = replace(options, size=size, batch=None, peers=False)
@@ -127,6 +131,16 @@ def _probe_settings(name: str, options: Options) -> Options:
 def _label(name: str, options: Options) -> str:
     given = [f"{axis} {getattr(options, axis)}" for axis in AXES[:2] if getattr(options, axis)]
     return ", ".join([name, *given]) + suffix(options)
+
+
+def crossovers(base: Options, names: Sequence[str] = ()) -> list[Job]:
+    """Returns a job for each of the named fields of the profile, or for all that are measurable."""
+    options = replace(base, peers=False)
+    return [
+        Job(CROSSOVERS, f"{CROSSOVERS}, {name}", functools.partial(timing.rows_of, field), options)
+        for name, field in fields.measurable().items()
+        if name in names or not names
+    ]
 
 
 def jobs(names: Sequence[str], base: Options, axes: Mapping[str, Sequence[Any]]) -> list[Job]:

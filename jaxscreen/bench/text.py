@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxscreen.bench.results import Row, Run, aligned, is_sound, is_wrong
+from jaxscreen.bench.results import Row, Run, aligned, is_finding, is_sound, is_wrong
 
 _PREFIXES = "", "k", "M", "G", "T", "P"
 _ORDINALS = "first", "second", "third", "fourth"
@@ -13,7 +13,8 @@ _ORDINALS = "first", "second", "third", "fourth"
 def describe(found: dict[str, Any]) -> str:
     """Returns an environment in one line."""
     host = f"{found['cores']} cores of {found['processor']}"
-    return f"{found['devices']} x {found['device']}; {host}; {versions(found)}"
+    tuning = f", {found['profile']} profile" if "profile" in found else ""
+    return f"{found['devices']} x {found['device']}{tuning}; {host}; {versions(found)}"
 
 
 def versions(found: dict[str, Any]) -> str:
@@ -67,6 +68,7 @@ def cells(row: Row) -> dict[str, str]:
         "Error": "NaN" if row.get("error", 0) is None else number("error", "{:.1e}"),
         "Fastest peer, s": fastest,
         "Ratio": number("ratio", "{:.3g}x"),
+        "Ratio to each": ", ".join(f"{k} {v:.3g}x" for k, v in row.get("ratios", {}).items()),
     }
 
 
@@ -77,11 +79,29 @@ _PHRASES = {
     "MiB": "peak {} MiB",
     "Of the roof": "{} of the roof",
     "Error": "error {}",
+    "Ratio to each": "against {}",
 }
+
+
+def finding(row: Row) -> dict[str, str]:
+    """Returns what `crossovers` found for a field, under its headings."""
+    agrees = row.get("agrees")
+    return {
+        "Field": row["field"],
+        "The profile holds": row.get("held", ""),
+        "This device measured": row["measured"],
+        "They agree": "undecided" if agrees is None else "yes" if agrees else "no",
+    }
+
+
+def _finding_line(row: Row) -> str:
+    return "{}: the profile holds {}; measured {}; they agree: {}".format(*finding(row).values())
 
 
 def line(row: Row) -> str:
     """Returns one row as its name, and a line of its measurements."""
+    if is_finding(row):
+        return _finding_line(row)
     parts = [_PHRASES.get(key, "{}").format(cell) for key, cell in cells(row).items() if cell]
     return f"{row['name']}\n    " + "; ".join(filter(None, [*parts, notes(row), verdict(row)]))
 
@@ -91,16 +111,21 @@ def filled_columns(records: Sequence[dict[str, str]]) -> list[str]:
     return [key for key in records[0] if any(record[key] for record in records)] if records else []
 
 
+def _markdown(records: Sequence[dict[str, str]]) -> str:
+    names = filled_columns(records)
+    lines = [names, ["---"] * len(names), *([each[name] for name in names] for each in records)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if records else ""
+
+
 def table(rows: Sequence[Row]) -> str:
-    """Returns the rows that have a time, a ratio or a failure, as Markdown."""
+    """Returns the rows that have a time, a ratio or a failure as Markdown, and then findings."""
     records = [
         {"Workload": row["name"], **cells(row), "Range": "", "Remark": verdict(row).split(":")[0]}
         for row in rows
         if row.keys() & {"seconds", "ratio", "failed"}
     ]
-    names = filled_columns(records)
-    lines = [names, ["---"] * len(names), *([each[name] for name in names] for each in records)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if records else ""
+    findings = [finding(row) for row in rows if is_finding(row)]
+    return "\n\n".join(filter(None, [_markdown(records), _markdown(findings)]))
 
 
 def speed(first: Row | None, other: Row | None) -> str:
@@ -129,4 +154,7 @@ def comparison(*runs: Run) -> str:
         remark += " (failed)" * any("failed" in row for row in present)
         numbers = "".join(f"{cell or '-':>11}" for cell in times + speeds)
         lines.append(f"{numbers}  {present[0]['name']}{remark}")
+    for rows in aligned(list(runs)):
+        labelled = zip(labels, rows, strict=True)
+        lines += [f"{label}: {line(row)}" for label, row in labelled if row and is_finding(row)]
     return "\n".join(lines)

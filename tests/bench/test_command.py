@@ -153,6 +153,8 @@ NOT_RESULTS = {
     "time as text": changed(rows=[{"name": "a", "seconds": "1"}]),
     "negative time": changed(rows=[{"name": "a", "seconds": -1}]),
     "no limit": changed(rows=[{"name": "a", "error": 1.0}]),
+    "ratios": changed(rows=[{"name": "a", "ratios": {"b": None}}]),
+    "finding": changed(rows=[{"name": "a", "field": "b", "measured": 1}]),
     "peer": changed(rows=[{"name": "a", "best_peer": 1}]),
 }
 
@@ -175,6 +177,9 @@ def test_rows_without_times_still_compare(tmp_path):
     ("flags", "message"),
     [
         ("nothing", "unknown workload nothing; choose from"),
+        ("dense --field stored", "belongs to the workload `crossovers`"),
+        ("crossovers --field lanes", "invalid choice"),
+        ("crossovers --size 8", "takes no --size"),
         ("--size 0", "must be at least 1"),
         ("--devices 999", "JAX_NUM_CPU_DEVICES=999"),
         ("--output .", "is a folder"),

@@ -13,10 +13,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxscreen as js
 from jaxscreen.bench import case, data, machine, reference, roofline, solves, suite
 from jaxscreen.bench.harness import Options
 from jaxscreen.bench.precision import with_precision
 from jaxscreen.bench.results import is_wrong
+from jaxscreen.bench.search import Task
 
 ROOT = Path(__file__).parents[2]
 EXTRAS = "flax", "matplotlib", "mlxtend", "ot", "ott", "pandas", "PIL", "pydicom", "sklearn"
@@ -50,6 +52,9 @@ sys.exit(main("--quick --devices 4 --output a.json --report a.html".split()))
         assert min(row["compile_seconds"], row["peak_mib"], row["throughput"]) > 0
         assert ("roof_share" in row) == (row["workload"] in suite.SWEEPS)
         assert row["name"] in page
+        if row["workload"] in ("sinkhorn", "batch", "barycenters", "training"):
+            assert list(row["ratios"]) == ["plain loop"]
+            assert row["best_peer"]["error"] <= row["limit"]
     (dense,) = (row for row in rows if row["workload"] == "dense")
     assert dense["peak_mib"] < 0.5 * 128**2 * 4 / 2**20, "a device holds only its rows"
     assert "Roofline" in page
@@ -130,7 +135,8 @@ def test_the_references_agree_with_pot():
 def test_real_data_and_peers_join_in():
     assert {job.workload for job in suite.jobs([], QUICK, {})} == suite.WORKLOADS.keys()
     (colours,) = solves.colours(QUICK)
-    assert {peer.name.split()[0] for peer in colours.peers()} == {"POT", "OTT"}
+    task = Task((), float)
+    assert {peer.name.split()[0] for peer in colours.peers(task)} == {"plain", "POT", "OTT"}
 
 
 @pytest.mark.parametrize(
@@ -141,18 +147,25 @@ def test_the_sizes_follow_the_memory(monkeypatch, platform, gib, largest):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
     monkeypatch.setattr(jax, "local_device_count", lambda: 6)
     monkeypatch.setattr(machine, "device_bytes", lambda: gib * 2**30)
-    settings = [job.options for job in suite.jobs(["dense"], Options(), {}) if job[0] == "dense"]
+    with js.tuned_for(platform):
+        jobs = suite.jobs(["dense"], Options(), {})
+    settings = [job.options for job in jobs if job.workload == "dense"]
     assert max(options.size for options in settings) == largest
     assert {options.devices for options in settings} == {1, 2, 4, 6}
     assert any(options.dtype == "float64" for options in settings) == (platform != "tpu")
     assert any(options.precision == "default" for options in settings) == (platform == "gpu")
 
 
-def test_a_default_run_has_each_row_once_and_races_only_small_problems():
-    jobs = suite.jobs([], Options(), {})
+def test_a_default_run_has_each_row_once_and_races_the_uses_at_every_size(monkeypatch):
+    monkeypatch.setattr(machine, "device_bytes", lambda: 60 * 2**30)
+    with js.tuned_for("gpu"):
+        jobs = suite.jobs([], Options(), {})
     assert len({job.label for job in jobs}) == len(jobs)
-    raced = [job.label for job in jobs if job.options.peers]
-    assert raced == ["sinkhorn, size 512", "colours, size 512"]
+    raced = {job.label for job in jobs if job.options.peers}
+    largest = "sinkhorn, size 8192", "barycenters, batch 1024", "training, size 4096"
+    assert raced >= {*largest, "batch, batch 4096", "colours, size 512", "digits, batch 32"}
+    assert not any("precision" in label or "sweep" in label for label in raced)
+    assert not any(job.options.peers for job in suite.jobs([], Options(peers=False), {}))
 
 
 def test_flags_give_every_combination_that_a_workload_takes():

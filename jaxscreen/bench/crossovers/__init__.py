@@ -1,0 +1,1 @@
+"""The workload that measures the numbers of the device's profile."""
