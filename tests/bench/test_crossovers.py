@@ -1,6 +1,7 @@
 """The workload `crossovers`: it forces what it compares, and reads the times rightly."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 import jax
@@ -11,9 +12,10 @@ from jaxscreen.bench import case, machine, results, suite
 from jaxscreen.bench.__main__ import main
 from jaxscreen.bench.crossovers import fields, findings, problems, timing
 from jaxscreen.bench.harness import Options
+from jaxscreen.core.dense import Dense
 from jaxscreen.device import PROFILES, profile, with_settings
 from jaxscreen.numerics import memory
-from jaxscreen.scale.choose import fits
+from jaxscreen.scale.choose import as_kernel
 
 RELEASED = Path(__file__).parents[1] / "benchmark_format_1.json"
 QUICK = Options(quick=True, peers=False)
@@ -83,7 +85,12 @@ def test_the_sizes_surround_the_value_as_far_as_they_can_be_stored(monkeypatch, 
     with js.tuned_for(device):
         contests = {name: each.contests(False) for name, each in fields.measurable().items()}
         sizes = {name: [each.size for each in found] for name, found in contests.items()}
-        assert all(fits(sizes[name][-1], 4) for name in ("stored", "stored_costly", "group"))
+        largest, profiles = contests["stored"][-1]
+        points = jax.ShapeDtypeStruct((math.isqrt(largest), 6), "float32")
+        with with_settings(profile=profiles["stored"]):
+            kernel = jax.eval_shape(lambda x: as_kernel(js.PointCloud(x, x)), points)
+        assert isinstance(kernel, Dense)
+        assert gib < 60 or fields.shown(profile().group) in contests["group"][0].profiles
         for name in ("tiled", "small_grid", "whole_lines"):
             assert sizes[name][0] <= getattr(profile(), name) < sizes[name][-1]
     assert sum(len(each.profiles) for found in contests.values() for each in found) <= 51

@@ -4,6 +4,7 @@ A `Threshold` is a size up to which one method is used, and beyond which another
 a number that is simply better or worse, such as the size of a block.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 from jaxscreen.bench.case import Case
 from jaxscreen.bench.crossovers import problems
 from jaxscreen.device import ALL, Profile, profile
-from jaxscreen.scale.choose import fits
+from jaxscreen.numerics.memory import available
 
+_BYTES_A_PAIR = 32  # the room that the library asks for before it stores a cost in float32
 _STEP = 8  # from one size to the next; it doubles the side of an image
 
 
@@ -48,7 +50,7 @@ def around(value: int, count: int, step: int, least: int, most: int) -> list[int
 
 def _storable(most: int) -> int:
     """Returns `most`, or the pairs of the largest cost that the library would store if less."""
-    while not fits(most, 4):
+    while _BYTES_A_PAIR * most > available():
         most //= 2
     return most
 
@@ -99,10 +101,15 @@ class Choice(Field):
     size_for: Callable[[int], int]  # the size of a job on which the largest value still counts
 
     def values(self, quick: bool) -> list[int]:
-        """Returns the values to try."""
+        """Returns the values to try. The profile's own is among them, if it is in range."""
         if quick:
             return list(self.quick)
-        return around(self.held(), 3, self.step, self.least, _storable(self.most))
+        held = self.held()
+        values = around(held, 3, self.step, self.least, _storable(self.most))
+        if values[0] <= held <= values[-1]:
+            nearest = min(values, key=lambda value: abs(math.log(value / held)))
+            values[values.index(nearest)] = held
+        return values
 
     def contests(self, quick: bool) -> list[Contest]:
         """Returns the one job, with a profile for each value."""
