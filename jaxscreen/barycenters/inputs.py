@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.kernel import Kernel
+from jaxscreen.device import settings, with_settings
 from jaxscreen.numerics.floats import below_overflow, safe_divide
 from jaxscreen.numerics.sums import dot, power_mean
 from jaxscreen.numerics.trees import exportable, pytree, static
@@ -84,7 +85,8 @@ class Inputs:
     def each(self, function: Callable[..., PerInput], *arrays: object) -> PerInput:
         """Returns `function(kernel, *rows)` for each input."""
         axes = 0 if self.stacked else None, *[0] * len(arrays)
-        return jax.vmap(function, axes)(self.kernel, *arrays)
+        with with_settings(members=settings().members * len(self.measures)):
+            return jax.vmap(function, axes)(self.kernel, *arrays)
 
     def adapted(self, given: Potentials) -> Potentials:
         """Returns another problem's potentials, with a last row only if this one is debiased."""

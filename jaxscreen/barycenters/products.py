@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Columns, Inputs
 from jaxscreen.core.kernel import Gibbs, Kernel
+from jaxscreen.device import profile, settings
 from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_log
 
-_MOST_STORED = 2**27  # entries of the absorbed kernels in one direction
+_MOST_STORED = 2**27  # entries of the absorbed kernels in one direction, for all that run together
 
 
 class Products(NamedTuple):
@@ -52,7 +53,8 @@ def scaled_product(
         return kernel.apply(at(*own), values, axis)
 
     arrays = summed, kept, weights
-    if lazy or len(weights) * inputs.kernel.footprint > _MOST_STORED:
+    together = min(settings().members, profile().lanes)
+    if lazy or together * len(weights) * inputs.kernel.footprint > _MOST_STORED:
         return partial(inputs.each, anew, arrays)
     operators = inputs.each(lambda kernel, own: kernel.absorb(at(*own)), arrays)
     return partial(jax.vmap(lambda operator, values: operator.apply(values, axis)), operators)

@@ -135,7 +135,7 @@ class _Solver(NamedTuple):
         f, scales = jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), last.potentials)
         if axes:
             # Matrix products do not see the bins of negligible mass, which another start may need.
-            epsilon = last.stage.epsilon
+            epsilon = inputs.epsilon if axes == 1 else last.stage.epsilon
             costs = [cost.T / epsilon for cost in costs_of(inputs)]
             log_sums, _ = factorise(costs, last.log_v, self.by_line(last))
             light = (inputs.measures < limits(f).negligible) & (

@@ -56,7 +56,7 @@ def kernel_of(space: Cost, weights: Array | None, dense: bool) -> Blocks:
         x, y = (_clip_padding(z, real, centre_of(z, weights)) for z in (space.x, space.targets))
         space = space.between(x, y)
     kernel = as_blocks(space, weights)
-    stored = n * n <= profile().stored and fits(n * n, kernel.source.dtype.itemsize)
+    stored = n * n <= profile().stored and fits(kernel)
     streamed = not dense and (not stored or getattr(space, "chunk", None))
     factors = None if dense else kernel.factors()
     if factors and (streamed or factors[0].shape[1] <= max(FEW_FACTORS, math.isqrt(4 * n))):

@@ -55,9 +55,15 @@ def _most_pairs(kernel: Streamed) -> float:
     return min(profile().stored, profile().tiled) if Tiled.suits(kernel) else profile().stored
 
 
-def fits(pairs: int, itemsize: int) -> bool:
-    """Returns whether there is memory to store a cost of this size for each cloud of the batch."""
-    needed = _ARRAYS * pairs * itemsize * settings().clouds
+def fits(kernel: Blocks) -> bool:
+    """Returns whether there is memory to store this cost for the whole batch.
+
+    Weights move the points that have none, so with weights each member has a cloud of its own.
+    """
+    weighted = isinstance(kernel, Streamed) and kernel.centre is not None
+    copies = settings().members if weighted else settings().clouds
+    pairs = math.prod(kernel.shape)
+    needed = _ARRAYS * copies * pairs * kernel.source.dtype.itemsize
     return pairs <= profile().always_stored or needed <= available()
 
 
@@ -68,7 +74,7 @@ def materialise(kernel: Blocks) -> Blocks:
     if kernel.chunk:
         return kernel
     pairs = math.prod(kernel.shape)
-    if pairs <= _most_pairs(kernel) and fits(pairs, kernel.x.dtype.itemsize):
+    if pairs <= _most_pairs(kernel) and fits(kernel):
         return Dense(kernel.matrix())
     if pairs > profile().tiled and Tiled.suits(kernel):
         return Tiled.of(kernel.x, kernel.y, kernel.cost)

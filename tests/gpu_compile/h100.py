@@ -16,6 +16,7 @@ from jax.experimental import topologies
 import jaxscreen as js
 
 MEMORY = 84_929_347_584
+USABLE = 0.75 * MEMORY  # the share that JAX takes
 CARD = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -156,6 +157,14 @@ def regions(compiled):
         return region
 
     return visit(Region("program"), None)
+
+
+def kernels(compiled):
+    """Returns how many kernels XLA had to compile. Equal fusions share one, which it names."""
+    steps = [step for body in computations(compiled.as_text()).values() for step in body]
+    fusions = [step for step in steps if step.operation == "fusion"]
+    shared = [re.search(r'deduplicated_name="(.*?)"', step.attributes) for step in fusions]
+    return shared.count(None) + len({name[1] for name in shared if name})
 
 
 def scratch(compiled):

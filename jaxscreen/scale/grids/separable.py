@@ -58,7 +58,7 @@ def _streamed_sums(
     # Without the checkpoint and the barrier, XLA would store entries that two products share.
     @jax.checkpoint
     def sums(scores: Array, top: Array, values: Array) -> Array:
-        top, values = lax.optimization_barrier((top, values))
+        top = lax.optimization_barrier(top)
         entries = _entries(cost, epsilon, scores, top)
         return _stored_sums(entries, cost, values.T, times_cost).reshape(top.shape)
 
