@@ -32,6 +32,13 @@ test-optimised: $(READY)
 test-newest:
 	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
 
+# Every profile must be right on every device, so a CPU can test those of the others.
+test-profiles: $(READY)
+	$(MAKE) --jobs=2 test-tuned-for-gpu test-tuned-for-tpu
+
+test-tuned-for-%: $(READY)
+	$(BIN)/python -m pytest -q -m "not slow" --tuned-for $* tests/invariances tests/sweep/test_trials.py
+
 # XLA's GPU compiler needs no GPU, but it takes 1.3 GB and a newer Python.
 .venv-gpu/.ready: pyproject.toml
 	$(GPU_PYTHON) -m venv .venv-gpu
@@ -39,7 +46,7 @@ test-newest:
 	touch $@
 
 test-gpu-compile: .venv-gpu/.ready
-	JAX_PLATFORMS=cpu XLA_FLAGS= .venv-gpu/bin/python -m pytest -q -n 2 --dist loadfile tests/gpu_compile
+	JAX_PLATFORMS=cpu XLA_FLAGS= .venv-gpu/bin/python -m pytest -q -n 2 --dist loadgroup tests/gpu_compile
 
 .venv-device/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-device

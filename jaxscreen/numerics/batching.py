@@ -50,7 +50,7 @@ def map_over(
     leaves = jax.tree.leaves(arguments)
     chosen = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
     arrays = [leaves[k] for k in chosen]
-    size: Any = arrays[0].shape[0]  # an export may leave it symbolic
+    size = arrays[0].shape[0]
 
     @jax.jit  # so that it is traced once
     def member(values: list[Array]) -> Output:
@@ -73,7 +73,8 @@ def map_over(
             lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results
         )
 
-    if jax.export.is_symbolic_dim(size):
+    is_symbolic = jax.export.is_symbolic_dim(size)
+    if is_symbolic:
         return in_rounds(size if group == 1 else 1)
     return in_rounds(-(-size // group))
 
@@ -132,7 +133,8 @@ def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[O
 
 def _require_room(size: int, arguments: object) -> None:
     """Raises if a batch's arrays cannot fit. A `jit` inside `vmap` hides its size until now."""
-    needed = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments))
+    arrays = map(jax.typeof, jax.tree.leaves(arguments))
+    needed = sum(x.size * x.dtype.itemsize for x in arrays)
     if not jax.export.is_symbolic_dim(needed):
         cure = "Split it with jax.lax.map, or give point clouds and put jax.jit outside jax.vmap"
         require_room(needed, f"a batch of {size} problems", cure)

@@ -20,14 +20,18 @@ _MOST_WRITTEN_OUT = 8  # unknowns
 
 @jax.jit  # so that it is traced once
 def _eliminate_scalars(system: Array) -> Array:
-    """Returns `eliminate`, written out on scalars. An accelerator fuses that into one kernel."""
-    rows = [list(row) for row in system]
-    for k, pivot in enumerate(rows):
-        scaled = [x / pivot[k] for x in pivot[k + 1 :]]
-        for row in rows:
-            row[k + 1 :] = [x - row[k] * y for x, y in zip(row[k + 1 :], scaled, strict=True)]
-        pivot[k + 1 :] = scaled
-    return jnp.stack([row[-1] for row in rows])
+    """Returns `eliminate`, written out on the upper triangle. That is one launch on a GPU."""
+    rows = [list(row[k:]) for k, row in enumerate(system)]
+    ratios = []
+    while rows:
+        (pivot, *rest), *rows = rows
+        ratios.append([x / pivot for x in rest])
+        for k, row in enumerate(rows):
+            row[:] = [x - rest[k] * y for x, y in zip(row, ratios[-1][k:], strict=True)]
+    solution: list[Array] = []
+    for *factors, right in reversed(ratios):
+        solution.insert(0, right - sum(map(jnp.multiply, factors, solution)))
+    return jnp.stack(solution)
 
 
 def eliminate(system: Array) -> Array:

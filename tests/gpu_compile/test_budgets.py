@@ -16,6 +16,8 @@ from jaxscreen import device
 from jaxscreen.numerics import memory
 from tests.gpu_compile import h100
 
+pytestmark = pytest.mark.xdist_group("budgets")  # they share their programs
+
 KEY = jax.random.key(0)
 
 
@@ -39,6 +41,10 @@ def divergence(x, y):
 def barycenters(images):
     grid = js.Grid(images.shape[1:], 1 / images.shape[1])
     return js.barycenter(grid, images, epsilon=2e-3).histogram
+
+
+def barycenter_on_matrix(cost, measures):
+    return (js.barycenter(cost, measures, epsilon=0.01).histogram ** 2).sum()
 
 
 def gromov(x, y):
@@ -66,6 +72,11 @@ PROGRAMS = {
     "barycenters": (barycenters, (1024, 10, 32, 32)),
     "uneven barycenters": (barycenters, (100, 30, 28, 40)),
     "barycenter gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), (1024, 10, 32, 32)),
+    "gradient on a shared matrix": (
+        jax.vmap(jax.grad(barycenter_on_matrix, 1), (None, 0)),
+        (784, 784),
+        (1024, 10, 784),
+    ),
     "16,000 in 3-D": (on_clouds, *twice(16_000, 3)),
     "40,000 x 20,000 in 3-D": (on_clouds, (40_000, 3), (20_000, 3)),
     "50,000 in 64-D": (on_clouds, *twice(50_000, 64)),
@@ -139,6 +150,10 @@ def test_a_sweep_of_barycenters_moves_little_memory(name):
 def test_the_gradient_of_barycenters_needs_little_scratch():
     name = "barycenter gradient"
     assert h100.scratch(compiled(name)) <= 40 * input_bytes(name)
+
+
+def test_barycenters_on_one_matrix_hold_no_copy_of_it_for_each_member():
+    assert h100.scratch(compiled("gradient on a shared matrix")) < 1024 * 784**2 * 4
 
 
 @pytest.mark.parametrize("name", ["16,000 in 3-D", "40,000 x 20,000 in 3-D"])

@@ -136,7 +136,7 @@ def _loops() -> list[Threshold | Choice]:
             step=4,
             quick=(1, 4),
             size_for=lambda steps: 2**14 * steps,
-            fixed={"short_step": 2**40},  # `ALL` is the work of steps that must not be repeated
+            fixed={"short_step": ALL},
         ),
         Threshold(
             name="short_step",
