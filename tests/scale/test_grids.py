@@ -157,3 +157,11 @@ def test_bad_grids():
     ):
         with pytest.raises(ValueError, match=f"`{name}`"):
             build()
+
+
+@pytest.mark.parametrize("cost", [js.costs.sqeuclidean, js.costs.euclidean])
+def test_a_result_on_either_kind_of_grid_can_be_serialised(cost):
+    solve = jax.jit(lambda a: js.sinkhorn(js.Grid((3, 4), cost=cost), a, epsilon=1.0))
+    result = jax.eval_shape(solve, np.full(12, 1 / 12, np.float32))
+    exported = jax.export.export(jax.jit(lambda result: result))(result)
+    assert jax.export.deserialize(exported.serialize()).out_tree == jax.tree.structure(result)

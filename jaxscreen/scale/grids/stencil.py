@@ -28,7 +28,7 @@ from jaxscreen.numerics.control import any_member
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot
-from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.numerics.trees import exportable, pytree, static
 from jaxscreen.scale.grids.base import OnGrid, Sizes, cost_table
 from jaxscreen.scale.grids.tiling import Tiling, lattice
 
@@ -50,6 +50,7 @@ def _costs(tiling: Tiling, table: Array, offset: Array) -> Array:
     return gather(table.ravel(), index)
 
 
+@exportable
 class _Block(NamedTuple):
     """What is known of the cost between two tiles, for each offset or for one."""
 
