@@ -72,8 +72,8 @@ def one_problem(cases):
 
 
 def is_sweep(place):
-    """Whether an operation is in the loop's inner `while`, outside its proof of infeasibility."""
-    return "while/body/while/body" in place and "cond" not in place
+    """Whether an operation is in the forward solve's inner `while`, outside any rare branch."""
+    return "while/body/while/body" in place and "cond" not in place and "transpose(" not in place
 
 
 def batches():
@@ -283,8 +283,16 @@ def rows():
     one_problem([(AxisType.Explicit, None), (AxisType.Auto, 32)])
 
 
+def rows_tuned_for_a_gpu():
+    import jaxscreen as js
+
+    with js.tuned_for("gpu"):
+        rows()
+
+
 CHECKS = (
     rows,
+    rows_tuned_for_a_gpu,
     batches,
     training,
     replicated_parameters,

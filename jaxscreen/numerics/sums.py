@@ -14,6 +14,7 @@ from jaxscreen.numerics.floats import (
     safe_log,
     safe_sqrt,
 )
+from jaxscreen.numerics.programs import is_on_mesh
 
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
 # which costs digits beyond this many.
@@ -57,6 +58,11 @@ def _stacked(*arrays: Array) -> Array:
     return result
 
 
+def _sums_together(*arrays: Array) -> bool:
+    """Returns whether `_summed_together` pays. On a mesh it would gather each partial sum."""
+    return not (profile().is_cpu or any(map(is_on_mesh, arrays)))
+
+
 @jax.custom_jvp
 def _summed_together(arrays: list[Array]) -> list[Array]:
     """Returns the sums along the last axis. An accelerator makes them in one launch."""
@@ -69,14 +75,14 @@ _summed_together.defjvp(lambda x, dots: (_summed_together(*x), [z.sum(-1) for z 
 
 def products_with(matrix: Array, *vectors: Array) -> list[Array]:
     """Returns `matrix @ vector` for each vector."""
-    if profile().is_cpu:
+    if not _sums_together(matrix):
         return [dot(matrix, vector) for vector in vectors]
     return _summed_together([matrix * vector for vector in vectors])
 
 
 def totals(*arrays: Array) -> Array:
     """Returns the sums of several arrays of one size, in one kernel."""
-    if not profile().is_cpu:
+    if _sums_together(*arrays):
         dtype = jnp.result_type(*arrays)
         return jnp.stack(_summed_together([x.ravel().astype(dtype) for x in arrays]))
     rows = _stacked(*(x.ravel() for x in arrays))
