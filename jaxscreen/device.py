@@ -40,7 +40,7 @@ class Profile:
         lanes: how many tasks of unequal length run side by side, such as a solver's starts.
 
         steps_per_wait: the short steps that a loop takes before it asks whether to go on.
-        short_step: such a step works on fewer numbers than this.
+        short_step: the most numbers that such a step works on.
 
         both_layouts: the most entries of a kernel that is stored with its transpose.
         always_stored: the pairs up to which a cloud's cost is stored, whatever memory there is.

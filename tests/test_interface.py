@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import jaxscreen as js
+from jaxscreen.core.kernel import Kernel
+from jaxscreen.scale.search import Searching
 
 SOLVER = "cost a b * epsilon tol max_iter"
 BARYCENTER = "cost measures weights * epsilon rho tol max_iter"
@@ -59,6 +61,14 @@ def test_released_arguments_stay(function):
     positional, keywords = (part.split() for part in RELEASED[function].split("*"))
     names = list(inspect.signature(function).parameters)
     assert names[: len(positional)] == positional and set(keywords) <= set(names)
+
+
+def test_every_kernel_with_a_search_of_its_own_is_asked_for_it():
+    def family(kind):
+        return [kind, *(x for child in kind.__subclasses__() for x in family(child))]
+
+    searching = {kind for kind in family(Kernel) if hasattr(kind, "search")}
+    assert searching == set(family(Searching))
 
 
 def imports():

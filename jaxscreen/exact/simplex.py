@@ -89,7 +89,7 @@ def _worth_searching(short: Pair, f: Array, rows: Array, outside: Array) -> Arra
 
 def _is_small(cost: Array) -> bool:
     """Returns whether searching all rows is faster than listing some and looping over them."""
-    return cost.size <= _FEW_PAIRS or cost.size * settings().members < profile().short_step
+    return cost.size <= _FEW_PAIRS or cost.size * settings().members <= profile().short_step
 
 
 def _column_minima(cost: Array, f: Array, rows: Array, least: Array) -> Array:

@@ -45,7 +45,8 @@ def while_loop(
 
 def steps_per_wait(work: int) -> int:
     """Returns how many steps on this many numbers a loop takes before it asks whether to go on."""
-    return profile().steps_per_wait if work < profile().short_step else 1
+    is_short = work != ALL and work <= profile().short_step  # `ALL` is for steps that run singly
+    return profile().steps_per_wait if is_short else 1
 
 
 def repeated(step: Callable[[State], State], work: int) -> Callable[[State], State]:

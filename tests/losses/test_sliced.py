@@ -102,5 +102,6 @@ def test_bad_input_names_its_argument():
 def test_an_accelerator_gets_one_sort_for_each_order(platform):
     x, y, a, b = h.clouds()
     slope = jax.jit(jax.grad(lambda x: js.sliced(x, y, a, b, directions=DIRECTIONS)))
-    text = slope.trace(x).lower(lowering_platforms=(platform,)).as_text()
+    with js.tuned_for("tpu" if platform == "tpu" else "gpu"):
+        text = slope.trace(x).lower(lowering_platforms=(platform,)).as_text()
     assert 1 <= text.count("stablehlo.sort") <= 3 and "f64" not in text

@@ -19,6 +19,7 @@ from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.sums import moments, sum_along
 from jaxscreen.numerics.trees import pytree, static
+from jaxscreen.scale.search import Searching
 
 WIDTH = 8  # pairs per slice of a sketch
 _MANY_PAIRS = 2**17
@@ -95,7 +96,7 @@ class Stored(Operator):
 
 
 @pytree
-class Sparse(CostKernel):
+class Sparse(CostKernel, Searching):
     """A sparse cost. The kernel exponentiates `cost`, and a plan pays `price`.
 
     The two differ for a sketch, where `cost = price + epsilon * log(inclusion probability)`.
