@@ -35,7 +35,6 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.problem import MAX_ITER
 from jaxscreen.validation.relative import Epsilon
 
-_ARRAYS = 8  # of the size of the measures, on which a barycenter works
 _TOL = 1e-3
 _SEED_TOL = 3e-2  # of the solves that only decide where the next seed is drawn
 _MARGIN = 1e-2  # epsilons that a measure must gain to change cluster, or ties would never settle
@@ -111,7 +110,7 @@ def kmeans(
             start = last.centres.f[k], last.warm
             return _centre(inputs, last.labels == k, *start, problem.tol, sweeps)
 
-        if lanes_for(_ARRAYS * inputs.measures.size) >= clusters > 1:
+        if lanes_for(inputs.footprint) >= clusters > 1:
             centres = jax.vmap(centre)(jnp.arange(clusters))
         else:
             centres = collect(centre, np.arange(clusters), "", False)
@@ -240,6 +239,6 @@ def _at_labels(clusters: int, problem: BarycenterProblem, labels: Array) -> Pair
         return sinkhorn(problem.cost, *pair, epsilon=epsilon).transport_cost
 
     members = jax.nn.one_hot(labels, clusters, dtype=epsilon.dtype, axis=0)
-    centres = map_in_lanes(centre, members, _ARRAYS * problem.measures.size)
+    centres = map_in_lanes(centre, members, inputs.footprint)
     pairs = problem.measures, centres[labels]
     return centres, map_in_lanes(cost, pairs, inputs.kernel.footprint).sum()

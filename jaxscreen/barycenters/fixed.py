@@ -193,7 +193,7 @@ def _solve(
         kernels = inputs.each(lambda *own: sketch(*own, epsilon, *options), keys, problem.measures)
         inputs = replace(inputs, kernel=kernels, stacked=True)
     settings = problem.tol, jnp.where(error_code > 0, 0, problem.max_iter), problem.init
-    find = in_groups(_find, 8 * inputs.measures.size)
+    find = in_groups(_find, inputs.footprint)
     answer = find(inputs.frozen(), *lax.stop_gradient(settings))
     histogram = histogram_of(inputs, answer) * jnp.where(inputs.balanced, mass, 1)
     # Potentials that are large against epsilon no longer determine the plans.

@@ -74,6 +74,11 @@ class Inputs:
         return jnp.pad(self.measures, ((0, int(self.debias)), (0, 0)), constant_values=1)
 
     @property
+    def footprint(self) -> int:
+        """About how many numbers the iteration holds: eight arrays of the measures' size."""
+        return 8 * self.measures.size
+
+    @property
     def work(self) -> int:
         """How many terms the products of all inputs sum."""
         return len(self.measures) * self.kernel.work
