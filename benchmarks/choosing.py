@@ -19,7 +19,7 @@ EPSILONS = (1e-1, 1e-2, 1e-3)
 def settings(n):
     """For each solver, the values of the option that trades time for accuracy."""
     key = jax.random.key(0)
-    sketch = functools.partial(js.spar_sink, key=key)
+    sketch = functools.partial(js.spar_sink, key=key, sampling="importance")
     return {
         "sinkhorn": (js.sinkhorn, "tol", (1e-1, 1e-2, 1e-3, 1e-4)),
         "greenkhorn": (js.greenkhorn, "tol", (1e-1,)),

@@ -60,7 +60,7 @@ def approximations(pixels):
     cloud, key = js.PointCloud(*data.colours(pixels)), jax.random.key(0)
     for name, blur, solver in (
         ("screenkhorn", 3.0, functools.partial(js.screenkhorn, budget=0.8, method="scaling")),
-        ("spar_sink", 0.1, functools.partial(js.spar_sink, key=key)),
+        ("spar_sink", 0.1, functools.partial(js.spar_sink, key=key, sampling="importance")),
         ("low_rank", 0.005, lambda cloud, epsilon: js.low_rank(cloud, key=key, rank=20)),
     ):
         sol, _, line = timed(

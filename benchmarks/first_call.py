@@ -63,9 +63,11 @@ def call_for(case, n):
         "y as an argument": lambda: jax.jit(jax.grad(loss)).lower(x, y).compile(),
         "barycenter": lambda: js.barycenter(grid, images, epsilon=4e-3),
         "grid": lambda: js.sinkhorn(grid, *images[:2], epsilon=4e-3),
-        "Screenkhorn scaling": lambda: js.screenkhorn(cloud, epsilon=1.0, method="scaling"),
-        "Screenkhorn lbfgsb": lambda: js.screenkhorn(cloud, epsilon=1.0),
-        "Spar-Sink": lambda: js.spar_sink(cloud, epsilon=0.1, key=KEY),
+        "Screenkhorn scaling": lambda: js.screenkhorn(
+            cloud, epsilon=1.0, budget=0.5, method="scaling"
+        ),
+        "Screenkhorn lbfgsb": lambda: js.screenkhorn(cloud, epsilon=1.0, budget=0.5),
+        "Spar-Sink": lambda: js.spar_sink(cloud, epsilon=0.1, key=KEY, sampling="importance"),
         "low rank": lambda: js.low_rank(cloud, rank=5, key=KEY),
         "wasserstein": lambda: js.wasserstein(cloud),
     }[case.removeprefix("OTT ").removeprefix("warm ")]

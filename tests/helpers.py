@@ -19,9 +19,9 @@ KEY = jax.random.key(0)
 
 SOLVERS = {
     "sinkhorn": js.sinkhorn,
-    "screenkhorn": functools.partial(js.screenkhorn, method="scaling"),
-    "lbfgsb": js.screenkhorn,
-    "spar_sink": functools.partial(js.spar_sink, key=KEY, samples=300),
+    "screenkhorn": functools.partial(js.screenkhorn, budget=0.5, method="scaling"),
+    "lbfgsb": functools.partial(js.screenkhorn, budget=0.5),
+    "spar_sink": functools.partial(js.spar_sink, key=KEY, samples=300, sampling="importance"),
     "nys_sink": functools.partial(js.nys_sink, key=KEY, rank=M),
     "greenkhorn": js.greenkhorn,
     "low_rank": functools.partial(js.low_rank, key=KEY, rank=4),

@@ -37,11 +37,12 @@ def barycenters(measures):
 
 
 def screenkhorn(x, y):
-    return js.screenkhorn(js.PointCloud(x, y), epsilon=1.0).transport_cost
+    return js.screenkhorn(js.PointCloud(x, y), epsilon=1.0, budget=0.5).transport_cost
 
 
 def spar_sink(x, y):
-    return js.spar_sink(js.PointCloud(x, y), epsilon=0.1, key=jax.random.key(0)).transport_cost
+    options = {"key": jax.random.key(0), "sampling": "importance"}
+    return js.spar_sink(js.PointCloud(x, y), epsilon=0.1, **options).transport_cost
 
 
 def low_rank(x, y):

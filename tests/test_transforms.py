@@ -66,7 +66,7 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
     "wasserstein": lambda x: js.wasserstein(js.PointCloud(x, Y), A, B).upper,
     "certify": lambda x: js.certify(js.sinkhorn(js.PointCloud(x, Y), A, B, epsilon=0.1)).lower,
     "barycenter": averaging(js.barycenter),
-    "spar_barycenter": averaging(js.spar_barycenter, key=h.KEY, samples=110),
+    "spar_barycenter": averaging(js.spar_barycenter, key=h.KEY, samples=110, sampling="importance"),
     "nys_barycenter": averaging(js.nys_barycenter, key=h.KEY, rank=8),
     "free_barycenter": lambda x: js.free_barycenter(
         [x, Y], init=Y[:2], epsilon=0.02, tol=1e-4

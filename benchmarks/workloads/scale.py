@@ -30,7 +30,8 @@ def streamed(x, y):
 
 def spar_sink(x, y):
     samples, cloud = 2e-3 * len(x) * np.log(len(x)) ** 4, js.PointCloud(x, y)
-    return summary(js.spar_sink(cloud, key=jax.random.key(0), epsilon=0.5, samples=samples)), None
+    options = {"epsilon": 0.5, "samples": samples, "sampling": "importance"}
+    return summary(js.spar_sink(cloud, key=jax.random.key(0), **options)), None
 
 
 def low_rank(x, y, rank=10):

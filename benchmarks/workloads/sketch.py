@@ -56,7 +56,7 @@ def run(options):
     cost = data.squared_distances(x, x)
 
     def solve():
-        return js.spar_sink(*given, epsilon=epsilon, key=jax.random.key(0))
+        return js.spar_sink(*given, epsilon=epsilon, key=jax.random.key(0), sampling="importance")
 
     def error(sol):
         plan = as_csr(sol.plan).astype(float)

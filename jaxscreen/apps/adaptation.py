@@ -129,8 +129,8 @@ def _matrix(cloud: Cost) -> Array:
 def _default_epsilon(matrix: Array, *weights: AnyArray | None) -> Array:
     """Returns the default between the points with weight."""
     sides = zip(weights, matrix.shape, strict=True)
-    rows, columns = (jnp.ones(k, bool) if w is None else jnp.greater(w, 0) for w, k in sides)
-    return _BLUR * default_epsilon(as_blocks(matrix), rows, columns, True)
+    rows, columns = (jnp.full(k, 1 if w is None else w, matrix.dtype) for w, k in sides)
+    return _BLUR * default_epsilon(as_blocks(matrix), (rows, columns), True)
 
 
 @program()

@@ -17,7 +17,7 @@ from jaxscreen.barycenters.fixed import barycenter
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.problem import BarycenterProblem, inputs_of, validate_barycenter
 from jaxscreen.barycenters.solve import Start, coarse_start, solve
-from jaxscreen.core.kernel import Gibbs
+from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.status import Status
 from jaxscreen.eager.progress import collect, repeat
@@ -26,6 +26,7 @@ from jaxscreen.numerics.arrays import ArrayLike, as_count, as_key
 from jaxscreen.numerics.batching import lanes_for, map_in_lanes
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, nan_if, safe_log
+from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import exportable, select
@@ -37,6 +38,7 @@ from jaxscreen.validation.relative import Epsilon
 
 _TOL = 1e-3
 _SEED_TOL = 3e-2  # of the solves that only decide where the next seed is drawn
+_OWN_SWEEPS = 8
 _MARGIN = 1e-2  # epsilons that a measure must gain to change cluster, or ties would never settle
 
 
@@ -100,6 +102,7 @@ def kmeans(
         raise ValueError(f"`cost` must be {bins} x {bins}, since centres start as measures")
     if clusters > count:
         raise ValueError(f"`clusters` must be at most the {count} measures; got {clusters}")
+    require(clusters * problem.measures.nbytes, f"{clusters:,} `clusters`", "Lower `clusters`")
     inputs, mass, error_code = _validated(problem)
     checks.raise_or_warn("kmeans", jnp.int32(Status.CONVERGED), error_code)
     sweeps = jnp.where(error_code > 0, 0, problem.max_iter)
@@ -137,7 +140,7 @@ def kmeans(
 class _Centre(NamedTuple):
     histogram: Array  # of mass 1
     f: Array  # the potentials of all the measures
-    scores: Array  # their objectives in epsilons, without what does not depend on the centre
+    scores: Array  # their objectives in epsilons, above about the least that any centre gives
     solved: Array
 
 
@@ -167,7 +170,19 @@ def _centre(
     f = answer.potentials.f / inputs.epsilon
     log_v = answer.log_v - (f[-1] if inputs.debias else 0)
     scores = jnp.sum(inputs.measures * f[: len(log_v)], 1) + dot(jnp.where(q > 0, log_v, 0), q)
+    if inputs.debias:
+        scores -= inputs.each(partial(_own_score, inputs.epsilon), inputs.measures)
     return _Centre(q, answer.potentials.f, scores, answer.status == Status.CONVERGED)
+
+
+def _own_score(epsilon: Array, kernel: Kernel, p: Array) -> Array:
+    """Returns the debiased score of a measure against itself, by averaged symmetric sweeps."""
+
+    def sweep(_: Array, f: Array) -> Array:
+        softmin = kernel.softmin(f + epsilon * safe_log(p), epsilon, 1)
+        return jnp.where(p > 0, (f + softmin) / 2, 0)
+
+    return total(p * lax.fori_loop(0, _OWN_SWEEPS, sweep, 0 * p)) / epsilon
 
 
 def _seeds(inputs: Inputs, max_iter: Array, key: Array, clusters: int, progress: bool) -> Array:

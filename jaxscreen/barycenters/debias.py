@@ -50,8 +50,8 @@ def _hidden_detail(inputs: Inputs) -> Array:
     # Edges are lost unless the support is given. They often come out right, so they count less.
     detail, edges = lax.map(missed, jnp.stack([blurred * (measures > 0), blurred]))
     hidden = jnp.maximum(detail / 5, edges / 20)
-    # The solver recovers a little hidden detail better than this does, but not a lot of it.
-    return hidden * jnp.clip((hidden / (0.6 * SETTLED)) ** 2, 1, 12)
+    # Where much is hidden, the solver goes further astray than this deconvolution does.
+    return jnp.maximum(detail, hidden * jnp.clip((hidden / (0.6 * SETTLED)) ** 2, 1, 12))
 
 
 class _Round(NamedTuple):

@@ -27,7 +27,7 @@ from jaxscreen.numerics.sums import totals
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.sketches.draw import cover_columns, product_sketch
 from jaxscreen.scale.sketches.nystrom import nystrom
-from jaxscreen.solvers.spar_sink import sample_count
+from jaxscreen.solvers.spar_sink import MOST_VISITED, sample_count
 from jaxscreen.validation import checks
 from jaxscreen.validation.problem import MAX_ITER
 from jaxscreen.validation.relative import Epsilon
@@ -61,7 +61,8 @@ def barycenter(
             (k, n, m) array that gives each input its own.
         measures: (k, n) histograms, or (k, *shape) on a `Grid`. Balanced ones need equal masses.
         weights: one per input, scaled to sum to 1; equal by default.
-        epsilon: by default, 0.05 times the standard deviation of the cost.
+        epsilon: by default, 0.05 times the standard deviation of the cost. With `debias`, at
+            most the cost between neighbouring bins.
         debias: remove the blur, by minimising Sinkhorn divergences. Needs one symmetric cost
             on one support, and no `rho`. `error` then estimates the L1 distance to the true
             histogram, and the status is `APPROXIMATE` if that is above 0.01.
@@ -89,7 +90,7 @@ def spar_barycenter(
     key: Array,
     epsilon: Epsilon = None,
     samples: int | None = None,
-    sampling: str = "importance",
+    sampling: str | None = None,
     rho: Scalar | None = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
@@ -97,8 +98,12 @@ def spar_barycenter(
     """Returns `barycenter` on one sketch per input: Spar-IBP (Li et al., 2023, Algorithm 6).
 
     A bin of the barycenter that a sketch missed would get no mass, so it is given one pair.
-    An input bin that its sketch missed is left out, and its mass counts in `error`. As with
-    `spar_sink`, `converged` speaks of the sketched problem.
+    An input bin that its sketch missed is left out, and its mass counts in `error`. With a
+    named `sampling`, `converged` speaks of the sketched problem, which can be far from the true
+    one.
+
+    With no `sampling` and no `samples`, it is `barycenter` itself up to 2**28 pairs. Any other
+    sketch without a named `sampling` is the paper's, and has the status `APPROXIMATE`.
 
     Args:
         cost, measures, weights, epsilon, rho, tol, max_iter: as in `barycenter`.
@@ -113,19 +118,24 @@ def spar_barycenter(
     1.0
     """
     problem = validate_barycenter(cost, measures, weights, epsilon, False, rho, tol, max_iter)
-    samples = sample_count(
-        samples, *shape_of(problem.cost), problem.tol.dtype, len(problem.measures)
-    )
-    options = samples, checks.choice(sampling, "sampling", ("importance", "uniform"))
-    return _report("spar_barycenter", *_solve(problem, as_key(key), _sparse, options))
+    n, m = shape_of(problem.cost)
+    key = as_key(key)
+    if sampling is None and samples is None and n * m <= MOST_VISITED:
+        return _report("spar_barycenter", *_solve(problem))
+    samples = sample_count(samples, n, m, problem.tol.dtype, len(problem.measures))
+    if sampling is not None:
+        checks.choice(sampling, "sampling", ("importance", "uniform"))
+    result = _report("spar_barycenter", *_solve(problem, key, _sparse, (samples, sampling)))
+    trusted = jnp.asarray(sampling is not None or samples == n * m)
+    return replace(result, status=final_status(result.status, trusted, Status.APPROXIMATE))
 
 
 def _sparse(
-    full: Blocks, key: Array, measure: Array, epsilon: Array, samples: int, sampling: str
+    full: Blocks, key: Array, measure: Array, epsilon: Array, samples: int, sampling: str | None
 ) -> Kernel:
     n, m = full.shape
     first, second = jax.random.split(key)
-    scores = safe_sqrt(measure) if sampling == "importance" else jnp.sign(measure)
+    scores = jnp.sign(measure) if sampling == "uniform" else safe_sqrt(measure)
     sparse = product_sketch(first, full, scores, None, samples, epsilon)
     if samples >= n * m:
         return sparse

@@ -3,6 +3,8 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,27 +14,40 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.problem import input_weights
 from jaxscreen.barycenters.result import Barycenter
+from jaxscreen.core.dense import Dense
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import allowed
+from jaxscreen.core.scales import quantile
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status
-from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.centring import TOO_FAR, centre_of, moved_back
 from jaxscreen.geometry.cloud import PointCloud, as_points
-from jaxscreen.geometry.costs import CostFunction, as_pytree, is_builtin, sqeuclidean
+from jaxscreen.geometry.costs import (
+    CostFunction,
+    as_pytree,
+    ignores_origin,
+    is_builtin,
+    sqeuclidean,
+)
 from jaxscreen.losses.pairs import stack_clouds
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count, cast
 from jaxscreen.numerics.floats import Pair, limits, safe_divide
+from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.warning import warn
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
-from jaxscreen.validation.epsilon import sampled_epsilon
+from jaxscreen.validation.epsilon import EPSILON_SHARE, default_epsilon, thin
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import MASS_SLACK, as_weights
 
 _BISECTIONS = 8  # of a step's length, between a millionth of the radius and the radius
+_MOST_COMPARED = 256  # points of a cloud that its epsilon is taken from
+_NEAR_PAIRS = 0.05  # the share of its pairs that count as near
+_NEAR_SHARE = 0.25  # of their cost; two points merge once epsilon is above half of theirs
 
 
 class _Data(NamedTuple):
@@ -79,8 +94,9 @@ def free_barycenter(
         rho: relax both marginals of every plan, as in `sinkhorn`.
         support_weights: those of the moving points; equal by default. Without `rho`, they are
             scaled to the clouds' mass.
-        epsilon: by default, 0.05 times the standard deviation of the cost among the clouds'
-            points. With the default cost and no `rho`, every cloud is centred first.
+        epsilon: by default, a share of the cost between near points of a cloud, averaged over the
+            clouds by `weights`. The scale of `js.relative` is that of all the clouds' points. With
+            the default cost and no `rho`, they are centred for that.
         tol, max_iter: the `Barycenter.error` to reach, and the most steps to take.
 
     >>> import jaxscreen as js
@@ -90,7 +106,12 @@ def free_barycenter(
     """
     points, shares = stack_clouds(clouds, masses, "masses")
     k, count, dimension = points.shape
-    dtype = points.dtype
+    dtype = shares.dtype
+    origin: Any = 0
+    if isinstance(points, np.ndarray) and ignores_origin(as_pytree(cost)):  # too far for float32
+        origin = points[0, shares[0].argmax()]
+    elif isinstance(points, np.ndarray):
+        warn(TOO_FAR)
     start = support = None
     if support_weights is not None:
         support = cast(as_weights(support_weights, "support_weights"), dtype)
@@ -98,17 +119,21 @@ def free_barycenter(
     if isinstance(init, numbers.Integral):
         count = as_count(init, "init")
     elif init is not None:
-        start = cast(as_points(init, "init"), dtype)
+        start = as_points(init, "init")
         count = len(start)
         if start.shape[1:] != (dimension,):
             raise ValueError(f"`init` must have shape (m, {dimension}); got {start.shape}")
+        start = cast(start - origin, dtype)
     if support is not None and (support.shape != (count,) or not count):
         raise ValueError(
             f"`support_weights` must hold one weight for each of the {count} moving points, and "
             f"at least one; got shape {support.shape}"
         )
+    plans = 0 if cost is sqeuclidean else 2 * shares.size  # the start compares all moving points
+    size = count * (count + plans) * dtype.itemsize
+    require(size, f"a barycenter of {count:,} points", "Pass a smaller count as `init`")
     data = _Data(
-        points,
+        cast(points - origin, dtype),
         shares,
         support,
         input_weights(weights, k, dtype),
@@ -119,7 +144,7 @@ def free_barycenter(
     )
     result, error_code = _solve(data, start, checks.sweeps(max_iter), count)
     checks.raise_or_warn("free_barycenter", result.status, error_code, checks.UNRESOLVED)
-    return result
+    return replace(result, points=moved_back(result.points, origin))  # type: ignore[arg-type]
 
 
 def _transport(data: _Data, points: Array, potentials: Pair | None = None) -> Solution:
@@ -183,6 +208,21 @@ def _start(data: _Data, given: Array | None, radius: Array) -> Array:
     return jnp.where(repeated, drawn + 0.05 * radius * noise, points)
 
 
+def _own_epsilon(cost: CostFunction, cloud: Array, shares: Array) -> Array:
+    """Returns an epsilon at which a cloud keeps its shape, or 0 if it has only one point.
+
+    That is a share of a low quantile of its costs, which clusters and strays leave as it is. In
+    many dimensions all costs are alike, and their deviation is the smaller scale.
+    """
+    some, counted = thin(shares > 0, _MOST_COMPARED)
+    kernel = as_blocks(PointCloud(cloud[some], None, cost), None, jnp.zeros((), cloud.dtype))
+    w = shares[some] * counted
+    costs = kernel.matrix()
+    above = allowed(costs - jnp.diagonal(costs)[:, None])
+    near = quantile(above, jnp.outer(w, w) * (above > 0), _NEAR_PAIRS)
+    return jnp.clip(_NEAR_SHARE * near, 0, default_epsilon(Dense(costs), (w, w), False))
+
+
 class _State(NamedTuple):
     points: Array
     potentials: Any
@@ -206,7 +246,8 @@ def _descend(data: _Data, given: Array | None, radius: Array, max_iter: Array) -
             step = _line_search(slopes, last.points, radius)
         error = jnp.sqrt(jnp.sum(step**2) / len(step)) / radius
         potentials = found.f, found.g
-        return _State(last.points + step, potentials, error, last.n_iter + 1, found.status.max())
+        status = jnp.max(found.status * (data.weights > 0))
+        return _State(last.points + step, potentials, error, last.n_iter + 1, status)
 
     start = _start(data, given, radius)
     potentials = jnp.zeros((len(data.masses), len(start)), tol.dtype), 0 * data.masses
@@ -241,7 +282,8 @@ def _solve(
     centres = jax.vmap(centre_of)(clouds, masses)[:, None]
     clouds = jnp.where(masses[..., None] > 0, clouds, centres)
     shares = masses / totals[:, None]
-    variance = jnp.sum(shares[..., None] * (clouds - centres) ** 2) / len(clouds)
+    squares = jnp.sum((clouds - centres) ** 2, 2)
+    variance = dot(weights, jnp.sum(shares * squares, 1))
     offset: Array | float = 0.0
     quadratic = is_builtin(cost, sqeuclidean)
     if rho is None and quadratic:
@@ -257,7 +299,10 @@ def _solve(
     epsilon = in_units(epsilon, pooled, real, real)
     error_code = checks.first_error(error_code, **checks.bad_settings(epsilon, rho, tol, max_iter))
     if epsilon is None:
-        epsilon = sampled_epsilon(as_blocks(pooled), real, real, False)
+        epsilon = dot(weights, jax.vmap(partial(_own_epsilon, cost))(clouds, shares))
+        epsilon = jnp.where(
+            epsilon > 0, epsilon, EPSILON_SHARE * jnp.where(variance > 0, variance, 1)
+        )
     variance += quadratic * epsilon
     radius = lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
     sides = (shares, histogram / mass) if rho is None else (masses, histogram)

@@ -25,7 +25,7 @@ from jaxscreen.numerics.floats import safe_log
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.validation import checks
-from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.validation.epsilon import default_epsilon, neighbours_cost
 from jaxscreen.validation.problem import has_padding, narrow
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import (
@@ -121,8 +121,8 @@ def _kernel_of(problem: BarycenterProblem, sketched: bool) -> tuple[Any, Array]:
     used = problem.measures.sum(0)
     padded = has_padding(cost)
     pooled = cost.reshape(-1, m) if problem.stacked else cost
-    rows, columns = (jnp.ones(size, bool) for size in shape_of(pooled))
-    epsilon = in_units(problem.epsilon, pooled, used > 0 if padded else rows, columns)
+    rows, columns = (jnp.ones(size, used.dtype) for size in shape_of(pooled))
+    epsilon = in_units(problem.epsilon, pooled, used if padded else rows, columns)
     if padded:
         cost = tamed(cost, used, jnp.ones(m))
     kernel: Any = (as_blocks if sketched else as_kernel)(cost, None, epsilon)
@@ -130,8 +130,9 @@ def _kernel_of(problem: BarycenterProblem, sketched: bool) -> tuple[Any, Array]:
         # Every bin counts, so points that pad two supports can only be told by their distance.
         penalties = may_hold_penalties(cost) or padded
         whole = Dense(pooled) if problem.stacked else kernel
-        default = sampled_epsilon if sketched else default_epsilon
-        epsilon = default(whole, rows, columns, penalties)
+        epsilon = default_epsilon(whole, (rows, columns), penalties, sampled=sketched)
+        if problem.debias:  # a blur that spans many bins cannot be undone
+            epsilon = jnp.minimum(epsilon, neighbours_cost(kernel))
     return kernel, epsilon
 
 

@@ -208,7 +208,7 @@ class Blocks(CostKernel):
         """As for any kernel, of the cost plus `offsets`."""
         by_row, by_column = offsets or (0, 0)
         count, mean, deviation = self.map(
-            lambda cost: moments(cost + by_column, (jnp.abs(cost) < ceiling) & columns, 1)
+            lambda cost: moments(cost + by_column, (jnp.abs(cost) < ceiling) * columns, 1)
         )
         count = count * rows
         _, _, between = moments(mean + by_row, count, 0)

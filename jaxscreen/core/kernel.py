@@ -175,7 +175,7 @@ class CostKernel(Kernel):
 
     @abc.abstractmethod
     def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
-        """Returns the standard deviation of the costs below `ceiling` between the masked points."""
+        """Returns the standard deviation of the costs below `ceiling`, under these weights."""
 
     @abc.abstractmethod
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:

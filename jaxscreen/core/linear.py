@@ -17,6 +17,7 @@ from jaxscreen.numerics.trees import select
 
 MOST_STEPS = 5000
 PATIENCE = 300  # conjugate-gradient steps without a new least residual
+_ROUNDINGS = 30  # that a product with the matrix can gather
 
 
 class _System(NamedTuple):
@@ -73,6 +74,15 @@ def solve_scalings(
     return lax.custom_linear_solve(multiply, right, solve, symmetric=True)
 
 
+def is_solved(missed: Array, allowed: Array, length: Array) -> Array:
+    """Returns whether a squared residual is `allowed`, or explained by the matrix's rounding.
+
+    A plan near a permutation makes the system nearly singular, and the solution far longer than the
+    right side. `length` is its square. Such a solution is exact for a plan within rounding of this.
+    """
+    return missed <= allowed + (_ROUNDINGS * limits(missed).rounding) ** 2 * length
+
+
 def _eliminate_rows(kernel: Kernel, system: _System, right: Pair) -> Pair:
     """Returns the solution, from that of the Schur complement for the columns."""
     at, rows, columns, (p, q), tau = system
@@ -101,8 +111,10 @@ def _eliminate_rows(kernel: Kernel, system: _System, right: Pair) -> Pair:
         lambda x: schur(x)[1], residual, columns, inverse, size, goal, kernel.work
     )
     to_rows, image = schur(dv)
-    missed, gauge = totals((residual - image) * ((residual - image) / columns), q * dv)
-    unit = nan_if(unit, ~(missed <= accepted**2 * scale))
+    missed, gauge, length = totals(
+        (residual - image) * ((residual - image) / columns), q * dv, columns * dv * dv
+    )
+    unit = nan_if(unit, ~is_solved(missed, accepted**2 * scale, length))
     return unit * (top / rows - to_rows + power * (top_sum - gauge) * (p > 0)), unit * dv
 
 

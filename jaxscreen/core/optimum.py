@@ -53,7 +53,7 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
 
     def swept(_: Point) -> Point:
         # The rows come last, so that every row's potential follows from the columns'.
-        f, g = answer.potentials(problem.epsilon)
+        f, g = answer.potentials
         found = log_domain_sweep(problem, (f, g), 1, (jnp.ones_like(light_rows), light_columns))
         # A row may have sent much of its mass to a light column that has now been lowered.
         noise = 16 * bounds.rounding * (jnp.abs(f) + jnp.max(jnp.abs(g) * ~light_columns))
@@ -118,6 +118,7 @@ def dual_of(problem: Transport, answer: Answer) -> Array:
 
     It is stationary in the potentials, so its first derivative needs no linear solve.
     """
+    problem = answer.solved(problem)
     frozen = problem.frozen()
     potentials, _, mass = frozen.optimum(answer.absorbed, answer.scalings)
     return with_derivative(_dual, dual_value(frozen, potentials, mass), problem, (problem, answer))
@@ -152,6 +153,7 @@ def _marginals(plan: ScaledPlan, answer: Answer) -> Pair:
 
 def solution_of(problem: Transport, answer: Answer) -> Solution:
     """Returns the Solution, with derivatives in all of its fields."""
+    problem = answer.solved(problem)
     frozen = problem.frozen()
     point = _implicit(problem, answer)
     f, g = problem.optimum(*point).potentials

@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.rows import map_rows, rows_holding
+from jaxscreen.geometry.centring import moved_back, needs_float64
 from jaxscreen.numerics.arrays import (
     ArrayLike,
     as_array,
@@ -164,13 +166,15 @@ class Plan(abc.ABC):
         """Leading axes added by `jax.vmap`; () for a single plan."""
         return self.like.shape[:-1]
 
+    def _require(self, numbers: int, what: str, way_out: str) -> None:
+        """Raises unless there is memory for so many numbers for each plan of the batch."""
+        require(math.prod(self.batch_shape) * numbers * self.like.dtype.itemsize, what, way_out)
+
     def dense(self) -> Array:
         """Returns P as an (n, m) array, if that is within `memory_limit`."""
-        shape = *self.batch_shape, *self.shape
-        require(
-            math.prod(shape) * self.like.dtype.itemsize,
-            f"a dense plan of shape {shape}",
-            "Use `matvec`, `rmatvec`, `marginals` or `project`",
+        what = f"a dense plan of shape {self.batch_shape + self.shape}"
+        self._require(
+            math.prod(self.shape), what, "Use `matvec`, `rmatvec`, `marginals` or `project`"
         )
         return self._call("matrix")
 
@@ -191,20 +195,26 @@ class Plan(abc.ABC):
 
         A row with no allowed pair maps to 0. `marginals()[0]` shows which rows carry mass.
         """
-        return self._call("projection", 1, y=y)
+        if not needs_float64(points := as_array(y, "y")) or self.batch_shape:
+            return self._call("projection", 1, y=y)
+        origin = np.median(points, 0)
+        return moved_back(self._call("projection", 1, y=points - origin), origin)
 
     @with_default_modes
     def sample(self, key: Array, count: int) -> Pair:
         """Returns the rows and columns of `count` independent draws from the plan."""
         keys = as_key(key)
         keys = jax.random.split(keys, self.batch_shape) if self.batch_shape else keys
-        return _run(self, keys, method="drawn", option=as_count(count, "count"))
+        count = as_count(count, "count")
+        self._require(4 * count, f"a sample of {count:,} pairs", "Lower `count`")
+        return _run(self, keys, method="drawn", option=count)
 
     @with_default_modes
     def top_k(self, k: int) -> Pair:
         """Returns the (n, k) largest entries of each row, largest first, and their columns."""
         if as_count(k, "k") > self.shape[1]:
             raise ValueError(f"`k` must be at most the number of columns, {self.shape[1]}; got {k}")
+        self._require(2 * self.shape[0] * int(k), f"the top {k} of each row", "Lower `k`")
         return _run(self, method="largest", option=int(k))
 
     @with_default_modes

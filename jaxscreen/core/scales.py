@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.kernel import CostKernel
+from jaxscreen.numerics.arrays import ArrayLike
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
 
 _COARSE = 8  # the first epsilon is this far below the typical cost
@@ -53,6 +54,13 @@ def scale_of(costs: Array) -> Pair:
     return jnp.where(least < FORBIDDEN, least, 0), coarse
 
 
+def quantile(values: Array, weights: Array, shares: ArrayLike) -> Array:
+    """Returns the least values up to which these shares of the weight lie."""
+    rising, weights = lax.sort_key_val(values.ravel(), lax.stop_gradient(weights).ravel())
+    levels = jnp.cumsum(weights, dtype=values.dtype)
+    return rising[jnp.argmax(levels >= levels[-1] * jnp.asarray(shares)[..., None], -1)]
+
+
 def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
     """Returns an integer per row, whose bit k says that a cost is about `2**k * unit` in size."""
     ratio = (jnp.abs(costs) * (1 / unit)).astype(jnp.float32)
@@ -62,17 +70,19 @@ def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
 
 
 def penalty_ceiling(kernel: CostKernel, rows: Array, columns: Array) -> Array:
-    """Returns the size from which the masked points' costs are penalties, else `FORBIDDEN`.
+    """Returns the size from which the costs between points with weight are penalties.
 
     Penalties are a minority of the costs that a wide gap sets apart from the others. A heavy tail
-    has no such gap.
+    has no such gap, and gives `FORBIDDEN`.
     """
     kernel = kernel.frozen()
     sizes = jnp.abs(kernel.probe(rows, columns)).ravel()
     usable = (sizes > 0) & (sizes < FORBIDDEN)
     unit = jnp.sort(jnp.where(usable, sizes, FORBIDDEN))[3 * jnp.sum(usable) // 5]
     bits = jnp.arange(31, dtype=jnp.int32)
-    present = jnp.any((kernel.octaves(rows, columns, unit).reshape(-1, 1) >> bits) & 1, axis=0)
+    present = jnp.any(
+        (kernel.octaves(rows > 0, columns > 0, unit).reshape(-1, 1) >> bits) & 1, axis=0
+    )
     above = jnp.sum(present.astype(jnp.int32) << bits) >> bits
     gaps = (above > 0) & (above % 2**_GAP == 0)
     return jnp.where(gaps.any(), unit * 2.0 ** (jnp.argmax(gaps) + 1), FORBIDDEN).astype(unit.dtype)

@@ -19,12 +19,16 @@ _STAGE_TOL = 1e-2  # of every epsilon but the last
 _NEWTON_STAGE_TOL = 1e-4  # Newton's method needs a closer start
 _TRIAL_SWEEPS = 10  # a warm start is dropped if this many do not bring its error to `_TRIAL_TOL`
 _TRIAL_TOL = 0.1
+_DRIFTING_SWEEPS = 40  # without progress, after which scalings that drift call for more epsilon
+_MOST_HEAT = 4.0**15  # the most that this raises epsilon by
 
 
 class Stage(NamedTuple):
     """The next stage. The flags say what to do to the last one's result before it."""
 
     epsilon: Array
+    last_epsilon: Array  # the schedule's, unless rounding keeps the solve above that
+    early_tol: Array  # of the stages before the last epsilon
     progress: Progress
     status: Array
     absorb: Array  # move the scalings into the potentials
@@ -70,6 +74,8 @@ class Schedule(NamedTuple):
         record = jnp.where(on_trial, _TRIAL_TOL / 0.9, jnp.inf).astype(epsilon.dtype)
         return Stage(
             epsilon=jnp.where(hurried, self.epsilon, epsilon),
+            last_epsilon=self.epsilon,
+            early_tol=jnp.full_like(epsilon, _STAGE_TOL),
             progress=Progress.start(epsilon)._replace(record=record),
             status=first_of((self.max_iter < 1, Status.MAX_ITER), otherwise=RUNNING),
             absorb=no,
@@ -82,9 +88,9 @@ class Schedule(NamedTuple):
 
     def goal(self, stage: Stage) -> Goal:
         """Returns when the sweeps of `stage` end. One sweep is saved for the last epsilon."""
-        early = stage.epsilon > self.epsilon
+        early = stage.epsilon > stage.last_epsilon
         newton = stage.newton_from == 0
-        stage_tol = jnp.where(newton, _NEWTON_STAGE_TOL, _STAGE_TOL)
+        stage_tol = jnp.where(newton, _NEWTON_STAGE_TOL, stage.early_tol)
         pause = jnp.where(newton, stage.progress.n_iter + self.newton_every, stage.newton_from)
         return Goal(
             tol=jnp.where(early, jnp.maximum(self.tol, stage_tol), self.tol),
@@ -95,7 +101,8 @@ class Schedule(NamedTuple):
     def advance(self, stage: Stage, run: Run[Extra], infeasible: Array | bool = False) -> Stage:
         """Returns the stage after `run`, with a status if the solve has ended."""
         _, sweep, progress = run
-        last = ~(stage.epsilon > self.epsilon)
+        final = stage.last_epsilon
+        last = ~(stage.epsilon > final)
         solved = self.goal(stage).is_met(sweep)
         stalled = progress.stalled(self.patience)
         # Newton's steps begin when the sweeps take too long, and get their own patience.
@@ -113,16 +120,16 @@ class Schedule(NamedTuple):
         running = status == RUNNING
         on_trial = stage.on_trial & (progress.record > _TRIAL_TOL) & ~ended
         restart = running & on_trial & (progress.n_iter >= _TRIAL_SWEEPS)
-        epsilon = jnp.where(ended, jnp.maximum(stage.epsilon / SHRINK, self.epsilon), stage.epsilon)
+        epsilon = jnp.where(ended, jnp.maximum(stage.epsilon / SHRINK, final), stage.epsilon)
         epsilon = jnp.where(restart, self.on_ladder(self.cold_epsilon), epsilon)
-        hurried = (progress.n_iter >= self.max_iter - 1) & (epsilon > self.epsilon)
+        hurried = (progress.n_iter >= self.max_iter - 1) & (epsilon > final)
         fresh = ended | restart | hurried
         newton = slow | (stage.newton_from == 0)
         absorb = running & (fresh | sweep.drifted)
         progress = progress._replace(idle=jnp.where(slow, 0, progress.idle))
         newton_from = jnp.where(fresh, progress.n_iter + self.newton_after, stage.newton_from)
-        return Stage(
-            epsilon=jnp.where(hurried, self.epsilon, epsilon),
+        return stage._replace(
+            epsilon=jnp.where(hurried, final, epsilon),
             progress=select(fresh, Progress(progress.n_iter, jnp.inf, 0), progress),  # type: ignore[arg-type]
             status=status,
             absorb=absorb,
@@ -132,3 +139,21 @@ class Schedule(NamedTuple):
             on_trial=on_trial & ~fresh,
             newton_from=jnp.where(newton, 0, newton_from),
         )
+
+    def reheated(self, stage: Stage, drifted: Array, unresolved: Array) -> Stage:
+        """Returns `stage`, at a higher epsilon if its scalings have long `drifted` to no avail.
+
+        A sweep moves a potential by a few epsilons, and those of distant points can have millions
+        to go. The later stages get a tolerance at which such points show. But if rounding leaves
+        the stage's epsilon `unresolved`, the solve ends one step above it.
+        """
+        n_iter, record, idle = stage.progress
+        stuck = stage.running & drifted & (idle >= _DRIFTING_SWEEPS) & (n_iter < self.max_iter - 1)
+        epsilon = stage.epsilon * jnp.where(unresolved, SHRINK, SHRINK**3)
+        hotter = stage._replace(
+            epsilon=epsilon,
+            last_epsilon=jnp.where(unresolved, epsilon, stage.last_epsilon),
+            early_tol=jnp.minimum(stage.early_tol, record / 4),
+            progress=Progress.start(epsilon)._replace(n_iter=n_iter),
+        )
+        return select(stuck & (epsilon <= _MOST_HEAT * self.epsilon), hotter, stage)

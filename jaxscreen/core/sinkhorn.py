@@ -51,6 +51,7 @@ class Method(NamedTuple):
     """How to solve. This belongs to the compiled program."""
 
     patience: int = NEVER  # sweeps without progress after which the solve has stalled
+    reheats: bool = False  # whether it may go back to a higher epsilon, and even end there
     first_share: float = 1.0  # of the usual first epsilon; at 0 there is no epsilon-scaling
     newton_columns: int = 1024  # the most for Newton's step, which holds a few m x m arrays
     proves: bool = True  # whether to look for a proof that no plan exists
@@ -59,6 +60,7 @@ class Method(NamedTuple):
     show: Callable[..., None] | None = None  # is given the columns, epsilon and error of each sweep
 
 
+EXACT = Method(reheats=True)
 # For a solve that only gives another its start.
 START_ONLY = Method(patience=100, newton_columns=0, proves=False)
 
@@ -81,6 +83,7 @@ class Answer(NamedTuple):
     cost: Array  # on the kernel, without offsets
     n_iter: Array
     status: Array
+    epsilon: Array  # the problem's, unless the method `reheats` and could not resolve that
 
     @property
     def scalings(self) -> Pair:
@@ -90,10 +93,16 @@ class Answer(NamedTuple):
     def marginals(self) -> Pair:
         return self.found.rows.marginal, self.found.columns.marginal
 
-    def potentials(self, epsilon: Array) -> Pair:
-        """Returns those of the normal form."""
+    @property
+    def potentials(self) -> Pair:
+        """Those of the normal form."""
         log_u, log_v = self.scalings
-        return self.absorbed.f + epsilon * log_u, self.absorbed.g + epsilon * log_v
+        return self.absorbed.f + self.epsilon * log_u, self.absorbed.g + self.epsilon * log_v
+
+    def solved(self, problem: Transport) -> Transport:
+        """Returns `problem` at the epsilon of this answer."""
+        raised = self.epsilon > problem.epsilon
+        return replace(problem, epsilon=jnp.where(raised, self.epsilon, problem.epsilon))
 
 
 class _State(NamedTuple):
@@ -115,10 +124,13 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
         schedule=_schedule(problem, request, method, cold_epsilon * method.first_share),
         cold=problem.absorbed(least / 2, least / 2),
         symmetric=None if request.init else _looks_symmetric(problem, probe),
+        gaps=(jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0),
     )
-    last = control.while_loop(lambda s: s.stage.running, loop.run_stage, loop.start(request, probe))
+    last = control.while_loop(lambda s: s.stage.running, loop.run_stage, loop.start(request))
     stage, absorbed, _, found, error, _ = last
-    return answer_of(problem, request, absorbed, found, error, stage.progress.n_iter, stage.status)
+    status = final_status(stage.status, stage.last_epsilon == problem.epsilon, Status.APPROXIMATE)
+    problem = replace(problem, epsilon=stage.last_epsilon)
+    return answer_of(problem, request, absorbed, found, error, stage.progress.n_iter, status)
 
 
 class _OuterLoop(NamedTuple):
@@ -129,6 +141,7 @@ class _OuterLoop(NamedTuple):
     schedule: Schedule
     cold: Absorbed  # the potentials of a cold start
     symmetric: Array | None
+    gaps: Array  # whether forbidden pairs have been seen, which may leave no plan
 
     def run_stage(self, state: _State) -> _State:
         """Returns the state after the sweeps on one absorbed kernel."""
@@ -139,6 +152,12 @@ class _OuterLoop(NamedTuple):
         run = self.sweeps(state, scaling, turn)
         infeasible, proof_after = self.look_for_proof(state, run)
         following = self.schedule.advance(stage, run, infeasible)
+        if self.method.reheats:
+            drifted = run.sweep.drifted & (self.problem.finite or ~self.gaps)
+            # A sweep in the log domain brings every sum into range, unless rounding prevents it.
+            at_once = run.progress.n_iter == stage.progress.n_iter + 1
+            unresolved = stage.log_domain & at_once & run.sweep.out_of_range
+            following = self.schedule.reheated(following, drifted, unresolved)
         found = run.sweep.extra._replace(extra=None)
         scalings = found.rows.log_scalings, self.next_log_v(scaling, run, following)
         absorbed, scalings = _absorb(scaling.absorbed, scalings, stage.epsilon, following.absorb)
@@ -146,18 +165,17 @@ class _OuterLoop(NamedTuple):
         after = _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
         return select(turn, after, state)
 
-    def start(self, request: Request, probe: Array) -> _State:
-        problem, _, schedule, cold, symmetric = self
+    def start(self, request: Request) -> _State:
+        problem, _, schedule, cold, symmetric, gaps = self
         warm_epsilon = request.init_epsilon if request.init else None
-        # Only forbidden pairs make a problem infeasible, and a look for the proof costs a pass.
-        gaps = (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
         return _State(
             stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
             absorbed=problem.absorbed(*request.init) if request.init else cold,
             scalings=(jnp.zeros_like(cold.f), jnp.zeros_like(cold.g)),
             found=Found(Side.blank(cold.f), Side.blank(cold.g)),
             error=jnp.zeros_like(request.tol),
-            proof_after=jnp.where(gaps, 6, 128) if self.proves else jnp.int32(NEVER),
+            # A look for the proof costs a pass. The first comes before any reheating.
+            proof_after=jnp.where(gaps, 6, 32) if self.proves else jnp.int32(NEVER),
         )
 
     def absorbed_kernel(self, state: _State) -> Scaling:
@@ -261,4 +279,4 @@ def answer_of(
     unreachable = problem.unreachable_mass(absorbed)
     error += jnp.where(unreachable < 0.8 * request.tol, 0, unreachable)
     status = final_status(status, error <= request.tol, Status.INFEASIBLE)
-    return Answer(absorbed, found, error, cost, n_iter, status)
+    return Answer(absorbed, found, error, cost, n_iter, status, problem.epsilon)

@@ -12,7 +12,7 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.status import has_converged
 from jaxscreen.core.streamed import Streamed
-from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.centring import centre_of, moved_back
 from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import ArrayLike, cast
@@ -77,6 +77,8 @@ class Solution:
         n_iter: sweeps used.
         epsilon: the epsilon used.
         screening: a `Screening` from `screenkhorn`, otherwise None.
+        cost_error: the relative distance from Sinkhorn's values, from `screenkhorn` with no
+            `budget` and `spar_sink` with no `sampling`, and otherwise None.
 
     The other fields are for the library's own use.
     """
@@ -101,6 +103,8 @@ class Solution:
     # What a unit of mass pays on the kernel. Its rounding must be small against epsilon.
     mean_cost: Array | None = dataclasses.field(default=None, repr=False)
 
+    cost_error = None  # a field of `Checked` alone, since stored results fix the fields here
+
     @property
     def converged(self) -> Array:
         """Whether the solver's test is met, `marginal_error <= tol` and all outputs are finite."""
@@ -110,7 +114,8 @@ class Solution:
     def transport(self, points: ArrayLike) -> Array:
         """For a `PointCloud`: the entropic map at new source points.
 
-        At `x` it is `plan.project(y)`. A point with no allowed pair maps to 0.
+        At `x` it is `plan.project(y)`. A point with no allowed pair maps to 0. Points too far from
+        the origin for float32 come back as a float64 NumPy array.
 
         >>> import jaxscreen as js
         >>> sol = js.sinkhorn(js.PointCloud([0.0, 1.0], [5.0, 6.0]), epsilon=0.01)
@@ -128,12 +133,19 @@ class Solution:
             )
         origin = 0.0 if source.origin is None else source.origin
         cloud = source.cost.between(cast(new - origin, self.g.dtype), source.cost.targets)
-        if self.centres is None or not isinstance(self.plan, ScaledPlan):
-            return _entropic_map(cloud, self.g, source.b, self.epsilon, (0, 0)) + origin
-        # Between distant clouds, only the plan's own potential has the digits for this.
-        at = self.plan.at
-        g = at.g + at.epsilon * self.plan.v
-        return _entropic_map(cloud, g, at.b, at.epsilon, self.centres) + origin
+        parts: Any = self.g, source.b, self.epsilon, (0, 0)
+        if self.centres is not None and isinstance(self.plan, ScaledPlan):
+            # Between distant clouds, only the plan's own potential has the digits for this.
+            at = self.plan.at
+            parts = at.g + at.epsilon * self.plan.v, at.b, at.epsilon, self.centres
+        return moved_back(_entropic_map(cloud, *parts), origin)
+
+
+@pytree
+class Checked(Solution):
+    """A Solution that has been compared with Sinkhorn's."""
+
+    cost_error: Any = None
 
 
 @program()

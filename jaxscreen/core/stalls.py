@@ -8,7 +8,7 @@ from jaxscreen.core.newton import best_along, log_growth, newton_step
 from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide
-from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
+from jaxscreen.numerics.sums import dot, power_mean, total, weighted_sum
 
 _CUTS = 16  # thresholds tried when looking for a set of columns that its rows cannot fill
 
@@ -58,7 +58,7 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     identity = jnp.eye(x.size, dtype=bool)
     size = jnp.maximum(wanted, column_mass)
     links = dot(given.T * ((1 - power) * row_mass), given)
-    diagonal = sum_along(links * ~identity, 1) + (power + column_tau) * size
+    diagonal = jnp.sum(links * ~identity, 1) + (power + column_tau) * size
     hessian = jnp.where(identity, diagonal, -links)
     step = newton_step(hessian, wanted - column_mass, size, sweep.error)
 

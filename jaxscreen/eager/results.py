@@ -38,7 +38,6 @@ class Finalized(NamedTuple, Generic[R]):
 
     result: R
     error_code: Array
-    doubt: Array | None = None  # an estimate of the error that the result itself cannot show
 
 
 def _is_stored(node: object) -> bool:
@@ -141,7 +140,7 @@ def report(
 
     `solved` is what the program was given, if that was `padded(problem)`.
     """
-    solution, code, _ = finalized
+    solution, code = finalized
     solved = solved or on_device(problem)
     cost = solved.cost
     n, m = problem.shape
@@ -154,6 +153,6 @@ def report(
     source = Source(cost, a, b, problem.rho, problem.displacement, problem.mass, problem.origin)
     solution = replace(solution, plan=with_input(solution.plan, solved, (n, m)), source=source)
     # This waits for the program, so it comes after the work that can overlap with it.
-    caution = checks.caution_for(solution.marginal_error, problem.tol)
+    caution = checks.caution_for(solution.marginal_error, problem.tol, solution.cost_error)
     checks.raise_or_warn(name, solution.status, code, caution)
     return laid_out(solution, problem)

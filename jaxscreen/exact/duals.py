@@ -5,11 +5,12 @@ from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import allowed
-from jaxscreen.core.scales import scale_of
+from jaxscreen.core.scales import quantile, scale_of
 from jaxscreen.core.sinkhorn import START_ONLY, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot, total, weighted_sum
+from jaxscreen.numerics.wide import two_sum
 from jaxscreen.scale.search import find
 
 LARGE = 128  # points a side; below, a solve for the first duals takes longer than it saves
@@ -17,11 +18,9 @@ _COOLING_STEPS = 10
 
 
 def reduced(cost: Array, f: Array, g: Array) -> Array:
-    """Returns `cost - f - g` without the rounding of `f + g`, by Knuth's two-sum."""
-    both = f + g
-    part = both - f
-    difference = (cost - both) - ((f - (both - part)) + (g - part))
-    return jnp.where(cost < FORBIDDEN, difference, jnp.inf)
+    """Returns `cost - f - g` without the rounding of `f + g`."""
+    high, low = two_sum(f, g)
+    return jnp.where(cost < FORBIDDEN, (cost - high) - low, jnp.inf)
 
 
 def finite(duals: Array) -> Array:
@@ -35,6 +34,13 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
     for axis in (1, 0):
         probe -= finite(probe.min(axis, keepdims=True))
     return 8 * scale_of(probe)[1]
+
+
+def small_cost(cost: Array, a: Array, b: Array) -> Array:
+    """Returns a small difference between two costs, even where most pairs are penalised."""
+    probe = Dense(cost).probe(a, b)
+    above = probe - probe.min()
+    return finite(quantile(above, above > 0, 0.02))
 
 
 def plain_sweeps(
@@ -75,7 +81,7 @@ def first_duals(
         epsilon = jnp.where(typical > 0, share * typical, 1)
         problem = Transport.of(Dense(cost).frozen(), a, b, epsilon)
         request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
-        g = find(problem, request, START_ONLY).potentials(epsilon)[1]
+        g = find(problem, request, START_ONLY).potentials[1]
     # Any duals will do as a start, but huge ones would cost digits.
     g = jnp.nan_to_num(g)
     return jnp.clip(g - weighted_sum(g, b / total(b)), -1e4 * typical, 1e4 * typical)

@@ -77,7 +77,7 @@ def narrow_bounds(
     def step(state: _State) -> _State:
         request = Request(state.tol, max_iter - state.n_iter, state.init)
         answer = find(replace(transport, epsilon=state.epsilon), request, method)
-        potentials = answer.potentials(state.epsilon)
+        potentials = answer.potentials
         found = problem.lower_bound(potentials[1])
         lower, duals = select(found[0] > state.lower[0], found, state.lower)
 

@@ -11,16 +11,19 @@ pivot is a few operations on whole vectors, and follows no pointers.
 
 On a large cost, each row keeps a list of its shortest arcs. Those bound the rest, so a search
 reads only the rows that could hold the shortest arc.
+
+Flows are double words. One of them can take thousands of updates, and between close histograms the
+whole cost lies in the last digits of the weights.
 """
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.device import ALL, profile, settings
-from jaxscreen.numerics import control
+from jaxscreen.numerics import control, wide
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.sorting import argmin
@@ -30,6 +33,7 @@ from jaxscreen.numerics.trees import select
 _BLOCK = 8  # rows that are searched at once
 _FEW_PAIRS = 2**14  # up to which all rows are
 _LISTED = 16  # arcs in a row's short list
+_ROUNDINGS = 32  # that the sum of a tree's weights may be off by
 
 
 class Forest(NamedTuple):
@@ -37,7 +41,7 @@ class Forest(NamedTuple):
 
     rows: Array  # of each arc
     columns: Array  # -1 for an artificial arc
-    flows: Array
+    flows: Pair
     forth: Array  # when the tour takes each arc from its row to its column
     back: Array  # and the other way
     visits: Array  # when it is at each node
@@ -55,7 +59,11 @@ def _pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
     # (Cunningham, 1976).
     span = 3 * visits.size
     depth = span - jnp.minimum(forth, back)
-    amount, rank = argmin(jnp.where(direction < 0, flows, jnp.inf), jnp.where(down, -depth, depth))
+    falling = jnp.where(direction < 0, flows[0], jnp.inf)
+    high = falling.min()
+    low, rank = argmin(
+        jnp.where(falling == high, flows[1], jnp.inf), jnp.where(down, -depth, depth)
+    )
     leaving = depth == jnp.abs(rank)
     lost = rank < 0
 
@@ -72,8 +80,9 @@ def _pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
         shifted = times + length * (jnp.int32(times > outer) - (times > end))
         return jnp.where((start < times) & (times < end), rotated, shifted)
 
-    entering = i, j, amount, new_start + (length - 1) * lost, new_start + (length - 1) * ~lost
-    staying = rows, columns, flows + direction * amount, moved(forth), moved(back)
+    flows = wide.add(flows, (direction * high, direction * low))
+    entering = i, j, (high, low), new_start + (length - 1) * lost, new_start + (length - 1) * ~lost
+    staying = rows, columns, flows, moved(forth), moved(back)
     return Forest(*select(leaving, entering, staying), moved(visits)), lost
 
 
@@ -113,17 +122,20 @@ class Search(NamedTuple):
     duals: Array  # f, and then -g
     searched: Array  # the rows of the sending tree that `least` covers
     least: Array  # of `cost - f` in each column
+    unsent: Array  # by each row; inf if it is more than rounding, and no pair can carry it
     turn: Array  # how many rows have sent their mass
     pivots: Array
 
 
-def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
+def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float) -> Search:
     """Returns an optimal forest for as much of the mass as the finite costs can carry.
 
-    Mass that may be the rounding of the weights is left unsent, and more of it if sending it would
-    cost over `penalty`.
+    The `weights` of the rows and then of the columns are double words, known to a relative
+    `precision`. Mass within that is left unsent if sending it would cost over `penalty`.
     """
     n, m = cost.shape
+    a = weights[0][:n]
+    rounding = limits(a).rounding
     nodes = jnp.arange(n + m, dtype=jnp.int32)
     # The last rows have the largest trees to search, so they should have the least to send.
     order = jnp.argsort(-a)
@@ -132,7 +144,7 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
     short = -gains.T, columns.T
 
     def step(state: Search) -> Search:
-        forest, duals, searched, least, turn, pivots = state
+        forest, duals, searched, least, unsent, turn, pivots = state
         source = order[turn]  # its artificial arc has the same index
         sending = (forest.back[source] < forest.visits) & (forest.visits < forest.forth[source])
         rows = sending[:n]
@@ -142,33 +154,38 @@ def simplex(cost: Array, a: Array, b: Array, penalty: Array | float) -> Search:
         least = _column_minima(cost, f, wanted & ~searched, least)
         searched |= wanted
         # Among equals a column with room comes first, or ties would make every path long.
-        full = (forest.columns[n:] >= 0) | (forest.flows[n:] == 0)
+        full = (forest.columns[n:] >= 0) | (forest.flows[0][n:] == 0)
         distance, rank = argmin(least + outside, nodes[:m] + m * full)
         j = rank % m
         # The other rows read one entry, which stays in the cache.
         column = cost[searched * nodes[:n], j]
         _, i = argmin(jnp.where(searched, column - f, jnp.inf), nodes[:n])
-        rounding = jnp.where(distance > penalty, 32, 2) * limits(a).rounding
-        worth_sending = forest.flows[source] > rounding * dot(a, rows.astype(a.dtype))
-        found = worth_sending & (distance < FORBIDDEN / 2) & (turn < turns)
+        left = forest.flows[0][source]
+        noise = _ROUNDINGS * dot(a, rows.astype(a.dtype))
+        worth_sending = left > noise * jnp.where(distance > penalty, precision, rounding**2)
+        has_pair = distance < FORBIDDEN / 2
+        found = worth_sending & has_pair & (turn < turns)
         pivoted, lost = _pivot(forest, i, j, n)
-        given_up = jnp.where((nodes == source) & (forest.columns < 0), 0, forest.flows)
-        forest = select(found, pivoted, forest._replace(flows=given_up))
+        given_up = (nodes == source) & (forest.columns < 0) & ~found
+        stranded = ~has_pair & (left > noise * rounding)
+        flows: Any = select(given_up, (0, 0), forest.flows)
+        forest = select(found, pivoted, forest._replace(flows=flows))
         grown = found & ~lost
         return Search(
             forest,
             duals + jnp.where(found & sending, distance, 0),
             searched & grown,
             jnp.where(grown, least - distance, jnp.inf),
+            unsent + jnp.where(given_up[:n], jnp.where(stranded, jnp.inf, left), 0),
             turn + (~found | (forest.columns[source] >= 0)),
             pivots + found,
         )
 
-    weights = jnp.append(a, b)
+    zeros = 0 * weights[0]
     visits = 3 * nodes + 1
     side = jnp.where(nodes < n, 1, -1)
     forest = Forest(0 * nodes, 0 * nodes - 1, weights, visits + side, visits - side, visits)
-    start = Search(forest, 0 * weights, a < 0, b + jnp.inf, 0 * turns, jnp.int32(0))
+    start = Search(forest, zeros, a < 0, zeros[n:] + jnp.inf, zeros[:n], 0 * turns, jnp.int32(0))
     # Only rounding could defeat the rule against cycling, and this many pivots would show it.
     most = min(n * m + 20 * (n + m), 2**30)
 

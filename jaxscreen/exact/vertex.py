@@ -14,12 +14,14 @@ from jaxscreen.core.kernel import Kernel, allowed
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.exact.bounds import SLACK, Certificate
-from jaxscreen.exact.duals import finite, first_duals, reduced, typical_cost
+from jaxscreen.exact.duals import finite, first_duals, reduced, small_cost, typical_cost
 from jaxscreen.exact.simplex import simplex
-from jaxscreen.numerics import control
-from jaxscreen.numerics.floats import FORBIDDEN, limits, nan_if
-from jaxscreen.numerics.sums import along, dot, total, weighted_sum
+from jaxscreen.numerics import control, wide
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
+from jaxscreen.numerics.sums import along, total, totals
 from jaxscreen.numerics.trees import pytree, static, zeros_like_result
+
+_PENALTY = 1e3  # times a small cost
 
 
 @pytree
@@ -82,12 +84,17 @@ class Vertex(NamedTuple):
     g: Array
     pivots: Array
     status: Array
+    missed: Array  # what the plan's rows, and then its columns, lack of their weights
 
 
 def find_vertex(
-    cost: Array, a: Array, b: Array, g: Array, penalty: Array | float = FORBIDDEN
+    cost: Array, weights: tuple[Pair, Pair], precision: Array | float, g: Array, unit: Array
 ) -> Vertex:
-    """Returns the optimum, starting from the columns' duals `g`. `penalty` is as in `simplex`."""
+    """Returns the optimum, starting from the columns' duals `g`. `unit` is the `small_cost`.
+
+    The `weights` are double words with equal sums, and have this relative `precision`.
+    """
+    (a, _), (b, _) = weights
     usable = jnp.where(b > 0, 0 * b, jnp.inf)
 
     def c_transform(g: Array) -> Array:
@@ -95,14 +102,22 @@ def find_vertex(
 
     # The search then only adds small numbers to the duals, whose rounding does not build up.
     g = jnp.where(b > 0, g, 0)
-    search = simplex(reduced(cost, c_transform(g)[:, None], g) + usable, a, b, penalty)
+    search = simplex(
+        reduced(cost, c_transform(g)[:, None], g) + usable,
+        jax.tree.map(jnp.append, *weights),
+        _PENALTY * unit,
+        precision,
+    )
     g -= search.duals[a.size :]
-    g -= weighted_sum(g, b / total(b))
+    g -= g[jnp.argmax(b)]  # unlike a mean, this keeps the duals of whole costs whole
     f = c_transform(g)
-    g = finite(jnp.min(cost - jnp.where(a > 0, f, -jnp.inf)[:, None], 0))
+    g = jnp.min(cost - jnp.where(a > 0, f, -jnp.inf)[:, None], 0)
+    stranded = jnp.isinf(search.unsent).any() | jnp.any((b > 0) & (g >= FORBIDDEN / 2))
+    g = finite(g)
     f = jnp.where(a > 0, f, finite(jnp.min(cost - g, 1)))
 
-    rows, columns, flows, *_ = search.forest
+    rows, columns, (flows, _), *_ = search.forest
+    missed = jnp.append(finite(search.unsent), jnp.where(columns < 0, flows, 0)[a.size :])
     masses = jnp.where(columns < 0, 0, flows)
     # Unused places repeat a pair that is in use, so that their costs and gradients are finite.
     places = jnp.where(masses > 0, jnp.arange(masses.size), jnp.argmax(masses))
@@ -110,27 +125,38 @@ def find_vertex(
     plan = ListedPlan(rows, columns, masses, allowed(cost[rows, columns]), cost.shape)
     status = first_of(
         (search.turn < jnp.sum(a > 0), Status.STALLED),
-        (total(masses) < (1 - 100 * limits(a).rounding) * total(a), Status.INFEASIBLE),
+        (stranded, Status.INFEASIBLE),
         otherwise=Status.CONVERGED,
     )
-    return Vertex(plan, f, g, search.pivots, status)
+    return Vertex(plan, f, g, search.pivots, status, missed)
 
 
-def _certificate(cost: Array, a: Array, b: Array, g: Array, unit: Array) -> Certificate:
-    """Returns a vertex with its bounds. `unit` is a small difference between two costs."""
-    plan, f, g, pivots, status = find_vertex(cost, a, b, g, 1e3 * unit)
-    slack = reduced(plan.costs, f[plan.rows], g[plan.columns])
-    value, size, slack = dot(jnp.stack([plan.costs, jnp.abs(plan.costs), slack]), plan.masses)
+def _certificate(
+    cost: Array, weights: tuple[Pair, Pair], precision: Array, g: Array, unit: Array
+) -> Certificate:
+    """Returns a vertex with its bounds."""
+    plan, f, g, pivots, status, missed = find_vertex(cost, weights, precision, g, unit)
+    (a, _), (b, _) = weights
+    # The duals are feasible once each column's has been moved by the `excess` of its rounding.
+    excess = finite(jnp.min(reduced(cost, jnp.where(a > 0, f, -FORBIDDEN)[:, None], g), 0))
+    slack = reduced(plan.costs, f[plan.rows], g[plan.columns]) - excess[plan.columns]
+    paid = plan.costs * plan.masses
+    value = wide.total((paid, jnp.zeros_like(paid)))[0]
     # The duals say what an error in the weights does to the optimum.
-    weights = jnp.append(a, b)
     duals = jnp.append(f, g)
-    missed = weighted_sum(weights - jnp.append(*plan.sums()), duals)
-    margin = limits(a).rounding * (SLACK * size + weighted_sum(jnp.abs(duals), weights))
-    lower = value - slack + missed - margin
-    upper = jnp.where(status == Status.CONVERGED, value + jnp.maximum(missed, 0) + margin, jnp.inf)
-    status = final_status(
-        status, is_exact(upper - lower, size + total(a) * unit), Status.APPROXIMATE
+    size, slack, owed, unsent, leverage = totals(
+        jnp.abs(paid),
+        slack * plan.masses,
+        missed * duals,
+        missed,
+        jnp.append(a, b) * jnp.abs(duals),
     )
+    margin = limits(a).rounding * SLACK * size + (precision + unsent / total(a)) * leverage
+    lower = value - slack + owed - margin
+    upper = jnp.where(status == Status.CONVERGED, value + jnp.maximum(owed, 0) + margin, jnp.inf)
+    # Only a plan that costs nothing is measured against the costs that it might have paid.
+    exact = is_exact(upper - lower, jnp.where(size > 0, size, total(a) * unit))
+    status = final_status(status, exact, Status.APPROXIMATE)
     return Certificate(lower, upper, plan, status, pivots, 0 * value, f, g)
 
 
@@ -139,16 +165,18 @@ def is_exact(gap: Array, size: Array) -> Array:
     return gap <= 800 * limits(gap).rounding * size
 
 
-def exact_optimum(cost: Array, a: Array, b: Array, g: Array | None, valid: Array) -> Certificate:
+def exact_optimum(
+    cost: Array, weights: tuple[Pair, Pair], precision: Array, g: Array | None, valid: Array
+) -> Certificate:
     """Returns the optimum, from the duals `g` if they are given. Nothing has a derivative."""
-    probe = Dense(cost).probe(a, b)
-    unit = finite(jnp.min(jnp.where(probe > probe.min(), probe - probe.min(), jnp.inf)))
+    (a, _), (b, _) = weights
+    unit = small_cost(cost, a, b)
     has_nan = Dense(cost).has_nan()
     if g is None:
         n = min(cost.shape)
         # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
         g = first_duals(cost, a, b, typical_cost(cost, a, b), 0.03 / n**0.5, 2 / n, 80 + n // 8)
-    solve = partial(jax.jit(_certificate), cost, a, b)
+    solve = partial(jax.jit(_certificate), cost, weights, precision)
 
     # Among penalties, a start can be so large that it rounds the other costs away. Zeros are not.
     def attempt(state: tuple[Certificate, Array]) -> tuple[Certificate, Array]:

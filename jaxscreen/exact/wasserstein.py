@@ -22,26 +22,27 @@ from jaxscreen.exact.vertex import exact_optimum, is_exact
 from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import ignores_origin
-from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, numbers_in
-from jaxscreen.numerics import control
+from jaxscreen.numerics import control, wide
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.derivative import with_derivative
-from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import is_traced, select, zeros_like_result
 from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.validation import checks
-from jaxscreen.validation.problem import Problem, Validated, validate, validate_values
+from jaxscreen.validation.problem import Problem, Validated, validate, validate_values, weights_of
+from jaxscreen.validation.weights import Remainders
 
-_METHOD = Method(patience=2000, first_share=0, newton_columns=4096)
+_PATIENCE = 2000  # sweeps
+_METHOD = Method(patience=_PATIENCE, first_share=0, newton_columns=4096)
 _BEFORE_FINISH = _METHOD._replace(newton_columns=0)
-_TIGHT = 1e-2  # below this `rtol`, the program holds the exact search as well
+_TIGHT = 0.999e-2  # up to this `rtol`, the program holds the exact search as well
 _MOST_FINISHED = 2**27  # pairs, up to which it does
-_SMALL_GRID = 2**20  # pairs
+_ALWAYS_FINISHED = 2**22  # pairs of weighted points, up to which it does at any `rtol`
 _BELOW_ROUNDING = (
     "found the optimum to be 0 up to rounding, or too near it to certify a relative gap. The "
     "bounds hold; float64 narrows them"
@@ -62,10 +63,10 @@ def wasserstein(
     With `rtol=0` the network simplex gives the exact optimum. The plan is a vertex, with at most
     n + m - 1 positive entries, and the bounds differ only by rounding. This holds the n x m cost.
 
-    Otherwise it runs `sinkhorn` at falling epsilons, each from the last. The simplex finishes what
-    those leave open on grids of up to 1,024 bins, and below the default `rtol` on any cost of up to
-    2**27 pairs. Without that finish, `upper` may stay inf, with status `INFEASIBLE`, where
-    forbidden pairs cut the points into parts.
+    Otherwise it runs `sinkhorn` at falling epsilons, each from the last, and the simplex finishes
+    what those leave open on a cost of up to 2**27 pairs. Under a transform, at the default `rtol`
+    or above, that takes weights and at most 2**22 pairs. Without the finish, `upper` may stay inf,
+    with status `INFEASIBLE`, where forbidden pairs cut the points into parts.
 
     Both bounds have the gradient of the plan's cost with the plan held fixed, and the duals as
     gradients in the weights. Those are the gradients of the optimum, to the accuracy reached.
@@ -87,19 +88,36 @@ def wasserstein(
     larger = padded(problem)
     rtol = checks.scalar(rtol, "rtol", problem.dtype)
     known = math.nan if is_traced(rtol) else float(rtol)
+    remainders = Remainders.of(a, b, problem.shape, problem.dtype).padded(*larger.shape)
     pairs = math.prod(problem.shape)
-    if known == 0:
+    finish = _holds_simplex(problem, known)
+    # An eager call compiles the simplex only once it has seen the sweeps fail.
+    waits = is_eager() and not finish and pairs <= _MOST_FINISHED
+    if known != 0:
+        if waits:
+            most = min(int(problem.max_iter), _PATIENCE + max(problem.shape))
+            larger = replace(larger, max_iter=checks.sweeps(most))
+        one_measure = _is_one_measure(as_cost(cost), a, b)
+        bounds, error_code = _narrowed(larger, remainders, rtol, one_measure, finish)
+        waits = waits and not (bounds.converged or error_code or bounds.n_iter >= problem.max_iter)
+    if known == 0 or waits:
         require(3 * pairs * problem.dtype.itemsize, "the exact solver's cost", "Raise `rtol`")
-        bounds, error_code = _exact(larger)
-    else:
-        # Between similar images the sweeps can stall even at a loose `rtol`.
-        small_grid = isinstance(problem.cost, Grid) and pairs <= _SMALL_GRID
-        finish = small_grid or (pairs <= _MOST_FINISHED and not known > 0.999 * _TIGHT)
-        bounds, error_code = _narrowed(larger, rtol, _is_one_measure(as_cost(cost), a, b), finish)
+        bounds, error_code = _exact(larger, remainders)
     checks.raise_or_warn("wasserstein", bounds.status, error_code, _BELOW_ROUNDING)
     bounds = laid_out(bounds, problem)
     plan = with_input(bounds.plan, larger, problem.shape)
     return replace(bounds, plan=lax.stop_gradient(plan) if is_traced(plan) else plan)
+
+
+def _holds_simplex(problem: Problem, rtol: float) -> bool:
+    """Returns whether the program must be able to finish by the simplex. A traced `rtol` is NaN."""
+    pairs = math.prod(problem.shape)
+    if not rtol > _TIGHT:
+        return pairs <= _MOST_FINISHED
+    # Between close histograms the sweeps stall even at a loose `rtol`.
+    weighted = problem.a is not None or problem.b is not None
+    streamed = getattr(problem.cost, "chunk", None)
+    return weighted and not (is_eager() or streamed) and pairs <= _ALWAYS_FINISHED
 
 
 def _is_one_measure(cost: Cost, a: ArrayLike | None, b: ArrayLike | None) -> bool:
@@ -119,28 +137,32 @@ def _linearised_vertex(moving: tuple[Blocks, Pair], found: Certificate) -> Array
     return jnp.full(2, total(plan.masses * costs) + total(a * found.f) + total(b * found.g))
 
 
-def _vertex(given: Problem, validated: Validated, g: Array | None, wanted: Array) -> Certificate:
+def _vertex(
+    given: Problem, remainders: Remainders, validated: Validated, g: Array | None, wanted: Array
+) -> Certificate:
     """Returns the exact optimum with its gradient, if it is `wanted`."""
     a, b = weights = validated.transport.weights
     cost, constant = given.centred or (given.cost, 0)
     cost = tamed(cost, a, b) if isinstance(cost, PointCloud) else cost
     kernel = as_blocks(cost, b, jnp.zeros_like(given.tol))
+    words = remainders.added_to(*weights_of(given))
 
     @jax.jit  # so that it is traced once
     def search() -> Certificate:
         matrix = kernel.frozen().matrix()
         in_batches = in_groups(exact_optimum, matrix.size // 16 + 1)
-        return in_batches(matrix, *lax.stop_gradient((a, b, g)), wanted)
+        return in_batches(matrix, words, remainders.precision, lax.stop_gradient(g), wanted)
 
     if g is None:
         found = search()
     else:
         found = control.when(wanted, lambda _: search(), zeros_like_result(search))
-    mass = lax.stop_gradient(total(a))
+    mass = wide.total(words[0])[0]
     plan: Any = found.plan
     found = replace(found, plan=replace(plan, costs=plan.costs + constant), f=found.f + constant)
     size = dot(plan.masses, jnp.abs(plan.costs + constant))
     margin = lax.stop_gradient(mass * validated.cost_error(size / mass))
+    margin += 2 * limits(mass).rounding * mass * jnp.abs(constant)
     bounds = jnp.stack([found.lower - margin, found.upper + margin]) + mass * constant
     lower, upper = with_derivative(_linearised_vertex, bounds, (kernel, weights), found)
     # The points' own rounding matters only if the plan has a cost.
@@ -155,9 +177,9 @@ def _validated(given: Problem, build: Callable[..., Kernel]) -> Validated:
 
 
 @program()
-def _exact(given: Problem) -> tuple[Certificate, Array]:
+def _exact(given: Problem, remainders: Remainders) -> tuple[Certificate, Array]:
     validated = _validated(given, as_blocks)
-    found = _vertex(given, validated, None, validated.error_code == 0)
+    found = _vertex(given, remainders, validated, None, validated.error_code == 0)
     found, error_code = checks.finalize(found, validated.error_code, ("lower", "upper"), ("f", "g"))
     return replace(found, plan=found.plan.nan_if(error_code > 0)), error_code
 
@@ -174,7 +196,7 @@ def _finished(rough: Certificate, exact: Certificate, wanted: Array, rtol: Array
 
 @program("finish")
 def _narrowed(
-    given: Problem, rtol: Array, one_measure: bool, finish: bool
+    given: Problem, remainders: Remainders, rtol: Array, one_measure: bool, finish: bool
 ) -> tuple[Certificate, Array]:
     validated = _validated(given, as_kernel).with_errors(rtol=~(rtol >= 0))
     transport = validated.transport
@@ -198,6 +220,7 @@ def _narrowed(
     result = Certificate(lower, upper, plan, status, last.n_iter, plan.scaled.at.epsilon, *duals)  # type: ignore[attr-defined]
     if finish:
         wanted = (status != Status.CONVERGED) & (last.n_iter < max_iter)
-        result = _finished(result, _vertex(given, validated, duals[1], wanted), wanted, rtol)
+        exact = _vertex(given, remainders, validated, duals[1], wanted)
+        result = _finished(result, exact, wanted, rtol)
     result = replace(result, plan=without_input(with_kernel(result.plan, transport.kernel), given))
     return checks.finalize(result, validated.error_code, ("lower", "upper"))

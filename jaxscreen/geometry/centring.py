@@ -4,6 +4,7 @@ Only points with weight decide on a move, since the others may hold any value.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +22,15 @@ from jaxscreen.geometry.costs import (
     sqeuclidean,
 )
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.arrays import AnyArray, cast, is_readable
+from jaxscreen.numerics.arrays import AnyArray, cast, float_dtype, is_readable
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.warning import warn
 
+TOO_FAR = (
+    "the points lie so far from the origin that float32 loses their digits. Centre them first, or "
+    "use float64"
+)
 _FAR = 1e15  # a point without weight is brought this near, so that its costs do not overflow
 
 
@@ -98,14 +103,24 @@ def _middle(points: np.ndarray) -> tuple[np.ndarray, float, float]:
     return centre, radius, np.abs(centre).max()
 
 
-def warn_if_rounded(points: AnyArray, weights: AnyArray | None, dtype: np.dtype) -> None:
-    """Warns if `dtype` cannot tell the points apart to three digits."""
-    _, radius, offset = _middle(_with_weight(points, weights))
-    if np.finfo(dtype).eps * offset > 1e-3 * radius > 0:
-        warn(
-            f"the points lie {offset:.2g} from the origin and spread over {radius:.2g}, so {dtype} "
-            "loses their digits. Centre them first, or use float64"
-        )
+def needs_float64(points: AnyArray, weights: AnyArray | None = None) -> bool:
+    """Returns whether JAX would narrow host points until they differ in under three digits."""
+    if not isinstance(points, np.ndarray) or points.ndim == 0 or not points.size:
+        return False
+    if points.itemsize < 4 or points.dtype == np.float32 or float_dtype(points) != np.float32:
+        return False
+    _, radius, offset = _middle(_with_weight(points.reshape(len(points), -1), weights))
+    # A radius at the rounding of float64 is that of equal points.
+    return bool(1e-13 * offset < radius < 1e3 * np.finfo(np.float32).eps * offset)
+
+
+def moved_back(points: Array, origin: Any) -> Array:
+    """Returns points that were measured from `origin`: in float64 on the host, if they need it."""
+    if is_readable(points) and isinstance(origin, (np.ndarray, np.generic)):
+        wide = np.asarray(points) + origin
+        if np.finfo(points.dtype).eps * np.abs(origin).max() > 1e-3 * np.abs(points).max():
+            return wide
+    return points + origin
 
 
 def _with_weight(points: AnyArray, weights: AnyArray | None) -> np.ndarray:
@@ -113,11 +128,11 @@ def _with_weight(points: AnyArray, weights: AnyArray | None) -> np.ndarray:
     return np.asarray(points)[counted if counted is not None and counted.any() else slice(None)]
 
 
-def before_narrowing(cloud: PointCloud, a: AnyArray | None, dtype: np.dtype) -> PointCloud:
-    """Returns host points centred for `dtype`, or warns if their cost does not allow that."""
+def before_narrowing(cloud: PointCloud, a: AnyArray | None) -> PointCloud:
+    """Returns host points centred for float32, or warns if their cost does not allow that."""
     if not ignores_origin(cloud.cost):
-        if not is_known(cloud.cost):
-            warn_if_rounded(cloud.x, a, dtype)
+        if not is_known(cloud.cost) and needs_float64(cloud.x, a):
+            warn(TOO_FAR)
         return cloud
     centre, radius, offset = _middle(_with_weight(cloud.x, a))
     if not 8 * radius < offset < np.inf:

@@ -9,7 +9,7 @@ bfloat16, and a plan magnifies a cost's error by 1 / epsilon.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
@@ -26,19 +26,25 @@ from jaxscreen.numerics.trees import is_traced, pytree, static
 _ORDERS = 2  # of the derivatives that tell two costs apart
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Formula:
     """A traced function. Two are equal if they compute the same, and so do their derivatives."""
 
-    equations: list[JaxprEqn] = field(compare=False)
-    inputs: list[Any] = field(compare=False)
-    outputs: list[Any] = field(compare=False)
-    key: tuple[object, ...] = ()
-    origin: tuple[Any, ...] = field(default=(), compare=False)  # the arguments of `traced`
+    equations: list[JaxprEqn]
+    inputs: list[Any]
+    outputs: list[Any]
+    key: tuple[object, ...]
+    origin: tuple[Any, ...]  # the arguments of `traced`
 
     @classmethod
-    def of(cls, jaxpr: Any, *identity: Any) -> Self:
-        return cls(jaxpr.eqns, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, *identity)
+    def of(cls, jaxpr: Any, key: Any = (), origin: Any = ()) -> Self:
+        return cls(jaxpr.eqns, [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, key, origin)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Formula) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
     def run(self, *arguments: Array) -> list[Array]:
         known = dict(zip(self.inputs, arguments, strict=True))
@@ -186,6 +192,17 @@ def traced(cost: CostFunction, dimension: int, dtype: np.dtype) -> CostFunction:
 
 def _formula_of(*origin: Any) -> _Formula:
     return traced(*origin).formula  # type: ignore[attr-defined]
+
+
+class _StoredFormula(_Formula):
+    """A formula from an export. Its function is first run when the formula is used."""
+
+    def __init__(self, *origin: Any) -> None:
+        vars(self)["origin"] = origin
+
+    def __getattr__(self, name: str) -> Any:
+        vars(self).update(vars(_formula_of(*self.origin)))
+        return object.__getattribute__(self, name)
 
 
 def numbers_per_pair(cost: CostFunction, points: Array) -> int:

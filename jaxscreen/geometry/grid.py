@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxscreen.geometry.costs import CostFunction, as_pytree, sqeuclidean
 from jaxscreen.numerics.arrays import ArrayLike, as_array
+from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.trees import exportable
 
@@ -58,6 +59,9 @@ class Grid:
     @with_default_modes
     def points(self) -> Array:
         """The (size, dimension) coordinates of the bins, starting at the origin."""
+        require(
+            8 * self.size * len(self.shape), f"the points of a grid {self.shape}", "Use fewer bins"
+        )
         indices = jnp.indices(self.shape).reshape(len(self.shape), -1).T
         return indices * jnp.asarray(self.spacing)
 

@@ -1,6 +1,6 @@
 """The debiased Sinkhorn divergence."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.optimum import dual_of, solution_of
-from jaxscreen.core.sinkhorn import Answer, Method, Request
+from jaxscreen.core.sinkhorn import EXACT, Answer, Request
 from jaxscreen.core.solution import Solution, Solver
 from jaxscreen.core.status import Status
 from jaxscreen.core.transport import Transport
@@ -21,8 +21,10 @@ from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, has_one_support, shape_of
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
 from jaxscreen.numerics.batching import map_alike
+from jaxscreen.numerics.control import when
 from jaxscreen.numerics.floats import Pair, nan_if
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
+from jaxscreen.numerics.trees import is_traced
 from jaxscreen.scale.search import find_batchable
 from jaxscreen.solvers.sinkhorn import find_symmetric, is_definite, sinkhorn
 from jaxscreen.validation import checks
@@ -31,6 +33,8 @@ from jaxscreen.validation.problem import MAX_ITER, Problem, Rho, narrow, validat
 from jaxscreen.validation.relative import Epsilon, Relative
 from jaxscreen.validation.starts import Init, as_potentials, started_at
 from jaxscreen.validation.weights import as_weights
+
+_MOST_CONSTANT = 100  # times the rest of an objective, beyond which too few of its digits are left
 
 
 @with_default_modes
@@ -63,7 +67,8 @@ def divergence(
         tol: the tolerance of all three solves; by default the solver's own.
         init: a start for each of the three solves: a Solution, potentials `(f, g)` or None.
         target_term: `OT(b, b)` at this `epsilon` and `rho`, if it is known. That solve is then
-            skipped, its Solution is None, and its cost may be None too.
+            skipped, its Solution is None, and its cost may be None too. At a mass so large that
+            the number is nearly all `epsilon * sum(b)**2`, the solve is made after all.
         return_solutions: return `(value, (ab, aa, bb))`, which suits `has_aux=True`.
 
     >>> import jaxscreen as js
@@ -92,11 +97,9 @@ def divergence(
         terms = list(map(_Term.of, solutions))
 
     if target_term is not None:
-        source = terms[1]
-        masses = [1 if w is None else jnp.sum(as_weights(w, "b"), dtype=float) for w in (a, b)]
-        known = checks.scalar(target_term, "target_term", source.excess.dtype)
-        excess = known - source.constant * (masses[1] / masses[0]) ** 2
-        terms.append(source._replace(excess=excess.astype(known.dtype)))
+        target = cost[2] if apart else _own_costs(cross)[1]  # type: ignore[index]
+        solve = None if target is None else partial(solver, target, b, b, **passed)
+        terms.append(_known_term(target_term, terms[1], (a, b), options["epsilon"], solve))
         solutions.append(None)
     value = _combine(terms)
     return (value, tuple(solutions)) if return_solutions else value
@@ -113,6 +116,28 @@ class _Term(NamedTuple):
     def of(cls, solution: Solution) -> "_Term":
         excess = solution.objective if solution.excess is None else solution.excess
         return cls(excess, solution.objective - excess, solution.status)
+
+
+def _known_term(
+    value: Scalar, source: _Term, weights: Any, epsilon: Scalar, solve: Callable[..., Any] | None
+) -> _Term:
+    """Returns the target's term from its objective, or by `solve` if that has lost its digits."""
+    first, second = (1 if w is None else jnp.sum(as_weights(w, "b"), dtype=float) for w in weights)
+    known = checks.scalar(value, "target_term", source.excess.dtype)
+    constant = source.constant * (second / first) ** 2
+    term = source._replace(excess=(known - constant).astype(known.dtype))
+    if weights[1] is None:
+        return term
+    drowned = constant > _MOST_CONSTANT * (jnp.abs(term.excess) + epsilon * second)
+    if not is_traced(drowned) and not drowned:
+        return term
+    if solve is not None:
+        return when(drowned, lambda _: _Term.of(lax.stop_gradient(solve())), term)
+    if not is_traced(drowned):
+        raise ValueError(
+            "`target_term` has no digits left at this mass; give the target's cost too"
+        )
+    return term._replace(excess=nan_if(term.excess, drowned))
 
 
 @program()
@@ -226,4 +251,4 @@ def _solve(
 
 
 def _find(task: tuple[Transport, Request]) -> Answer:
-    return find_batchable(task[0].frozen(), lax.stop_gradient(task[1]), Method())
+    return find_batchable(task[0].frozen(), lax.stop_gradient(task[1]), EXACT)

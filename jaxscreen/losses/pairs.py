@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -15,18 +16,22 @@ from jaxscreen.core.solution import Solver
 from jaxscreen.core.status import Status
 from jaxscreen.device import profile
 from jaxscreen.eager.progress import collect
-from jaxscreen.geometry.centring import warn_if_rounded
+from jaxscreen.geometry.centring import TOO_FAR, needs_float64
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, known_symmetric, numbers_in
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, is_readable
 from jaxscreen.numerics.floats import Pair
-from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.numerics.memory import require
+from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.trees import exportable, is_traced
+from jaxscreen.numerics.warning import warn
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
 from jaxscreen.validation.problem import narrow
 from jaxscreen.validation.weights import as_weights, cast_weights, histograms
+
+_BYTES_PER_PAIR = 80  # of the indices on the host
 
 
 @with_default_modes
@@ -46,7 +51,10 @@ def pad(
     >>> js.pad([[0.0, 1.0], [5.0]])[1].tolist()
     [[0.5, 0.5], [1.0, 0.0]]
     """
-    return stack_clouds(clouds, weights, "weights", square)
+    points, masses = stack_clouds(clouds, weights, "weights", square)
+    if isinstance(points, np.ndarray):  # they stay in float64, but only `all_pairs` keeps that
+        warn(TOO_FAR)
+    return points, masses
 
 
 def stack_clouds(
@@ -79,17 +87,17 @@ def stack_clouds(
         raise mismatch
     dtype = float_dtype(*points, *(w for w in masses if w is not None))
     size = max(map(len, points))
+    far = not square and any(map(needs_float64, points, masses))
     padded = []
     for x, w in zip(points, masses, strict=True):
         w = cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
         if w.shape != x.shape[:1]:
             raise mismatch
-        if is_readable(x) and x.dtype != dtype and not square:
-            warn_if_rounded(x, w, dtype)
         end = 0, size - len(x)
-        x = _module(x).pad(cast(x, dtype), (end, end if square else (0, 0)), "edge")
+        x = _module(x).pad(x if far else cast(x, dtype), (end, end if square else (0, 0)), "edge")
         padded.append((x, _module(w).pad(w, end)))
-    return jax.tree.map(lambda *parts: jnp.asarray(_module(*parts).stack(parts)), *padded)
+    x, w = jax.tree.map(lambda *parts: _module(*parts).stack(parts), *padded)
+    return x if far else jnp.asarray(x), jnp.asarray(w)
 
 
 def _module(*arrays: Array) -> Any:
@@ -110,6 +118,7 @@ def all_pairs(
     """Returns `function(item, other)` for all pairs, with leading axes (k, l) on each result.
 
     `function` runs under `jax.vmap`, where a solver does not warn, so return its `status` too.
+    Float64 points too far from the origin for float32 are instead passed to it one pair at a time.
 
     Args:
         function: a JAX function that returns any pytree. It is compiled in each call, so that it
@@ -131,6 +140,10 @@ def all_pairs(
         raise ValueError("`symmetric` is for `items` against themselves; leave out `others`")
     first, rows = _stacked(items, "items")
     second, columns = (first, rows) if others is None else _stacked(others, "others")
+    require(_BYTES_PER_PAIR * rows * columns, f"{rows:,} x {columns:,} pairs", "Pass fewer `items`")
+    given = items, items if others is None else others
+    if is_eager() and any(map(_is_far, jax.tree.leaves(given))):
+        return _pair_by_pair(function, *given, (rows, columns))
     if batch_size is None:
         numbers = max(x.size // len(x) for x in jax.tree.leaves((first, second)))
         batch_size = max(1, profile().pairs // max(numbers, 2**11))
@@ -150,6 +163,20 @@ def all_pairs(
 
     found = collect(of_batch, batches, "pairs", progress)
     return jax.tree.map(lambda x: x[divmod(places.reshape(rows, -1), x.shape[1])], found)
+
+
+def _is_far(stack: Any) -> bool:
+    """Returns whether stacked items hold points that float32 would round together."""
+    return np.ndim(stack) > 1 and needs_float64(stack.reshape(-1, stack.shape[-1]))
+
+
+def _pair_by_pair(function: Callable[..., Any], items: Any, others: Any, shape: Any) -> Any:
+    """Returns `all_pairs` by eager calls, which see the items before JAX has narrowed them."""
+    found = [
+        function(jax.tree.map(itemgetter(i), items), jax.tree.map(itemgetter(j), others))
+        for i, j in np.ndindex(shape)
+    ]
+    return jax.tree.map(lambda *x: np.reshape(x, shape + np.shape(x[0])), *found)
 
 
 def _stacked(tree: Any, name: str) -> tuple[Any, int]:

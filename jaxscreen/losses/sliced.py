@@ -8,16 +8,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.status import Status
-from jaxscreen.geometry.centring import centre_of, tamed
+from jaxscreen.geometry.centring import tamed
 from jaxscreen.geometry.cloud import PointCloud
+from jaxscreen.numerics import wide
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, as_key, cast, gather
-from jaxscreen.numerics.floats import Pair, nan_if
+from jaxscreen.numerics.derivative import with_derivative
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
+from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sorting import argsort
-from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.sums import dot, total
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.validation import checks
-from jaxscreen.validation.problem import Problem, validate, validate_values
+from jaxscreen.validation.epsilon import by_mass
+from jaxscreen.validation.problem import Problem, validate, validate_values, weights_of
+from jaxscreen.validation.weights import Remainders
+
+_ARRAYS = 4  # the fewest that are held for each direction, with a number for each point
 
 
 @with_default_modes
@@ -52,14 +59,20 @@ def sliced(
     dimension = problem.cost.x.shape[1]  # type: ignore[union-attr]
     as_count(power, "power")
     vectors = as_array(directions, "directions")
+    count = len(vectors) if vectors.ndim else as_count(directions, "directions")  # type: ignore[arg-type]
+    if vectors.ndim == 0 and dimension == 1:
+        vectors = np.ones((1, 1))
+    else:
+        size = count * (_ARRAYS * sum(problem.shape) + dimension) * problem.dtype.itemsize
+        require(size, f"projecting on {count:,} directions", "Lower `directions`")
     if vectors.ndim == 0:
-        shape = as_count(directions, "directions"), dimension  # type: ignore[arg-type]
-        vectors = np.ones((1, 1)) if dimension == 1 else _draw(as_key(key), shape, problem.dtype)
+        vectors = _draw(as_key(key), (count, dimension), problem.dtype)
     if vectors.shape[1:] != (dimension,) or not vectors.size:
         raise ValueError(
             f"`directions` must be a count, or have shape (k, {dimension}); got {vectors.shape}"
         )
-    value, error_code = _sliced(problem, cast(vectors, problem.dtype), float(power))
+    remainders = Remainders.of(a, b, problem.shape, problem.dtype)
+    value, error_code = _sliced(problem, remainders, cast(vectors, problem.dtype), float(power))
     checks.raise_or_warn("sliced", Status.CONVERGED, error_code)  # type: ignore[arg-type]
     return value
 
@@ -71,11 +84,13 @@ def _draw(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
 
 
 @program("power")
-def _sliced(problem: Problem, directions: Array, power: float) -> Pair:
+def _sliced(problem: Problem, remainders: Remainders, directions: Array, power: float) -> Pair:
     validated = validate_values(problem, as_blocks, offsets=False)
     transport = validated.transport
     a, b = (side.shares for side in transport.sides)
     cloud = tamed(problem.cost, a, b)  # type: ignore[arg-type]
+    sides = zip((a, b), remainders.added_to(*weights_of(problem)), strict=True)
+    first, second = (jnp.column_stack([shares, *words]) for shares, words in sides)
 
     def on_line(s: Array, t: Array) -> Array:
         by_s = argsort(s)
@@ -83,33 +98,63 @@ def _sliced(problem: Problem, directions: Array, power: float) -> Pair:
         if transport.uniform:
             rows, columns, masses = _uniform_plan(len(s), len(t))
         else:
-            rows, columns, masses = _north_west_corner(gather(a, by_s), gather(b, by_t))
+            rows, columns, masses = _north_west_corner(gather(first, by_s), gather(second, by_t))
         gaps = gather(s, gather(by_s, rows)) - gather(t, gather(by_t, columns))
         # Unlike `abs`, this has slope 0 where two points coincide.
         gaps *= jnp.sign(gaps) if power % 2 else 1
-        return masses.astype(s.dtype) * gaps**power
+        if not transport.uniform:  # a point without weight may be too far for its cost to be finite
+            reach = FORBIDDEN ** (1 / power)
+            gaps = jnp.where(masses > 0, gaps, jnp.clip(gaps, -reach, reach))
+        return total(masses.astype(s.dtype) * gaps**power)
 
-    # Centring keeps the digits of clouds far from the origin.
-    centre = centre_of(cloud.targets, b)
-    terms = jax.vmap(on_line)(*(dot(directions, (z - centre).T) for z in (cloud.x, cloud.targets)))
-    value = transport.rows.mass * terms.sum() / len(directions)
+    # Centring keeps the digits of clouds far from the origin. Distant points do not move a median.
+    centre = lax.stop_gradient(jnp.median(cloud.targets[by_mass(b)], 0))
+    costs = jax.vmap(on_line)(*(dot(directions, (z - centre).T) for z in (cloud.x, cloud.targets)))
+    value = transport.rows.mass * costs.mean()
     error_code = validated.with_errors(directions=~jnp.isfinite(directions).all()).error_code
     return nan_if(value, error_code > 0), error_code
 
 
-def _north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Returns the rows, columns and masses of the monotone plan between weights of mass 1.
+def _levels(weights: Array, half: Array) -> Array:
+    """Returns the level between each point and the next, in the three columns of `weights`.
 
-    It moves to the next row at each cumulative sum of `a`, and to the next column at each of `b`.
+    A level is the weight before it, or beyond `half` minus the weight after it. Light points at
+    either end then keep their digits.
     """
-    levels = jnp.concatenate([jnp.cumsum(a)[:-1], jnp.cumsum(b)[:-1]])
-    order = argsort(levels)
+
+    def running(weights: Array) -> Array:
+        shares, high, low = weights.T
+        words = wide.running_sums(lax.stop_gradient((high, low)))
+        return jnp.column_stack([jnp.cumsum(shares), *words])[:-1]
+
+    before, after = jax.vmap(running)(jnp.stack([weights, weights[::-1]]))
+    return jnp.where(before[:, 1:2] > half, -after[::-1] - limits(half).tiny, before)
+
+
+def _north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Returns the rows, columns and masses of the monotone plan, which has mass 1.
+
+    It moves to the next row at each level of `a`, and to the next column at each of `b`. Their
+    columns hold the shares, which give the derivative, and the weights as double words.
+    """
+    mass = wide.total(lax.stop_gradient((a[:, 1], a[:, 2])))
+    levels = jnp.concatenate([_levels(w, mass[0] / 2) for w in (a, b)])
+    order = argsort(levels[:, 2])
+    order = gather(order, argsort(gather(levels[:, 1], order)))
+    lower = jnp.sum(levels[:, 1] >= 0)
+    order = jnp.roll(order, lower)  # the negative levels come last
     rows = jnp.cumulative_sum(order < len(a) - 1, dtype=jnp.int32, include_initial=True)
-    columns = jnp.arange(len(rows)) - rows
-    masses = jnp.diff(gather(levels, order), prepend=0, append=1)
+    places = jnp.arange(len(rows))
+    columns = places - rows
+
+    shares, high, low = jnp.pad(gather(levels, order), ((1, 1), (0, 0))).T
+    middle = places == lower  # this step crosses from one kind of level to the other
+    steps = wide.add((high[1:], low[1:]), (-high[:-1], -low[:-1]))
+    masses = wide.add(steps, (middle * mass[0], middle * mass[1]))[0] / mass[0]
     # Rounding in the sums must leave no mass on a point without weight, which may lie anywhere.
-    empty = (gather(a, rows) == 0) | (gather(b, columns) == 0)
-    return rows, columns, masses - lax.stop_gradient(masses * empty)
+    used = (masses > 0) & (gather(a[:, 1], rows) > 0) & (gather(b[:, 1], columns) > 0)
+    masses = lax.stop_gradient(jnp.where(used, masses, 0))
+    return rows, columns, with_derivative(lambda x, _: jnp.diff(x), masses, shares, None)
 
 
 def _uniform_plan(n: int, m: int) -> tuple[Any, Any, Any]:

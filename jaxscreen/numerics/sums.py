@@ -16,14 +16,21 @@ from jaxscreen.numerics.floats import (
 )
 from jaxscreen.numerics.programs import is_on_mesh
 
-# On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
-# which costs digits beyond this many.
-_SHORT = 2**14
+_SHORT = 2**14  # terms, up to which a sum is a product: one kernel on a CPU, where `sum` is three
+_IN_ORDER = 2**12  # terms that can be added one after another, for an error below 1e-5
 _VECTORISED = 2**10  # entries; on shorter vectors, `stack` is as fast as `_stacked` or faster
 
 
 def dot(x: Array, y: Array) -> Array:
-    """Returns `x @ y` at full precision. Accelerators would round to TF32 or bfloat16."""
+    """Returns `x @ y` at full precision. Accelerators would round to TF32 or bfloat16.
+
+    A CPU adds the terms of a product with a vector in order, and a million of them lose three
+    digits. It adds those of two matrices in blocks, so a long vector gets a row of zeros.
+    """
+    if profile().is_cpu and x.shape[-1] > _IN_ORDER and {x.ndim, y.ndim} == {1, 2}:
+        if x.ndim == 1:
+            return dot(jnp.stack([x, jnp.zeros_like(x)]), y)[0]
+        return dot(x, jnp.stack([y, jnp.zeros_like(y)], 1))[:, 0]
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 
 

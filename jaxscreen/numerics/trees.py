@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxscreen.numerics.stored import read_static
+
 T = TypeVar("T")
 
 
@@ -23,7 +25,7 @@ def exportable(cls: type[T]) -> type[T]:
     if issubclass(cls, tuple):
         return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
     return jax.export.register_pytree_node_serialization(
-        cls, serialized_name=name, serialize_auxdata=pickle.dumps, deserialize_auxdata=pickle.loads
+        cls, serialized_name=name, serialize_auxdata=pickle.dumps, deserialize_auxdata=read_static
     )
 
 

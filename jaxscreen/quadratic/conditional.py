@@ -15,7 +15,7 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.core.values import marginal_error
-from jaxscreen.exact.duals import plain_sweeps
+from jaxscreen.exact.duals import plain_sweeps, small_cost
 from jaxscreen.exact.vertex import find_vertex
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import resized
@@ -23,6 +23,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.sizes import placed
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import pytree, select
+from jaxscreen.numerics.wide import with_equal_sums
 from jaxscreen.quadratic.energy import Energy, scattered
 
 _COOLING_STEPS = 24
@@ -73,16 +74,19 @@ def _gradient(energy: Energy, plan: Array) -> Array:
     return replace(energy, linear=None).cost(energy.gradient(energy.moments(DensePlan(plan))))  # type: ignore[return-value]
 
 
-def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array) -> Pair:
+def cooled(energy: Energy, a: Array, b: Array, plan: Array, epsilon: Array, ratio: Array) -> Pair:
     """Returns a plan and its columns' duals, after rough entropic steps at a falling epsilon.
 
     They lead to lower minima than the product plan does, and leave fewer exact steps to take.
+    Epsilon falls further by the `ratio` of the energy's finest scale to its spread.
     """
     noise = 1 + 0.02 * scattered(plan.shape)  # between symmetric spaces, this leaves the saddles
 
     def step(count: Array, state: Pair) -> Pair:
         plan, g = state
-        temperature = epsilon * _COOLING ** count.astype(a.dtype)
+        temperature = epsilon * (
+            _COOLING * jnp.where(ratio > 0, ratio, 1) ** (1 / _COOLING_STEPS)
+        ) ** count.astype(a.dtype)
         cost = _gradient(energy, plan) + (0 if energy.linear is None else energy.linear)
         return plain_sweeps(cost, (a, b), g, temperature, noise)
 
@@ -106,12 +110,14 @@ def conditional_gradient(
 ) -> Solution:
     """Returns the Solution once a step would gain at most `tol` of the value, plus `noise`."""
     a, b = weights
+    words = with_equal_sums(*((w, 0 * w) for w in lax.optimization_barrier(weights)))
     linear: Any = 0.0 if energy.linear is None else energy.linear
 
     def step(state: Conditional) -> Conditional:
         plan, gradient, _, g, feasible, n_iter, _ = state
         cost = gradient + linear
-        vertex, f, g, _, status = find_vertex(cost, a, b, g)
+        unit = small_cost(cost, a, b)
+        vertex, f, g, _, status, _ = find_vertex(cost, words, limits(a).rounding, g, unit)
         direction = vertex.matrix() - plan
         change = _gradient(energy, direction)
         # The duals take out the large terms, which cancel between two feasible plans.

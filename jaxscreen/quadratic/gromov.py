@@ -1,5 +1,6 @@
 """Gromov-Wasserstein transport: entropic or not, fused and unbalanced."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -38,7 +39,7 @@ from jaxscreen.numerics.arrays import (
 )
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.derivative import with_derivative
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_sqrt
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sizes import placed
@@ -48,6 +49,7 @@ from jaxscreen.quadratic.conditional import DensePlan, conditional_gradient, coo
 from jaxscreen.quadratic.derivative import solution_of
 from jaxscreen.quadratic.descent import Descent, Quadratic, Start, descend
 from jaxscreen.quadratic.energy import Energy, energy_of
+from jaxscreen.quadratic.gaps import Levels
 from jaxscreen.quadratic.spaces import as_space, kernel_of, mean_and_variance, squares_times
 from jaxscreen.quadratic.starts import best_of, product_plan, product_start
 from jaxscreen.scale.choose import as_blocks
@@ -55,14 +57,16 @@ from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.validation import checks
 from jaxscreen.validation.configured import Configured
-from jaxscreen.validation.epsilon import EPSILON_SHARE, sampled_epsilon
+from jaxscreen.validation.epsilon import EPSILON_SHARE, default_epsilon
 from jaxscreen.validation.problem import Problem, Rho, narrow, validate, validate_values
-from jaxscreen.validation.relative import Epsilon, scale_to
+from jaxscreen.validation.relative import Epsilon, Relative, scale_to
 from jaxscreen.validation.weights import histogram
 
 # First epsilons, as shares of the energy's scale.
 _HOT = 1.5
 _WARM = 0.5  # if no steps are spent on converging there
+_RESOLVED = 100  # times the energy's rounding, below which the default epsilon does not fall
+_ARRAYS = 2  # of a plan's size, that each start holds
 _MOST_PADDED = 256  # points a side
 
 
@@ -131,8 +135,8 @@ def gromov(
         raise ValueError(
             f"`linear` must have shape {shape}, source by target; got {shape_of(cost)}"
         )
-    numbers = numbers_in(given[0]) + numbers_in(given[1])
-    problem = validate(cost, *weights, epsilon, tol, max_iter, rho, also=numbers)
+    arrays = numbers_in(given[0]) + numbers_in(given[1])
+    problem = validate(cost, *weights, epsilon, tol, max_iter, rho, also=arrays)
     solve = Configured.of(solver)
     if bound := {"epsilon", "rho", "tol", "mass"} & set(solve.keywords):
         raise ValueError(f"`solver` must leave {', '.join(sorted(bound))} to `gromov`")
@@ -148,6 +152,10 @@ def gromov(
     if exact:
         require(4 * sum(shape) ** 2 * problem.dtype.itemsize, "`epsilon=0`", "Raise `epsilon`")
     others = as_count(starts, "starts") - 1
+    if others:
+        numbers = sum(shape) if solve.function is low_rank else math.prod(shape)
+        size = _ARRAYS * (others + 1) * numbers * problem.dtype.itemsize
+        require(size, f"{others + 1:,} `starts`", "Lower `starts`")
     spaces = [narrow(x, w, w, problem.dtype)[0] for x, w in zip(given, weights, strict=True)]
     larger = problem
     if solve.function is sinkhorn:
@@ -184,7 +192,7 @@ def _padded(problem: Problem, spaces: list[Any], init: Any) -> tuple[Problem, li
 def _scale(kernel: Blocks, a: Array, b: Array, to: str | None, penalties: bool) -> Array:
     """Returns the scale `to` of a cost, or that which the default epsilon is a share of."""
     if to is None:
-        return sampled_epsilon(kernel, a > 0, b > 0, penalties) / EPSILON_SHARE
+        return default_epsilon(kernel, (a, b), penalties, sampled=True) / EPSILON_SHARE
     return lax.stop_gradient(scale_to(kernel, a > 0, b > 0, to))
 
 
@@ -209,6 +217,7 @@ class _Settings(NamedTuple):
     max_iter: Array
     noise: Array  # the rounding of the energy at mass 1
     scale: Array  # its spread
+    finest: Array  # that within its levels, if it has two
 
 
 def _entropic(
@@ -250,7 +259,9 @@ def _unregularised(
 
     def start_from(plan: Plan, share: float) -> Pair:
         epsilon = share * _HOT * mass * settings.scale
-        return in_groups(cooled, a.size * b.size)(frozen, a, b, mass * plan.matrix(), epsilon)
+        ratio = safe_divide(settings.finest, settings.scale)
+        cool = in_groups(cooled, a.size * b.size)
+        return cool(frozen, a, b, mass * plan.matrix(), epsilon, ratio)
 
     def solve(start: Pair) -> tuple[Solution, Array, Array]:
         descent = in_groups(conditional_gradient, a.size * b.size)
@@ -280,24 +291,34 @@ def _gromov(
     alpha = one if alpha is None else alpha
     kernels = list(map(partial(kernel_of, dense=not solver), spaces, (given.a, given.b)))
 
-    def fused(quadratic_scale: Array, to: str | None) -> Array:
+    def fused(quadratic_scale: Array | float, to: str | None = None) -> Array:
         linear_scale = 0.0 if linear is None else _scale(linear, a, b, to, True)
         return alpha * quadratic_scale + (1 - alpha) * linear_scale
 
-    epsilon = given.epsilon
     factored = solver is not None and solver.function is low_rank
-    if epsilon is None and factored:
-        epsilon = 0 * one
-    elif not isinstance(epsilon, Array):
-        to = epsilon and epsilon.to
-        scales = [_scale(x, w, w, to, False) for x, w in zip(kernels, weights, strict=True)]
-        # The sum grows with the square of the mass, and the entropy only with the mass.
-        mass = 1 if epsilon else lax.stop_gradient(jnp.sqrt(total(a)) * jnp.sqrt(total(b)))
-        scale = fused(mass * scales[0] * scales[1], to)
-        epsilon = (epsilon.share if epsilon else EPSILON_SHARE) * scale
+    matrices = [kernel.cost for kernel in kernels if isinstance(kernel, Dense)]
+    has_levels = len(matrices) == 2 and given.rho is None and not factored
+    levels = Levels.of(matrices, weights) if has_levels else None
+    # The sum grows with the square of the mass, and the entropy only with the mass.
+    mass = lax.stop_gradient(jnp.sqrt(total(a)) * jnp.sqrt(total(b)))
+
+    def within_levels(scale: Array) -> Array:
+        return jnp.where(levels.variance > 0, levels.variance, scale) if levels else scale
+
+    def scale_of_both(to: str | None) -> Array:
+        return _scale(kernels[0], a, a, to, False) * _scale(kernels[1], b, b, to, False)
+
+    epsilon = given.epsilon
+    if epsilon is None:
+        epsilon = EPSILON_SHARE * fused(mass * within_levels(scale_of_both(None))) * (not factored)
+    elif isinstance(epsilon, Relative):
+        epsilon = epsilon.share * fused(scale_of_both(epsilon.to), epsilon.to)
+    if levels:
+        top = levels.lowered((epsilon + fused(0.0)) / (alpha * mass))
+        kernels = list(map(Dense, levels.narrowed(matrices, top)))
 
     means, variances = jnp.stack(list(map(mean_and_variance, kernels, weights)), 1)
-    if all(isinstance(kernel, Dense) for kernel in kernels):
+    if len(matrices) == 2:
         # A constant in both costs changes nothing, so two matrices lose one.
         constant = jnp.clip(0, means.min(), means.max())
         kernels = [Dense(kernel.matrix() - constant) for kernel in kernels]
@@ -317,9 +338,12 @@ def _gromov(
         spaces=~(squares[0] + squares[1] < FORBIDDEN / 100),
         plan=init is not None and checks.bad_weights(init.sums()[0]),
     )
-    scale = fused(jnp.sqrt(variances[0]) * jnp.sqrt(variances[1]), None)
+    spread = jnp.sqrt(variances[0]) * jnp.sqrt(variances[1])
     noise = 2 * limits(one).rounding * alpha * sum(squares)
-    settings = _Settings(*validated.request[:2], noise, scale)
+    if given.epsilon is None and not factored:  # strays do not set it, but they do set the noise
+        epsilon = jnp.maximum(epsilon, _RESOLVED * mass * noise)
+    finest = fused(within_levels(spread))
+    settings = _Settings(*validated.request[:2], noise, fused(spread), finest)
     search = lax.stop_gradient((init, keys, settings))
     if solver:
         given_weights = (None, None) if validated.transport.uniform else weights
@@ -327,8 +351,13 @@ def _gromov(
         solution = _entropic(problem, lax.stop_gradient(weights), *search)
     else:
         solution = _unregularised(energy, weights, *search)
+    status = solution.status
+    if levels:
+        excess = alpha * levels.hidden_energy(top, lax.stop_gradient(solution.plan).matrix())
+        status = final_status(status, excess <= given.tol * mass**2 * finest, Status.APPROXIMATE)
     cost = solution.transport_cost + excess
-    solution = replace(solution, transport_cost=cost, objective=solution.objective + excess)
+    objective = solution.objective + excess
+    solution = replace(solution, transport_cost=cost, objective=objective, status=status)
     values = "transport_cost", "objective", "marginal_error"
     solution, error_code = checks.finalize(solution, validated.error_code, values, ("f", "g"))
     return replace(solution, plan=solution.plan.nan_if(error_code > 0)), error_code

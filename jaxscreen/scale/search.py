@@ -72,7 +72,7 @@ def solve_coarse(
     small = Transport(kernel, rows, columns, epsilon, finite=problem.finite)
     tol = jnp.maximum(request.tol, _COARSE_TOL)
     loose = request._replace(tol=tol, max_iter=jnp.where(request.max_iter > 0, 1000, 0))
-    return find(small, loose, method).potentials(epsilon)
+    return find(small, loose, method).potentials
 
 
 def from_coarse(problem: Transport, request: Request, coarse: Coarse | None) -> Request:

@@ -1,13 +1,12 @@
-"""A sketch that follows the plan: it is drawn after a loose solve on the whole cost."""
+"""A sketch that follows the plan: it is drawn after a solve on the whole cost."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
-from jaxscreen.core.sinkhorn import START_ONLY, Request
+from jaxscreen.core.sinkhorn import Request
 from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log, safe_sqrt
-from jaxscreen.scale.search import find_batchable
 from jaxscreen.scale.sketches.draw import gibbs_sketch, joined
 from jaxscreen.scale.sketches.sampling import Slots
 from jaxscreen.scale.sketches.sparse import Pattern, Sparse
@@ -21,16 +20,22 @@ _WEIGHT_POWER = 0.75
 _PAPER_SHARE = 0.1
 
 
+def loosened(request: Request) -> Request:
+    """Returns the request for a solve that only has to show where the plan's mass lies."""
+    return Request(jnp.full_like(request.tol, _LOOSE_TOL), jnp.int32(_LOOSE_SWEEPS), request.init)
+
+
 def adaptive_sketch(
-    key: Array, problem: Transport, samples: int, init: Pair | None
-) -> tuple[Sparse, Pair]:
-    """Returns a sketch of `problem`, and potentials to start from. Its rates have no derivative."""
+    key: Array, problem: Transport, samples: int, potentials: Pair, root: float
+) -> Sparse:
+    """Returns a sketch at rates in proportion to this `root` of the plan of `potentials`.
+
+    The rates have no derivative.
+    """
     frozen = problem.frozen()
     epsilon = frozen.epsilon
-    loose = Request(jnp.full_like(epsilon, _LOOSE_TOL), jnp.int32(_LOOSE_SWEEPS), init)
-    potentials = find_batchable(frozen, lax.stop_gradient(loose), START_ONLY).potentials(epsilon)
     f, g = (
-        jnp.where(w > 0, p + _WEIGHT_POWER * epsilon * safe_log(w, 0.0), -FORBIDDEN)
+        jnp.where(w > 0, p + _WEIGHT_POWER * root * epsilon * safe_log(w, 0.0), -FORBIDDEN)
         for p, w in zip(potentials, frozen.weights, strict=True)
     )
     kernel = blocks_of(problem)
@@ -38,8 +43,8 @@ def adaptive_sketch(
     rows, columns = map(safe_sqrt, frozen.weights)
     floor = _PAPER_SHARE * drawn * rows / rows.sum(), columns / columns.sum()
     own = (1 - _PAPER_SHARE) * drawn
-    sparse = gibbs_sketch(key, kernel, (f, g), epsilon, own, problem.epsilon, floor, drawn)
-    return _with_north_west_corner(sparse, kernel, frozen.weights), potentials
+    sparse = gibbs_sketch(key, kernel, (f, g), root * epsilon, own, problem.epsilon, floor, drawn)
+    return _with_north_west_corner(sparse, kernel, frozen.weights)
 
 
 def _with_north_west_corner(sparse: Sparse, kernel: Blocks, weights: Pair) -> Sparse:

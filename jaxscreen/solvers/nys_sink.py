@@ -129,7 +129,7 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Finalized[S
     def presolve(small: Blocks, a: Array, b: Array) -> Array:
         part = Transport.of(materialise(small), a, b, epsilon, problem.rho, problem.entropy)
         request = Request(jnp.full_like(tol, 1e-2), jnp.int32(SKETCH_PATIENCE))
-        return find(part.frozen(), request, START_ONLY).potentials(lax.stop_gradient(epsilon))[1]
+        return find(part.frozen(), request, START_ONLY).potentials[1]
 
     kernel = nystrom(key, blocks_of(transport), *transport.weights, epsilon, rank, presolve)
     approximate = replace(transport, kernel=kernel, finite=False)

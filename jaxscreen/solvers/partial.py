@@ -83,7 +83,10 @@ def _sweep(absorbed: Absorbed, operator: Operator, log_v: Array) -> Sweep[Scalin
     rise = _rise(a, row_room - uncapped)
     log_u = jnp.minimum(uncapped, row_room + rise)
     column_sums = operator.apply(jnp.exp(log_u), 0)
-    update = jnp.minimum(-in_range(accurate_log(column_sums))[0], column_room)
+    uncapped = -in_range(accurate_log(column_sums))[0]
+    update = jnp.minimum(uncapped, column_room)
+    # Raising the rows' cap as the columns fall is free, and plain sweeps would crawl along it.
+    column_rise = _rise(b, column_room - uncapped)
 
     rows = a * jnp.exp(log_u) * row_sums
     columns = b * jnp.exp(log_v) * column_sums
@@ -96,7 +99,7 @@ def _sweep(absorbed: Absorbed, operator: Operator, log_v: Array) -> Sweep[Scalin
     )
     dual = jnp.stack([row_dual, column_dual, rise])
     return Sweep(
-        update=update,
+        update=jnp.minimum(uncapped - column_rise, column_room),
         weights=jnp.maximum(wanted, columns),
         dual=dual.sum(),
         noise=8 * bounds.rounding * (1 + jnp.abs(dual).sum()),

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.optimum import solution_of
-from jaxscreen.core.sinkhorn import Answer, Method, Request
+from jaxscreen.core.sinkhorn import EXACT, Answer, Method, Request
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.symmetric import solve_symmetric
 from jaxscreen.core.transport import Transport
@@ -92,7 +92,7 @@ def sinkhorn(
     if a is b and not usual and is_definite(problem.cost, rho):
         return report("sinkhorn", problem, _solve_symmetric(problem))
     show = bool(progress) and is_eager()
-    finalized = _solve(larger, start, Method(show=show_sweep if show else None))
+    finalized = _solve(larger, start, EXACT._replace(show=show_sweep if show else None))
     if show:
         jax.block_until_ready(finalized)
         jax.effects_barrier()

@@ -67,7 +67,11 @@ ERRORS = {
     "max_iter": "`max_iter` must be at least 1",
     "basis": "`init` must be finite, with independent columns",
     "cost": "`cost` must not hold NaN or -inf, nor overflow its dtype; use inf to forbid a pair",
+    "init": "`init` must be a Solution whose factors are finite; start without it",
 }
+_CODES = {name: number for number, name in enumerate(ERRORS, 1)}
+
+CLOSE = 0.02  # the relative error that an approximation may have at its defaults
 
 UNRESOLVED = (
     "met its tolerance, but the rounding of the costs is not small against `epsilon`. Raise "
@@ -159,9 +163,8 @@ def bad_settings(
 def first_error(previous: Array | int = 0, **flags: Array | bool) -> Array:
     """Returns `previous` if it is an error code, else that of the first true flag, else 0."""
     error_code = jnp.zeros((), jnp.int32)
-    for number, name in reversed(list(enumerate(ERRORS, 1))):
-        if name in flags:
-            error_code = jnp.where(flags[name], number, error_code)
+    for number, name in sorted(((_CODES[name], name) for name in flags), reverse=True):
+        error_code = jnp.where(flags[name], number, error_code)
     return jnp.where(previous > 0, previous, error_code)
 
 
@@ -238,10 +241,15 @@ def raise_or_warn(
         _warn(name, outcome, advice)
 
 
-def caution_for(marginal_error: Array, tol: Scalar = 0.0) -> str | None:
+def caution_for(
+    marginal_error: Array, tol: Scalar = 0.0, cost_error: Array | None = None
+) -> str | None:
     """Returns what to tell the user about plans whose status is `APPROXIMATE`."""
     if is_traced((marginal_error, tol)):
         return None
+    if cost_error is not None and (off := float(np.max(cost_error))) > 0:
+        advice = f"is about {off:.1%} from Sinkhorn's cost. Use `sinkhorn`, or raise `samples`"
+        return advice if off > CLOSE else None
     error = float(np.asarray(marginal_error).max(initial=0))
     if error > 0.5:
         return (

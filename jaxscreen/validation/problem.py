@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Kernel
+from jaxscreen.core.scales import scale_of
 from jaxscreen.core.sinkhorn import Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.centring import (
@@ -48,9 +49,9 @@ from jaxscreen.numerics.arrays import (
 from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.numerics.memory import require_room
 from jaxscreen.numerics.trees import pytree, static
-from jaxscreen.scale.choose import as_kernel
+from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.validation import checks
-from jaxscreen.validation.epsilon import default_epsilon, sampled_epsilon
+from jaxscreen.validation.epsilon import default_epsilon
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import cast_weights, histogram, kept_positive, mass_slack
 
@@ -106,7 +107,7 @@ def narrow(
     exact = all(x.dtype.itemsize < dtype.itemsize or x.dtype == dtype for x in points)
     if exact or not isinstance(cost, PointCloud) or not all(map(is_readable, points)):
         return cast_cost(cost, dtype), 0.0
-    cloud = before_narrowing(cost, a, dtype)
+    cloud = before_narrowing(cost, a)
     return cast_cost(cloud, dtype), min(displacement(cloud, a, b, dtype), FORBIDDEN)
 
 
@@ -174,14 +175,14 @@ def has_padding(cost: Cost) -> bool:
 
 
 def _counted(problem: Problem, weights: Pair) -> Pair:
-    """Returns masks of the points that the default epsilon looks at."""
+    """Returns the weights that the default epsilon follows: on a fixed support, equal ones."""
 
-    def mask(k: int, w: Array) -> Array:
+    def counted(k: int, w: Array) -> Array:
         if problem.counts is None:
-            return w > 0 if has_padding(problem.cost) else jnp.ones(w.shape, bool)
-        return jnp.where(problem.counts[k] < 0, w > 0, jnp.arange(w.size) < problem.counts[k])
+            return w if has_padding(problem.cost) else jnp.ones_like(w)
+        return jnp.where(problem.counts[k] < 0, w, jnp.arange(w.size) < problem.counts[k])
 
-    return mask(0, weights[0]), mask(1, weights[1])
+    return counted(0, weights[0]), counted(1, weights[1])
 
 
 class Validated(NamedTuple):
@@ -250,11 +251,14 @@ def validate_values(
     elif offsets and problem.centred:
         cost, constant = problem.centred
         shifts = jnp.full_like(a, constant / 2), jnp.full_like(b, constant / 2)
-    kernel: Any = build(cost, given[1], epsilon)
+    resolution = epsilon
+    if epsilon is None and isinstance(cost, PointCloud):
+        resolution = scale_of(as_blocks(cost).probe(*given))[1]
+    kernel: Any = build(cost, given[1], resolution)
     stored = function_of(cost) is None
     if epsilon is None:
-        default = sampled_epsilon if lazily and not stored else default_epsilon
-        epsilon = default(kernel, *counted, may_hold_penalties(cost), shifts)
+        penalties = may_hold_penalties(cost)
+        epsilon = default_epsilon(kernel, counted, penalties, shifts, lazily and not stored)
     if uniform and isinstance(kernel, Dense):
         kernel = replace(kernel, unshared=True)
     transport = Transport.of(

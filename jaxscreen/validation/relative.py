@@ -80,7 +80,7 @@ def scale_to(kernel: Blocks, rows: Array, columns: Array, to: str) -> Array:
 
 
 def in_units(epsilon: Any, cost: Cost, rows: Array, columns: Array) -> Any:
-    """Returns `epsilon`, or the number that a `Relative` stands for on the masked points."""
+    """Returns `epsilon`, or the number that a `Relative` stands for on the points with weight."""
     if not isinstance(epsilon, Relative):
         return epsilon
     cost = lax.stop_gradient(cost)
@@ -89,5 +89,5 @@ def in_units(epsilon: Any, cost: Cost, rows: Array, columns: Array) -> Any:
         rows = jnp.ones(len(cost), bool)
         columns = jnp.ones(1, bool)
     return epsilon.share * scale_to(
-        as_blocks(cost, columns.astype(epsilon.share.dtype)), rows, columns, epsilon.to
+        as_blocks(cost, columns.astype(epsilon.share.dtype)), rows > 0, columns > 0, epsilon.to
     )

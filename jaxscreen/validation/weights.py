@@ -1,6 +1,7 @@
 """Weights, from what users pass to what solvers take."""
 
 import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +9,9 @@ from jax import Array, lax
 
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost, shape_of
-from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, cast
-from jaxscreen.numerics.floats import limits
+from jaxscreen.numerics import wide
+from jaxscreen.numerics.arrays import AnyArray, ArrayLike, as_array, cast, is_readable, resized
+from jaxscreen.numerics.floats import Pair, limits
 
 MASS_SLACK = 1e-4  # relative difference between two masses that counts as rounding
 
@@ -83,3 +85,40 @@ def mass_slack(*weights: AnyArray) -> float:
     """Returns the relative difference between masses that counts as rounding."""
     narrow = [w for w in weights if w.dtype.itemsize < 4 and w.dtype.kind not in "iub"]
     return max([MASS_SLACK, *(float(jnp.finfo(w.dtype).eps) for w in narrow)])
+
+
+class Remainders(NamedTuple):
+    """What narrowing took from the weights, for the solvers whose answers depend on every digit."""
+
+    a: Array
+    b: Array
+    precision: Array  # the relative error that the weights may have even with these
+
+    @classmethod
+    def of(
+        cls, a: ArrayLike | None, b: ArrayLike | None, shape: tuple[int, int], dtype: np.dtype
+    ) -> "Remainders":
+        """Returns them for the caller's weights. Integers and wider floats count as exact."""
+        rounding = float(np.finfo(dtype).eps)
+        precision = 8 * rounding**2
+        parts = []
+        for given, size in zip((a, b), shape, strict=True):
+            w: Any = np.full(size, 1 / size) if given is None else as_weights(given, "a").ravel()
+            if given is not None and w.dtype.kind not in "iub" and w.itemsize <= dtype.itemsize:
+                precision = rounding
+                w = np.zeros(size)
+            w = np.asarray(w, float) if is_readable(w) else w.astype(int)
+            with np.errstate(invalid="ignore"):
+                parts.append(cast(w - w.astype(dtype).astype(w.dtype), dtype))
+        return cls(parts[0], parts[1], np.asarray(precision, dtype))  # type: ignore[arg-type]
+
+    def padded(self, n: int, m: int) -> "Remainders":
+        """Returns them for a problem in its size class."""
+        if (self.a.size, self.b.size) == (n, m):
+            return self
+        return self._replace(a=resized(self.a, n, fill=0), b=resized(self.b, m, fill=0))
+
+    def added_to(self, a: Array, b: Array) -> tuple[Pair, Pair]:
+        """Returns the weights as double words with equal sums."""
+        a, b = lax.optimization_barrier(lax.stop_gradient((a, b)))  # or XLA reorders constants
+        return wide.with_equal_sums((a, self.a), (b, self.b))

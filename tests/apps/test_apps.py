@@ -106,7 +106,7 @@ def test_colour_transfer_between_boxes_is_the_affine_map(own, other, white):
 
 
 def test_a_sample_that_a_sketch_missed_does_not_turn_pixels_black():
-    sketch = functools.partial(js.spar_sink, key=h.KEY, samples=400)
+    sketch = functools.partial(js.spar_sink, key=h.KEY, samples=400, sampling="importance")
     with h.quietly():
         image, sol = apps.transfer_colors(
             picture(3, 0, 0.1, 0.4), picture(3, 1, 0.6, 0.9), key=h.KEY, solver=sketch

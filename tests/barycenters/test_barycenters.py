@@ -144,7 +144,7 @@ def test_gradients_match_finite_differences(x64, name):
         "epsilon": np.float64(0.005 if name == "debiased" else 0.05),
     }
     solver = (
-        functools.partial(js.spar_barycenter, key=h.KEY, samples=150)
+        functools.partial(js.spar_barycenter, key=h.KEY, samples=150, sampling="importance")
         if name == "sketch"
         else js.barycenter
     )
@@ -216,7 +216,9 @@ def test_bins_that_a_sketch_misses_keep_their_mass():
     measures = np.full((3, 10), 0.1)
     cost = js.PointCloud(np.linspace(0, 1, 10), np.linspace(0, 1, 400))
     with h.quietly():
-        q = js.spar_barycenter(cost, measures, key=h.KEY, epsilon=1.0, samples=400).histogram
+        q = js.spar_barycenter(
+            cost, measures, key=h.KEY, epsilon=1.0, samples=400, sampling="importance"
+        ).histogram
     assert q.min() > 0.2 / 400
 
 

@@ -231,7 +231,9 @@ CONTRACTS = {
         lambda d, logs: {"plan": d.plain_plan(np.exp(logs))},
     ),
     "barycenter": barycenter(js.barycenter),
-    "spar_barycenter": barycenter(partial(js.spar_barycenter, key=h.KEY, samples=250), **DRAWN),
+    "spar_barycenter": barycenter(
+        partial(js.spar_barycenter, key=h.KEY, samples=250, sampling="importance"), **DRAWN
+    ),
     "nys_barycenter": barycenter(partial(js.nys_barycenter, key=h.KEY, rank=13)),
     "free_barycenter": Contract(
         free_arguments,

@@ -170,7 +170,7 @@ def test_a_cost_whose_derivative_is_nan_or_wrong_at_distance_zero():
 
 def test_another_solver():
     x, y, *_ = h.clouds(n=400, m=400)
-    sketched = functools.partial(js.spar_sink, key=h.KEY, samples=40_000)
+    sketched = functools.partial(js.spar_sink, key=h.KEY, samples=40_000, sampling="importance")
     exact = reference(x, y, *np.full((2, 400), 1 / 400), 0.1)
     assert_allclose(
         js.divergence(js.PointCloud(x, y), epsilon=0.1, solver=sketched), exact, rtol=0.03

@@ -92,7 +92,9 @@ WORKLOADS = {
         (10, 15),
     ),
     "sketch": (
-        lambda x, y: js.spar_sink(js.PointCloud(x, y), key=h.KEY, rho=1.0).objective,
+        lambda x, y: (
+            js.spar_sink(js.PointCloud(x, y), key=h.KEY, rho=1.0, sampling="importance").objective
+        ),
         (4000, 5),
         (4000, 5),
     ),

@@ -181,7 +181,7 @@ def test_a_batch_with_padding_and_a_bad_member():
 @pytest.mark.parametrize(
     "solver",
     [
-        functools.partial(js.spar_sink, key=h.KEY, samples=12_000),
+        functools.partial(js.spar_sink, key=h.KEY, samples=12_000, sampling="importance"),
         functools.partial(js.low_rank, key=h.KEY, rank=20),
     ],
     ids=["spar_sink", "low_rank"],

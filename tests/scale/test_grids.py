@@ -105,7 +105,9 @@ def test_divergence_pairwise_and_sketches_take_grids():
     table = js.pairwise(grid, np.stack([a, b]), epsilon=0.05).objective
     assert_allclose(table, [[terms[1], terms[0]], [terms[0], terms[2]]], rtol=1e-3)
     assert_allclose(
-        js.spar_sink(grid, a, b, key=h.KEY, epsilon=0.05, samples=12_000).objective,
+        js.spar_sink(
+            grid, a, b, key=h.KEY, epsilon=0.05, samples=12_000, sampling="importance"
+        ).objective,
         terms[0],
         rtol=0.02,
     )
@@ -138,7 +140,7 @@ def test_wfr_on_clouds_and_through_a_sketch():
     cloud = js.PointCloud(x, cost=js.costs.wfr(0.2))
     expected = wfr_reference(wfr_matrix(x, 0.2), a, 2 * b, 0.1)
     assert_allclose(js.wfr_distance(cloud, a, 2 * b, epsilon=0.1), expected, rtol=1e-3)
-    sketched = jax.tree_util.Partial(js.spar_sink, key=h.KEY, samples=20_000)
+    sketched = jax.tree_util.Partial(js.spar_sink, key=h.KEY, samples=20_000, sampling="importance")
     assert_allclose(
         js.wfr_distance(cloud, a, 2 * b, epsilon=0.1, solver=sketched), expected, rtol=0.03
     )

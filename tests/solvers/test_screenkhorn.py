@@ -27,7 +27,7 @@ def test_plan_is_pots(x64, method, epsilon):
     expected, log = ot.bregman.screenkhorn(
         a, b, cost, epsilon, h.N // 2, h.M // 2, pgtol=1e-12, log=True
     )
-    sol = js.screenkhorn(cost, a, b, epsilon=epsilon, method=method, tol=1e-10)
+    sol = js.screenkhorn(cost, a, b, epsilon=epsilon, method=method, tol=1e-10, budget=0.5)
     assert (sol.screening.rows == log["Isel"]).all() and (
         sol.screening.columns == log["Jsel"]
     ).all()
@@ -41,7 +41,7 @@ def test_plan_is_pots(x64, method, epsilon):
 def test_optimality_for_the_unreduced_bounded_dual(x64, seed, epsilon):
     """Lemma 1 and Proposition 1: neither screening nor the box moves the optimum."""
     cost, a, b = h.problem(seed)
-    sol = js.screenkhorn(cost, a, b, epsilon=epsilon, repair="none", tol=1e-11)
+    sol = js.screenkhorn(cost, a, b, epsilon=epsilon, repair="none", tol=1e-11, budget=0.5)
     found, plan, kernel = sol.screening, h.dense(sol), np.exp(-cost / epsilon)
     xi, zeta = np.sort(a / kernel.sum(1))[-(h.N // 2)], np.sort(b / kernel.sum(0))[-(h.M // 2)]
     threshold, kappa = (xi * zeta) ** 0.25, (zeta / xi) ** 0.5
@@ -85,7 +85,7 @@ def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
 def test_finite_and_right_at_small_epsilon_in_float32(method):
     cost = data.squared_distances(*data.unit_scale(*data.gaussians(h.N)))[:, : h.M]
     _, a, b = h.problem()
-    sol = js.screenkhorn(cost, a, b, epsilon=1e-3, method=method)
+    sol = js.screenkhorn(cost, a, b, epsilon=1e-3, method=method, budget=0.5)
     assert h.all_finite(sol) and sol.status == js.Status.APPROXIMATE
 
     log_kernel = -cost / 1e-3
@@ -145,7 +145,7 @@ def test_importing_the_package_is_quiet_and_leaves_jax_alone():
 
 def test_float32_inputs_export_no_float64(x64):
     def loss(cost):
-        return js.screenkhorn(cost, epsilon=0.1).transport_cost
+        return js.screenkhorn(cost, epsilon=0.1, budget=0.5).transport_cost
 
     export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["tpu"])
     assert "xf64>" not in export(h.problem(dtype=np.float32)[0]).mlir_module()

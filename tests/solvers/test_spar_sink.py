@@ -12,6 +12,8 @@ from benchmarks import data
 from jaxscreen.scale.sketches.sampling import sample_product
 from tests import helpers as h
 
+published = functools.partial(js.spar_sink, sampling="importance")
+
 
 def rates(cost, a, b, samples, epsilon, sampling="importance", rho=None):
     """Equations 7, 9 and 11."""
@@ -45,7 +47,7 @@ def test_sketch_has_the_papers_probabilities_and_is_unbiased(samples, options):
         given, a, b = (), np.full(70, 1 / 70), np.full(9, 1 / 9)
 
     def draw(key):
-        sol = js.spar_sink(cost, *given, key=key, epsilon=0.5, samples=samples, **options)
+        sol = published(cost, *given, key=key, epsilon=0.5, samples=samples, **options)
         return jnp.exp(-sol.plan.kernel.matrix() / 0.5), (sol.plan.kernel.cost < np.inf).sum()
 
     sketches, stored = map(np.asarray, jax.lax.map(draw, jax.random.split(h.KEY, draws)))
@@ -80,7 +82,7 @@ def test_a_sample_of_several_blocks_has_its_rates_and_its_products():
 @pytest.mark.parametrize("rho", [None, 0.5])
 def test_solution_is_that_of_the_sketched_problem(x64, rho):
     cost, a, b = h.problem()
-    sol = js.spar_sink(
+    sol = published(
         cost, a, b, key=h.KEY, epsilon=0.1, samples=300, rho=rho, regularizer="entropy", tol=1e-11
     )
     plan, p = h.dense(sol), rates(cost, a, b, 300, 0.1, rho=rho)
@@ -101,7 +103,7 @@ def scenario(name):
 
 # The regulariser changes no balanced plan. With one for all scenarios, they share their programs.
 sinkhorn = functools.partial(js.sinkhorn, regularizer="entropy")
-spar_sink = functools.partial(js.spar_sink, regularizer="entropy")
+spar_sink = functools.partial(published, regularizer="entropy")
 
 
 def test_objective_is_free_of_the_bias_in_algorithm_3():
@@ -147,7 +149,7 @@ def test_infeasible_sketches_end_early_with_finite_values(sampling, epsilon):
 @pytest.mark.parametrize("samples", [h.N * h.M, 1e15])
 def test_a_budget_of_every_pair_is_sinkhorn(samples):
     cost, a, b = h.problem()
-    sol = js.spar_sink(cost, a, b, key=jax.random.PRNGKey(0), epsilon=0.05, samples=samples)
+    sol = published(cost, a, b, key=jax.random.PRNGKey(0), epsilon=0.05, samples=samples)
     assert h.l1(h.dense(sol), h.reference_plan(cost, a, b, 0.05)) < 5e-4
 
 
@@ -156,7 +158,7 @@ def test_more_than_2_to_the_31_pairs_in_memory_of_the_sketch():
     x = np.random.default_rng(0).random((n, 2), np.float32)
 
     def solve(x):
-        sol = js.spar_sink(js.PointCloud(x, x + 1), key=h.KEY, samples=samples, max_iter=3)
+        sol = published(js.PointCloud(x, x + 1), key=h.KEY, samples=samples, max_iter=3)
         return sol.plan.bcoo(), sol.epsilon
 
     program = jax.jit(solve).lower(x).compile()
@@ -174,7 +176,7 @@ def test_more_than_2_to_the_31_pairs_in_memory_of_the_sketch():
 )
 def test_bad_options(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
-        js.spar_sink(*h.problem(), **{"key": h.KEY, **options})
+        published(*h.problem(), **{"key": h.KEY, **options})
 
 
 def test_top_k_ranks_a_light_row_and_puts_absent_pairs_last():

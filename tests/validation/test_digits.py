@@ -191,7 +191,7 @@ def test_input_as_users_hold_it():
 
 
 def test_screenkhorn_warns_when_it_misplaces_most_of_the_mass():
-    solver = functools.partial(js.screenkhorn, method="scaling")
+    solver = functools.partial(js.screenkhorn, budget=0.5, method="scaling")
     for call in (solver, functools.partial(js.divergence, solver=solver)):
         with pytest.warns(js.ConvergenceWarning, match="misplaces.*Use `sinkhorn`") as caught:
             call(js.PointCloud(X[:30], Y + 0.5), epsilon=0.01)

@@ -100,8 +100,8 @@ class Sketched(Streamed, Searching):
         by_row, by_column = offsets or (0, 0)
         in_x = moments(jnp.sum(x * (x + 2 * (x_mean - y_mean)), 1) + by_row, rows, 0)[2]
         in_y = moments(jnp.sum(y * (y + 2 * (y_mean - x_mean)), 1) + by_column, columns, 0)[2]
-        x_covariance = dot(x.T, x / rows.sum())
-        y_covariance = dot(y.T, y / columns.sum())
+        x_covariance = dot(x.T * rows, x / rows.sum())
+        y_covariance = dot(y.T * columns, y / columns.sum())
         unit = lax.stop_gradient(jnp.trace(x_covariance + y_covariance)) + limits(x).tiny
         in_both = 2 * unit * safe_sqrt(total((x_covariance / unit) * (y_covariance / unit)))
         return norm(jnp.stack([in_x, in_y, in_both]), jnp.ones(()), 0)

@@ -193,7 +193,7 @@ def _solve(
     init: str,
 ) -> Finalized[Solution]:
     # The factors have an epsilon of their own, which may be 0.
-    epsilon = in_units(problem.epsilon, problem.cost, *(w > 0 for w in weights_of(problem)))
+    epsilon = in_units(problem.epsilon, problem.cost, *weights_of(problem))
     validated = validate_values(
         replace(problem, epsilon=jnp.ones_like(epsilon)),
         lambda cost, b, _: as_blocks(cost, b),

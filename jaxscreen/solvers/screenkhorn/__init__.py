@@ -6,33 +6,42 @@ the library's epsilon, and `K = exp(-C / eta)`. The paper's own epsilon is calle
 
 import numbers
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.rounding import round_plan
 from jaxscreen.core.scaled_plan import ScaledPlan
-from jaxscreen.core.sinkhorn import Method
+from jaxscreen.core.sinkhorn import EXACT, Request
 from jaxscreen.core.solution import Screening, Solution
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.core.transport import Transport, blocks_of
 from jaxscreen.core.values import marginal_error, primal_value, regulariser_constant
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
+from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_count
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, limits, safe_divide, safe_log
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sums import total, totals
-from jaxscreen.numerics.trees import is_traced
+from jaxscreen.numerics.trees import is_traced, select
 from jaxscreen.scale.choose import as_materialised
+from jaxscreen.solvers.checked import checked, relative_error
 from jaxscreen.solvers.screenkhorn import dual, screening
 from jaxscreen.solvers.screenkhorn.lbfgsb import lbfgsb
 from jaxscreen.solvers.sinkhorn import solve
 from jaxscreen.validation import checks
-from jaxscreen.validation.problem import MAX_ITER, Problem, Validated, validate, validate_values
+from jaxscreen.validation.checks import CLOSE
+from jaxscreen.validation.problem import MAX_ITER, Problem, validate, validate_values
 from jaxscreen.validation.relative import Epsilon
+
+_SHARES = 0.95, 0.75, 0.5, 0.1  # the budgets that the default tries
+_MOST_MISPLACED = 0.05  # the marginal error that it accepts
+_TRIAL_STEPS = 50  # a screened problem that needs more has too sharp a kernel to be accepted
 
 _Budgets = tuple[screening.Budget, ...]
 
@@ -46,17 +55,20 @@ def screenkhorn(
     epsilon: Epsilon = None,
     tol: Scalar = 1e-4,
     max_iter: Scalar = MAX_ITER,
-    budget: float | tuple[float, float] = 0.5,
+    budget: float | tuple[float, float] | None = None,
     method: str = "lbfgsb",
     repair: str = "mass",
 ) -> Solution:
     """Returns an approximation of `sinkhorn` that optimises only the largest scalings.
 
-    The scalings get lower bounds, chosen so that all but `budget` of them provably sit at
-    theirs. The plan misses its marginals, badly when epsilon is small against the cost, so
-    the usual status is `APPROXIMATE`: read `marginal_error`. An eager call warns if that is above
-    0.5. `Solution.screening` holds the active sets, the threshold and kappa. The full budget is
-    Sinkhorn.
+    The scalings get lower bounds, chosen so that all but `budget` of them provably sit at theirs.
+    `Solution.screening` holds the active sets, the threshold and kappa. A screened plan misses its
+    marginals, so its status is `APPROXIMATE`: read `marginal_error`. The full budget is Sinkhorn.
+
+    With no `budget`, it runs Sinkhorn and then screens only as far as keeps `cost_error` within 2%
+    and `marginal_error` within 0.05. Unless epsilon is near the largest cost, that is not at all.
+    A named `budget` is the paper's trade: faster, and far off when epsilon is small. An eager call
+    warns if the marginal error is above 0.5.
 
     Args:
         cost, a, b, epsilon, max_iter: as in `sinkhorn`.
@@ -81,8 +93,10 @@ def screenkhorn(
     problem = validate(cost, a, b, epsilon, tol, max_iter)
     method = checks.choice(method, "method", ("lbfgsb", "scaling"))
     repair = checks.choice(repair, "repair", ("mass", "none", "round"))
-    pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else (budget, budget)
-    budgets = tuple(map(_budget, pair, problem.shape))
+    budgets = None
+    if budget is not None:
+        pair = budget if isinstance(budget, (tuple, list)) and len(budget) == 2 else [budget] * 2
+        budgets = tuple(map(_budget, pair, problem.shape))
     return report("screenkhorn", problem, _solve(problem, budgets, method, repair))
 
 
@@ -96,10 +110,11 @@ def _budget(value: Any, points: int) -> screening.Budget:
     return screening.Budget(max(1, int(share * points * screening.ROUND_UP)), share)
 
 
-def _screened(validated: Validated, budgets: _Budgets, method: str, repair: str) -> Solution:
+def _screened(
+    problem: Transport, request: Request, budgets: _Budgets, method: str, repair: str
+) -> Solution:
     """Algorithm 1, for a budget that leaves out some points."""
-    problem = validated.transport
-    tol, max_iter = validated.request[:2]
+    tol, max_iter = request[:2]
     kernel = blocks_of(problem)
     a, b = problem.weights
     eta = problem.epsilon
@@ -194,20 +209,62 @@ def _rounded(solution: Solution, problem: Transport, tol: Array) -> Solution:
     )
 
 
+def _unscreened(problem: Transport, request: Request) -> Solution:
+    """Equation 5 leaves a positive threshold at full budget. Threshold 0 is Sinkhorn."""
+    a, b = problem.weights
+    zero = jnp.zeros_like(request.tol)
+    nothing = Screening(a > 0, b > 0, zero - jnp.inf, zero)
+    return replace(solve(problem, request, EXACT), screening=nothing, on_support=None)
+
+
+def _bare(solution: Any) -> Solution:
+    """Returns a Solution without what all those of one problem share."""
+    return replace(solution, plan=replace(solution.plan, kernel=None, offsets=None))
+
+
+def _screened_safely(problem: Transport, request: Request, method: str, repair: str) -> Solution:
+    """Returns the solution at the last of some falling budgets that stays close to Sinkhorn's.
+
+    Screening ignores offsets in the cost. Any that are not 0 are large, so they rule it out.
+    """
+    exact: Any = _unscreened(problem, request)
+    request = lax.stop_gradient(Request(request.tol, jnp.minimum(request.max_iter, _TRIAL_STEPS)))
+    shares = jnp.array(_SHARES, request.tol.dtype)
+
+    def screened(problem: Transport, trial: tuple[Request, Array]) -> Solution:
+        request, share = trial
+        budgets = tuple(screening.Budget(k, share) for k in problem.kernel.shape)
+        return _bare(_screened(problem, request, budgets, method, repair))
+
+    def attempt(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        best, passed, _ = state
+        found = screened(problem.frozen(), (request, shares[passed]))
+        close = (relative_error(found, exact) <= CLOSE) & (found.marginal_error <= _MOST_MISPLACED)
+        close &= found.status <= Status.APPROXIMATE
+        return select(close, found, best), passed + close, close & (passed + 1 < len(_SHARES))
+
+    first = lax.stop_gradient(_bare(exact)), jnp.int32(0), exact.converged
+    best, passed, _ = control.while_loop(lambda state: state[2], attempt, first)
+    accepted = partial(with_derivative, screened, best, problem, (request, shares[passed - 1]))
+    found: Any = lax.cond(passed > 0, accepted, partial(_bare, exact))
+    plan = replace(found.plan, kernel=problem.kernel, offsets=exact.plan.offsets)
+    return checked(replace(found, plan=plan), relative_error(found, exact))
+
+
 @program("budgets", "method", "repair")
-def _solve(problem: Problem, budgets: _Budgets, method: str, repair: str) -> Finalized[Solution]:
-    full = (budgets[0].size, budgets[1].size) == problem.shape
+def _solve(
+    problem: Problem, budgets: _Budgets | None, method: str, repair: str
+) -> Finalized[Solution]:
+    full = budgets is None or (budgets[0].size, budgets[1].size) == problem.shape
     # Sinkhorn's plan is blind to offsets in the cost, but screening and rounding are not.
     validated = validate_values(problem, as_materialised, offsets=full and repair != "round")
-    transport = validated.transport
-    if full:
-        # Equation 5 leaves a positive threshold at full budget. Threshold 0 is Sinkhorn.
-        a, b = transport.weights
-        zero = jnp.zeros_like(problem.tol)
-        solution = solve(transport, validated.request, Method())
-        solution = replace(solution, screening=Screening(a > 0, b > 0, zero - jnp.inf, zero))
+    transport, request = validated[:2]
+    if budgets is None:
+        solution = _screened_safely(transport, request, method, repair)
+    elif full:
+        solution = _unscreened(transport, request)
     else:
-        solution = _screened(validated, budgets, method, repair)
+        solution = _screened(transport, request, budgets, method, repair)
     if repair == "round":
         solution = _rounded(solution, transport, problem.tol)
     return finalize_solution(problem, validated, solution)

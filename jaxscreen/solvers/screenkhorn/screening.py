@@ -24,7 +24,7 @@ class Budget(NamedTuple):
     """At most `size` points, and at most `share` of those that have weight."""
 
     size: int
-    share: float
+    share: Array | float
 
 
 class ActiveSet(NamedTuple):
