@@ -16,7 +16,7 @@ from jaxscreen.core.plan import inverse_cdf
 from jaxscreen.core.scales import penalty_ceiling, quantile, some_points
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
-from jaxscreen.numerics.sums import totals
+from jaxscreen.numerics.sums import total, totals
 
 EPSILON_SHARE = 0.05  # of the spread of the cost
 _SUBSAMPLE = 1024
@@ -24,6 +24,7 @@ _DRAWN = 32  # points on each side that stand for the mass
 _CENTRAL = 4  # of those, against which every point is measured
 _STRAY = 6.0  # interquartile ranges from the median cost; a normal sample ends near there
 _DOMINANT = 2.5  # strays are left out if they add so many times the variance of the others
+_LIGHT = 0.1  # of the typical weight, below which a point then counts in proportion
 _RESOLVED = 170  # roundings of the cost of moving strays, below which epsilon does not fall
 
 
@@ -58,9 +59,9 @@ def _deviations(kernel: Blocks, weights: Pair, ceiling: Array | float) -> tuple[
 def _without_strays(kernel: Blocks, weights: Pair, ceiling: Array | float) -> tuple[Pair, Array]:
     """Returns the weights under which to take the deviation, and the least epsilon that suits.
 
-    Ordinarily every point with weight counts alike. If strays would dominate, they get weight 0 and
-    the others keep theirs, so that light points do not count either. Strays that the other side
-    does not match must still be moved, and the rounding of that cost bounds epsilon from below.
+    Ordinarily every point with weight counts alike. If strays would dominate, they count for
+    nothing, and light points for little. Strays that the other side does not match must still be
+    moved, and the rounding of that cost bounds epsilon from below.
     """
     fixed, ceiling = lax.stop_gradient((weights, ceiling))
     deviations, width = _deviations(kernel.frozen(), fixed, ceiling)
@@ -79,10 +80,13 @@ def _without_strays(kernel: Blocks, weights: Pair, ceiling: Array | float) -> tu
 
     far, near, paid = jnp.stack(list(map(summary, fixed, deviations)), 1)
     dominant = (width > 0) & (far.sum() > _DOMINANT * (near.sum() + 1))
-    rows, columns = (
-        jnp.where(dominant, w / w.max() * (deviation <= _STRAY * width), w > 0)
-        for w, deviation in zip(weights, deviations, strict=True)
-    )
+
+    def counted(w: Array, deviation: Array) -> Array:
+        typical = total(w * (w / total(w)))
+        by_weight = jnp.minimum(w / (_LIGHT * typical), 1) * (deviation <= _STRAY * width)
+        return jnp.where(dominant, by_weight, w > 0)
+
+    rows, columns = map(counted, weights, deviations)
     return (rows, columns), jnp.where(
         dominant, _RESOLVED * limits(width).rounding * jnp.ptp(paid), 0
     )

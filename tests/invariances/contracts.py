@@ -27,7 +27,7 @@ class Contract(NamedTuple):
 
 
 ON_POINTS = {"blocking": "it takes points, so no single pair can be blocked"}
-UNWEIGHTED = dict.fromkeys(["mass", "padding"], "it takes no weights")
+UNWEIGHTED = dict.fromkeys(["mass", "padding", "light", "stray"], "it takes no weights")
 DRAWN = dict.fromkeys(["permutation", "swap"], "the random draws belong to places, not to points")
 ONE_SIDE = {"swap": "it takes one set of points"}
 UNPADDED = {"counts": (13, 13), "sizes": (13, 13)}
@@ -262,6 +262,9 @@ WITHOUT_INVARIANCES = {
     "apps.plot_matching": "it draws",
     "apps.plot_plan": "it draws",
 }
+
+# These take no weights, so their sizes would change with the number of points.
+ONE_SHAPE = {"assignment", "factorize"}
 
 # A second program for each of these would take too long to compile.
 EAGER_ONLY = {

@@ -12,6 +12,7 @@ from tests import helpers as h
 
 EPSILON = 0.1
 X, Y, A, B = h.clouds(n=15, m=13)
+NEAR = A * (1 + 0.01 * np.cos(np.arange(15)))
 BLOCKED = np.random.default_rng(1).random((15, 13)) < 0.15
 OFFSETS = np.random.default_rng(2).random((2, 15))
 
@@ -24,9 +25,11 @@ class Disguise:
     offset: float = 0.0  # moves all points, and adds up to so much to each row and column
     mass: float = 1.0
     filler: float = 0.25  # where the padding lies
+    outlier: float = 0.0  # the weight of a further point on each side, which lies at `filler`
     shuffle: int = 0  # a seed, or 0 for the original order
     swap: bool = False
     penalty: float = 0.0  # of the pairs in `BLOCKED`
+    close: bool = False  # both sides have the points `X`, with nearly the same weights
     counts: tuple = (15, 13)  # points that are used from `X` and `Y`
     sizes: tuple = (h.N, h.M)
 
@@ -39,7 +42,7 @@ class Disguise:
         return np.float32(EPSILON * self.unit)
 
     def places(self, side):
-        """Where the points of a side are."""
+        """Where the points of a side are. An outlier is last, so it cannot be shuffled."""
         size = self.sizes[side]
         order = np.random.default_rng(self.shuffle + side).permutation(size)
         return (order if self.shuffle else np.arange(size))[: self.counts[side ^ self.swap]]
@@ -54,7 +57,8 @@ class Disguise:
 
     def _points(self, side):
         padding = self.filler * (1 + np.arange(self.sizes[side]) / 8)[:, None]
-        return self.length * self.placed(side, (X, Y), padding)
+        padding[-1] = self.filler
+        return self.length * self.placed(side, (X, X if self.close else Y), padding)
 
     @property
     def points(self):
@@ -62,8 +66,10 @@ class Disguise:
 
     @property
     def weights(self):
-        weights = (self.placed(side, (A, B)) for side in (0, 1))
-        return [np.float32(self.mass * w / w.sum()) for w in weights]
+        weights = (self.placed(side, (A, NEAR if self.close else B)) for side in (0, 1))
+        outliers = (self.outlier * np.eye(size)[-1] for size in self.sizes)
+        sides = zip(weights, outliers, strict=True)
+        return [np.float32(self.mass * (w / w.sum() + outlier)) for w, outlier in sides]
 
     @property
     def offsets(self):
@@ -84,7 +90,8 @@ class Disguise:
 
     def plain_plan(self, plan):
         plain = self.plain_matrix(plan)
-        assert np.count_nonzero(plan) == np.count_nonzero(plain), "the padding has mass"
+        without = np.asarray(plan)[:-1, :-1] if self.outlier else plan
+        assert np.count_nonzero(without) == np.count_nonzero(plain), "the padding has mass"
         return plain / self.mass
 
     def plain_value(self, value, marginals=None):
@@ -104,5 +111,15 @@ INVARIANCES = {
     "padding": [Disguise(), Disguise(filler=-9999.0), Disguise(filler=1e12)],
     "permutation": [Disguise(), Disguise(shuffle=1), Disguise(shuffle=3)],
     "swap": [Disguise(), Disguise(swap=True), Disguise(swap=True, shuffle=1)],
+    "mirror": [Disguise(), Disguise(length=-1.0)],
+    "light": [
+        Disguise(),
+        Disguise(outlier=1e-20, filler=1e3),
+        Disguise(outlier=1e-12, filler=-30.0),
+    ],
+    "stray": [Disguise(), Disguise(outlier=0.02, filler=30.0), Disguise(outlier=0.05, filler=-8.0)],
     "blocking": [Disguise(penalty=np.inf), Disguise(penalty=1e3), Disguise(penalty=1e12)],
 }
+
+# Other problems, for which the invariances must hold too.
+SHAPES = {"thin": {"counts": (15, 2)}, "close": {"counts": (13, 13), "close": True}}

@@ -13,8 +13,8 @@ import jaxscreen as js
 from tests import helpers as h
 from tests.invariances import contracts
 from tests.invariances.applications import APPLICATIONS
-from tests.invariances.contracts import EAGER_ONLY, WITHOUT_INVARIANCES
-from tests.invariances.disguises import INVARIANCES
+from tests.invariances.contracts import EAGER_ONLY, ONE_SHAPE, WITHOUT_INVARIANCES
+from tests.invariances.disguises import INVARIANCES, SHAPES
 
 every_solver = pytest.mark.parametrize("name", h.SOLVERS)
 single = functools.partial(h.problem, dtype=np.float32)
@@ -81,6 +81,14 @@ def test_a_disguise_changes_no_answer(name, invariance):
     first, *others = disguises(name, invariance)
     for disguise in others:
         assert_same(name, disguise, eager(name, disguise), first)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("name", [name for name in contracts.CONTRACTS if name not in ONE_SHAPE])
+def test_a_disguise_changes_no_answer_on_other_shapes(name, shape):
+    for invariance in {"units", "mass", "padding", "permutation", "mirror"} & {*applicable(name)}:
+        first, *_, last = (replace(d, **SHAPES[shape]) for d in disguises(name, invariance))
+        assert_same(name, last, eager(name, last), first)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,9 @@ def main():
     parser.add_argument("count", type=int)
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("--only", nargs="+", default=[""], help="beginnings of the kinds to run")
+    parser.add_argument(
+        "--part", type=int, nargs=2, default=[0, 1], help="K N: every Nth kind, from the Kth on"
+    )
     parser.add_argument("--float64", action="store_true")
     parser.add_argument("--tuned-for", choices=["cpu", "gpu", "tpu"], default="cpu")
     args = parser.parse_args()
@@ -27,7 +30,7 @@ def sweep(args):
     jax.config.update("jax_enable_x64", args.float64)
     rounds = -(-args.count // sum(often for *_, often in KINDS.values()))
     outcomes = collections.defaultdict(collections.Counter)
-    for kind, (group, _, often) in KINDS.items():
+    for kind, (group, _, often) in list(KINDS.items())[args.part[0] :: args.part[1]]:
         if not kind.startswith(tuple(args.only)):
             continue
         start = time.monotonic()

@@ -43,7 +43,7 @@ def check_rows(sol, drawn, epsilon, rho, regularizer, greedy):
 
     `tol` cannot fix `f` among rows and columns that both weigh less than the rounding.
     """
-    _, cost, a, b, _, _, y = drawn
+    _, cost, a, b, _, _, y, _ = drawn
     g, near = np.asarray(sol.g, float)[b > 0], cost[:, b > 0].min(1) < 1e29
     if regularizer == "entropy" and rho is not None:
         near &= a > 0

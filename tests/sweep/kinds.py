@@ -2,11 +2,18 @@
 
 import functools
 
-import numpy as np
-
 import jaxscreen as js
 from tests import helpers as h
-from tests.sweep import applications, pipelines, quadratic, reference, trials
+from tests.sweep import (
+    applications,
+    defaults,
+    draw,
+    gradients,
+    pipelines,
+    quadratic,
+    reference,
+    trials,
+)
 from tests.sweep.checks import Wrong
 
 PIPELINES = (
@@ -20,6 +27,22 @@ PIPELINES = (
     "barycenter_gradient",
 )
 APPLICATIONS = "adapt", "wda", "transfer_colors", "kmeans", "cardiac", "mds"
+DEFAULTS = {
+    "sinkhorn, cloud": functools.partial(defaults.sinkhorn, form="cloud"),
+    "sinkhorn, matrix": functools.partial(defaults.sinkhorn, form="matrix"),
+    "screenkhorn": functools.partial(defaults.approximation, solver=js.screenkhorn),
+    "spar_sink": functools.partial(
+        defaults.approximation, solver=functools.partial(js.spar_sink, key=h.KEY)
+    ),
+    "divergence": defaults.divergence,
+    "barycenter": functools.partial(defaults.barycenter, function=js.barycenter),
+    "spar_barycenter": functools.partial(
+        defaults.barycenter, function=functools.partial(js.spar_barycenter, key=h.KEY)
+    ),
+    "barycenter, debiased": defaults.debiased,
+    "free_barycenter": defaults.free_barycenter,
+    "gromov": defaults.gromov,
+}
 
 
 def _kinds():
@@ -108,16 +131,21 @@ def _kinds():
         yield name, "", getattr(pipelines, name), 1
     for name in APPLICATIONS:
         yield f"apps.{name}", "", getattr(applications, name), 1
+    for name, trial in DEFAULTS.items():
+        yield f"default {name.partition(',')[0]}", name.partition(", ")[2], trial, 2
+    for name in gradients.LOSSES:
+        yield f"gradient of {name}", "", part(gradients.finite, name=name), 1
 
 
 KINDS = {f"{group}: {name}".strip(": "): (group, *rest) for group, name, *rest in _kinds()}
 
 
-def run(kind, seed):
-    """The outcome of one seeded trial: a status, or what was wrong."""
+def run(kind, seed, twist=None):
+    """The outcome of one seeded trial: a status, or what was wrong. The seed picks the twist."""
+    twist = twist or draw.TWISTS[seed % len(draw.TWISTS)]
     try:
         with h.quietly():
-            return KINDS[kind][1](np.random.default_rng([seed, *kind.encode()]))
+            return KINDS[kind][1](draw.Draws([seed, *kind.encode()], twist))
     except reference.NoReference:
         return "no reference"
     except (Wrong, ValueError) as error:

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 import jaxscreen as js
 from tests import helpers as h
 from tests.sweep import draw, reference
-from tests.sweep.checks import TOL, close, epsilon_for, status_of
+from tests.sweep.checks import TOL, Wrong, close, epsilon_for, status_of
 
 
 def assignment(rng):
@@ -26,7 +26,7 @@ def assignment(rng):
 
 def partial(rng):
     """The plan is that of the potentials, within its marginals, and tight where they say so."""
-    drawn = draw.problem(rng, "matrix", tuple(rng.integers(1, 65, 2)))
+    drawn = draw.problem(rng, "matrix", draw.shape(rng))
     (_, cost, a, b, *_), epsilon = drawn, epsilon_for(rng, drawn, -3)
     mass = a.sum() * rng.uniform(0.05, 0.95)
     sol = js.sinkhorn(cost, a, b, epsilon=epsilon, mass=mass)
@@ -48,7 +48,7 @@ def partial(rng):
 
 def plan_operations(rng):
     drawn, share = draw.problem(rng, "cloud"), 10 ** rng.uniform(-2, 0)
-    (_, cost, a, b, span, x, y), real = drawn, np.ix_(drawn.a > 0, drawn.b > 0)
+    (_, cost, a, b, span, x, y, _), real = drawn, np.ix_(drawn.a > 0, drawn.b > 0)
     if not np.ptp(cost[real]):
         raise reference.NoReference
     sol = js.sinkhorn(drawn.given, a, b, epsilon=js.relative(share))
@@ -81,12 +81,12 @@ def balance(rng):
 
 
 def sliced(rng):
-    _, _, a, b, _, x, y = draw.problem(rng, "cloud")
+    _, _, a, b, _, x, y, _ = draw.problem(rng, "cloud")
     directions = np.float32(rng.normal(size=(4, 3))).astype(float)
     found = js.sliced(x, y, a, b, directions=directions)
     costs = [h.distances(x @ v[:, None], y @ v[:, None]) for v in directions]
     expected = np.mean([reference.linear_program(cost, a, b) for cost in costs])
-    largest = max(cost[np.ix_(a > 0, b > 0)].max() for cost in costs)
+    largest = max(cost[np.ix_(a > 1e-9 * a.sum(), b > 0)].max() for cost in costs)
     close("sliced", found, expected, 1e-4 * expected + 1e-6 * a.sum() * largest)
     return "CONVERGED"
 
@@ -113,7 +113,7 @@ def all_pairs(rng):
 
 def exact_plan(rng):
     """A vertex with the optimal value, and duals that prove it."""
-    drawn = draw.problem(rng, "matrix", tuple(rng.integers(1, 65, 2)))
+    drawn = draw.problem(rng, "matrix", draw.shape(rng))
     _, cost, a, b, span, *_ = drawn
     found = js.wasserstein(cost, a, b, rtol=0)
     if found.converged:
@@ -150,7 +150,7 @@ def barycenter_gradient(rng):
     found, status = _barycenter_gradient(drawn.given.spacing, measures, weights, epsilon, values)
     if status == js.Status.CONVERGED:
         if np.isnan(found[1]).any():
-            return "NaN gradient"
+            raise Wrong("the gradient is NaN")
 
         def loss(step):
             moved = measures * np.exp(step * towards), weights * np.exp(step * shift)

@@ -11,7 +11,7 @@ from tests.sweep.checks import TOL, close, status_of
 
 def gromov(rng, form, unbalanced):
     """The values are those of the plan, which is the best for its own gradient."""
-    _, _, a, b, _, x, y = draw.problem(rng, "cloud")
+    _, _, a, b, _, x, y, _ = draw.problem(rng, "cloud")
     spaces = [js.PointCloud(x), js.PointCloud(y := y[:, :2])]
     real = np.ix_(a > 0, b > 0)
     costs = [h.distances(z[w > 0], z[w > 0]) for z, w in ((x, a), (y, b))]
@@ -57,7 +57,7 @@ def relaxed_low_rank(rng):
 
 def exact_gromov(rng):
     """The value is that of the plan, and no vertex lies downhill from it."""
-    _, _, a, b, _, x, y = draw.problem(rng, "cloud")
+    _, _, a, b, _, x, y, _ = draw.problem(rng, "cloud")
     sol = js.gromov(js.PointCloud(x), js.PointCloud(y), a, b, epsilon=0)
     if sol.converged:
         costs = [h.distances(z[w > 0], z[w > 0]) for z, w in ((x, a), (y, b))]

@@ -33,17 +33,17 @@ def test_no_output_is_wrong(kind):
 
 @pytest.mark.parametrize("seed", [1809, 3383])
 def test_a_row_that_relied_on_a_light_column_gets_its_potential(seed):
-    assert kinds.run("sinkhorn: matrix 3", seed) == "CONVERGED"
+    assert kinds.run("sinkhorn: matrix 3", seed, "plain") == "CONVERGED"
 
 
 @pytest.mark.parametrize(("seed", "status"), [(705, "STALLED"), (2051, "CONVERGED")])
 def test_a_relaxed_plan_of_huge_mass_or_with_light_points(seed, status):
-    assert kinds.run("sinkhorn, unbalanced: matrix 3", seed) == status
+    assert kinds.run("sinkhorn, unbalanced: matrix 3", seed, "plain") == status
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("sinkhorn: stencil 2", 97), ("barycenter: grid", 417)])
 def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
-    assert kinds.run(kind, seed) == "CONVERGED"
+    assert kinds.run(kind, seed, "plain") == "CONVERGED"
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
     ],
 )
 def test_weights_and_units_of_extreme_size(kind, seed):
-    assert kinds.run(kind, seed) == "CONVERGED"
+    assert kinds.run(kind, seed, "plain") == "CONVERGED"
 
 
 @pytest.mark.parametrize("kind", ["sinkhorn: matrix 3", "barycenter: matrix"])

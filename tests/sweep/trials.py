@@ -24,12 +24,9 @@ from tests.sweep.checks import (
 
 
 def sinkhorn(rng, form, d=3, unbalanced=False, solver=js.sinkhorn):
-    sizes = (
-        rng.integers(1, 65, 2)
-        if form in ("matrix", "cloud") and solver is js.sinkhorn
-        else (h.N, h.M)
-    )
-    drawn = draw.problem(rng, form, (sizes[0],) * 2 if sizes[0] % 3 == 1 else tuple(sizes), d)
+    sizes = draw.shape(rng) if form in ("matrix", "cloud") and solver is js.sinkhorn else (h.N, h.M)
+    is_square = sizes[0] % 3 == 1 and rng.twist != "thin"
+    drawn = draw.problem(rng, form, (sizes[0],) * 2 if is_square else sizes, d)
     epsilon, rho, exact_rho, options = epsilon_for(rng, drawn), None, None, {}
     if unbalanced:
         options["regularizer"] = rng.choice(["kl", "entropy"])
@@ -88,7 +85,7 @@ def approximate(rng, name, form):
 
 
 def wasserstein(rng, form, d=3):
-    drawn = draw.problem(rng, form, tuple(rng.integers(1, 65, 2)), d)
+    drawn = draw.problem(rng, form, draw.shape(rng), d)
     bounds = js.wasserstein(drawn.given, drawn.a, drawn.b)
     check_bounds(bounds, drawn)
     if bounds.converged:
@@ -97,11 +94,11 @@ def wasserstein(rng, form, d=3):
 
 
 def divergence(rng, form, unbalanced):
-    drawn, rho = draw.problem(rng, form, tuple(rng.integers(1, 65, 2))), None
+    drawn, rho = draw.problem(rng, form, draw.shape(rng)), None
     epsilon = epsilon_for(rng, drawn, -3)
     if unbalanced:
         drawn, rho = draw.relaxed(rng, drawn, pair=False)
-    _, cost, a, b, _, x, y = drawn
+    _, cost, a, b, _, x, y, _ = drawn
     value, solutions = js.divergence(
         drawn.given, a, b, epsilon=epsilon, rho=rho, return_solutions=True
     )
@@ -179,7 +176,7 @@ def gradient(rng, field, unbalanced, d=3):
         )
         expected = (getattr(plus, field) - getattr(minus, field)) / (2 * step)
         if jnp.isnan(found).any():
-            return "NaN gradient"
+            raise Wrong("the gradient is NaN")
         found = np.asarray(found, float)
         noise = 1e-8 * (abs(getattr(plus, field)) + abs(plus.transport_cost)) / step + 1e-30
         reach = np.abs(x[a > 0][:, None] - y[b > 0]).max()
