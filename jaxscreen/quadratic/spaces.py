@@ -72,11 +72,7 @@ def squares_times(kernel: Blocks, vector: Array, axis: int) -> Array:
         outer = factors[1 - axis]
         inner = factors[axis]
         return jnp.sum(dot(outer, dot(inner.T * vector, inner)) * outer, axis=1)
-    if axis:
-        return kernel.map(lambda cost: dot(cost**2, vector))
-    return kernel.scan(
-        lambda sums, real, cost, part: (sums + dot(real * part, cost**2), None), 0 * vector, vector
-    )[0]
+    return kernel.contract(lambda cost: cost**2, vector, axis)
 
 
 def mean_and_variance(kernel: Blocks, weights: Array) -> Array:
