@@ -1,10 +1,8 @@
 """The fastest way to run the iteration on a problem, alone or in a batch."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,15 +28,6 @@ from jaxscreen.numerics.trees import select
 from jaxscreen.scale.unstabilised import Unstabilised
 
 _COARSE_TOL = 1e-4
-
-
-class Coarse(NamedTuple):
-    """A smaller problem that resembles a kernel's."""
-
-    kernel: Kernel
-    epsilon: Array  # at which it should be solved
-    weights: Pair
-    extend: Callable[[Array, Array], Pair]  # from its potentials to the full ones
 
 
 class Searching(Kernel):
@@ -73,14 +62,6 @@ def solve_coarse(
     tol = jnp.maximum(request.tol, _COARSE_TOL)
     loose = request._replace(tol=tol, max_iter=jnp.where(request.max_iter > 0, 1000, 0))
     return find(small, loose, method).potentials
-
-
-def from_coarse(problem: Transport, request: Request, coarse: Coarse | None) -> Request:
-    """Returns the request with a multiscale start: the coarse problem's potentials, extended."""
-    if coarse is None or request.init:
-        return request
-    potentials = solve_coarse(problem, request, coarse.kernel, coarse.epsilon, coarse.weights)
-    return request._replace(init=coarse.extend(*potentials), init_epsilon=coarse.epsilon / 4)
 
 
 def _until_underflow(

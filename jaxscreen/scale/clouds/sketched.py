@@ -26,7 +26,7 @@ from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.clouds.draws import STRATA, Draws, draw
 from jaxscreen.scale.clouds.preconditioned import preconditioned
 from jaxscreen.scale.clouds.sketch import Sketch
-from jaxscreen.scale.search import Coarse, Searching, from_coarse
+from jaxscreen.scale.search import Searching, solve_coarse
 
 MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
@@ -44,9 +44,11 @@ class Sketched(Streamed, Searching):
         if sweeps is sinkhorn.accelerated and self.has_sketch:
             sweeps = preconditioned
         problem = replace(problem, kernel=self.within(request.tol))
-        coarse = self.coarse(problem.rows.shares, problem.columns.shares, problem.epsilon)
+        if not request.init:
+            init, epsilon = self.coarse_start(problem, request)
+            request = request._replace(init=init, init_epsilon=epsilon / 4)
         method = method._replace(sweeps=partial(_with_room_for_rounding, sweeps))
-        answer = sinkhorn.solve(problem, from_coarse(problem, request, coarse), method)
+        answer = sinkhorn.solve(problem, request, method)
         rounding = _rounding(problem, answer.absorbed, problem.conditions(answer.absorbed))
         error = jnp.hypot(answer.error, rounding)
         status = final_status(answer.status, error <= request.tol, Status.APPROXIMATE)
@@ -66,18 +68,17 @@ class Sketched(Streamed, Searching):
     def absorb(self, at: Gibbs) -> Operator:
         return Sketching(self, at)
 
-    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse:
-        """Returns the problem between subsamples of the clouds."""
-        x, a = _subsample(self.x, a)
-        y, b = _subsample(self.y, b)
-
-        def extend(f: Array, g: Array) -> Pair:
-            rows = replace(self, y=y).softmin(g + epsilon * safe_log(b), epsilon, 1)
-            columns = replace(self, x=x).softmin(f + epsilon * safe_log(a), epsilon, 0)
-            f, g = (jnp.where(z < FORBIDDEN / 2, z, 0) for z in (rows, columns))
-            return f, g
-
-        return Coarse(Dense(replace(self, x=x, y=y).matrix()).frozen(), epsilon, (a, b), extend)
+    def coarse_start(self, problem: Transport, request: Request) -> tuple[Pair, Array]:
+        """Returns potentials from the problem between subsamples, and the epsilon of that solve."""
+        epsilon = problem.epsilon
+        x, a = _subsample(self.x, problem.rows.shares)
+        y, b = _subsample(self.y, problem.columns.shares)
+        kernel = Dense(replace(self, x=x, y=y).matrix()).frozen()
+        f, g = solve_coarse(problem, request, kernel, epsilon, (a, b))
+        rows = replace(self, y=y).softmin(g + epsilon * safe_log(b), epsilon, 1)
+        columns = replace(self, x=x).softmin(f + epsilon * safe_log(a), epsilon, 0)
+        f, g = (jnp.where(z < FORBIDDEN / 2, z, 0) for z in (rows, columns))
+        return (f, g), epsilon
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
         """As for any kernel. For squared distances it follows from the clouds' moments."""

@@ -17,7 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxscreen.core.blocks import Formula, log_sum
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Gibbs, Operator, Products, Respond
+from jaxscreen.core.sinkhorn import Request
 from jaxscreen.core.streamed import Streamed
+from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction, is_convex
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.derivative import linear_map, with_derivative
@@ -33,7 +35,7 @@ from jaxscreen.scale.clouds.ordering import TILE, Tiles, tiles_of
 from jaxscreen.scale.clouds.sketch import Sketch
 from jaxscreen.scale.clouds.sketched import Sketched, Sketching
 from jaxscreen.scale.clouds.visiting import CHUNK, Neighbours, OnTile, visit
-from jaxscreen.scale.search import Coarse
+from jaxscreen.scale.search import solve_coarse
 
 _MOST_DIMENSIONS = 4
 
@@ -79,11 +81,11 @@ class Tiled(Sketched):
         logs = safe_log(jnp.where(weights > 0, costs, 0), limits(costs).low)
         return centres, masses, jnp.exp(total(weights * logs))
 
-    def coarse(self, a: Array, b: Array, epsilon: Array) -> Coarse:
-        """Returns the problem between clusters of neighbours, at an epsilon as wide as they are."""
-        x, a, x_width = self._clusters(self.tiles[0], self.x, a)
-        y, b, y_width = self._clusters(self.tiles[1], self.y, b)
-        epsilon = jnp.maximum(epsilon, jnp.maximum(x_width, y_width))
+    def coarse_start(self, problem: Transport, request: Request) -> tuple[Pair, Array]:
+        """Solves between clusters of neighbours, at an epsilon as wide as they are."""
+        x, a, x_width = self._clusters(self.tiles[0], self.x, problem.rows.shares)
+        y, b, y_width = self._clusters(self.tiles[1], self.y, problem.columns.shares)
+        epsilon = jnp.maximum(problem.epsilon, jnp.maximum(x_width, y_width))
         streamed = Streamed(x, y, self.cost)
         large = len(x) * len(y) > 2 * sketched.MOST_COARSE**2 and Tiled.suits(streamed)
         kernel = Tiled.of(x, y, self.cost) if large else Dense(streamed.matrix())
@@ -95,10 +97,8 @@ class Tiled(Sketched):
                 mixed = replace(own, y=centres, tiles=(own.tiles[0], kernel.tiles[axis]))
             return mixed.softmin(potential + epsilon * safe_log(weights), epsilon, 1)
 
-        def extend(f: Array, g: Array) -> Pair:
-            return extended(1, y, g, b), extended(0, x, f, a)
-
-        return Coarse(kernel.frozen(), epsilon, (a, b), extend)
+        f, g = solve_coarse(problem, request, kernel.frozen(), epsilon, (a, b))
+        return (extended(1, y, g, b), extended(0, x, f, a)), epsilon
 
     def facing(self, axis: int) -> Self:
         """Returns it with the side that `axis` sums over as the columns. The cost is symmetric."""
