@@ -88,26 +88,24 @@ def redo(
     group: int,
 ) -> Output:
     """Returns `results`, with the `wanted` members replaced by what `function` gives for them."""
-
-    def in_rounds(count: int) -> Output:
-        def advance(state: tuple[Output, Array]) -> tuple[Output, Array]:
-            results, wanted = state
-            flags, members = lax.top_k(wanted.astype(jnp.float32), count)
-            members = jnp.where(flags > 0, members, members[0])
-            some = jax.tree.map(
-                lambda x, flag: x[members] if flag else x, list(arguments), list(batched)
-            )
-            found = map_over(function, batched, *some, group=count)
-            results = jax.tree.map(lambda x, new: x.at[members].set(new), results, found)
-            return results, wanted.at[members].set(False)
-
-        return control.while_loop(lambda state: state[1].any(), advance, (results, wanted))[0]
-
     if wanted.size == 0:
         return results
     # Few members need this, so a round takes few of them.
     few = 1 if jax.export.is_symbolic_dim(wanted.size) else -(-wanted.size // 4)
-    return in_rounds(min(group, few, profile().lanes))
+    count = min(group, few, profile().lanes)
+
+    def advance(state: tuple[Output, Array]) -> tuple[Output, Array]:
+        results, wanted = state
+        flags, members = lax.top_k(wanted.astype(jnp.float32), count)
+        members = jnp.where(flags > 0, members, members[0])
+        some = jax.tree.map(
+            lambda x, flag: x[members] if flag else x, list(arguments), list(batched)
+        )
+        found = map_over(function, batched, *some, group=count)
+        results = jax.tree.map(lambda x, new: x.at[members].set(new), results, found)
+        return results, wanted.at[members].set(False)
+
+    return control.while_loop(lambda state: state[1].any(), advance, (results, wanted))[0]
 
 
 def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[Output]:

@@ -6,7 +6,6 @@ the peak of a peaked row. The random numbers are fixed, so a solve takes no key.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jax import Array, lax
 
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import safe_divide
+from jaxscreen.numerics.trees import select
 from jaxscreen.scale.sketches.sampling import uniforms
 
 STRATA = 32
@@ -48,8 +48,8 @@ class Draws(NamedTuple):
     def merged(self, other: "Draws", seeds: Array) -> "Draws":
         """Returns the sketch of both sets of columns. The lower peak competes with the draws."""
         wins = other.masses[:, :1] > self.masses[:, :1]
-        high = jax.tree.map(partial(jnp.where, wins), other, self)
-        low = jax.tree.map(partial(jnp.where, wins), self, other)
+        high = select(wins, other, self)
+        low = select(wins, self, other)
         both_draws = high.masses[:, 1:] + low.masses[:, 1:]
         rest = both_draws + low.masses[:, :1]
         level = rest * _uniforms(seeds, STRATA)[:, None]

@@ -154,7 +154,7 @@ class Stencil(OnGrid):
     def product(self, at: Gibbs, values: Array, times_cost: bool) -> Array:
         tiling = self.tiling
         epsilon = at.epsilon
-        sources = tiling.split(jnp.where(at.b > 0, at.g, -FORBIDDEN), -FORBIDDEN)
+        sources = tiling.split(at.on_support().g, -FORBIDDEN)
         targets = tiling.split(at.f, -FORBIDDEN)[:-1]
         columns = jax.vmap(tiling.split, 1)(at.weigh(values, 1))
         scores = lax.stop_gradient(sources + epsilon * safe_log(tiling.split(at.b)))
