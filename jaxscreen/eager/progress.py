@@ -1,8 +1,7 @@
 """Loops that can show a progress bar. Under a transform they are compiled, and show none."""
 
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import jax
@@ -15,34 +14,22 @@ from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 from jaxscreen.numerics.programs import is_eager
 
 T = TypeVar("T")
-_WIDTH = 24
 
 
-def track(items: Sequence[T], label: str, show: bool) -> Iterator[T]:
-    """Yields `items`. With `show`, it keeps one line on standard error up to date."""
-    start = time.monotonic()
+def track(items: Iterable[T], label: str, show: bool) -> Iterable[T]:
+    """Returns `items`. With `show`, a loop over them draws a bar on standard error."""
+    if not show:
+        return items
+    from tqdm import tqdm  # the tests of a device run in a Python that may have only JAX
 
-    def draw(done: int) -> None:
-        if show:
-            bar = ("#" * (_WIDTH * done // max(len(items), 1))).ljust(_WIDTH)
-            text = f"\r{label} [{bar}] {done}/{len(items)} {time.monotonic() - start:.0f} s"
-            print(text, end="", file=sys.stderr, flush=True)
-
-    try:
-        for done, item in enumerate(items):
-            draw(done)
-            yield item
-        draw(len(items))
-    finally:
-        if show:
-            print(file=sys.stderr)
+    return tqdm(items, label)
 
 
 def collect(function: Callable[[Array], T], items: np.ndarray, label: str, show: bool) -> T:
     """Returns `lax.map(function, items)`."""
     if not is_eager() or not len(items):
         return lax.map(function, items)
-    results = [jax.block_until_ready(function(item)) for item in track(list(items), label, show)]
+    results = [jax.block_until_ready(function(item)) for item in track(items, label, show)]
     return jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *results)
 
 
