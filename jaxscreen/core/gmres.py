@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxscreen.core.linear import is_solved
 from jaxscreen.numerics import control
 from jaxscreen.numerics.derivative import Data, fixed_point
-from jaxscreen.numerics.floats import nan_if, safe_divide
-from jaxscreen.numerics.sums import dot, norm, total, weighted_sum
+from jaxscreen.numerics.floats import Pair, nan_if, safe_divide
+from jaxscreen.numerics.sums import dot, norm, total, totals, weighted_sum
 
 _MEMORY = 40
 _MOST_STEPS = 1000
+_ROUNDS = 3
+_MOST_ROUNDING = 0.5  # of the right side, which a product reaches only beside distant strays
 
 
 class _Search(NamedTuple):
@@ -26,23 +29,26 @@ class _Search(NamedTuple):
     step: Array
 
 
+class _Round(NamedTuple):
+    x: Array
+    residual: Array  # the true one
+    solved: Array
+    number: Array
+
+
 def tolerances(like: Array) -> tuple[float, float]:
     """Returns the relative residual to aim for, and that above which a solve has failed."""
     return (1e-5, 2e-3) if like.dtype == jnp.float32 else (1e-10, 1e-6)
 
 
-def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
-    """Returns the x with `multiply(x) = right`; NaN if that fails.
+def _search(image_of: Callable[[Array], Array], right: Array) -> Pair:
+    """Returns the x whose image is nearest to a vector, and the relative residual by recurrence.
 
     This is GMRES in the form that keeps the images of its directions orthonormal (Jiranek and
     Rozloznik, 2010). It needs no factorisation, and a step is a few matrix products.
     """
-    wanted, accepted = tolerances(right)
-    scale = norm(right.ravel(), jnp.ones(()), 0)
-    unit = safe_divide(right.ravel(), scale)
-
-    def image_of(x: Array) -> Array:
-        return multiply(x.reshape(right.shape)).ravel()
+    scale = norm(right, jnp.ones(()), 0)
+    unit = safe_divide(right, scale)
 
     def advance(s: _Search) -> _Search:
         direction = s.direction
@@ -70,9 +76,37 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
     ring = jnp.zeros((_MEMORY, unit.size), unit.dtype)
     size = jnp.sign(scale)
     first = _Search(0 * unit, unit, unit, ring, ring, size, jnp.int32(0))
-    x = control.while_loop(lambda s: (s.size > wanted) & (s.step < _MOST_STEPS), advance, first).x
-    failed = ~(total((image_of(x) - unit) ** 2) <= accepted**2)
-    return nan_if(scale * x, failed).reshape(right.shape)
+    wanted = tolerances(right)[0]
+    last = control.while_loop(lambda s: (s.size > wanted) & (s.step < _MOST_STEPS), advance, first)
+    return scale * last.x, last.size
+
+
+def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
+    """Returns the x with `multiply(x) = right`; NaN if that fails.
+
+    Hard assignments make the matrix singular along shifts that change no plan, so it gets a small
+    ridge. The recurrence can lose touch with the true residual, and the search then restarts. What
+    is left after searches that have all converged is the rounding of `multiply` itself.
+    """
+    wanted, accepted = tolerances(right)
+    scale = norm(right.ravel(), jnp.ones(()), 0)
+    unit = safe_divide(right.ravel(), scale)
+
+    def image_of(x: Array) -> Array:
+        return multiply(x.reshape(right.shape)).ravel() + wanted / 5 * x
+
+    def refine(state: _Round) -> _Round:
+        change, left = _search(image_of, state.residual)
+        x = state.x + change
+        residual = unit - image_of(x)
+        missed, length = totals(residual**2, x**2)
+        is_last = state.number + 1 == _ROUNDS
+        allowed = jnp.where(is_last & (left <= wanted), _MOST_ROUNDING, accepted)
+        return _Round(x, residual, is_solved(missed, allowed**2, length), state.number + 1)
+
+    first = _Round(0 * unit, unit, jnp.zeros((), bool), jnp.int32(0))
+    last = control.while_loop(lambda s: ~s.solved & (s.number < _ROUNDS), refine, first)
+    return nan_if(scale * last.x, ~last.solved).reshape(right.shape)
 
 
 def smooth_fixed_point(update: Callable[[Data, Array], Array], point: Array, data: Data) -> Array:

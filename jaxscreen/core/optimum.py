@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.core.blocks import gibbs_times_slack
+from jaxscreen.core.blocks import Blocks, gibbs_times_slack
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.linear import solve_scalings
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.sinkhorn import Answer, plan_of
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status, first_of
-from jaxscreen.core.streamed import Streamed
 from jaxscreen.core.sweep import log_domain_sweep
 from jaxscreen.core.transport import Absorbed, Optimum, Transport
 from jaxscreen.core.values import dual_value, duality_gap, regulariser_constant
@@ -118,7 +117,7 @@ def dual_of(problem: Transport, answer: Answer) -> Array:
 
     It is stationary in the potentials, so its first derivative needs no linear solve.
     """
-    problem = answer.solved(problem)
+    problem = problem.raised_to(answer.epsilon)
     frozen = problem.frozen()
     potentials, _, mass = frozen.optimum(answer.absorbed, answer.scalings)
     return with_derivative(_dual, dual_value(frozen, potentials, mass), problem, (problem, answer))
@@ -128,10 +127,10 @@ def _cost(moving: tuple[Transport, Point], _: None) -> Array:
     """Returns `<C, P>` on the kernel's cost, for the plan of mass 1."""
     problem, point = moving
     plan = plan_of(problem, *point, jnp.ones_like(problem.epsilon))
-    if not isinstance(problem.kernel, Streamed):
+    if not isinstance(problem.kernel, Blocks):
         return plan.cost_on(problem.kernel)
-    # Each pass over a cloud may round its costs differently. The derivative of <C, P> itself would
-    # magnify that by C / epsilon, so this is <C - f - g, P> plus the potentials' means.
+    # The derivative of <C, P> itself would magnify the rounding of the costs, and of the backward
+    # solve, by C / epsilon. So this is <C - f - g, P> plus the potentials' means.
     at = plan.scaled()
     slack = problem.kernel.product(at, jnp.ones_like(at.b), 1, gibbs_times_slack)
     rows, columns = problem.targets(*point)
@@ -153,7 +152,7 @@ def _marginals(plan: ScaledPlan, answer: Answer) -> Pair:
 
 def solution_of(problem: Transport, answer: Answer) -> Solution:
     """Returns the Solution, with derivatives in all of its fields."""
-    problem = answer.solved(problem)
+    problem = problem.raised_to(answer.epsilon)
     frozen = problem.frozen()
     point = _implicit(problem, answer)
     f, g = problem.optimum(*point).potentials

@@ -58,7 +58,9 @@ def quantile(values: Array, weights: Array, shares: ArrayLike) -> Array:
     """Returns the least values up to which these shares of the weight lie."""
     rising, weights = lax.sort_key_val(values.ravel(), lax.stop_gradient(weights).ravel())
     levels = jnp.cumsum(weights, dtype=values.dtype)
-    return rising[jnp.argmax(levels >= levels[-1] * jnp.asarray(shares)[..., None], -1)]
+    return rising[
+        jnp.argmax(levels >= levels[-1] * jnp.asarray(shares, values.dtype)[..., None], -1)
+    ]
 
 
 def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:

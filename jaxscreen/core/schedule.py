@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxscreen.core.fixed_point import NEVER, Extra, Goal, Progress, Run
 from jaxscreen.core.status import RUNNING, Status, first_of
+from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.trees import select
 
 SHRINK = 4  # epsilon falls by this factor at a time
@@ -20,6 +21,7 @@ _NEWTON_STAGE_TOL = 1e-4  # Newton's method needs a closer start
 _TRIAL_SWEEPS = 10  # a warm start is dropped if this many do not bring its error to `_TRIAL_TOL`
 _TRIAL_TOL = 0.1
 _DRIFTING_SWEEPS = 40  # without progress, after which scalings that drift call for more epsilon
+_POTENTIALS = 100  # about how many of the hottest epsilon the largest potentials then are
 _MOST_HEAT = 4.0**15  # the most that this raises epsilon by
 
 
@@ -29,6 +31,7 @@ class Stage(NamedTuple):
     epsilon: Array
     last_epsilon: Array  # the schedule's, unless rounding keeps the solve above that
     early_tol: Array  # of the stages before the last epsilon
+    hottest: Array  # the highest epsilon that the solve has gone back to, or 0
     progress: Progress
     status: Array
     absorb: Array  # move the scalings into the potentials
@@ -76,6 +79,7 @@ class Schedule(NamedTuple):
             epsilon=jnp.where(hurried, self.epsilon, epsilon),
             last_epsilon=self.epsilon,
             early_tol=jnp.full_like(epsilon, _STAGE_TOL),
+            hottest=jnp.zeros_like(epsilon),
             progress=Progress.start(epsilon)._replace(record=record),
             status=first_of((self.max_iter < 1, Status.MAX_ITER), otherwise=RUNNING),
             absorb=no,
@@ -140,20 +144,30 @@ class Schedule(NamedTuple):
             newton_from=jnp.where(newton, 0, newton_from),
         )
 
-    def reheated(self, stage: Stage, drifted: Array, unresolved: Array) -> Stage:
-        """Returns `stage`, at a higher epsilon if its scalings have long `drifted` to no avail.
+    def reheated(self, before: Stage, run: Run[Extra], stage: Stage, gaps: Array | bool) -> Stage:
+        """Returns the `stage` after a run, at a higher epsilon if the scalings drift to no avail.
 
         A sweep moves a potential by a few epsilons, and those of distant points can have millions
-        to go. The later stages get a tolerance at which such points show. But if rounding leaves
-        the stage's epsilon `unresolved`, the solve ends one step above it.
+        to go. The later stages get a tolerance at which such points show. With `gaps` in the cost
+        there may be no plan, and then the drift has no end.
+
+        Potentials can grow until their rounding is many epsilons. Then a sweep in the log domain
+        leaves sums out of range, or the error rises far below the hottest epsilon. In that case the
+        solve ends one step above this epsilon.
         """
         n_iter, record, idle = stage.progress
-        stuck = stage.running & drifted & (idle >= _DRIFTING_SWEEPS) & (n_iter < self.max_iter - 1)
+        stuck = stage.running & run.sweep.drifted & (idle >= _DRIFTING_SWEEPS)
+        stuck &= (n_iter < self.max_iter - 1) & jnp.logical_not(gaps)
+        at_once = n_iter == before.progress.n_iter + 1
+        unresolved = before.log_domain & at_once & run.sweep.out_of_range
+        rounding = limits(record).rounding * _POTENTIALS * stage.hottest
+        unresolved |= (stage.epsilon < rounding) & (record > stage.early_tol)
         epsilon = stage.epsilon * jnp.where(unresolved, SHRINK, SHRINK**3)
         hotter = stage._replace(
             epsilon=epsilon,
             last_epsilon=jnp.where(unresolved, epsilon, stage.last_epsilon),
             early_tol=jnp.minimum(stage.early_tol, record / 4),
+            hottest=jnp.maximum(stage.hottest, epsilon),
             progress=Progress.start(epsilon)._replace(n_iter=n_iter),
         )
         return select(stuck & (epsilon <= _MOST_HEAT * self.epsilon), hotter, stage)

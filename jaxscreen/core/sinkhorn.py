@@ -29,7 +29,7 @@ _AVERAGED_SWEEPS = 30  # a cost that only looks symmetric needs plain updates in
 Sweeps = Callable[[Scaling, Pair, Goal, Progress, Array | None], Run[Found]]
 
 
-def averaged(scaling: Scaling, log_v: Array, found: Sweep[Found], wanted: Array) -> Sweep[Found]:
+def averaged(log_v: Array, found: Sweep[Found], wanted: Array) -> Sweep[Found]:
     """Returns a sweep whose update, if that is `wanted`, is the mean of both log-scalings."""
     mean = (found.extra.rows.log_scalings + log_v) / 2
     return found._replace(update=jnp.where(wanted, mean, found.update))
@@ -42,7 +42,7 @@ def accelerated(
 
     def sweep_at(log_v: Array) -> Sweep[Found]:
         found = sweep(scaling, log_v)
-        return found if symmetric is None else averaged(scaling, log_v, found, symmetric)
+        return found if symmetric is None else averaged(log_v, found, symmetric)
 
     return iterate(sweep_at, scalings[1], goal, progress, work=scaling.problem.kernel.work)
 
@@ -99,11 +99,6 @@ class Answer(NamedTuple):
         log_u, log_v = self.scalings
         return self.absorbed.f + self.epsilon * log_u, self.absorbed.g + self.epsilon * log_v
 
-    def solved(self, problem: Transport) -> Transport:
-        """Returns `problem` at the epsilon of this answer."""
-        raised = self.epsilon > problem.epsilon
-        return replace(problem, epsilon=jnp.where(raised, self.epsilon, problem.epsilon))
-
 
 class _State(NamedTuple):
     stage: Stage
@@ -124,7 +119,7 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
         schedule=_schedule(problem, request, method, cold_epsilon * method.first_share),
         cold=problem.absorbed(least / 2, least / 2),
         symmetric=None if request.init else _looks_symmetric(problem, probe),
-        gaps=(jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0),
+        gaps=shows_gaps(problem, probe),
     )
     last = control.while_loop(lambda s: s.stage.running, loop.run_stage, loop.start(request))
     stage, absorbed, _, found, error, _ = last
@@ -141,7 +136,7 @@ class _OuterLoop(NamedTuple):
     schedule: Schedule
     cold: Absorbed  # the potentials of a cold start
     symmetric: Array | None
-    gaps: Array  # whether forbidden pairs have been seen, which may leave no plan
+    gaps: Array | bool
 
     def run_stage(self, state: _State) -> _State:
         """Returns the state after the sweeps on one absorbed kernel."""
@@ -153,11 +148,7 @@ class _OuterLoop(NamedTuple):
         infeasible, proof_after = self.look_for_proof(state, run)
         following = self.schedule.advance(stage, run, infeasible)
         if self.method.reheats:
-            drifted = run.sweep.drifted & (self.problem.finite or ~self.gaps)
-            # A sweep in the log domain brings every sum into range, unless rounding prevents it.
-            at_once = run.progress.n_iter == stage.progress.n_iter + 1
-            unresolved = stage.log_domain & at_once & run.sweep.out_of_range
-            following = self.schedule.reheated(following, drifted, unresolved)
+            following = self.schedule.reheated(stage, run, following, self.gaps)
         found = run.sweep.extra._replace(extra=None)
         scalings = found.rows.log_scalings, self.next_log_v(scaling, run, following)
         absorbed, scalings = _absorb(scaling.absorbed, scalings, stage.epsilon, following.absorb)
@@ -218,6 +209,13 @@ class _OuterLoop(NamedTuple):
         if self.schedule.newton_after == NEVER:
             return log_v
         return control.when(following.newton, lambda _: newton_update(scaling, run), log_v)
+
+
+def shows_gaps(problem: Transport, probe: Array) -> Array | bool:
+    """Returns whether there are forbidden pairs to be seen, which may leave no plan."""
+    if problem.finite:
+        return False
+    return (jnp.any(probe >= FORBIDDEN) | problem.kernel.has_gaps) & (problem.relaxed == 0)
 
 
 def _schedule(problem: Transport, request: Request, method: Method, first: Array) -> Schedule:

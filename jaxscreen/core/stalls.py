@@ -8,7 +8,7 @@ from jaxscreen.core.newton import best_along, log_growth, newton_step
 from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide
-from jaxscreen.numerics.sums import dot, power_mean, total, weighted_sum
+from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
 
 _CUTS = 16  # thresholds tried when looking for a set of columns that its rows cannot fill
 
@@ -46,10 +46,9 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     wanted = columns.target(x)
     # Each row of `given` is a row of the plan over its mass.
     log_sums = rows.log_target(log_u) - log_u
+    u, v = jnp.split(jnp.exp(below_overflow(jnp.append(-log_sums, x))), [log_u.size])
     at = problem.gibbs(absorbed)
-    given = problem.kernel.dense(
-        at._replace(a=jnp.exp(below_overflow(-log_sums)), b=at.b * jnp.exp(x))
-    )
+    given = problem.kernel.dense(at._replace(a=u, b=at.b * v))
     given = jnp.minimum(given, 1)  # the sum of a row without mass may be unknown
     row_power = None if rows.tau is None else rows.tau / (1 + rows.tau)
     power, column_tau = (0.0 if tau is None else tau for tau in (row_power, columns.tau))
@@ -58,7 +57,7 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     identity = jnp.eye(x.size, dtype=bool)
     size = jnp.maximum(wanted, column_mass)
     links = dot(given.T * ((1 - power) * row_mass), given)
-    diagonal = jnp.sum(links * ~identity, 1) + (power + column_tau) * size
+    diagonal = sum_along(links * ~identity, 1) + (power + column_tau) * size
     hessian = jnp.where(identity, diagonal, -links)
     step = newton_step(hessian, wanted - column_mass, size, sweep.error)
 

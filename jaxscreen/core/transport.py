@@ -204,6 +204,10 @@ class Transport:
         """Returns this problem for work that is not differentiated."""
         return replace(lax.stop_gradient(self), kernel=self.kernel.frozen())
 
+    def raised_to(self, epsilon: Array) -> "Transport":
+        """Returns this problem at the epsilon at which its solve ended, if that is higher."""
+        return replace(self, epsilon=jnp.where(epsilon > self.epsilon, epsilon, self.epsilon))
+
     def probe(self) -> Array:
         """Returns a few costs between points with weight."""
         return self.kernel.probe(*((None, None) if self.uniform else self.weights))

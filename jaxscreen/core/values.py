@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.core.transport import Marginal, Transport
-from jaxscreen.numerics.floats import Pair, below_overflow, safe_divide, safe_log
+from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log
 from jaxscreen.numerics.sums import total, totals, weighted_sum
 
 
@@ -24,8 +24,9 @@ def marginal_error(marginals: Pair, targets: Pair) -> Array:
 
 def kl(p: Array, q: Array) -> Array:
     """Returns the generalised KL divergence, accurate when p is close to q."""
-    excess = safe_divide(p - q, q)
-    close = jnp.abs(excess) < 0.5
+    usable = q > limits(q).tiny ** 0.5  # the derivative of a quotient squares its divisor
+    excess = (p - q) / jnp.where(usable, q, 1)
+    close = usable & (jnp.abs(excess) < 0.5)
     log_ratio = jnp.where(
         close, jnp.log1p(jnp.where(close, excess, 0)), safe_log(p, 0.0) - safe_log(q, 0.0)
     )

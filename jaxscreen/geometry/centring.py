@@ -35,11 +35,10 @@ _FAR = 1e15  # a point without weight is brought this near, so that its costs do
 
 
 def centre_of(points: Array, weights: Array | None) -> Array:
-    """Returns the mean of the points that have weight. None stands for all."""
+    """Returns the weighted mean of the points. None stands for equal weights."""
     if weights is None:
         return lax.stop_gradient(dot(jnp.full(len(points), 1 / len(points), points.dtype), points))
-    counted = (weights > 0).astype(points.dtype)
-    return lax.stop_gradient(safe_divide(dot(counted, points), total(counted)))
+    return lax.stop_gradient(dot(safe_divide(weights, total(weights)), points))
 
 
 def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:

@@ -83,7 +83,10 @@ def stack_clouds(
         )
     given = [None] * len(points) if weights is None else weights
     masses = [None if w is None else as_weights(w, name) for w in given]
-    if len(masses) != len(points):
+    sizes = zip(points, masses, strict=False)
+    if len(masses) != len(points) or any(
+        w is not None and w.shape != x.shape[:1] for x, w in sizes
+    ):
         raise mismatch
     dtype = float_dtype(*points, *(w for w in masses if w is not None))
     size = max(map(len, points))
@@ -91,8 +94,6 @@ def stack_clouds(
     padded = []
     for x, w in zip(points, masses, strict=True):
         w = cast_weights(np.full(len(x), 1 / len(x)) if w is None else w, name, dtype)
-        if w.shape != x.shape[:1]:
-            raise mismatch
         end = 0, size - len(x)
         x = _module(x).pad(x if far else cast(x, dtype), (end, end if square else (0, 0)), "edge")
         padded.append((x, _module(w).pad(w, end)))

@@ -17,7 +17,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
 from jaxscreen.numerics.sorting import argsort
-from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.sums import dot
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.validation import checks
 from jaxscreen.validation.epsilon import by_mass
@@ -105,7 +105,7 @@ def _sliced(problem: Problem, remainders: Remainders, directions: Array, power: 
         if not transport.uniform:  # a point without weight may be too far for its cost to be finite
             reach = FORBIDDEN ** (1 / power)
             gaps = jnp.where(masses > 0, gaps, jnp.clip(gaps, -reach, reach))
-        return total(masses.astype(s.dtype) * gaps**power)
+        return jnp.sum(masses.astype(s.dtype) * gaps**power)
 
     # Centring keeps the digits of clouds far from the origin. Distant points do not move a median.
     centre = lax.stop_gradient(jnp.median(cloud.targets[by_mass(b)], 0))

@@ -31,7 +31,7 @@ _SMALL: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
 )
-_LONGEST_AXIS = 2**14
+_LONGEST_AXIS = 2**12
 _MOST_BINS = 2**12
 
 with jax.core.eval_context():

@@ -19,11 +19,20 @@ _CONSTRUCTORS = {
 }
 
 
+class _Inert:
+    """Stands for a function. A pickle can neither call it nor set its attributes."""
+
+    __slots__ = ()
+
+    def __call__(self, *_: object) -> None:
+        raise TypeError
+
+
 class _Rehearsal(pickle.Unpickler):
-    """Reads a pickle with an inert object for each function, so that calling one is an error."""
+    """Reads a pickle with an inert object in place of each function."""
 
     def function(self, module: str, name: str) -> object:
-        return object()
+        return _Inert()
 
     def find_class(self, module: str, name: str) -> object:
         if (path := _CONSTRUCTORS.get(f"{module}:{name}")) is None:

@@ -16,8 +16,9 @@ from jaxscreen.numerics.floats import (
 )
 from jaxscreen.numerics.programs import is_on_mesh
 
-_SHORT = 2**14  # terms, up to which a sum is a product: one kernel on a CPU, where `sum` is three
-_IN_ORDER = 2**12  # terms that can be added one after another, for an error below 1e-5
+# On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
+# which beyond this many can cost 1e-5 of the sum.
+_SHORT = 2**12
 _VECTORISED = 2**10  # entries; on shorter vectors, `stack` is as fast as `_stacked` or faster
 
 
@@ -27,7 +28,7 @@ def dot(x: Array, y: Array) -> Array:
     A CPU adds the terms of a product with a vector in order, and a million of them lose three
     digits. It adds those of two matrices in blocks, so a long vector gets a row of zeros.
     """
-    if profile().is_cpu and x.shape[-1] > _IN_ORDER and {x.ndim, y.ndim} == {1, 2}:
+    if profile().is_cpu and x.shape[-1] > _SHORT and {x.ndim, y.ndim} == {1, 2}:
         if x.ndim == 1:
             return dot(jnp.stack([x, jnp.zeros_like(x)]), y)[0]
         return dot(x, jnp.stack([y, jnp.zeros_like(y)], 1))[:, 0]

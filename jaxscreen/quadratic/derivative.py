@@ -11,6 +11,7 @@ from jaxscreen.core.solution import Solution
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import limits
 from jaxscreen.quadratic.descent import Iterate, Quadratic
+from jaxscreen.solvers.sinkhorn import sinkhorn
 
 # A problem, and the arguments of its `solve` at the stationary point.
 Linearised = tuple[Quadratic, Any, Any, Any]
@@ -23,12 +24,11 @@ def _solve(linearised: Linearised, _: None = None) -> Solution:
 def _update(data: tuple[Linearised, Array], x: Array) -> Array:
     """Returns the gradient at the plan for the gradient `x`, both in the given units."""
     (problem, _, *settings), unit = data
+    if problem.rho is None:  # constants per row and column then move the plan only by rounding
+        constants = problem.energy.first.shape[0] + problem.energy.second.shape[0]
+        x = x.at[:constants].set(lax.stop_gradient(x[:constants]))
     plan = problem.solve(x * unit, *settings).plan
     return problem.energy.gradient(problem.energy.moments(plan)) / unit
-
-
-def _quadratic_value(moving: tuple[Quadratic, Solution], _: None) -> Array:
-    return moving[0].energy.quadratic_value(moving[1].plan)
 
 
 def _envelope(problem: Quadratic, fixed: Linearised) -> Array:
@@ -49,8 +49,15 @@ def solution_of(problem: Quadratic, last: Iterate, tol: Array) -> Solution:
     gradient = unit * smooth_fixed_point(_update, last.gradient / unit, data)
     solution = with_derivative(_solve, found, (problem, gradient, tol, found), None)
     # The sum of squares is formed as a difference, which can round to below 0.
-    value = with_derivative(_quadratic_value, jnp.maximum(last.value, 0), (problem, solution), None)
-    value += problem.energy.linear_value(solution.plan)
-    objective = lax.stop_gradient(value + (found.objective - found.transport_cost))
+    value = jnp.maximum(last.value, 0) + problem.energy.linear_value(found.plan)
+    value = lax.stop_gradient(value)
+    objective = value + (found.objective - found.transport_cost)
     objective = with_derivative(_envelope, objective, problem, (problem, gradient, tol, solution))
+    if problem.solver.function is sinkhorn:
+        # The objective less its small regulariser has a derivative with far less rounding.
+        moving = objective - (solution.objective - solution.transport_cost)
+    else:
+        moving = problem.energy.quadratic_value(solution.plan)
+        moving += problem.energy.linear_value(solution.plan)
+    value = with_derivative(lambda x, _: x, value, moving, None)
     return replace(solution, transport_cost=value, objective=objective)

@@ -20,9 +20,9 @@ from jaxscreen.core.kernel import Gibbs, Kernel, Lazy, Operator
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import Schedule, Stage
-from jaxscreen.core.sinkhorn import Request
+from jaxscreen.core.sinkhorn import Request, shows_gaps
 from jaxscreen.core.solution import Solution
-from jaxscreen.core.status import Status
+from jaxscreen.core.status import Status, final_status
 from jaxscreen.core.transport import Transport
 from jaxscreen.core.values import primal_value, regulariser_constant
 from jaxscreen.numerics import control
@@ -32,7 +32,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, accurate_log, in_range, l
 from jaxscreen.numerics.sums import log_mean_exp, totals
 from jaxscreen.numerics.trees import select
 
-_PATIENCE = 500
+_PATIENCE = 2000  # sweeps crawl near a permutation, and there is no Newton step here
 
 # The log-scalings of the rows and of the columns, and the rise of the rows' cap.
 Scalings = tuple[Array, Array, Array]
@@ -82,6 +82,7 @@ def _sweep(absorbed: Absorbed, operator: Operator, log_v: Array) -> Sweep[Scalin
     uncapped = -in_range(accurate_log(row_sums))[0]
     rise = _rise(a, row_room - uncapped)
     log_u = jnp.minimum(uncapped, row_room + rise)
+    intended = a * jnp.exp(log_u - uncapped)  # a row whose sum has underflowed gives less
     column_sums = operator.apply(jnp.exp(log_u), 0)
     uncapped = -in_range(accurate_log(column_sums))[0]
     update = jnp.minimum(uncapped, column_room)
@@ -92,7 +93,7 @@ def _sweep(absorbed: Absorbed, operator: Operator, log_v: Array) -> Sweep[Scalin
     columns = b * jnp.exp(log_v) * column_sums
     wanted = b * jnp.exp(update) * column_sums
     mass, far_rows, row_dual = totals(
-        rows, rows * (jnp.abs(log_u) > bounds.drift), a * (log_u - (row_room + rise))
+        rows, intended * (jnp.abs(log_u) > bounds.drift), a * (log_u - (row_room + rise))
     )
     missed, far_columns, column_dual = totals(
         jnp.abs(columns - wanted), wanted * (jnp.abs(update) > bounds.drift), b * log_v
@@ -149,7 +150,9 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
     """Returns the last sweep, after solving at falling epsilons."""
     kernel = problem.kernel
     a, b = (w / mass for w in problem.weights)
-    least, cold_epsilon = scale_of(problem.probe())
+    probe = problem.probe()
+    least, cold_epsilon = scale_of(probe)
+    gaps = shows_gaps(problem, probe)
     schedule = Schedule(problem.epsilon, *request[:2], cold_epsilon, _PATIENCE)
     zeros = jnp.zeros_like(b)
 
@@ -158,7 +161,7 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
         f, g, epsilon, *_ = absorbed.at
         sweep_at = partial(_sweep, absorbed, kernel.absorb(absorbed.at))
         run = iterate(sweep_at, zeros, schedule.goal(stage), stage.progress, work=kernel.work)
-        stage = schedule.advance(stage, run)
+        stage = schedule.reheated(stage, run, schedule.advance(stage, run), gaps)
         log_u, log_v, rise = run.sweep.extra
         g += epsilon * jnp.where(run.sweep.drifted, run.sweep.update, log_v)
         at = Gibbs(f + epsilon * log_u, g, stage.epsilon, a, b)
@@ -172,7 +175,9 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
     last = control.while_loop(lambda state: state.stage.running, run_stage, first)
 
     absorbed, scalings = _with_light_points(kernel, last.absorbed, last.scalings)
-    status = last.stage.status
+    status = final_status(
+        last.stage.status, absorbed.at.epsilon == problem.epsilon, Status.APPROXIMATE
+    )
     if not problem.finite:
 
         def explained(status: Array) -> Array:
@@ -188,11 +193,12 @@ def _find(problem: Transport, mass: Array, request: Request) -> _State:
 def solve_partial(problem: Transport, mass: Array, request: Request) -> Solution:
     """Returns the Solution whose plan has this mass, with derivatives in all of its fields."""
     kernel = problem.kernel
-    epsilon = problem.epsilon
     find = in_groups(_find, kernel.footprint)
     stage, absorbed, (log_u, log_v, _), error = find(
         problem.frozen(), *lax.stop_gradient((mass, request))
     )
+    problem = problem.raised_to(stage.last_epsilon)
+    epsilon = problem.epsilon
     at = Gibbs(*absorbed.at[:2], epsilon, *(w / mass for w in problem.weights))
     data = kernel, absorbed._replace(at=at)
 

@@ -253,7 +253,7 @@ def validate_values(
         shifts = jnp.full_like(a, constant / 2), jnp.full_like(b, constant / 2)
     resolution = epsilon
     if epsilon is None and isinstance(cost, PointCloud):
-        resolution = scale_of(as_blocks(cost).probe(*given))[1]
+        resolution = scale_of(as_blocks(cost).frozen().probe(*given))[1]
     kernel: Any = build(cost, given[1], resolution)
     stored = function_of(cost) is None
     if epsilon is None:

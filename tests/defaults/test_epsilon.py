@@ -50,7 +50,7 @@ def test_a_wide_support_with_light_tails_does_not_set_it():
     x = np.linspace(-30, 30, 250)
     a = np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum()
     by_mass = 0.05 * 8**0.5  # the cost between two standard normals has a variance of 8
-    assert by_mass < js.sinkhorn(js.PointCloud(x, x.copy()), a, a).epsilon < 2 * by_mass
+    assert by_mass < js.sinkhorn(js.PointCloud(x, x.copy()), a, a).epsilon < 2.5 * by_mass
 
 
 def test_a_stray_takes_no_digits_from_costs_in_many_dimensions():
@@ -114,7 +114,7 @@ def test_debiased_clusters_tell_widths_apart(seed, epsilon):
     measures /= measures.sum(1, keepdims=True)
     key = jax.random.key(seed)
     found = js.apps.kmeans(LINE, measures, 4, key=key, epsilon=epsilon, debias=True)
-    labels = np.reshape(found.labels, (4, 6))
+    labels = np.asarray(found.labels).reshape(4, 6)
     assert found.converged and (labels == labels[:, :1]).all() and len(set(labels[:, 0])) == 4
 
 

@@ -51,7 +51,7 @@ def test_an_absurd_size_is_refused_before_any_work(cure):
 
 def test_a_low_rank_start_with_nan_is_reported():
     sol = h.SOLVERS["low_rank"](*h.problem())
-    spoiled = dataclasses.replace(sol, plan=sol.plan.nan_if(np.True_))
+    spoiled = dataclasses.replace(sol, plan=dataclasses.replace(sol.plan, q=np.nan * sol.plan.q))
     with pytest.raises(ValueError, match="`init` must be a Solution whose factors are finite"):
         h.SOLVERS["low_rank"](*h.problem(), init=spoiled)
 

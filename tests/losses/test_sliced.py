@@ -104,4 +104,5 @@ def test_an_accelerator_gets_one_sort_for_each_order(platform):
     slope = jax.jit(jax.grad(lambda x: js.sliced(x, y, a, b, directions=DIRECTIONS)))
     with js.tuned_for("tpu" if platform == "tpu" else "gpu"):
         text = slope.trace(x).lower(lowering_platforms=(platform,)).as_text()
-    assert 1 <= text.count("stablehlo.sort") <= 3 and "f64" not in text
+    # The points of each side, the two words of the levels, and the centre's median may share sorts.
+    assert 1 <= text.count("stablehlo.sort") <= 4 and "f64" not in text

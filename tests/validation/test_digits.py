@@ -133,8 +133,11 @@ def test_a_heavy_tail_is_no_penalty():
 
 def test_wasserstein_warns_whenever_it_misses_its_gap():
     with pytest.warns(js.ConvergenceWarning, match="0 up to rounding"):
-        bounds = js.wasserstein(h.distances(X, X), A, A)
+        bounds = js.wasserstein(
+            h.distances(X, X), np.float32(A), np.float32(A + 1e-8 * B[0] * X[:, 0])
+        )
     assert bounds.lower <= 0 <= bounds.upper < 1e-5
+    assert_certified(js.wasserstein(h.distances(X, X), A, A), 0)
     assert_certified(js.wasserstein(js.PointCloud(X, X.copy()), A, A), 0)
 
 

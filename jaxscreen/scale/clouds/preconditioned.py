@@ -92,7 +92,7 @@ def preconditioned(
         carried_over = found.drifted & ~found.out_of_range & (before.n_iter * after.idle == 0)
         wanted = (go_on | carried_over) & ~rejected & trusted
         if symmetric is not None:
-            found = averaged(scaling, x, found, symmetric)
+            found = averaged(x, found, symmetric)
             wanted &= ~symmetric
         residual = jnp.sqrt(found.weights) * (found.update - x)
         changes = found.update - last.update, residual - last.residual
