@@ -101,7 +101,8 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
         residual = unit - image_of(x)
         missed, length = totals(residual**2, x**2)
         is_last = state.number + 1 == _ROUNDS
-        allowed = jnp.where(is_last & (left <= wanted), _MOST_ROUNDING, accepted)
+        rounding = _MOST_ROUNDING + accepted * jnp.sqrt(length)
+        allowed = jnp.where(is_last & (left <= wanted), rounding, accepted)
         return _Round(x, residual, is_solved(missed, allowed**2, length), state.number + 1)
 
     first = _Round(0 * unit, unit, jnp.zeros((), bool), jnp.int32(0))

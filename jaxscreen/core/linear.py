@@ -17,7 +17,7 @@ from jaxscreen.numerics.trees import select
 
 MOST_STEPS = 5000
 PATIENCE = 300  # conjugate-gradient steps without a new least residual
-_ROUNDINGS = 30  # that a product with the matrix can gather
+_ROUNDINGS = 400  # that the matrix may be off by: in float32, half of the default `tol`
 
 
 class _System(NamedTuple):

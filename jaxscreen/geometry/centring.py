@@ -31,7 +31,7 @@ TOO_FAR = (
     "the points lie so far from the origin that float32 loses their digits. Centre them first, or "
     "use float64"
 )
-_FAR = 1e15  # a point without weight is brought this near, so that its costs do not overflow
+_FAR = 1e12  # a point without weight is brought this near, so that no derivative overflows
 
 
 def centre_of(points: Array, weights: Array | None) -> Array:

@@ -65,7 +65,7 @@ from jaxscreen.validation.weights import histogram
 # First epsilons, as shares of the energy's scale.
 _HOT = 1.5
 _WARM = 0.5  # if no steps are spent on converging there
-_RESOLVED = 100  # times the energy's rounding, below which the default epsilon does not fall
+_RESOLVED = 300  # times the energy's rounding, below which the default epsilon does not fall
 _ARRAYS = 2  # of a plan's size, that each start holds
 _MOST_PADDED = 256  # points a side
 

@@ -82,8 +82,10 @@ def _without_strays(kernel: Blocks, weights: Pair, ceiling: Array | float) -> tu
     dominant = (width > 0) & (far.sum() > _DOMINANT * (near.sum() + 1))
 
     def counted(w: Array, deviation: Array) -> Array:
-        typical = total(w * (w / total(w)))
-        by_weight = jnp.minimum(w / (_LIGHT * typical), 1) * (deviation <= _STRAY * width)
+        w /= total(w)
+        typical = total(w**2)
+        kept = (deviation <= _STRAY * width) & (w > limits(w).rounding * typical)
+        by_weight = jnp.where(kept, jnp.minimum(w / (_LIGHT * typical), 1), 0)
         return jnp.where(dominant, by_weight, w > 0)
 
     rows, columns = map(counted, weights, deviations)
