@@ -105,12 +105,12 @@ def _sliced(problem: Problem, remainders: Remainders, directions: Array, power: 
         if not transport.uniform:  # a point without weight may be too far for its cost to be finite
             reach = FORBIDDEN ** (1 / power)
             gaps = jnp.where(masses > 0, gaps, jnp.clip(gaps, -reach, reach))
-        return jnp.sum(masses.astype(s.dtype) * gaps**power)
+        return masses.astype(s.dtype) * gaps**power
 
     # Centring keeps the digits of clouds far from the origin. Distant points do not move a median.
     centre = lax.stop_gradient(jnp.median(cloud.targets[by_mass(b)], 0))
-    costs = jax.vmap(on_line)(*(dot(directions, (z - centre).T) for z in (cloud.x, cloud.targets)))
-    value = transport.rows.mass * costs.mean()
+    terms = jax.vmap(on_line)(*(dot(directions, (z - centre).T) for z in (cloud.x, cloud.targets)))
+    value = transport.rows.mass * terms.sum() / len(directions)
     error_code = validated.with_errors(directions=~jnp.isfinite(directions).all()).error_code
     return nan_if(value, error_code > 0), error_code
 

@@ -119,16 +119,21 @@ def conditional_gradient(
         unit = small_cost(cost, a, b)
         vertex, f, g, _, status, _ = find_vertex(cost, words, limits(a).rounding, g, unit)
         direction = vertex.matrix() - plan
-        change = _gradient(energy, direction)
+        at_vertex = _gradient(energy, vertex.matrix())
         # The duals take out the large terms, which cancel between two feasible plans.
         slope = total(allowed(cost - f[:, None] - g) * direction)
-        curvature = total(change * direction) / 2
+        curvature = total((at_vertex - gradient) * direction) / 2
         length = jnp.where(curvature > 0, jnp.clip(-slope / (2 * curvature), 0, 1), 1)
         gain = -length * (slope + length * curvature)
         value = total((gradient / 2 + allowed(linear)) * plan)
         stationary = feasible & (gain <= tol * jnp.abs(value) + noise)
         length = jnp.where(feasible, length, 1)
-        moved = plan + length * direction, gradient + length * change
+        # As a mean, a whole step keeps nothing of the last plan, not even its rounding.
+        moved = jax.tree.map(
+            lambda old, new: (1 - length) * old + length * new,
+            state[:2],
+            (vertex.matrix(), at_vertex),
+        )
         status = first_of(
             (stationary | (status > 0), status),
             (n_iter + 1 >= max_iter, Status.MAX_ITER),

@@ -134,6 +134,9 @@ APPLICATIONS = {
         lambda d, found: {"image": np.asarray(found.image)[d.places(0)]},
         ON_POINTS
         | DRAWN
-        | dict.fromkeys(["units", "offsets", "mass"], "colours and opacities run from 0 to 1"),
+        | dict.fromkeys(
+            ["units", "offsets", "mass", "mirror", "light", "stray"],
+            "colours and opacities run from 0 to 1",
+        ),
     ),
 }

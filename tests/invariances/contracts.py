@@ -79,7 +79,9 @@ def read_cloud_solution(d, sol):
 def read_bounds(d, bounds):
     """The bounds need not be the same, but they must hold the same optimum."""
     plan = h.dense(bounds)
-    plain = replace(d, length=1, offset=0, mass=1, filler=0, penalty=d.penalty and np.inf)
+    plain = replace(
+        d, length=1, offset=0, mass=1, filler=0, outlier=0, penalty=d.penalty and np.inf
+    )
     exact = linear_program(plain.cost(), *(w / w.sum(dtype=float) for w in plain.weights))
     lower, upper = (d.plain_value(x, d.weights) for x in (bounds.lower, bounds.upper))
     assert bounds.converged and lower - 1e-6 <= exact <= upper + 1e-6
@@ -125,8 +127,9 @@ def read_value(d, value):
 
 def histograms(d, side):
     """Two on the points of one side."""
-    uneven = [w**3 / np.sum(w**3) for w in (A, B)]
-    return np.float32([d.weights[side], d.mass * d.placed(side, uneven)])
+    uneven = d.placed(side, (A**3, B**3))
+    uneven = uneven / uneven.sum() + d.outlier * np.eye(uneven.size)[-1]
+    return np.float32([d.weights[side], d.mass * uneven])
 
 
 def read_pairs(d, table):
@@ -152,7 +155,7 @@ def barycenter(function, **exempt):
         assert found.converged
         return {"histogram": np.asarray(found.histogram)[replace(d, swap=False).places(1)] / d.mass}
 
-    return Contract(arguments, call, read, exempt, {"sizes": (h.N, 13)}, 1e-3)
+    return Contract(arguments, call, read, exempt | AVERAGED, {"sizes": (h.N, 13)}, 1e-3)
 
 
 def free_arguments(d):
@@ -173,7 +176,13 @@ def logits(d, rows=True):
     return -d.cost(rows=rows) / d.epsilon, *d.weights
 
 
-SCREENED = {"offsets": "the screening test is made on the kernel as it is given"}
+OUTLIERS = "light", "stray"
+SCREENED = {
+    "offsets": "the screening test is made on the kernel as it is given",
+    **dict.fromkeys(OUTLIERS, "the budget is a share of the points that have any weight"),
+}
+LOCAL = dict.fromkeys(OUTLIERS, "a further point changes the start, and so the local minimum")
+AVERAGED = {"stray": "a stray is part of the mean"}
 
 # A name before a parenthesis is that of the public function.
 CONTRACTS = {
@@ -181,11 +190,15 @@ CONTRACTS = {
     "greenkhorn": solver("greenkhorn"),
     "screenkhorn": solver("screenkhorn", **SCREENED),
     "screenkhorn(lbfgsb)": solver("lbfgsb", **SCREENED),
-    "spar_sink": solver("spar_sink", **DRAWN),
+    "spar_sink": solver("spar_sink", **DRAWN, stray="it takes its share of the samples"),
     "nys_sink": solver("nys_sink"),
-    "low_rank": solver("low_rank", **DRAWN, blocking="it needs a finite cost"),
+    "low_rank": solver("low_rank", **DRAWN, **LOCAL, blocking="it needs a finite cost"),
     "relative": Contract(
-        on_clouds, on_relative_epsilon, read_cloud_solution, ON_POINTS, priced=cloud_cost
+        on_clouds,
+        on_relative_epsilon,
+        read_cloud_solution,
+        ON_POINTS | dict.fromkeys(OUTLIERS, "the scale that is asked for counts every point"),
+        priced=cloud_cost,
     ),
     "certify": Contract(with_epsilon, certified, read_tight_bounds, rtol=2e-3, priced=matrix_cost),
     "wasserstein": Contract(on_matrix, js.wasserstein, read_bounds, priced=matrix_cost),
@@ -195,8 +208,10 @@ CONTRACTS = {
     "assignment": Contract(
         lambda d: (d.cost(),), js.assignment, read_assignment, UNWEIGHTED, UNPADDED
     ),
-    "gromov": Contract(on_clouds, gromov, read_gromov, ON_POINTS, rtol=5e-3),
-    "gromov(epsilon=0)": Contract(on_clouds, exact_gromov, read_gromov, ON_POINTS, rtol=5e-3),
+    "gromov": Contract(on_clouds, gromov, read_gromov, ON_POINTS | LOCAL, rtol=5e-3),
+    "gromov(epsilon=0)": Contract(
+        on_clouds, exact_gromov, read_gromov, ON_POINTS | LOCAL, rtol=5e-3
+    ),
     "divergence": Contract(
         on_clouds,
         divergence,
@@ -210,9 +225,15 @@ CONTRACTS = {
         {
             "offsets": "a relaxed plan moves less mass when that costs more",
             "mass": "the entropy of a relaxed plan favours a mass of its own",
+            "stray": "for the same reason, a stray has a distance from itself",
         },
     ),
-    "sliced": Contract(on_clouds, partial(js.sliced, key=h.KEY), read_value, ON_POINTS),
+    "sliced": Contract(
+        on_clouds,
+        partial(js.sliced, key=h.KEY),
+        read_value,
+        ON_POINTS | {"stray": "along some directions it lies among the others"},
+    ),
     "pairwise": Contract(
         lambda d: (d.cost(), histograms(d, 0), histograms(d, 1), d.epsilon),
         lambda cost, a, b, epsilon: js.pairwise(cost, a, b, epsilon=epsilon, tol=3e-6),
@@ -239,7 +260,7 @@ CONTRACTS = {
         free_arguments,
         free_barycenter,
         read_free,
-        ON_POINTS,
+        ON_POINTS | AVERAGED,
         {"sizes": (h.N, h.N)},
         3e-3,
     ),
@@ -263,8 +284,14 @@ WITHOUT_INVARIANCES = {
     "apps.plot_plan": "it draws",
 }
 
-# These take no weights, so their sizes would change with the number of points.
-ONE_SHAPE = {"assignment", "factorize"}
+# The contracts that cannot be posed in another shape, each with its reason.
+WITHOUT_SHAPE = {
+    "thin": dict.fromkeys(
+        ["barycenter", "spar_barycenter", "nys_barycenter"], "its own bins take no weights"
+    )
+    | dict.fromkeys(["assignment", "factorize"], "it takes no weights"),
+    "close": {"gromov": "its cost would be the rounding of 0"},
+}
 
 # A second program for each of these would take too long to compile.
 EAGER_ONLY = {

@@ -12,7 +12,7 @@ from tests import helpers as h
 
 EPSILON = 0.1
 X, Y, A, B = h.clouds(n=15, m=13)
-NEAR = A * (1 + 0.01 * np.cos(np.arange(15)))
+NEAR = A * (1 + 0.05 * np.cos(np.arange(15)))
 BLOCKED = np.random.default_rng(1).random((15, 13)) < 0.15
 OFFSETS = np.random.default_rng(2).random((2, 15))
 

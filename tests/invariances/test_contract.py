@@ -13,7 +13,7 @@ import jaxscreen as js
 from tests import helpers as h
 from tests.invariances import contracts
 from tests.invariances.applications import APPLICATIONS
-from tests.invariances.contracts import EAGER_ONLY, ONE_SHAPE, WITHOUT_INVARIANCES
+from tests.invariances.contracts import EAGER_ONLY, WITHOUT_INVARIANCES, WITHOUT_SHAPE
 from tests.invariances.disguises import INVARIANCES, SHAPES
 
 every_solver = pytest.mark.parametrize("name", h.SOLVERS)
@@ -83,8 +83,10 @@ def test_a_disguise_changes_no_answer(name, invariance):
         assert_same(name, disguise, eager(name, disguise), first)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("name", [name for name in contracts.CONTRACTS if name not in ONE_SHAPE])
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [(name, x) for x in SHAPES for name in contracts.CONTRACTS if name not in WITHOUT_SHAPE[x]],
+)
 def test_a_disguise_changes_no_answer_on_other_shapes(name, shape):
     for invariance in {"units", "mass", "padding", "permutation", "mirror"} & {*applicable(name)}:
         first, *_, last = (replace(d, **SHAPES[shape]) for d in disguises(name, invariance))

@@ -9,6 +9,11 @@ from tests.sweep import draw, reference
 from tests.sweep.checks import TOL, close, status_of
 
 
+def rounding_of(costs, a, b):
+    """The energy is a difference of the mean squares of the costs."""
+    return 1e-5 * sum(w @ cost**2 @ w for cost, w in zip(costs, (a, b), strict=True))
+
+
 def gromov(rng, form, unbalanced):
     """The values are those of the plan, which is the best for its own gradient."""
     _, _, a, b, _, x, y, _ = draw.problem(rng, "cloud")
@@ -28,7 +33,7 @@ def gromov(rng, form, unbalanced):
     if sol.converged:
         plan, a, b = h.dense(sol)[real], a[a > 0], b[b > 0]
         energy, mass = four_indices.energy(plan, *costs), plan.sum()
-        rounding = 1e-5 * mass**2 * sum(np.max(cost) ** 2 for cost in costs)
+        rounding = rounding_of(costs, a, b)
         close("transport_cost", sol.transport_cost, energy, 1e-4 * energy + rounding)
         value = four_indices.objective(plan, a, b, epsilon, rho, *costs)
         close("objective", sol.objective, value, 10 * TOL * (abs(value) + scale * mass) + rounding)
@@ -63,7 +68,7 @@ def exact_gromov(rng):
         costs = [h.distances(z[w > 0], z[w > 0]) for z, w in ((x, a), (y, b))]
         plan, a, b = h.dense(sol)[np.ix_(a > 0, b > 0)], a[a > 0], b[b > 0]
         energy = four_indices.energy(plan, *costs)
-        rounding = 1e-5 * a.sum() ** 2 * sum(np.max(cost) ** 2 for cost in costs)
+        rounding = rounding_of(costs, a, b)
         close("objective", sol.objective, energy, 1e-4 * energy + rounding)
         close("marginals", h.marginal_error(plan, a, b), 0, 1e-5)
         gradient = four_indices.gradient(plan, *costs)

@@ -21,14 +21,22 @@ QUICK = (
     "partial",
     "balance",
     "gromov: clouds",
+    "default sinkhorn: cloud",
+    "gradient of sinkhorn",
 )
+MAY_FAIL = {}
+APPROXIMATE = "screenkhorn", "barycenter, debiased"
 
 
 @pytest.mark.parametrize("kind", h.slow_except([k for k in kinds.KINDS if "harsh" not in k], QUICK))
 def test_no_output_is_wrong(kind):
-    outcomes = [kinds.run(kind, seed) for seed in range(8)]
+    """Each twist is drawn twice."""
+    outcomes = [kinds.run(kind, seed) for seed in range(12)]
     assert not [outcome for outcome in outcomes if outcome.startswith("WRONG")]
-    assert outcomes.count("CONVERGED") + outcomes.count("APPROXIMATE") >= 4
+    # A trial asks for its reference only after the library has converged.
+    solved = {"CONVERGED", "APPROXIMATE", "no reference"}
+    assert sum(outcome not in solved for outcome in outcomes) <= MAY_FAIL.get(kind, 0)
+    assert kind.startswith(APPROXIMATE) or outcomes.count("APPROXIMATE") <= 2
 
 
 @pytest.mark.parametrize("seed", [1809, 3383])

@@ -137,7 +137,8 @@ def test_wasserstein_warns_whenever_it_misses_its_gap():
             h.distances(X, X), np.float32(A), np.float32(A + 1e-8 * B[0] * X[:, 0])
         )
     assert bounds.lower <= 0 <= bounds.upper < 1e-5
-    assert_certified(js.wasserstein(h.distances(X, X), A, A), 0)
+    exact = js.wasserstein(h.distances(X, X), A, A)
+    assert exact.converged and exact.lower <= 0 <= exact.upper < 1e-12
     assert_certified(js.wasserstein(js.PointCloud(X, X.copy()), A, A), 0)
 
 
