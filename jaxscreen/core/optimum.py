@@ -34,6 +34,14 @@ def is_resolved(cost_error: Array, epsilon: Array) -> Array:
     return ~(cost_error > _UNRESOLVED * epsilon)
 
 
+def rounded_down(potential: Array, epsilon: Array) -> Array:
+    """Returns a potential so low that its rounding cannot multiply a point's mass by more than e.
+
+    It changes only where the costs are too large for epsilon, as those of a far, light point are.
+    """
+    return potential - jnp.maximum(4 * limits(epsilon).rounding * jnp.abs(potential) - epsilon, 0)
+
+
 def with_light_points(problem: Transport, answer: Answer) -> Point:
     """Returns the answer with the right potentials at the points of negligible mass.
 
@@ -58,7 +66,8 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
         noise = 16 * bounds.rounding * (jnp.abs(f) + jnp.max(jnp.abs(g) * ~light_columns))
         moved = jnp.abs(found.f - f) > 1e-3 * problem.epsilon + noise
         light = light_rows | moved, light_columns
-        f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
+        safe = (rounded_down(x, problem.epsilon) for x in found[:2])
+        f, g = map(jnp.where, light, safe, answer.absorbed[:2])
         live: Any = found.live
         if not problem.finite:
             live = tuple(map(select, light, live, answer.absorbed.live))

@@ -51,8 +51,8 @@ def solution_of(problem: Quadratic, last: Iterate, tol: Array) -> Solution:
     # The sum of squares is formed as a difference, which can round to below 0.
     value = jnp.maximum(last.value, 0) + problem.energy.linear_value(found.plan)
     value = lax.stop_gradient(value)
-    objective = value + (found.objective - found.transport_cost)
-    objective = with_derivative(_envelope, objective, problem, (problem, gradient, tol, solution))
+    fixed = problem, gradient, tol, solution
+    objective = with_derivative(_envelope, last.objective, problem, fixed)
     if problem.solver.function is sinkhorn:
         # The objective less its small regulariser has a derivative with far less rounding.
         moving = objective - (solution.objective - solution.transport_cost)

@@ -93,16 +93,22 @@ class Quadratic:
 
 
 class Iterate(NamedTuple):
-    """A solved linear problem. The fields after `value` are for its plan at the best mass."""
+    """A solved linear problem. The fields after `paid` are for its plan at the best mass."""
 
     solution: Solution
     value: Array  # of the quadratic part
+    paid: Array  # for that part in the linear problem
     gradient: Array  # which it was solved for
     moments: Array
     residual: Array  # the plan's own gradient, less `gradient`
     mass: Array
     mean: Array  # of `gradient` under the plan
     log_growth: Array  # of the mass over the solution's
+
+    @property
+    def objective(self) -> Array:
+        """That of the quadratic problem. Its sum of squares can round to below 0."""
+        return (self.solution.objective - self.paid) + jnp.maximum(self.value, 0)
 
 
 def _iterate(problem: Quadratic, gradient: Array, tol: Array, last: Solution) -> Iterate:
@@ -120,7 +126,7 @@ def _iterate(problem: Quadratic, gradient: Array, tol: Array, last: Solution) ->
         gradient = gradient.at[: energy.first.shape[0]].add(-shift)
     growth = jnp.exp(log_growth)
     grown = gradient, growth * moments, growth * own - gradient, growth * mass, mean - shift
-    return Iterate(solution, paid[0] / 2, *grown, log_growth)
+    return Iterate(solution, paid[0] / 2, paid[1], *grown, log_growth)
 
 
 def _measure(problem: Quadratic, old: Iterate, new: Iterate, noise: Array) -> tuple[Array, ...]:
@@ -236,7 +242,7 @@ def descend(problem: Quadratic, start: Start, tol: Array, max_iter: Array, noise
         potentials: Any = tuple(jnp.zeros(space.shape[0], tol.dtype) for space in spaces)
         solution = zeros_like_result(lambda: problem.solve(start.gradient, tol, potentials))
     blank = jnp.zeros_like(start.gradient)
-    first = Iterate(solution, zero, start.gradient, blank, blank, zero, zero, zero)
+    first = Iterate(solution, zero, zero, start.gradient, blank, blank, zero, zero, zero)
     inf = zero + jnp.inf
     perturb = jnp.asarray(start.perturbation is not None)
     lengths = zero + 1, zero + _LONGEST

@@ -234,9 +234,7 @@ def _entropic(
 
     def solve(start: Start) -> tuple[Descent, Array, Array]:
         descent = in_groups(descend, a.size * b.size)(frozen, start, *settings[:3])
-        found = descent.last.solution
-        value = descent.last.value + energy.linear_value(found.plan)
-        return descent, descent.status, value + (found.objective - found.transport_cost)
+        return descent, descent.status, descent.last.objective
 
     if init:
         first = Start(energy.gradient(energy.moments(init).astype(a.dtype)), 0 * settings.scale)

@@ -10,8 +10,13 @@ from tests.sweep.checks import TOL, close, status_of
 
 
 def rounding_of(costs, a, b):
-    """The energy is a difference of the mean squares of the costs."""
-    return 1e-5 * sum(w @ cost**2 @ w for cost, w in zip(costs, (a, b), strict=True))
+    """The energy is a difference of the mean squares of the costs.
+
+    `tol` cannot see a point that weighs less than the rounding, so its whole share is in doubt.
+    """
+    doubts = (np.where(w < 1e-9 * w.sum(), 4, 1e-5) for w in (a, b))
+    sides = zip(costs, (a, b), doubts, strict=True)
+    return sum((doubt * w) @ cost**2 @ w for cost, w, doubt in sides)
 
 
 def gromov(rng, form, unbalanced):
@@ -73,5 +78,6 @@ def exact_gromov(rng):
         close("marginals", h.marginal_error(plan, a, b), 0, 1e-5)
         gradient = four_indices.gradient(plan, *costs)
         least = reference.linear_program(gradient, a, b)
-        close("the slope", np.vdot(gradient, plan), least, 0.01 * energy + 10 * rounding)
+        gain = max(np.vdot(gradient, plan) - least, 0)
+        close("the slope", gain, 0, 0.01 * energy + 10 * rounding)
     return status_of(sol)

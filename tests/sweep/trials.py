@@ -253,7 +253,9 @@ def free_barycenter(rng):
                 h.distances(points, centred), np.full(8, 1 / 8), mass, epsilon
             ).plan
             moved += 8 * weight * plan @ cloud
-        close("points", np.linalg.norm(points - moved), 0, 0.05 * np.sqrt(epsilon) + 1e-3)
+        # A marginal error of `TOL` can carry a point that far towards any other.
+        slack = 0.05 * np.sqrt(epsilon) + 8 * TOL * np.ptp(points, axis=0).max() + 1e-3
+        close("points", np.linalg.norm(points - moved), 0, slack)
     return status_of(result)
 
 
