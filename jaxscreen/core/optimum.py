@@ -16,7 +16,7 @@ from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status, first_of
 from jaxscreen.core.sweep import log_domain_sweep
 from jaxscreen.core.transport import Absorbed, Optimum, Transport
-from jaxscreen.core.values import dual_value, duality_gap, regulariser_constant
+from jaxscreen.core.values import dual_value, duality_gap, marginal_error, regulariser_constant
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.derivative import fixed_point, with_derivative
 from jaxscreen.numerics.floats import Pair, below_overflow, in_range, limits, safe_log
@@ -32,14 +32,6 @@ Point = tuple[Absorbed, Pair]  # with its log-scalings
 def is_resolved(cost_error: Array, epsilon: Array) -> Array:
     """Returns whether costs that are rounded by this much still determine the plan."""
     return ~(cost_error > _UNRESOLVED * epsilon)
-
-
-def rounded_down(potential: Array, epsilon: Array) -> Array:
-    """Returns a potential so low that its rounding cannot multiply a point's mass by more than e.
-
-    It changes only where the costs are too large for epsilon, as those of a far, light point are.
-    """
-    return potential - jnp.maximum(4 * limits(epsilon).rounding * jnp.abs(potential) - epsilon, 0)
 
 
 def with_light_points(problem: Transport, answer: Answer) -> Point:
@@ -66,8 +58,7 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
         noise = 16 * bounds.rounding * (jnp.abs(f) + jnp.max(jnp.abs(g) * ~light_columns))
         moved = jnp.abs(found.f - f) > 1e-3 * problem.epsilon + noise
         light = light_rows | moved, light_columns
-        safe = (rounded_down(x, problem.epsilon) for x in found[:2])
-        f, g = map(jnp.where, light, safe, answer.absorbed[:2])
+        f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
         live: Any = found.live
         if not problem.finite:
             live = tuple(map(select, light, live, answer.absorbed.live))
@@ -177,13 +168,18 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
     sums = with_derivative(lambda plan, _: plan.sums(), sums, plan, None)
     cost = with_derivative(_cost, answer.cost, (problem, point), None)
     targets = frozen.targets(answer.absorbed, answer.scalings)
+    error, marginals = answer.error, answer.marginals
+    if not problem.has_equal_marginals:
+        error = jnp.maximum(error, marginal_error(sums, targets))
+        stale = answer.found.rows.stale, answer.found.columns.stale
+        marginals = jax.tree.map(jnp.where, stale, targets, marginals)  # as the cost counts them
     offsets = problem.rows.offset, problem.columns.offset
     if jnp.ndim(offsets[0]):
         # The marginals equal their targets, whose derivatives are exact enough for a large offset.
         found = targets[0], answer.marginals[1]
         moving = with_derivative(lambda x, _: x[0].targets(*x[1]), found, (problem, point), None)
         cost += total(offsets[0] * moving[0]) + total(offsets[1] * moving[1])
-    sums, marginals, targets = jax.tree.map(lambda x: mass * x, (sums, answer.marginals, targets))
+    sums, marginals, targets = jax.tree.map(lambda x: mass * x, (sums, marginals, targets))
     gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)
     dual = dual_of(problem, answer)
     offsets = jnp.full_like(f, offsets[0]), jnp.full_like(g, offsets[1])
@@ -194,7 +190,7 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
         f=f + offsets[0],
         g=g + offsets[1],
         plan=replace(plan, mass=mass, known_sums=sums, offsets=offsets),
-        marginal_error=answer.error,
+        marginal_error=error,
         status=first_of((bad_cost, Status.INVALID_INPUT), otherwise=answer.status),
         n_iter=answer.n_iter,
         epsilon=problem.epsilon,

@@ -20,6 +20,7 @@ from jaxscreen.core.sweep import Found, Scaling, Side, log_domain_sweep, scaling
 from jaxscreen.core.transport import Absorbed, Transport
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
+from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import select
 
 _MOST_NEWTON_PAIRS = 2**24
@@ -120,6 +121,7 @@ def solve(problem: Transport, request: Request, method: Method) -> Answer:
         cold=problem.absorbed(least / 2, least / 2),
         symmetric=None if request.init else _looks_symmetric(problem, probe),
         gaps=shows_gaps(problem, probe),
+        finds_far_points=method.log_domain and not (problem.uniform or request.init),
     )
     last = control.while_loop(lambda s: s.stage.running, loop.run_stage, loop.start(request))
     stage, absorbed, _, found, error, _ = last
@@ -137,6 +139,7 @@ class _OuterLoop(NamedTuple):
     cold: Absorbed  # the potentials of a cold start
     symmetric: Array | None
     gaps: Array | bool
+    finds_far_points: bool
 
     def run_stage(self, state: _State) -> _State:
         """Returns the state after the sweeps on one absorbed kernel."""
@@ -157,7 +160,7 @@ class _OuterLoop(NamedTuple):
         return select(turn, after, state)
 
     def start(self, request: Request) -> _State:
-        problem, _, schedule, cold, symmetric, gaps = self
+        problem, _, schedule, cold, symmetric, gaps, _ = self
         warm_epsilon = request.init_epsilon if request.init else None
         return _State(
             stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
@@ -176,7 +179,14 @@ class _OuterLoop(NamedTuple):
         if self.method.log_domain:
             wanted = state.stage.log_domain
             absorbed = control.when(wanted, lambda x: log_domain_sweep(problem, x[:2]), absorbed)
-        return Scaling.of(problem, absorbed, self.schedule.tol)._replace(show=self.method.show)
+        scaling = Scaling.of(problem, absorbed, self.schedule.tol)._replace(show=self.method.show)
+        if not self.finds_far_points:
+            return scaling
+        # However light it is, a point that the first kernel misses may be far enough to matter.
+        first = state.stage.progress.n_iter == 0
+        if self.symmetric is not None:
+            first &= ~self.symmetric
+        return scaling._replace(negligible=jnp.where(first, 0, scaling.negligible))
 
     def sweeps(self, state: _State, scaling: Scaling, turn: Array) -> Run[Found]:
         """Returns the stage's sweeps. The first stage of a symmetric problem averages its sides."""
@@ -268,12 +278,14 @@ def answer_of(
     """Returns the last sweep with its cost. Points that no pair reaches add to its error."""
     plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
     at = plan.at
+    cost: Array | float = 0.0
     if not problem.uniform or problem.rows.inverse_rho is not None:
-        # A point without mass may have a huge scaling, whose product with the costs overflows.
-        least = limits(error).negligible
-        a = jnp.where(found.rows.marginal < least, 0, at.a)
-        at = at._replace(a=a, b=jnp.where(found.columns.marginal < least, 0, at.b))
-    cost = replace(plan, at=at.on_support()).cost_on(problem.kernel)
+        # A point of negligible mass may have a wild scaling, so it pays its potential instead.
+        rows, columns = (x.stale | (x.marginal < limits(error).negligible) for x in found[:2])
+        targets = problem.targets(absorbed, scalings_of(found))
+        cost = total(rows * targets[0] * at.f) + total(columns * targets[1] * at.g)
+        at = at._replace(a=jnp.where(rows, 0, at.a), b=jnp.where(columns, 0, at.b))
+    cost = cost + replace(plan, at=at.on_support()).cost_on(problem.kernel)
     unreachable = problem.unreachable_mass(absorbed)
     error += jnp.where(unreachable < 0.8 * request.tol, 0, unreachable)
     status = final_status(status, error <= request.tol, Status.INFEASIBLE)

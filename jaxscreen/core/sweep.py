@@ -174,6 +174,10 @@ def _half_sweep(
     if condition.tau is not None:
         log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
         best = epsilon * condition.solve(log_sums)[0]
+    if not problem.uniform:
+        # Rounding a far point's potential up by many epsilons would give a light one real mass.
+        rounding = 4 * limits(best).rounding
+        best -= (side.shares < 4 * rounding) * jnp.maximum(rounding * jnp.abs(best) - epsilon, 0)
     best = jnp.where(chosen, jnp.where(reached, best, 0), old)
     return best, (best, live)
 

@@ -139,9 +139,8 @@ def conditional_gradient(
             (n_iter + 1 >= max_iter, Status.MAX_ITER),
             otherwise=RUNNING,
         )
-        return Conditional(
-            *select(stationary, state[:2], moved), f, g, jnp.array(True), n_iter + 1, status
-        )
+        plan, gradient = select(stationary, state[:2], moved)
+        return Conditional(plan, gradient, f, g, jnp.array(True), n_iter + 1, status)
 
     def error_of(plan: Array) -> Array:
         return marginal_error(DensePlan(plan).sums(), weights)

@@ -34,6 +34,36 @@ def test_light_tails_and_distant_groups_on_a_line(x, y, a, b, power, expected, s
     assert_allclose(found, expected, rtol=1e-5)
 
 
+def with_far_light_point(seed):
+    """Two clouds and their weights. Moving the one far point costs 2, more than all the rest."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.random((2, 20, 2))
+    a, b = np.append(np.full(19, 1 / 19), 0), np.full(20, 0.05)
+    far = 10 ** rng.uniform(4, 7)
+    x[-1], a[-1] = far, 1 / far**2
+    return (y, x, b, a) if seed % 2 else (x, y, a, b)
+
+
+@pytest.mark.parametrize("solver", [js.sinkhorn, js.greenkhorn])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_far_light_point_pays_its_way_and_gains_no_mass(solver, seed):
+    x, y, a, b = with_far_light_point(seed)
+    cost, heavy = h.distances(x, y), np.ix_(a > 1e-3, b > 1e-3)
+    plan = h.reference_plan(cost[heavy], a[a > 1e-3], b[b > 1e-3], 0.05)
+    sol = solver(cost, a, b, epsilon=0.05)
+    assert_allclose(sol.transport_cost, np.vdot(plan, cost[heavy]) + 2, rtol=1e-3)
+    assert sol.objective > sol.transport_cost
+    assert h.marginal_error(h.dense(sol), a, b) < 2e-4
+
+
+def test_a_sketch_that_a_far_light_point_spoils_does_not_converge():
+    for seed in range(40):
+        x, y, a, b = with_far_light_point(seed)
+        with h.quietly():
+            sol = js.nys_sink(h.distances(x, y), a, b, key=h.KEY, rank=15, epsilon=0.05)
+        assert not sol.converged or h.marginal_error(h.dense(sol), a, b) < 2e-4
+
+
 def test_a_stray_takes_no_digits_from_the_other_points():
     x, y = np.float32([[1e8, 0.1, 0.2, 0.3], [1e8, 0.2, 0.3, 0.5]])
     assert_allclose(js.sliced(x, y), 0.06 / 4, rtol=1e-5)

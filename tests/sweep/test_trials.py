@@ -44,6 +44,11 @@ def test_a_row_that_relied_on_a_light_column_gets_its_potential(seed):
     assert kinds.run("sinkhorn: matrix 3", seed, "plain") == "CONVERGED"
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("sinkhorn: cloud 16", 202), ("gromov: clouds", 40)])
+def test_a_light_point_whose_costs_round_by_more_than_epsilon(kind, seed):
+    assert kinds.run(kind, seed, "light") == "CONVERGED"
+
+
 @pytest.mark.parametrize(("seed", "status"), [(705, "STALLED"), (2051, "CONVERGED")])
 def test_a_relaxed_plan_of_huge_mass_or_with_light_points(seed, status):
     assert kinds.run("sinkhorn, unbalanced: matrix 3", seed, "plain") == status
