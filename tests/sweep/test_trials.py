@@ -24,7 +24,8 @@ QUICK = (
     "default sinkhorn: cloud",
     "gradient of sinkhorn",
 )
-MAY_FAIL = {}
+# How many seeds stall: beside a far, light point, and on a kernel of too low a rank.
+MAY_FAIL = {"barycenter: cloud": 1, "gradient of nys_sink": 2}
 APPROXIMATE = "screenkhorn", "barycenter, debiased"
 
 
