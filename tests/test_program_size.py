@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -57,6 +58,39 @@ def wasserstein(x, y):
     return js.wasserstein(js.PointCloud(x, y)).upper
 
 
+def weighted(x, y, a, b, **options):
+    return js.sinkhorn(js.PointCloud(x, y), a, b, epsilon=0.01, **options).transport_cost
+
+
+def default_epsilon(x, y):
+    return js.sinkhorn(js.PointCloud(x, y)).transport_cost
+
+
+def matrix(cost, a, b):
+    return js.sinkhorn(cost, a, b, epsilon=0.01).transport_cost
+
+
+def of_plan(cost, a, b):
+    return (js.sinkhorn(cost, a, b, epsilon=0.01).plan.dense() ** 2).sum()
+
+
+def weighted_divergence(x, y, a, b):
+    return js.divergence(js.PointCloud(x, y), a, b, epsilon=0.01)
+
+
+def barycenter(cost, measures):
+    return js.barycenter(cost, measures, epsilon=0.01).histogram
+
+
+def image_barycenter(images):
+    side = images.shape[-1]
+    return js.barycenter(js.Grid((side, side), 1 / (side - 1)), images, epsilon=2e-3).histogram
+
+
+CLOUDS = shaped((300, 8), (260, 8))
+WEIGHTS = shaped((300,), (260,))
+MATRIX = shaped((300, 260)) + WEIGHTS
+PADDED = shaped((8, 300, 8), (8, 260, 8), (8, 300), (8, 260))
 PAIR = shaped((200, 3), (200, 3))
 UNEQUAL = shaped((200, 3), (150, 3))
 BATCH = shaped((8, 200, 3), (8, 200, 3))
@@ -72,6 +106,15 @@ PROGRAMS = {
     "divergence_gradient_batch": (jax.vmap(jax.grad(divergence)), BATCH, 140),
     "barycenter_batch": (barycenters, IMAGES, 120),
     "barycenter_gradient": (jax.grad(lambda x: (barycenters(x) ** 2).sum()), IMAGES, 240),
+    "weights": (weighted, CLOUDS + WEIGHTS, 115),
+    "default_epsilon": (default_epsilon, CLOUDS, 130),
+    "matrix": (matrix, MATRIX, 135),
+    "plan_gradient": (jax.grad(of_plan), MATRIX, 250),
+    "rho": (partial(weighted, rho=1.0), CLOUDS + WEIGHTS, 200),
+    "divergence_gradient_padded": (jax.vmap(jax.grad(weighted_divergence)), PADDED, 190),
+    "barycenter_matrix": (barycenter, shaped((300, 300), (5, 300)), 150),
+    "barycenters_64": (jax.vmap(image_barycenter), shaped((8, 5, 64, 64)), 220),
+    "barycenters_128": (jax.vmap(image_barycenter), shaped((8, 5, 128, 128)), 260),
     "screenkhorn": (screenkhorn, PAIR, 290),
     "spar_sink": (spar_sink, PAIR, 153),
     "low_rank": (low_rank, PAIR, 159),
