@@ -163,6 +163,8 @@ class Blocks(CostKernel):
 
         if axis:
             return -self.map(lambda cost: log_sum(potential - cost, epsilon, 1))
+        if self.rows_per_block >= self.shape[0]:
+            return -log_sum(potential[:, None] - self.blocks()(self.source), epsilon, 0)
         start = jnp.full(self.shape[1], -FORBIDDEN, potential.dtype)
         return -self.scan(add, start, potential, merge=lambda x: log_sum(x, epsilon, 0))[0]
 

@@ -20,7 +20,7 @@ from jaxscreen.core.values import dual_value, duality_gap, marginal_error, regul
 from jaxscreen.numerics.control import when
 from jaxscreen.numerics.derivative import fixed_point, with_derivative
 from jaxscreen.numerics.floats import Pair, below_overflow, in_range, limits, safe_log
-from jaxscreen.numerics.sums import total
+from jaxscreen.numerics.sums import largest, total
 from jaxscreen.numerics.trees import select
 
 # Above this ratio of a cost's rounding error to epsilon, a plan is about 1% off or more.
@@ -47,7 +47,7 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
     bounds = limits(problem.epsilon)
     light_rows, light_columns = (
         side.stale | (target < bounds.rounding / target.size)
-        for side, target in zip((rows, columns), problem.targets(*point), strict=True)
+        for side, target in zip((rows, columns), answer.targets, strict=True)
     )
 
     def swept(_: Point) -> Point:
@@ -134,7 +134,7 @@ def _cost(moving: tuple[Transport, Point], _: None) -> Array:
     at = plan.scaled()
     slack = problem.kernel.product(at, jnp.ones_like(at.b), 1, gibbs_times_slack)
     rows, columns = problem.targets(*point)
-    return total(at.a * slack + at.f * rows) + total(at.g * columns)
+    return total(at.a * slack + at.f * rows, at.g * columns)
 
 
 def _optimum(moving: tuple[Transport, Point], _: None) -> Optimum:
@@ -145,9 +145,8 @@ def _marginals(plan: ScaledPlan, answer: Answer) -> Pair:
     """Returns the plan's sums. They are the answer's, unless light points took mass with them."""
     plan = replace(lax.stop_gradient(plan), kernel=plan.kernel.frozen())
     sides = zip(answer.marginals, plan.at[:2], answer.absorbed[:2], strict=True)
-    rows, columns = (total(marginal * (new != old)) for marginal, new, old in sides)
-    moved = rows + columns > 10 * limits(rows).rounding
-    return when(moved, lambda _: plan.sums(), answer.marginals)
+    moved = total(*(marginal * (new != old) for marginal, new, old in sides))
+    return when(moved > 10 * limits(moved).rounding, lambda _: plan.sums(), answer.marginals)
 
 
 def solution_of(problem: Transport, answer: Answer) -> Solution:
@@ -161,13 +160,13 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
     on_support, _, mass = with_derivative(_optimum, known, (problem, point), None)
     if problem.rows.inverse_rho is not None:
         # Negative costs can create so much mass that the plan's row scalings overflow.
-        largest = jnp.max(frozen.rows.shares * jnp.exp(answer.scalings[0]))
-        mass *= jnp.where(jnp.isfinite(mass * largest), 1, jnp.inf).astype(mass.dtype)
+        highest = largest(frozen.rows.shares * jnp.exp(answer.scalings[0]))
+        mass *= jnp.where(jnp.isfinite(mass * highest), 1, jnp.inf).astype(mass.dtype)
     plan = plan_of(problem, *point, jnp.ones_like(mass))
     sums = answer.marginals if problem.has_equal_marginals else _marginals(plan, answer)
     sums = with_derivative(lambda plan, _: plan.sums(), sums, plan, None)
     cost = with_derivative(_cost, answer.cost, (problem, point), None)
-    targets = frozen.targets(answer.absorbed, answer.scalings)
+    targets = answer.targets
     error, marginals = answer.error, answer.marginals
     if not problem.has_equal_marginals:
         error = jnp.maximum(error, marginal_error(sums, targets))
@@ -178,7 +177,7 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
         # The marginals equal their targets, whose derivatives are exact enough for a large offset.
         found = targets[0], answer.marginals[1]
         moving = with_derivative(lambda x, _: x[0].targets(*x[1]), found, (problem, point), None)
-        cost += total(offsets[0] * moving[0]) + total(offsets[1] * moving[1])
+        cost += total(offsets[0] * moving[0], offsets[1] * moving[1])
     sums, marginals, targets = jax.tree.map(lambda x: mass * x, (sums, marginals, targets))
     gap = duality_gap(problem, on_support, marginals, targets, answer.status == Status.CONVERGED)
     dual = dual_of(problem, answer)

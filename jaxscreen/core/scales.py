@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxscreen.core.kernel import CostKernel
 from jaxscreen.numerics.arrays import ArrayLike
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
+from jaxscreen.numerics.sums import largest
 
 _COARSE = 8  # the first epsilon is this far below the typical cost
 _GAP = 5  # octaves without a cost, above which costs are penalties
@@ -33,7 +34,7 @@ def some_points(weights: Array | int, count: int) -> Array:
     factors = np.random.RandomState(0).randint(2**31, size=(count, 1)).astype(np.uint32) * 2 + 1
     ticket = (index + 12345) * factors
     ticket = (ticket ^ (ticket >> 15)) * np.uint32(0x846CA68B)
-    winners = jnp.max(jnp.where(weights > 0, ticket >> bits << bits | index, 0), axis=1)
+    winners = largest(jnp.where(weights > 0, ticket >> bits << bits | index, 0), 1)
     return (winners & (2**bits - 1)).astype(jnp.int32)
 
 

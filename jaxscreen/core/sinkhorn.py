@@ -80,6 +80,7 @@ class Answer(NamedTuple):
 
     absorbed: Absorbed
     found: Found
+    targets: Pair  # the marginals that optimality asks for
     error: Array
     cost: Array  # on the kernel, without offsets
     n_iter: Array
@@ -155,7 +156,7 @@ class _OuterLoop(NamedTuple):
         found = run.sweep.extra._replace(extra=None)
         scalings = found.rows.log_scalings, self.next_log_v(scaling, run, following)
         absorbed, scalings = _absorb(scaling.absorbed, scalings, stage.epsilon, following.absorb)
-        absorbed = select(following.restart, self.cold, absorbed)
+        absorbed = Absorbed(*select(following.restart, self.cold[:2], absorbed[:2]), absorbed.live)
         after = _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
         return select(turn, after, state)
 
@@ -278,15 +279,15 @@ def answer_of(
     """Returns the last sweep with its cost. Points that no pair reaches add to its error."""
     plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
     at = plan.at
+    targets = problem.targets(absorbed, scalings_of(found))
     cost: Array | float = 0.0
     if not problem.uniform or problem.rows.inverse_rho is not None:
         # A point of negligible mass may have a wild scaling, so it pays its potential instead.
         rows, columns = (x.stale | (x.marginal < limits(error).negligible) for x in found[:2])
-        targets = problem.targets(absorbed, scalings_of(found))
-        cost = total(rows * targets[0] * at.f) + total(columns * targets[1] * at.g)
+        cost = total(rows * targets[0] * at.f, columns * targets[1] * at.g)
         at = at._replace(a=jnp.where(rows, 0, at.a), b=jnp.where(columns, 0, at.b))
     cost = cost + replace(plan, at=at.on_support()).cost_on(problem.kernel)
     unreachable = problem.unreachable_mass(absorbed)
     error += jnp.where(unreachable < 0.8 * request.tol, 0, unreachable)
     status = final_status(status, error <= request.tol, Status.INFEASIBLE)
-    return Answer(absorbed, found, error, cost, n_iter, status, problem.epsilon)
+    return Answer(absorbed, found, targets, error, cost, n_iter, status, problem.epsilon)

@@ -1,6 +1,7 @@
 """For sweeps that get nowhere: a proof that no plan exists, and Newton's step."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxscreen.core.fixed_point import Run
@@ -8,9 +9,10 @@ from jaxscreen.core.newton import best_along, log_growth, newton_step
 from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide
-from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
+from jaxscreen.numerics.sums import column_sums, dot, largest, power_mean, sum_along, weighted_sum
 
-_CUTS = 16  # thresholds tried when looking for a set of columns that its rows cannot fill
+# The thresholds tried for a set of columns that its rows cannot fill, over the largest growth.
+_CUTS = 0.6 ** np.arange(1, 17)
 
 
 def is_infeasible(problem: Transport, run: Run[Found], tol: Array) -> Array:
@@ -21,14 +23,15 @@ def is_infeasible(problem: Transport, run: Run[Found], tol: Array) -> Array:
     growth = run.sweep.update - run.x
     wanted = run.sweep.weights
     offered = -problem.kernel.minimum(growth, 1, support=True)
-    supply = jnp.where(offered > -FORBIDDEN / 2, problem.rows.shares, 0)
-    top = jnp.max(jnp.where(wanted > limits(tol).negligible, growth, 0))
-    cuts = (top * 0.6 ** jnp.arange(1, _CUTS + 1, dtype=top.dtype))[:, None]
-    needed = weighted_sum((growth > cuts).astype(top.dtype), wanted)
-    available = weighted_sum((offered > cuts).astype(top.dtype), safe_divide(supply, total(supply)))
+    supply = jnp.where(offered > -FORBIDDEN / 2, problem.rows.shares, 0)[:, None]
+    top = largest(jnp.where(wanted > limits(tol).negligible, growth, 0))
+    cuts = top * _CUTS.astype(top.dtype)
+    needed = weighted_sum((growth > cuts[:, None]).astype(top.dtype), wanted)
+    reaches = offered[:, None] > cuts
+    reaching, barred = column_sums(supply * reaches, supply * ~reaches)
+    available = safe_divide(reaching, reaching + barred)
     # Columns that every row reaches can fall short only by the rounding of these sums.
-    some_barred = jnp.any((offered <= cuts) & (problem.rows.shares > 0), axis=1)
-    shortfall = jnp.max(some_barred * (needed - available - 30 * limits(tol).rounding * needed))
+    shortfall = jnp.max((barred > 0) * (needed - available - 30 * limits(tol).rounding * needed))
     return (problem.relaxed == 0) & (2 * shortfall > tol / 4)
 
 
@@ -40,15 +43,13 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     """
     problem, absorbed, _, rows, columns, *_ = scaling
     x, sweep, _ = run
-    log_u = sweep.extra.rows.log_scalings
-    row_mass = rows.target(log_u)
+    log_u, row_mass, _ = sweep.extra.rows
     column_mass = sweep.extra.columns.marginal
-    wanted = columns.target(x)
+    wanted = sweep.weights
     # Each row of `given` is a row of the plan over its mass.
-    log_sums = rows.log_target(log_u) - log_u
-    u, v = jnp.split(jnp.exp(below_overflow(jnp.append(-log_sums, x))), [log_u.size])
+    u, v = jnp.split(jnp.exp(below_overflow(jnp.append(log_u, x))), [log_u.size])
     at = problem.gibbs(absorbed)
-    given = problem.kernel.dense(at._replace(a=u, b=at.b * v))
+    given = problem.kernel.dense(at._replace(a=safe_divide(rows.weights * u, row_mass), b=at.b * v))
     given = jnp.minimum(given, 1)  # the sum of a row without mass may be unknown
     row_power = None if rows.tau is None else rows.tau / (1 + rows.tau)
     power, column_tau = (0.0 if tau is None else tau for tau in (row_power, columns.tau))

@@ -22,7 +22,7 @@ from jaxscreen.numerics.floats import (
     limits,
     safe_log,
 )
-from jaxscreen.numerics.sums import totals
+from jaxscreen.numerics.sums import log_mean_exp, totals
 
 
 class Scaling(NamedTuple):
@@ -57,7 +57,7 @@ class Side(NamedTuple):
 
     @classmethod
     def blank(cls, like: Array) -> "Side":
-        return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.zeros_like(like, bool))
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.ones_like(like, bool))
 
 
 class Found(NamedTuple):
@@ -90,22 +90,23 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
 
     products = scaling.operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
     log_row_sums, rows_sound = in_range(accurate_log(products.rows))
-    log_u, row_dual, constant = rows.solve(log_row_sums)
+    log_u, constant, row_dual, log_row_target = rows.solve(log_row_sums)
     column_sums = _finite(products.columns)
     if rows.tau is not None:
         column_sums = _finite(column_sums * jnp.exp(below_overflow(constant)))
     log_column_sums, columns_sound = in_range(accurate_log(column_sums))
-    update = columns.update(log_v, log_column_sums)
+    column_dual = columns.dual(log_v)
+    update = columns.update(log_v, log_column_sums, column_dual)
 
-    row_target = rows.target(log_u)
-    column_target = columns.target(log_v)
+    row_target = rows.weighted(log_row_target)
+    column_target = columns.weighted(columns.log_target(log_v, column_dual))
     row_side, by_row = measure(
         scaling, rows, below_overflow(log_u), _finite(products.rows), rows_sound, row_target
     )
     column_side, by_column = measure(
         scaling, columns, log_v, column_sums, columns_sound, column_target, update
     )
-    duals = (by_row.dual, by_column.dual) if rows.tau is None else (row_dual, columns.dual(log_v))
+    duals = (by_row.dual, by_column.dual) if rows.tau is None else (row_dual, column_dual)
     noise = 8 * limits(log_v).rounding * (1 + jnp.abs(duals[0]) + jnp.abs(duals[1]))
     error, drifted, out_of_range = judge(scaling, by_row, by_column, products.skipped)
     if scaling.show:
@@ -169,11 +170,15 @@ def _half_sweep(
     softmin = problem.kernel.softmin(other + epsilon * log_shares, epsilon, axis)
     reached = ~(softmin >= FORBIDDEN / 2)
     live = None if problem.finite else reached
-    condition = side.condition(0.0, live, epsilon)
-    best = softmin + epsilon * condition.base
-    if condition.tau is not None:
+    best = softmin  # a pinned side's share of points without a pair is left to the scalings
+    if side.inverse_rho is not None:
+        tau = epsilon * side.inverse_rho
         log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
-        best = epsilon * condition.solve(log_sums)[0]
+        # This is `Condition.solve`, which gives the plan mass 1.
+        base = -side.inverse_rho * side.offset
+        log_marginals = base / (1 + tau) + tau / (1 + tau) * log_sums
+        log_mass = log_mean_exp(log_marginals, side.restricted(live)[0])
+        best = epsilon * ((base - log_sums) / (1 + tau) - log_mass)
     if not problem.uniform:
         # Rounding a far point's potential up by many epsilons would give a light one real mass.
         rounding = 4 * limits(best).rounding

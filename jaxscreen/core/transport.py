@@ -41,6 +41,15 @@ class Absorbed(NamedTuple):
     live: tuple[Mask, Mask] = (None, None)
 
 
+class Response(NamedTuple):
+    """The log-scalings that give one side its target, with mass 1."""
+
+    log_scalings: Array  # `(base - log_sums) / (1 + tau) + constant`
+    constant: Array
+    dual: Array
+    log_target: Array
+
+
 class Condition(NamedTuple):
     """A marginal must be proportional to `weights * exp(base - tau * log_scalings)`.
 
@@ -57,31 +66,39 @@ class Condition(NamedTuple):
             return weighted_sum(x, self.weights * jnp.exp(self.base))
         return -power_mean(-x, self.weights, self.tau, self.base)
 
-    def log_target(self, x: Array) -> Array:
-        """Returns the logarithm of the wanted marginal over `weights`."""
-        return self.base if self.tau is None else self.base - self.tau * (x - self.dual(x))
+    def log_target(self, x: Array, dual: Array | None = None) -> Array:
+        """Returns the logarithm of the wanted marginal over `weights`. `dual` may be known."""
+        if self.tau is None:
+            return self.base
+        if dual is not None:
+            return self.base - self.tau * (x - dual)
+        logs = self.base - self.tau * x
+        return logs - log_mean_exp(logs, self.weights)
+
+    def weighted(self, log_target: Array) -> Array:
+        return self.weights * jnp.exp(below_overflow(log_target))
 
     def target(self, x: Array) -> Array:
         """Returns the wanted marginal."""
-        return self.weights * jnp.exp(below_overflow(self.log_target(x)))
+        return self.weighted(self.log_target(x))
 
-    def update(self, x: Array, log_sums: Array) -> Array:
+    def update(self, x: Array, log_sums: Array, dual: Array | None = None) -> Array:
         """Returns log-scalings that meet the condition, given the last ones and the kernel sums."""
         if self.tau is None:
             return self.base - log_sums
-        return (self.base + self.tau * self.dual(x) - log_sums) / (1 + self.tau)
+        dual = self.dual(x) if dual is None else dual
+        return (self.base + self.tau * dual - log_sums) / (1 + self.tau)
 
-    def solve(self, log_sums: Array) -> tuple[Array, Array, Array]:
-        """Returns the log-scalings that meet the condition with mass 1, and their `dual`.
-
-        They are `(base - log_sums) / (1 + tau)` plus a constant, which is returned last.
-        """
+    def solve(self, log_sums: Array) -> Response:
+        """Returns the log-scalings that meet the condition, given the kernel sums."""
         x = self.base - log_sums
         if self.tau is None:
-            return x, self.dual(x), jnp.zeros((), x.dtype)
+            return Response(x, jnp.zeros((), x.dtype), self.dual(x), self.base)
         power = self.tau / (1 + self.tau)
         dual = self._replace(tau=power).dual(x)
-        return x / (1 + self.tau) + power * dual, dual, power * dual
+        constant = power * dual
+        log_target = self.base - power * (x - dual)
+        return Response(x / (1 + self.tau) + constant, constant, dual, log_target)
 
 
 class Marginal(NamedTuple):
@@ -94,6 +111,11 @@ class Marginal(NamedTuple):
     offset: Array | float = 0.0  # what the cost has for each point beyond the kernel's
     log_tilt: Array | float = 0.0  # of the regulariser's reference weights over `weights`
     log_growth: Array | float = 0.0  # of their mass over `mass`
+
+    @classmethod
+    def of(cls, weights: Array) -> "Marginal":
+        mass = total(weights)
+        return cls(weights, weights / mass, mass)
 
     def tilted(self, epsilon: Array) -> "Marginal":
         """Returns this marginal with the reference weights of the entropy regulariser."""
@@ -116,8 +138,8 @@ class Marginal(NamedTuple):
             return self.shares, jnp.zeros_like(self.mass)
         shares = jnp.where(live, self.shares, 0)
         kept, dead = totals(shares, jnp.where(live, 0, self.shares))
-        near_all = jnp.log1p(-jnp.minimum(dead, 0.5))
-        return shares, jnp.where(dead < 0.5, near_all, safe_log(kept, limits(kept).low))
+        # The derivative of `dead / kept` would overflow when almost nothing is kept.
+        return shares, -jnp.log1p(dead * jnp.exp(-safe_log(kept, limits(kept).low)))
 
     def condition(self, potential: Array | float, live: Mask, epsilon: Array) -> Condition:
         """Returns the condition at an absorbed potential."""
@@ -161,8 +183,8 @@ class Transport:
     def of(
         cls,
         kernel: Kernel,
-        a: Array,
-        b: Array,
+        rows: Marginal,
+        columns: Marginal,
         epsilon: Array,
         rho: Array | None = None,
         entropy: bool = False,
@@ -172,14 +194,13 @@ class Transport:
     ) -> "Transport":
         """Returns the problem. `rho` is None or holds one value per side."""
 
-        def marginal(k: int, weights: Array) -> Marginal:
-            mass = jnp.ones_like(epsilon) if uniform else total(weights)
+        def marginal(k: int, side: Marginal) -> Marginal:
             inverse_rho = None if rho is None else 1 / rho[k]
-            offset = offsets[k] if offsets else 0.0
-            side = Marginal(weights, weights / mass, mass, inverse_rho, offset)
+            side = side._replace(inverse_rho=inverse_rho, offset=offsets[k] if offsets else 0.0)
             return side.tilted(epsilon) if entropy else side
 
-        return cls(kernel, marginal(0, a), marginal(1, b), epsilon, entropy, finite, uniform)
+        sides = marginal(0, rows), marginal(1, columns)
+        return cls(kernel, *sides, epsilon, entropy, finite, uniform)
 
     @property
     def sides(self) -> tuple[Marginal, Marginal]:
@@ -210,7 +231,7 @@ class Transport:
 
     def probe(self) -> Array:
         """Returns a few costs between points with weight."""
-        return self.kernel.probe(*((None, None) if self.uniform else self.weights))
+        return self.kernel.probe(*(None if self.uniform else x.shares for x in self.sides))
 
     def absorbed(self, f: Array, g: Array) -> Absorbed:
         """Returns potentials of the normal form, with every point taken to be live."""

@@ -7,7 +7,7 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import allowed
 from jaxscreen.core.scales import quantile, scale_of
 from jaxscreen.core.sinkhorn import START_ONLY, Request
-from jaxscreen.core.transport import Transport
+from jaxscreen.core.transport import Marginal, Transport
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.numerics.wide import two_sum
@@ -79,7 +79,7 @@ def first_duals(
         g = lax.fori_loop(0, _COOLING_STEPS, step, 0 * b)
     else:
         epsilon = jnp.where(typical > 0, share * typical, 1)
-        problem = Transport.of(Dense(cost).frozen(), a, b, epsilon)
+        problem = Transport.of(Dense(cost).frozen(), Marginal.of(a), Marginal.of(b), epsilon)
         request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
         g = find(problem, request, START_ONLY).potentials[1]
     # Any duals will do as a start, but huge ones would cost digits.

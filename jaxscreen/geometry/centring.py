@@ -24,7 +24,7 @@ from jaxscreen.geometry.costs import (
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import AnyArray, cast, float_dtype, is_readable
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
-from jaxscreen.numerics.sums import dot, total
+from jaxscreen.numerics.sums import dot, mean_row, total
 from jaxscreen.numerics.warning import warn
 
 TOO_FAR = (
@@ -36,9 +36,11 @@ _FAR = 1e12  # a point without weight is brought this near, so that no derivativ
 
 def centre_of(points: Array, weights: Array | None) -> Array:
     """Returns the weighted mean of the points. None stands for equal weights."""
-    if weights is None:
-        return lax.stop_gradient(dot(jnp.full(len(points), 1 / len(points), points.dtype), points))
-    return lax.stop_gradient(dot(safe_divide(weights, total(weights)), points))
+    return _mean(points, None if weights is None else safe_divide(weights, total(weights)))
+
+
+def _mean(points: Array, shares: Array | None) -> Array:
+    return lax.stop_gradient(mean_row(points) if shares is None else dot(shares, points))
 
 
 def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
@@ -69,11 +71,12 @@ def brought_together(
     """Returns centred clouds, each point's offset to their squared distances, and the centres.
 
     The offsets do not change a balanced plan, yet between distant clouds they would take all the
-    digits of the cost. Clouds that are not distant stay where they are, with offsets of 0.
+    digits of the cost. Clouds that are not distant stay where they are, with offsets of 0. The
+    weights must sum to 1.
     """
-    first = centre_of(cloud.x, a)
-    second = centre_of(cloud.targets, b)
-    variances = centre_of((cloud.x - first) ** 2, a) + centre_of((cloud.targets - second) ** 2, b)
+    first = _mean(cloud.x, a)
+    second = _mean(cloud.targets, b)
+    variances = _mean((cloud.x - first) ** 2, a) + _mean((cloud.targets - second) ** 2, b)
     distant = jnp.sum((first - second) ** 2 - 16 * variances) > 0
     centres = jnp.where(distant, first, 0), jnp.where(distant, second, 0)
     x = cloud.x - centres[0]

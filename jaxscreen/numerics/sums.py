@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxscreen.device import profile
 from jaxscreen.numerics.floats import (
     FORBIDDEN,
+    Pair,
     below_overflow,
     limits,
     safe_divide,
@@ -19,6 +20,7 @@ from jaxscreen.numerics.programs import is_on_mesh
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
 # which beyond this many can cost 1e-5 of the sum.
 _SHORT = 2**12
+_TREE = 32  # the length above which a CPU splits a reduction
 _VECTORISED = 2**10  # entries; on shorter vectors, `stack` is as fast as `_stacked` or faster
 
 
@@ -40,9 +42,20 @@ def _by_product(length: int) -> bool:
     return profile().is_cpu and length <= _SHORT
 
 
-def _ones(size: int, like: Array) -> Array:
-    """Returns ones. A short constant needs no kernel of its own."""
-    return jnp.asarray(np.ones(size, like.dtype)) if size <= _SHORT else jnp.ones(size, like.dtype)
+def _signs(size: int, like: Array) -> Array:
+    """Returns a vector `s` of 1 and -1, with which `(s * x) @ s` is the sum of `x`.
+
+    XLA would compile a kernel to fill a vector with ones, but it keeps any other short constant.
+    """
+    if size > _SHORT:
+        return jnp.ones(size, like.dtype)
+    return jnp.asarray(np.append(-1, np.ones(size))[:size], like.dtype)
+
+
+def mean_row(matrix: Array) -> Array:
+    """Returns the mean of the rows. One share is a rounding larger, for the reason in `_signs`."""
+    shares = (1 + limits(matrix).rounding * (_signs(len(matrix), matrix) < 0)) / len(matrix)
+    return dot(shares.astype(matrix.dtype), matrix)
 
 
 def weighted_sum(values: Array, weights: Array) -> Array:
@@ -73,9 +86,9 @@ def _sums_together(*arrays: Array) -> bool:
 
 @jax.custom_jvp
 def _summed_together(arrays: list[Array]) -> list[Array]:
-    """Returns the sums along the last axis. An accelerator makes them in one launch."""
+    """Returns the sums along the last axis, in one kernel. On a CPU that is not vectorised."""
     zeros = [np.zeros((), x.dtype) for x in arrays]
-    return lax.reduce(arrays, zeros, lambda x, y: list(map(jnp.add, x, y)), [arrays[0].ndim - 1])
+    return lax.reduce(arrays, zeros, lambda x, y: list(map(lax.add, x, y)), [arrays[0].ndim - 1])
 
 
 _summed_together.defjvp(lambda x, dots: (_summed_together(*x), [z.sum(-1) for z in dots[0]]))
@@ -93,14 +106,17 @@ def totals(*arrays: Array) -> Array:
     if _sums_together(*arrays):
         dtype = jnp.result_type(*arrays)
         return jnp.stack(_summed_together([x.ravel().astype(dtype) for x in arrays]))
-    rows = _stacked(*(x.ravel() for x in arrays))
-    return weighted_sum(rows, _ones(rows.shape[1], rows))
+    signs = _signs(arrays[0].size, jnp.zeros((), jnp.result_type(*arrays)))
+    return weighted_sum(_stacked(*(signs * x.ravel() for x in arrays)), signs)
 
 
-def total(array: Array) -> Array:
-    """Returns the sum of all entries."""
+def total(array: Array, *others: Array) -> Array:
+    """Returns the sum of all entries of some arrays."""
+    if others and not _by_product(array.size + sum(x.size for x in others)):
+        return sum(map(total, others), total(array))
+    array = jnp.concatenate([x.ravel() for x in (array, *others)])
     # XLA would turn a product with one row back into a sum.
-    if _by_product(array.size) and array.size > 32:
+    if _by_product(array.size) and array.size > _TREE:
         return totals(array, jnp.zeros_like(array))[0]
     return array.sum()
 
@@ -112,8 +128,36 @@ def sum_along(array: Array, axis: int) -> Array:
     """
     if not profile().is_cpu:
         return array.sum(axis)
-    ones = _ones(array.shape[axis], array)
-    return dot(array, ones) if axis else dot(ones, array)
+    signs = _signs(array.shape[axis], array)
+    return dot(array * signs, signs) if axis else dot(signs, along(signs, array) * array)
+
+
+def _splits(array: Array, axis: int) -> bool:
+    """Returns whether a CPU would make three kernels of a reduction that is short enough for one.
+
+    It leaves a reduction with several results whole, and fuses the work on its terms into it.
+    """
+    length = array.shape[axis]
+    return length > _TREE and _by_product(length) and not is_on_mesh(array)
+
+
+def column_sums(*arrays: Array) -> list[Array]:
+    """Returns the sums over axis 0 of two or more arrays of one shape."""
+    if arrays[0].ndim == 1:
+        return list(totals(*arrays))
+    if _splits(arrays[0], 0):
+        return _summed_together([jnp.moveaxis(x, 0, -1) for x in arrays])
+    return [x.sum(0) for x in arrays]
+
+
+def largest(array: Array, axis: int = 0) -> Array:
+    """Returns `max` along an axis, with no derivative."""
+    array = lax.stop_gradient(array)
+    if not _splits(array, axis):
+        return array.max(axis)
+    lowest = np.array(-np.inf if array.dtype.kind == "f" else 0, array.dtype)  # else it is unsigned
+    twice = lax.reduce([array] * 2, [lowest] * 2, lambda x, y: list(map(lax.max, x, y)), [axis])
+    return lax.max(*twice)
 
 
 def along(weights: Array, like: Array) -> Array:
@@ -121,15 +165,24 @@ def along(weights: Array, like: Array) -> Array:
     return weights.reshape(weights.shape + (1,) * (like.ndim - weights.ndim))
 
 
+def _over_largest(x: Array, weights: Array) -> Pair:
+    """Returns the largest `x` with weight along axis 0, and `weights * exp(x)` over its `exp`."""
+    top = largest(jnp.where(weights > 0, x, -FORBIDDEN))
+    return top, weights * jnp.exp(jnp.minimum(x - top, limits(x).cap))
+
+
+def _log_of(top: Array, rest: Array) -> Array:
+    """Returns `log(exp(top) * rest)`, or 0 for an empty sum."""
+    return jnp.where(top <= -FORBIDDEN, 0, top + safe_log(rest, 0.0))
+
+
 def log_mean_exp(x: Array, weights: Array) -> Array:
     """Returns `log sum(weights * exp(x))` over axis 0, whatever `x` holds under a zero weight.
 
     It is 0 if all weights are zero.
     """
-    top = lax.stop_gradient(jnp.max(jnp.where(weights > 0, x, -FORBIDDEN), axis=0))
-    top = jnp.where(top <= -FORBIDDEN, 0, top)
-    terms = weights * jnp.exp(jnp.minimum(x - top, limits(x).cap))
-    return top + safe_log(jnp.sum(terms, axis=0), 0.0)
+    top, terms = _over_largest(x, weights)
+    return _log_of(top, total(terms) if terms.ndim == 1 else terms.sum(0))
 
 
 def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | float = 0.0) -> Array:
@@ -140,7 +193,7 @@ def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | floa
     """
     shares = weights * jnp.exp(below_overflow(tilt + 0 * weights))
     if power is None:
-        return jnp.sum(shares * x, axis=0)
+        return total(shares * x) if x.ndim == 1 else jnp.sum(shares * x, axis=0)
     scaled = power * x
     small = jnp.abs(scaled) < 1
     growth = jnp.where(
@@ -148,8 +201,9 @@ def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | floa
         shares * jnp.expm1(jnp.where(small, scaled, 0)),
         weights * jnp.exp(below_overflow(tilt + scaled)) - shares,
     )
-    excess, mean, size = jnp.sum(_stacked(growth, shares * x, shares * abs(scaled)), axis=1)
-    far = log_mean_exp(tilt + scaled, weights)
+    top, terms = _over_largest(tilt + scaled, weights)
+    excess, mean, size, rest = column_sums(growth, shares * x, shares * abs(scaled), terms)
+    far = _log_of(top, rest)
     near = jnp.abs(far) < 0.5
     log_mean = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
     # Below this power the mean is exact to rounding, and the derivative of a quotient is not.

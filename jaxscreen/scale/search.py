@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxscreen.core import sinkhorn
+from jaxscreen.core.dense import Dense
 from jaxscreen.core.fixed_point import NEVER, Goal, Progress, Run
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request
@@ -42,6 +43,8 @@ def find(problem: Transport, request: Request, method: Method) -> Answer:
     """Returns the answer to a frozen problem."""
     if isinstance(problem.kernel, Searching):
         return problem.kernel.search(problem, request, method)
+    if isinstance(problem.kernel, Dense):  # each member of a batch has its own absorbed kernel
+        problem = replace(problem, kernel=replace(problem.kernel, unshared=True))
     return sinkhorn.solve(problem, request, method)
 
 

@@ -11,7 +11,7 @@ from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.sinkhorn import START_ONLY, Method, Request
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status, final_status
-from jaxscreen.core.transport import Transport, blocks_of
+from jaxscreen.core.transport import Marginal, Transport, blocks_of
 from jaxscreen.core.values import marginal_error, primal_value, regulariser_constant
 from jaxscreen.eager.results import Finalized, finalize_solution, report
 from jaxscreen.geometry.supports import CostLike
@@ -127,7 +127,8 @@ def _solve(problem: Problem, key: Array, rank: int, robust: bool) -> Finalized[S
     epsilon = transport.epsilon
 
     def presolve(small: Blocks, a: Array, b: Array) -> Array:
-        part = Transport.of(materialise(small), a, b, epsilon, problem.rho, problem.entropy)
+        sides = Marginal.of(a), Marginal.of(b)
+        part = Transport.of(materialise(small), *sides, epsilon, problem.rho, problem.entropy)
         request = Request(jnp.full_like(tol, 1e-2), jnp.int32(SKETCH_PATIENCE))
         return find(part.frozen(), request, START_ONLY).potentials[1]
 

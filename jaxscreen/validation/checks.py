@@ -27,7 +27,7 @@ from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cas
 from jaxscreen.numerics.floats import nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager
-from jaxscreen.numerics.sums import weighted_sum
+from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import is_traced
 from jaxscreen.numerics.warning import warn
 
@@ -127,8 +127,8 @@ def sweeps(max_iter: Scalar) -> Array:
 
 def checked_mass(weights: Array) -> Array:
     """Returns the sums along the last axis; NaN for a histogram that is unusable."""
-    ones = jnp.ones(weights.shape[-1], weights.dtype)
-    sums = weighted_sum(jnp.where(weights >= 0, weights, jnp.nan), ones)
+    weights = jnp.where(weights >= 0, weights, jnp.nan)
+    sums = total(weights) if weights.ndim == 1 else weights.sum(-1)
     return jnp.where((sums > 0) & jnp.isfinite(sums), sums, jnp.nan)
 
 

@@ -14,7 +14,7 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.sinkhorn import Request
-from jaxscreen.core.transport import Transport
+from jaxscreen.core.transport import Marginal, Transport
 from jaxscreen.geometry.centring import (
     before_narrowing,
     brought_together,
@@ -200,20 +200,25 @@ class Validated(NamedTuple):
         return self._replace(error_code=code, request=request)
 
 
-def _checked_weights(problem: Problem) -> tuple[Array, Array, dict[str, Array]]:
-    """Returns the weights and their errors. Balanced weights are scaled to their mean mass."""
+def _checked_weights(problem: Problem) -> tuple[Marginal, Marginal, dict[str, Array]]:
+    """Returns both sides and their errors. Balanced weights are scaled to their mean mass."""
     a, b = weights_of(problem)
     if problem.a is problem.b is None:
-        return a, b, {}
+        one = jnp.ones((), a.dtype)
+        return Marginal(a, a, one), Marginal(b, b, one), {}
     first, second = map(checks.checked_mass, (a, b))
     mean = (first + second) / 2
     pinned = problem.mass is None and (problem.rho is None or jnp.isinf(problem.rho).all())
     unequal = pinned & (jnp.abs(first - second) > problem.mass_slack * mean)
     errors = {"a": jnp.isnan(first), "b": jnp.isnan(second)}
     errors["mass" if problem.rho is None else "pinned"] = unequal
-    a = kept_positive(a, first) * jnp.where(pinned, mean / first, 1)
-    b = kept_positive(b, second) * jnp.where(pinned, mean / second, 1)
-    return a, b, errors
+
+    def side(weights: Array, mass: Array) -> Marginal:
+        weights = kept_positive(weights, mass)
+        scaled = weights * jnp.where(pinned, mean / mass, 1)
+        return Marginal(scaled, weights / mass, jnp.where(pinned, mean, mass))
+
+    return side(a, first), side(b, second), errors
 
 
 def validate_values(
@@ -232,7 +237,9 @@ def validate_values(
             subsample, and a matrix is checked in full.
         drop_padding: the solver has no use for the places of points without weight.
     """
-    a, b, errors = _checked_weights(problem)
+    rows, columns, errors = _checked_weights(problem)
+    a = rows.shares
+    b = columns.shares
     cost = problem.cost
     uniform = problem.a is problem.b is None
     given = (None, None) if uniform else (a, b)
@@ -259,11 +266,10 @@ def validate_values(
     if epsilon is None:
         penalties = may_hold_penalties(cost)
         epsilon = default_epsilon(kernel, counted, penalties, shifts, lazily and not stored)
-    if uniform and isinstance(kernel, Dense):
+    if isinstance(kernel, Dense) and (uniform or not stored):  # weights move a cloud's padding
         kernel = replace(kernel, unshared=True)
-    transport = Transport.of(
-        kernel, a, b, epsilon, problem.rho, problem.entropy, shifts, is_finite(cost), uniform
-    )
+    facts = problem.entropy, shifts, is_finite(cost), uniform
+    transport = Transport.of(kernel, rows, columns, epsilon, problem.rho, *facts)
     request = Request(problem.tol, problem.max_iter)
     validated = Validated(
         transport, request, jnp.int32(0), partial(cost_error, cost, moved), centres

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxscreen as js
 from benchmarks import data
 from jaxscreen.core.dense import Dense
-from jaxscreen.core.transport import Transport
+from jaxscreen.core.transport import Marginal, Transport
 from jaxscreen.solvers.screenkhorn import screening
 from jaxscreen.solvers.screenkhorn.dual import Screened
 from jaxscreen.solvers.screenkhorn.lbfgsb import lbfgsb
@@ -64,7 +64,8 @@ def test_lbfgsb_alone_comes_close_to_the_optimum(x64):
 
     @jax.jit
     def errors(cost, a, b, epsilon):
-        sums = screening.log_kernel_sums(Transport.of(Dense(cost), a, b, epsilon))
+        problem = Transport.of(Dense(cost), Marginal.of(a), Marginal.of(b), epsilon)
+        sums = screening.log_kernel_sums(problem)
         budgets = [screening.Budget(len(w) - 1, 1.0) for w in (a, b)]
         rows, columns = map(screening.screen, (a, b), sums, budgets)
         problem = Screened(
