@@ -130,7 +130,8 @@ def _default_epsilon(matrix: Array, *weights: AnyArray | None) -> Array:
     """Returns the default between the points with weight."""
     sides = zip(weights, matrix.shape, strict=True)
     rows, columns = (jnp.full(k, 1 if w is None else w, matrix.dtype) for w, k in sides)
-    return _BLUR * default_epsilon(as_blocks(matrix), (rows, columns), True)
+    shares = rows / rows.sum(), columns / columns.sum()
+    return _BLUR * default_epsilon(as_blocks(matrix), shares, True)
 
 
 @program()

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxscreen.numerics.arrays import with_row
 from jaxscreen.numerics.factorisations import eliminate
 from jaxscreen.numerics.floats import Pair, limits
-from jaxscreen.numerics.sums import dot, products_with
+from jaxscreen.numerics.sums import dot, placeholder, products_with
 
 MEMORY = 8  # a power of two
 _IDENTITY = np.eye(MEMORY, MEMORY + 1, dtype=bool)
@@ -31,7 +31,7 @@ class History(NamedTuple):
 
 def empty(x: Array) -> History:
     """Returns no history, for iterates shaped like `x`."""
-    ring = jnp.zeros((MEMORY, x.size), x.dtype)
+    ring = placeholder((MEMORY, x.size), x.dtype)
     system = jnp.asarray(_IDENTITY, x.dtype)
     return History(ring, ring, system, jnp.int32(0), jnp.zeros(1, jnp.int32))
 

@@ -18,9 +18,9 @@ from jaxscreen.core.rows import Carry, PerRow, block_rows, scan_shards
 from jaxscreen.core.scales import octaves_of, some_points
 from jaxscreen.device import profile
 from jaxscreen.numerics.exponential import gibbs
-from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide
+from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.memory import within_batch
-from jaxscreen.numerics.sums import along, dot, moments, norm, sum_along, total, weighted_sum
+from jaxscreen.numerics.sums import along, dot, moments, pooled_deviation, sum_along, weighted_sum
 
 
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
@@ -212,7 +212,4 @@ class Blocks(CostKernel):
         count, mean, deviation = self.map(
             lambda cost: moments(cost + by_column, (jnp.abs(cost) < ceiling) * columns, 1)
         )
-        count = count * rows
-        _, _, between = moments(mean + by_row, count, 0)
-        within = norm(deviation * (count > 0), safe_divide(count, total(count)), 0)
-        return norm(jnp.stack([between, within]), jnp.ones(()), 0)
+        return pooled_deviation(count * rows / columns.size, mean + by_row, deviation)

@@ -12,7 +12,8 @@ from jaxscreen.core import anderson
 from jaxscreen.device import ALL
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import limits
-from jaxscreen.numerics.trees import select, zeros_like_result
+from jaxscreen.numerics.sums import placeholder
+from jaxscreen.numerics.trees import select
 
 Extra = TypeVar("Extra")
 
@@ -115,7 +116,7 @@ def iterate(
 
     Each iterate is Anderson's extrapolation of the updates. One that lowers the dual value is
     rejected for the plain update. The last sweep is never a rejected one. A goal with no sweeps
-    left gives a sweep of zeros. A sweep sums about `work` terms.
+    left gives a blank sweep. A sweep sums about `work` terms.
     """
     sweep_at = jax.jit(sweep_at)  # so that it is traced once
     progress = progress or Progress.start(x)
@@ -145,7 +146,7 @@ def iterate(
         run = Run(x, sweep, select(state.go_on, after, before))
         return _State(run, accepted, history, plain, go_on, goal)
 
-    blank = zeros_like_result(lambda: sweep_at(x))
+    blank = jax.tree.map(lambda y: placeholder(y.shape, y.dtype), jax.eval_shape(sweep_at, x))
     start = _State(
         run=Run(within_reach(x), blank, progress),
         accepted=_Accepted(blank.update, blank.update, blank.dual - jnp.inf),

@@ -44,30 +44,46 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
     if problem.has_equal_marginals:
         return point
     rows, columns, _ = answer.found
-    bounds = limits(problem.epsilon)
-    light_rows, light_columns = (
-        side.stale | (target < bounds.rounding / target.size)
-        for side, target in zip((rows, columns), answer.targets, strict=True)
-    )
-
-    def swept(_: Point) -> Point:
-        # The rows come last, so that every row's potential follows from the columns'.
-        f, g = answer.potentials
-        found = log_domain_sweep(problem, (f, g), 1, (jnp.ones_like(light_rows), light_columns))
-        # A row may have sent much of its mass to a light column that has now been lowered.
-        noise = 16 * bounds.rounding * (jnp.abs(f) + jnp.max(jnp.abs(g) * ~light_columns))
-        moved = jnp.abs(found.f - f) > 1e-3 * problem.epsilon + noise
-        light = light_rows | moved, light_columns
-        f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
-        live: Any = found.live
-        if not problem.finite:
-            live = tuple(map(select, light, live, answer.absorbed.live))
-        log_u, log_v = map(jnp.where, light, (0, 0), answer.scalings)
-        return Absorbed(f, g, live), (log_u, log_v)
-
+    if problem.symmetric:
+        return when(total(1.0 * rows.stale) > 0, lambda _: _mirrored(problem, answer), point)
     # At so small a weight, a capped kernel entry could pass for a sound one.
-    faint = [(w > 0) & (w < jnp.exp(bounds.high - bounds.cap)) for w in problem.gibbs(point[0])[3:]]
-    return when(jnp.any(rows.stale | faint[0]) | jnp.any(columns.stale | faint[1]), swept, point)
+    bounds = limits(problem.epsilon)
+    faint = [(x.shares > 0) & (x.shares < jnp.exp(bounds.high - bounds.cap)) for x in problem.sides]
+    count = total(1.0 * (rows.stale | faint[0]), 1.0 * (columns.stale | faint[1]))
+    return when(count > 0, lambda _: _swept(problem, answer), point)
+
+
+def _mirrored(problem: Transport, answer: Answer) -> Point:
+    """Returns a symmetric problem's point. Its stale points have no weight, and move no others."""
+    stale = answer.found.rows.stale
+    best = log_domain_sweep(problem, answer.potentials).f
+    f = jnp.where(stale, best, answer.absorbed.f)
+    log_u = jnp.where(stale, 0, answer.scalings[0])
+    return Absorbed(f, f), (log_u, log_u)
+
+
+def _swept(problem: Transport, answer: Answer) -> Point:
+    """Returns the point after a sweep in the log domain for the light points."""
+    rounding = limits(problem.epsilon).rounding
+    is_balanced = problem.rows.inverse_rho is None
+    targets = [side.shares for side in problem.sides] if is_balanced else answer.targets
+    light_rows, light_columns = (
+        side.stale | (target < rounding / target.size)
+        for side, target in zip(answer.found[:2], targets, strict=True)
+    )
+    # The rows come last, so that every row's potential follows from the columns'.
+    f, g = answer.potentials
+    found = log_domain_sweep(problem, (f, g), 1, (jnp.ones_like(light_rows), light_columns))
+    # A row may have sent much of its mass to a light column that has now been lowered.
+    noise = 16 * rounding * (jnp.abs(f) + largest(jnp.abs(g) * ~light_columns))
+    moved = jnp.abs(found.f - f) > 1e-3 * problem.epsilon + noise
+    light = light_rows | moved, light_columns
+    f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
+    live: Any = found.live
+    if not problem.finite:
+        live = tuple(map(select, light, live, answer.absorbed.live))
+    log_u, log_v = map(jnp.where, light, (0, 0), answer.scalings)
+    return Absorbed(f, g, live), (log_u, log_v)
 
 
 def _update(data: tuple[Transport, Absorbed], scalings: Pair) -> Pair:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxscreen.device import profile
+from jaxscreen.device import profile, settings
 from jaxscreen.numerics.memory import within_batch
 from jaxscreen.numerics.programs import row_shards
 
@@ -36,7 +36,9 @@ def block_rows(n: int, m: int, width: int = 1) -> int:
     tuned = profile()
     share = max(_FEWEST_ROWS, n // tuned.fewest_blocks, _SMALLEST_BLOCK // m)
     rows = max(1, min(tuned.pass_rows, tuned.pass_block // m, share))
-    most = min(n if n * m <= 4 * _SMALLEST_BLOCK else rows, most_rows(m * width))
+    # A loop takes longer to compile than a small pass takes to run.
+    is_small = n * m <= max(4, 16 // settings().members) * _SMALLEST_BLOCK
+    most = min(n if is_small else rows, most_rows(m * width))
     divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
     return n if n <= most else next(divisors, most)
 

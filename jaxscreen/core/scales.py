@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.kernel import CostKernel
-from jaxscreen.numerics.arrays import ArrayLike
+from jaxscreen.numerics.arrays import ArrayLike, gather
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
-from jaxscreen.numerics.sums import largest
+from jaxscreen.numerics.sums import largest, total
 
 _COARSE = 8  # the first epsilon is this far below the typical cost
 _GAP = 5  # octaves without a cost, above which costs are penalties
@@ -64,6 +64,13 @@ def quantile(values: Array, weights: Array, shares: ArrayLike) -> Array:
     ]
 
 
+def order_statistics(values: Array, counted: Array, shares: ArrayLike) -> Array:
+    """Returns `quantile` for equal weights on the `counted` values, or `FORBIDDEN` if none is."""
+    rising = jnp.sort(jnp.where(counted, values, FORBIDDEN), axis=None)
+    ranks = jnp.ceil(total(counted.astype(values.dtype)) * jnp.asarray(shares, values.dtype)) - 1
+    return gather(rising, jnp.maximum(ranks, 0).astype(jnp.int32))
+
+
 def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
     """Returns an integer per row, whose bit k says that a cost is about `2**k * unit` in size."""
     ratio = (jnp.abs(costs) * (1 / unit)).astype(jnp.float32)
@@ -72,20 +79,15 @@ def octaves_of(costs: Array, counted: Array, unit: Array) -> Array:
     return lax.reduce(bits, np.int32(0), lax.bitwise_or, (1,))
 
 
-def penalty_ceiling(kernel: CostKernel, rows: Array, columns: Array) -> Array:
+def penalty_ceiling(kernel: CostKernel, rows: Array, columns: Array, probe: Array) -> Array:
     """Returns the size from which the costs between points with weight are penalties.
 
     Penalties are a minority of the costs that a wide gap sets apart from the others. A heavy tail
     has no such gap, and gives `FORBIDDEN`.
     """
-    kernel = kernel.frozen()
-    sizes = jnp.abs(kernel.probe(rows, columns)).ravel()
-    usable = (sizes > 0) & (sizes < FORBIDDEN)
-    unit = jnp.sort(jnp.where(usable, sizes, FORBIDDEN))[3 * jnp.sum(usable) // 5]
-    bits = jnp.arange(31, dtype=jnp.int32)
-    present = jnp.any(
-        (kernel.octaves(rows > 0, columns > 0, unit).reshape(-1, 1) >> bits) & 1, axis=0
-    )
-    above = jnp.sum(present.astype(jnp.int32) << bits) >> bits
+    sizes = jnp.abs(lax.stop_gradient(probe))
+    unit = order_statistics(sizes, (sizes > 0) & (sizes < FORBIDDEN), 0.61)
+    by_row = kernel.frozen().octaves(rows > 0, columns > 0, unit).ravel()
+    above = lax.reduce(by_row, np.int32(0), lax.bitwise_or, (0,)) >> np.arange(31, dtype=np.int32)
     gaps = (above > 0) & (above % 2**_GAP == 0)
     return jnp.where(gaps.any(), unit * 2.0 ** (jnp.argmax(gaps) + 1), FORBIDDEN).astype(unit.dtype)

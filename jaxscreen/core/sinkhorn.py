@@ -163,11 +163,12 @@ class _OuterLoop(NamedTuple):
     def start(self, request: Request) -> _State:
         problem, _, schedule, cold, symmetric, gaps, _ = self
         warm_epsilon = request.init_epsilon if request.init else None
+        found = Found(Side.blank(cold.f), Side.blank(cold.g))
         return _State(
             stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
             absorbed=problem.absorbed(*request.init) if request.init else cold,
-            scalings=(jnp.zeros_like(cold.f), jnp.zeros_like(cold.g)),
-            found=Found(Side.blank(cold.f), Side.blank(cold.g)),
+            scalings=scalings_of(found),
+            found=found,
             error=jnp.zeros_like(request.tol),
             # A look for the proof costs a pass. The first comes before any reheating.
             proof_after=jnp.where(gaps, 6, 32) if self.proves else jnp.int32(NEVER),

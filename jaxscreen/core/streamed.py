@@ -11,7 +11,7 @@ from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.kernel import Gibbs, Lazy, Operator, Products, Respond
 from jaxscreen.core.rows import block_rows, map_rows, most_rows, rows_holding
 from jaxscreen.device import profile
-from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.centring import mean_of
 from jaxscreen.geometry.costs import (
     CostFunction,
     as_pytree,
@@ -81,7 +81,7 @@ class Streamed(Blocks):
         return self.shape[0] * self.shape[1]
 
     def _centred(self, points: Array) -> Array:
-        centre = centre_of(self.y, None) if self.centre is None else self.centre
+        centre = mean_of(self.y) if self.centre is None else self.centre
         return points - lax.stop_gradient(centre)
 
     def blocks(self) -> Callable[[Array], Array]:

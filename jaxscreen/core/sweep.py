@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.fixed_point import Sweep
@@ -22,7 +23,7 @@ from jaxscreen.numerics.floats import (
     limits,
     safe_log,
 )
-from jaxscreen.numerics.sums import log_mean_exp, totals
+from jaxscreen.numerics.sums import log_mean_exp, placeholder, totals
 
 
 class Scaling(NamedTuple):
@@ -57,7 +58,8 @@ class Side(NamedTuple):
 
     @classmethod
     def blank(cls, like: Array) -> "Side":
-        return cls(jnp.zeros_like(like), jnp.zeros_like(like), jnp.ones_like(like, bool))
+        values = placeholder(like.shape, like.dtype)
+        return cls(values, values, placeholder(like.shape, np.dtype(bool)))
 
 
 class Found(NamedTuple):

@@ -12,7 +12,7 @@ from jaxscreen.core.sinkhorn import Answer, Request, answer_of
 from jaxscreen.core.status import Status, first_of
 from jaxscreen.core.sweep import Found, Side
 from jaxscreen.core.transport import Transport
-from jaxscreen.numerics.floats import accurate_log, in_range, limits
+from jaxscreen.numerics.floats import accurate_log, in_range, limits, safe_log
 from jaxscreen.numerics.sums import totals
 
 _PATIENCE = 30
@@ -30,7 +30,7 @@ def solve_symmetric(problem: Transport, request: Request) -> Answer:
         marginal = condition.weights * jnp.exp(x) * sums
         missed, mass = totals(jnp.abs(marginal - condition.target(x)), marginal)
         error = 2 * (missed + limits(x).rounding)
-        response = condition.solve(in_range(accurate_log(sums))[0])[0]
+        response = condition.solve(in_range(accurate_log(sums))[0]).log_scalings
         no = jnp.zeros((), bool)
         return Sweep((x + response) / 2, x, error, error, error, no, no, (sums, mass))
 
@@ -38,13 +38,16 @@ def solve_symmetric(problem: Transport, request: Request) -> Answer:
     start = sum(request.init) / (2 * problem.epsilon) if request.init else zeros
     x, last, progress = iterate(sweep_at, start, goal, work=problem.kernel.work, accelerate=False)
     sums, mass = last.extra
-    # Values assume a mass of exactly 1. After one update it is off by only the error's square.
-    marginal = condition.weights * jnp.exp(x) * sums / mass
+    marginal = condition.weights * jnp.exp(x) * sums
     log_sums, sound = in_range(accurate_log(sums))
     if not problem.has_equal_marginals:
         # The error cannot see a point this light, so it gets the scaling that is right for it.
-        x = jnp.where(marginal < limits(x).rounding / x.size, condition.solve(log_sums)[0], x)
-    side = Side(x - jnp.log(mass) / 2, marginal, ~sound)
+        # If it lies apart, it has only itself to send its mass to, and that bounds the scaling.
+        apart = jnp.maximum(x, -safe_log(condition.weights) / 2)
+        best = jnp.minimum(condition.solve(log_sums).log_scalings, apart)
+        x = jnp.where(marginal < limits(x).rounding / x.size, best, x)
+    # Values assume a mass of exactly 1. After one update it is off by only the error's square.
+    side = Side(x - jnp.log(mass) / 2, marginal / mass, ~sound)
     status = first_of(
         (jnp.isnan(last.error) | (request.max_iter < 1), Status.INVALID_INPUT),
         (goal.is_met(last), Status.CONVERGED),

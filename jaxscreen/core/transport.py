@@ -178,6 +178,7 @@ class Transport:
     entropy: bool = static(default=False)
     finite: bool = static(default=False)  # it is known that no pair is forbidden
     uniform: bool = static(default=False)  # it is known that each side has equal weights of mass 1
+    symmetric: bool = static(default=False)  # it is a measure against itself, as in `symmetric.py`
 
     @classmethod
     def of(

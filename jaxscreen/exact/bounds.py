@@ -78,7 +78,7 @@ class LinearProgram(NamedTuple):
         size, _ = outer_cost(jnp.full((), FORBIDDEN, a.dtype))
         if all_allowed:
             return cls(kernel, a, b, size, size, None)
-        ordinary_size, mass = outer_cost(penalty_ceiling(frozen, a > 0, b > 0))
+        ordinary_size, mass = outer_cost(penalty_ceiling(frozen, a, b, frozen.probe(a, b)))
         return cls(kernel, a, b, size, ordinary_size, mass > 0)
 
     def lower_bound(self, g: Array) -> tuple[Array, Pair]:
@@ -157,7 +157,8 @@ def _certify(solution: Solution, source: Source) -> Certificate:
     mass = (total(a) + total(b)) / 2
     a, b = (w * (mass / total(w)) for w in (a, b))
     if isinstance(cost, PointCloud):
-        kernel: Kernel = as_blocks(without_padding(cost, a, b), b, jnp.zeros_like(mass))
+        cloud = without_padding(cost, a, b)
+        kernel: Kernel = as_blocks(cloud, b / total(b), jnp.zeros_like(mass))
     else:
         kernel = as_blocks(cost) if solution.g is None else as_kernel(cost)
     problem = LinearProgram.of(kernel, a, b, is_finite(cost))

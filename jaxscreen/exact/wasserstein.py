@@ -144,7 +144,7 @@ def _vertex(
     a, b = weights = validated.transport.weights
     cost, constant = given.centred or (given.cost, 0)
     cost = tamed(cost, a, b) if isinstance(cost, PointCloud) else cost
-    kernel = as_blocks(cost, b, jnp.zeros_like(given.tol))
+    kernel = as_blocks(cost, b / total(b), jnp.zeros_like(given.tol))
     words = remainders.added_to(*weights_of(given))
 
     @jax.jit  # so that it is traced once

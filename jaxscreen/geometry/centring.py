@@ -34,12 +34,13 @@ TOO_FAR = (
 _FAR = 1e12  # a point without weight is brought this near, so that no derivative overflows
 
 
-def centre_of(points: Array, weights: Array | None) -> Array:
-    """Returns the weighted mean of the points. None stands for equal weights."""
-    return _mean(points, None if weights is None else safe_divide(weights, total(weights)))
+def centre_of(points: Array, weights: Array) -> Array:
+    """Returns the weighted mean of the points."""
+    return mean_of(points, safe_divide(weights, total(weights)))
 
 
-def _mean(points: Array, shares: Array | None) -> Array:
+def mean_of(points: Array, shares: Array | None = None) -> Array:
+    """Returns the mean of the points under weights that sum to 1, which are equal by default."""
     return lax.stop_gradient(mean_row(points) if shares is None else dot(shares, points))
 
 
@@ -52,7 +53,7 @@ def tamed(cloud: PointCloud, a: Array, b: Array) -> PointCloud:
         )
 
     if cloud.y is None:
-        return cloud.between(near(cloud.x, (a > 0) | (b > 0)), None)
+        return cloud.between(near(cloud.x, a > 0 if a is b else (a > 0) | (b > 0)), None)
     return cloud.between(near(cloud.x, a > 0), near(cloud.y, b > 0))
 
 
@@ -74,9 +75,9 @@ def brought_together(
     digits of the cost. Clouds that are not distant stay where they are, with offsets of 0. The
     weights must sum to 1.
     """
-    first = _mean(cloud.x, a)
-    second = _mean(cloud.targets, b)
-    variances = _mean((cloud.x - first) ** 2, a) + _mean((cloud.targets - second) ** 2, b)
+    first = mean_of(cloud.x, a)
+    second = mean_of(cloud.targets, b)
+    variances = mean_of((cloud.x - first) ** 2, a) + mean_of((cloud.targets - second) ** 2, b)
     distant = jnp.sum((first - second) ** 2 - 16 * variances) > 0
     centres = jnp.where(distant, first, 0), jnp.where(distant, second, 0)
     x = cloud.x - centres[0]

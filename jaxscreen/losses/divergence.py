@@ -233,6 +233,7 @@ def _solve(
     validated = list(map(started_at, starts, [cross, *own]))
     tasks = [(v.transport, v.request) for v in validated]
     if all(is_definite(p.cost, None) for p in problems[1:]):
+        tasks[1:] = [(replace(task[0], symmetric=True), task[1]) for task in tasks[1:]]
         # Stacking two stored costs would take longer than the few products with them.
         each = map if isinstance(own[0].transport.kernel, Dense) else map_alike
         answers = [_find(tasks[0]), *each(lambda task: find_symmetric(*task), tasks[1:])]
@@ -241,8 +242,7 @@ def _solve(
 
     terms = []
     finalized = []
-    for p, v, answer in zip(problems, validated, answers, strict=True):
-        transport = v.transport
+    for p, v, (transport, _), answer in zip(problems, validated, tasks, answers, strict=True):
         excess = dual_of(transport, answer)
         terms.append(_Term(excess, regulariser_constant(transport), answer.status))
         if whole:

@@ -139,7 +139,7 @@ def when(condition: Array, change: Callable[[State], State], value: State) -> St
 
     Under `vmap`, a plain `lax.cond` always runs `change`. This does only if a member needs it.
     """
-    own = is_largest(condition)
+    own = condition | is_alone(condition)  # a constant, unless there is a batch
     return lax.cond(any_member(condition), lambda: select(own, change(value), value), lambda: value)
 
 

@@ -1,5 +1,8 @@
 """Sums, products and means that are accurate, and that compile to few kernels."""
 
+import math
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +53,18 @@ def _signs(size: int, like: Array) -> Array:
     if size > _SHORT:
         return jnp.ones(size, like.dtype)
     return jnp.asarray(np.append(-1, np.ones(size))[:size], like.dtype)
+
+
+def placeholder(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Returns an array that only holds a place in a loop's state, and has next to nothing in it.
+
+    Its first entry is not quite 0, for the reason in `_signs`.
+    """
+    if not shape or not _by_product(max(shape)) or math.prod(shape) > 8 * _SHORT:
+        return jnp.zeros(shape, dtype)
+    array = np.zeros(shape, dtype)
+    array.flat[:1] = jnp.finfo(dtype).tiny if dtype.kind == "f" else 1
+    return jnp.asarray(array)
 
 
 def mean_row(matrix: Array) -> Array:
@@ -112,9 +127,11 @@ def totals(*arrays: Array) -> Array:
 
 def total(array: Array, *others: Array) -> Array:
     """Returns the sum of all entries of some arrays."""
-    if others and not _by_product(array.size + sum(x.size for x in others)):
+    size = max(x.size for x in (array, *others))
+    if others and not _by_product(size):
         return sum(map(total, others), total(array))
-    array = jnp.concatenate([x.ravel() for x in (array, *others)])
+    if others:
+        array = reduce(jnp.add, (jnp.pad(x.ravel(), (0, size - x.size)) for x in (array, *others)))
     # XLA would turn a product with one row back into a sum.
     if _by_product(array.size) and array.size > _TREE:
         return totals(array, jnp.zeros_like(array))[0]
@@ -133,31 +150,34 @@ def sum_along(array: Array, axis: int) -> Array:
 
 
 def _splits(array: Array, axis: int) -> bool:
-    """Returns whether a CPU would make three kernels of a reduction that is short enough for one.
+    """Returns whether XLA would make three kernels of a plain reduction along this axis.
 
     It leaves a reduction with several results whole, and fuses the work on its terms into it.
     """
-    length = array.shape[axis]
-    return length > _TREE and _by_product(length) and not is_on_mesh(array)
+    return profile().is_cpu and array.shape[axis] > _TREE and not is_on_mesh(array)
 
 
 def column_sums(*arrays: Array) -> list[Array]:
     """Returns the sums over axis 0 of two or more arrays of one shape."""
     if arrays[0].ndim == 1:
         return list(totals(*arrays))
-    if _splits(arrays[0], 0):
+    if _splits(arrays[0], 0) and _by_product(len(arrays[0])):
         return _summed_together([jnp.moveaxis(x, 0, -1) for x in arrays])
     return [x.sum(0) for x in arrays]
 
 
-def largest(array: Array, axis: int = 0) -> Array:
-    """Returns `max` along an axis, with no derivative."""
+def _largest_twice(array: Array, axis: int) -> list[Array]:
+    """Returns `largest` twice, from one kernel as long as both results are used."""
     array = lax.stop_gradient(array)
     if not _splits(array, axis):
-        return array.max(axis)
-    lowest = np.array(-np.inf if array.dtype.kind == "f" else 0, array.dtype)  # else it is unsigned
-    twice = lax.reduce([array] * 2, [lowest] * 2, lambda x, y: list(map(lax.max, x, y)), [axis])
-    return lax.max(*twice)
+        return [array.max(axis)] * 2
+    lowest = np.array(-np.inf if array.dtype.kind == "f" else 0, array.dtype)
+    return lax.reduce([array] * 2, [lowest] * 2, lambda x, y: list(map(lax.max, x, y)), [axis])
+
+
+def largest(array: Array, axis: int = 0) -> Array:
+    """Returns the `max` of floats or unsigned integers along an axis, with no derivative."""
+    return lax.max(*_largest_twice(array, axis))
 
 
 def along(weights: Array, like: Array) -> Array:
@@ -167,8 +187,8 @@ def along(weights: Array, like: Array) -> Array:
 
 def _over_largest(x: Array, weights: Array) -> Pair:
     """Returns the largest `x` with weight along axis 0, and `weights * exp(x)` over its `exp`."""
-    top = largest(jnp.where(weights > 0, x, -FORBIDDEN))
-    return top, weights * jnp.exp(jnp.minimum(x - top, limits(x).cap))
+    top, shift = _largest_twice(jnp.where(weights > 0, x, -FORBIDDEN), 0)
+    return top, weights * jnp.exp(jnp.minimum(x - shift, limits(x).cap))
 
 
 def _log_of(top: Array, rest: Array) -> Array:
@@ -219,11 +239,27 @@ def norm(values: Array, weights: Array, axis: int) -> Array:
     return unit.squeeze(axis) * safe_sqrt(jnp.sum(squares, axis=axis))
 
 
+def pooled_deviation(count: Array, mean: Array, deviation: Array) -> Array:
+    """Returns the standard deviation of all values, from the `moments` of their groups."""
+    count /= count.size
+    mean, deviation = (jnp.where(count > 0, x, 0) for x in (mean, deviation))
+    whole, weighted = totals(count, count * mean)
+    whole += limits(whole).tiny ** 0.5
+    apart = jnp.where(count > 0, mean - weighted / whole, 0)
+    unit, same = _largest_twice(jnp.maximum(jnp.abs(apart), deviation), 0)
+    scale = 1 / jnp.maximum(same, limits(unit).tiny)
+    # The mean of `apart` is the rounding error of the overall mean.
+    first, second = totals(
+        count * (scale * apart), count * ((scale * apart) ** 2 + (scale * deviation) ** 2)
+    )
+    return unit * safe_sqrt(second / whole - (first / whole) ** 2)
+
+
 def moments(values: Array, weights: Array, axis: int) -> tuple[Array, Array, Array]:
     """Returns total weight, mean and standard deviation along an axis."""
     weights = weights.astype(values.dtype)
-    count = jnp.sum(weights, axis=axis, keepdims=True)
-    share = weights * safe_divide(jnp.ones_like(count), count)
+    count = jnp.sum(weights, axis=axis)
     values = jnp.where(weights > 0, values, 0)
-    mean = jnp.sum(share * values, axis=axis, keepdims=True)
-    return count.squeeze(axis), mean.squeeze(axis), norm(values - mean, share, axis)
+    mean = safe_divide(jnp.sum(weights * values, axis=axis), count)
+    size = norm(values - jnp.expand_dims(mean, axis), weights, axis)
+    return count, mean, safe_divide(size, safe_sqrt(count))

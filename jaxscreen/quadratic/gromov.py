@@ -192,7 +192,8 @@ def _padded(problem: Problem, spaces: list[Any], init: Any) -> tuple[Problem, li
 def _scale(kernel: Blocks, a: Array, b: Array, to: str | None, penalties: bool) -> Array:
     """Returns the scale `to` of a cost, or that which the default epsilon is a share of."""
     if to is None:
-        return default_epsilon(kernel, (a, b), penalties, sampled=True) / EPSILON_SHARE
+        shares = a / total(a), b / total(b)
+        return default_epsilon(kernel, shares, penalties, sampled=True) / EPSILON_SHARE
     return lax.stop_gradient(scale_to(kernel, a > 0, b > 0, to))
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
 from jaxscreen.device import profile
-from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.centring import mean_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.factored import Factored
 from jaxscreen.geometry.supports import Cost, as_cost, shape_of
@@ -51,11 +51,12 @@ def kernel_of(space: Cost, weights: Array | None, dense: bool) -> Blocks:
     With `dense`, it is always a matrix.
     """
     n = shape_of(space)[0]
+    shares = None if weights is None else weights / weights.sum()
     real: Any = None if weights is None else weights[:, None] > 0
     if weights is not None and isinstance(space, PointCloud):
-        x, y = (_clip_padding(z, real, centre_of(z, weights)) for z in (space.x, space.targets))
+        x, y = (_clip_padding(z, real, mean_of(z, shares)) for z in (space.x, space.targets))
         space = space.between(x, y)
-    kernel = as_blocks(space, weights)
+    kernel = as_blocks(space, shares)
     stored = n * n <= profile().stored and fits(kernel)
     streamed = not dense and (not stored or getattr(space, "chunk", None))
     factors = None if dense else kernel.factors()

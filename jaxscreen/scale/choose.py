@@ -11,7 +11,7 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.streamed import Streamed
 from jaxscreen.device import profile, settings
-from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.centring import mean_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import (
     ignores_origin,
@@ -38,7 +38,7 @@ _ARRAYS = 8  # of the cost's size, which a divergence and its gradient hold
 
 def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None) -> Streamed:
     cloud = cost if isinstance(cost, PointCloud) else PointCloud(cost.points, None, cost.cost)
-    centre = None if b is None else centre_of(cloud.targets, b)
+    centre = None if b is None else mean_of(cloud.targets, b)
     return Streamed(
         cloud.x, cloud.targets, cloud.cost, cloud.chunk, *lax.stop_gradient((centre, resolution))
     )
@@ -97,7 +97,8 @@ def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:
 def as_kernel(cost: Cost, b: Array | None = None, resolution: Array | None = None) -> Kernel:
     """Returns the fastest kernel for many sweeps over `cost`.
 
-    Columns whose weight in `b` is 0 influence nothing. Costs are accurate against `resolution`.
+    `b` sums to 1, and columns where it is 0 influence nothing. Costs are accurate against
+    `resolution`.
     """
     match cost:
         case Grid():

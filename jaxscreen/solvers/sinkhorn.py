@@ -149,5 +149,6 @@ def _solve(problem: Problem, init: Pair | None, method: Method) -> Finalized[Sol
 @program()
 def _solve_symmetric(problem: Problem) -> Finalized[Solution]:
     validated = validate_values(problem, offsets=False)
-    answer = find_symmetric(validated.transport, validated.request)
-    return finalize_solution(problem, validated, solution_of(validated.transport, answer))
+    transport = replace(validated.transport, symmetric=True)
+    answer = find_symmetric(transport, validated.request)
+    return finalize_solution(problem, validated, solution_of(transport, answer))

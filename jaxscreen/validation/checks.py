@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 
 from jaxscreen.core.fixed_point import NEVER
 from jaxscreen.core.status import Status, first_of
-from jaxscreen.geometry.centring import centre_of
+from jaxscreen.geometry.centring import mean_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
@@ -137,11 +137,14 @@ def bad_weights(weights: Array) -> Array:
     return jnp.isnan(checked_mass(weights)).any()
 
 
-def bad_geometry(cost: Cost) -> dict[str, Array]:
-    """Returns the errors of a cost that can be seen without evaluating it."""
+def bad_geometry(cost: Cost, a: Array | None = None, b: Array | None = None) -> dict[str, Array]:
+    """Returns the errors of a cost that can be seen without evaluating it.
+
+    A point that is not finite spoils a mean under any weights `a` and `b`, even 0.
+    """
     match cost:
         case PointCloud():
-            middle = centre_of(cost.x, None) / 2 + centre_of(cost.targets, None) / 2
+            middle = mean_of(cost.x, a) / 2 + mean_of(cost.targets, b) / 2
             return {"points": ~jnp.isfinite(middle).all()}
         case Grid():
             return {"spacing": ~jnp.all((cost.spacing > 0) & jnp.isfinite(cost.spacing))}

@@ -51,7 +51,7 @@ from jaxscreen.numerics.memory import require_room
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.choose import as_blocks, as_kernel
 from jaxscreen.validation import checks
-from jaxscreen.validation.epsilon import default_epsilon
+from jaxscreen.validation.epsilon import Weights, default_epsilon, filled
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import cast_weights, histogram, kept_positive, mass_slack
 
@@ -174,15 +174,15 @@ def has_padding(cost: Cost) -> bool:
     return isinstance(cost, PointCloud) and cost.y is not None
 
 
-def _counted(problem: Problem, weights: Pair) -> Pair:
+def _counted(problem: Problem, weights: Weights) -> Weights:
     """Returns the weights that the default epsilon follows: on a fixed support, equal ones."""
-
-    def counted(k: int, w: Array) -> Array:
-        if problem.counts is None:
-            return w if has_padding(problem.cost) else jnp.ones_like(w)
-        return jnp.where(problem.counts[k] < 0, w, jnp.arange(w.size) < problem.counts[k])
-
-    return counted(0, weights[0]), counted(1, weights[1])
+    if (counts := problem.counts) is None:
+        return weights if has_padding(problem.cost) else (None, None)
+    a, b = (
+        jnp.where(count < 0, w, jnp.arange(w.size) < count)
+        for w, count in zip(filled(weights, problem.shape, problem.dtype), counts, strict=True)
+    )
+    return a, b
 
 
 class Validated(NamedTuple):
@@ -215,10 +215,13 @@ def _checked_weights(problem: Problem) -> tuple[Marginal, Marginal, dict[str, Ar
 
     def side(weights: Array, mass: Array) -> Marginal:
         weights = kept_positive(weights, mass)
+        if a is b:
+            return Marginal(weights, weights / mass, mass)
         scaled = weights * jnp.where(pinned, mean / mass, 1)
         return Marginal(scaled, weights / mass, jnp.where(pinned, mean, mass))
 
-    return side(a, first), side(b, second), errors
+    rows = side(a, first)
+    return rows, rows if a is b else side(b, second), errors
 
 
 def validate_values(
@@ -243,9 +246,9 @@ def validate_values(
     cost = problem.cost
     uniform = problem.a is problem.b is None
     given = (None, None) if uniform else (a, b)
-    counted = _counted(problem, (a, b))
-    epsilon = in_units(problem.epsilon, cost, *counted)
-    errors |= checks.bad_geometry(cost)
+    counted = _counted(problem, given)
+    epsilon = in_units(problem.epsilon, cost, *filled(counted, problem.shape, problem.dtype))
+    errors |= checks.bad_geometry(cost, *given)
     settings = checks.bad_settings(epsilon, problem.rho, problem.tol, problem.max_iter)
     shifts = centres = None
     moved = problem.displacement

@@ -88,6 +88,5 @@ def in_units(epsilon: Any, cost: Cost, rows: Array, columns: Array) -> Any:
         cost = Sparse.from_bcoo(cost).price
         rows = jnp.ones(len(cost), bool)
         columns = jnp.ones(1, bool)
-    return epsilon.share * scale_to(
-        as_blocks(cost, columns.astype(epsilon.share.dtype)), rows > 0, columns > 0, epsilon.to
-    )
+    kernel = as_blocks(cost, (columns / columns.sum()).astype(epsilon.share.dtype))
+    return epsilon.share * scale_to(kernel, rows > 0, columns > 0, epsilon.to)
