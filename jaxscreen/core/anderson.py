@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.numerics.arrays import with_row
+from jaxscreen.numerics.control import largest_member
 from jaxscreen.numerics.factorisations import eliminate
 from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.sums import dot, placeholder, products_with
@@ -19,7 +20,7 @@ class History(NamedTuple):
     """The latest differences between updates and between residuals, in a ring.
 
     `pushes` is the same for all members of a batch, so that one row is written in place under
-    `vmap` too. Its shape (1,) keeps it apart from a loop's scalars, which differ between members.
+    `vmap` too.
     """
 
     updates: Array
@@ -33,7 +34,7 @@ def empty(x: Array) -> History:
     """Returns no history, for iterates shaped like `x`."""
     ring = placeholder((MEMORY, x.size), x.dtype)
     system = jnp.asarray(_IDENTITY, x.dtype)
-    return History(ring, ring, system, jnp.int32(0), jnp.zeros(1, jnp.int32))
+    return History(ring, ring, system, jnp.int32(0), jnp.int32(0))
 
 
 def extrapolate(
@@ -44,7 +45,7 @@ def extrapolate(
     `changes` are those of the update and of the residual since the last call. Unless `keep` holds,
     they are dropped with all earlier ones, and the correction is 0.
     """
-    slot = lax.rem(history.pushes[0], np.int32(MEMORY))
+    slot = lax.rem(largest_member(history.pushes), np.int32(MEMORY))
     update_change, residual_change = (jnp.where(keep, x.ravel(), 0) for x in changes)
     updates = with_row(history.updates, update_change, slot)
     residuals = with_row(history.residuals, residual_change, slot)

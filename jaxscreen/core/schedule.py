@@ -60,7 +60,7 @@ class Schedule(NamedTuple):
     def on_ladder(self, epsilon: Array | float) -> Array:
         """Returns the nearest epsilon from which whole shrinks lead to the last one."""
         shrinks = jnp.floor(jnp.log2(jnp.maximum(epsilon / self.epsilon, 1)) / 2 + 0.25)
-        shrinks = jnp.where(shrinks > 0, jnp.minimum(shrinks, _MOST_SHRINKS), 0).astype(jnp.int32)
+        shrinks = jnp.clip(shrinks.astype(jnp.int32), 0, _MOST_SHRINKS)
         return self.epsilon * (1 << 2 * shrinks).astype(self.epsilon.dtype)
 
     def start(self, warm_epsilon: Array | float | None = None, skip: Array | bool = False) -> Stage:

@@ -153,12 +153,21 @@ class Streamed(Blocks):
             return super().matrix()
         # The derivative of the factors is one product, where that of differences is many passes.
         value = costs_to(self.cost, lax.stop_gradient(self.y))(lax.stop_gradient(self.x))
-        return with_derivative(_from_factors, value, self, None)
+        return with_derivative(_from_factors, value, self, self)
 
 
-def _from_factors(kernel: Streamed, _: None) -> Array:
-    left, right = squared_factors(kernel._centred(kernel.x), kernel._centred(kernel.y))
-    return dot(left, right.T)
+def _from_factors(moving: Streamed, fixed: Streamed) -> Array:
+    """Has the derivative of the squared distances, in one product for each cloud that moves."""
+
+    def factors(points: Array, others: Array) -> Pair:
+        points, others = map(fixed._centred, (points, others))
+        norms = jnp.sum(points * points, axis=1)
+        ones = jnp.ones_like(others[:, 0])
+        return jnp.column_stack([norms, -2 * points]), jnp.column_stack([ones, others])
+
+    by_x, at_y = factors(moving.x, fixed.y)
+    by_y, at_x = factors(moving.y, fixed.x)
+    return dot(by_x, at_y.T) + dot(at_x, by_y.T)
 
 
 @pytree
