@@ -122,6 +122,42 @@ PROGRAMS = {
     "wasserstein": (wasserstein, PAIR, 168),
 }
 
+# The most that each option may add to the 100 fusions of uniform clouds, without and with `rho`.
+ALLOWANCES = {
+    "weights": (20, 20),
+    "matrix": (30, 45),
+    "rho": (90, 90),
+    "default epsilon": (50, 50),
+    "high dimension": (20, 20),
+    "large": (50, 50),
+    "batch": (45, 65),
+    "gradient": (110, 250),
+}
+
+
+def drawn(seed):
+    """A call of `sinkhorn` with random options and shapes, its arguments, and its budget."""
+    rng = np.random.default_rng(seed)
+    has = {name: rng.random() < 0.4 for name in ALLOWANCES}
+    n, m = rng.integers(*(1100, 6000) if has["large"] else (5, 500), 2)
+    d = rng.integers(*(9, 400) if has["high dimension"] else (1, 9))
+    epsilon = None if has["default epsilon"] else 0.01
+    rho = 1.0 if has["rho"] else None
+
+    def call(arrays, *weights):
+        cost = arrays[0] if has["matrix"] else js.PointCloud(*arrays)
+        return js.sinkhorn(cost, *weights, epsilon=epsilon, rho=rho).transport_cost
+
+    function = jax.grad(call) if has["gradient"] else call
+    batch = [rng.integers(2, 9)] * has["batch"]
+    arrays = shaped((*batch, n, m)) if has["matrix"] else shaped((*batch, n, d), (*batch, m, d))
+    weights = shaped((*batch, n), (*batch, m)) if has["weights"] else []
+    budget = 100 + sum(ALLOWANCES[name][int(has["rho"])] for name in has if has[name])
+    return jax.vmap(function) if batch else function, [arrays, *weights], budget
+
+
+PROGRAMS |= {f"drawn_{seed}": drawn(seed) for seed in range(10)}
+
 
 def measure(name):
     """The fusions of a program, and the processor seconds to trace it and to compile it."""

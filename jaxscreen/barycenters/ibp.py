@@ -22,7 +22,8 @@ from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import Products, bounded_exp, bounded_log
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log
-from jaxscreen.numerics.sums import log_mean_exp, total, totals
+from jaxscreen.numerics.means import log_mean_exp
+from jaxscreen.numerics.sums import total, totals
 
 
 class Plans(NamedTuple):

@@ -21,7 +21,8 @@ from jax import Array, lax
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.device import settings, with_settings
 from jaxscreen.numerics.floats import below_overflow, safe_divide
-from jaxscreen.numerics.sums import dot, power_mean
+from jaxscreen.numerics.means import power_mean
+from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import exportable, pytree, static
 
 PerInput = TypeVar("PerInput")

@@ -170,4 +170,4 @@ class Schedule(NamedTuple):
             hottest=jnp.maximum(stage.hottest, epsilon),
             progress=Progress.start(epsilon)._replace(n_iter=n_iter),
         )
-        return select(stuck & (epsilon <= _MOST_HEAT * self.epsilon), hotter, stage)
+        return select(stuck & (epsilon / _MOST_HEAT <= self.epsilon), hotter, stage)

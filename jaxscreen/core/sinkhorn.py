@@ -57,6 +57,7 @@ class Method(NamedTuple):
     newton_columns: int = 1024  # the most for Newton's step, which holds a few m x m arrays
     proves: bool = True  # whether to look for a proof that no plan exists
     log_domain: bool = True  # without it, sums that are out of range return by bounded steps
+    log_domain_first: bool = False  # whether to begin with a sweep in the log domain
     sweeps: Sweeps = accelerated
     show: Callable[..., None] | None = None  # is given the columns, epsilon and error of each sweep
 
@@ -161,11 +162,12 @@ class _OuterLoop(NamedTuple):
         return select(turn, after, state)
 
     def start(self, request: Request) -> _State:
-        problem, _, schedule, cold, symmetric, gaps, _ = self
+        problem, method, schedule, cold, symmetric, gaps, _ = self
         warm_epsilon = request.init_epsilon if request.init else None
+        stage = schedule.start(warm_epsilon, skip=symmetric is not None and symmetric)
         found = Found(Side.blank(cold.f), Side.blank(cold.g))
         return _State(
-            stage=schedule.start(warm_epsilon, skip=symmetric is not None and symmetric),
+            stage=stage._replace(log_domain=stage.log_domain | method.log_domain_first),
             absorbed=problem.absorbed(*request.init) if request.init else cold,
             scalings=scalings_of(found),
             found=found,

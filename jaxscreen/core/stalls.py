@@ -9,7 +9,8 @@ from jaxscreen.core.newton import best_along, log_growth, newton_step
 from jaxscreen.core.sweep import Found, Scaling
 from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.floats import FORBIDDEN, below_overflow, limits, safe_divide
-from jaxscreen.numerics.sums import column_sums, dot, largest, power_mean, sum_along, weighted_sum
+from jaxscreen.numerics.means import power_mean
+from jaxscreen.numerics.sums import column_sums, dot, largest, sum_along, weighted_sum
 
 # The thresholds tried for a set of columns that its rows cannot fill, over the largest growth.
 _CUTS = 0.6 ** np.arange(1, 17)

@@ -23,7 +23,8 @@ from jaxscreen.numerics.floats import (
     limits,
     safe_log,
 )
-from jaxscreen.numerics.sums import log_mean_exp, placeholder, totals
+from jaxscreen.numerics.means import log_mean_exp
+from jaxscreen.numerics.sums import placeholder, totals
 
 
 class Scaling(NamedTuple):

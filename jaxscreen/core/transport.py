@@ -24,7 +24,8 @@ from jax import Array, lax
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log
-from jaxscreen.numerics.sums import log_mean_exp, power_mean, total, totals, weighted_sum
+from jaxscreen.numerics.means import log_mean_exp, power_mean
+from jaxscreen.numerics.sums import total, totals, weighted_sum
 from jaxscreen.numerics.trees import pytree, static
 
 # The potential, in units of rho, of a relaxed point that has no allowed pair.

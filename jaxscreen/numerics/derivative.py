@@ -97,6 +97,11 @@ def _implicit_jvp(
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
+def as_root(function: Callable[[Data, T], T], root: T, data: Data) -> T:
+    """Returns `root` as a function of `data`, if `function(data, x)` has the slope -1 there."""
+    return implicit(function, lambda _, __, push: push, root, data)
+
+
 def fixed_point(
     update: Callable[[Data, T], T], solve: Callable[[Data, T, T], T], point: T, data: Data
 ) -> T:

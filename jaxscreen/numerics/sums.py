@@ -10,12 +10,8 @@ from jax import Array, lax
 
 from jaxscreen.device import profile
 from jaxscreen.numerics.floats import (
-    FORBIDDEN,
-    Pair,
-    below_overflow,
     limits,
     safe_divide,
-    safe_log,
     safe_sqrt,
 )
 from jaxscreen.numerics.programs import is_on_mesh
@@ -125,6 +121,7 @@ def totals(*arrays: Array) -> Array:
     return weighted_sum(_stacked(*(signs * x.ravel() for x in arrays)), signs)
 
 
+@jax.custom_jvp
 def total(array: Array, *others: Array) -> Array:
     """Returns the sum of all entries of some arrays."""
     size = max(x.size for x in (array, *others))
@@ -136,6 +133,10 @@ def total(array: Array, *others: Array) -> Array:
     if _by_product(array.size) and array.size > _TREE:
         return totals(array, jnp.zeros_like(array))[0]
     return array.sum()
+
+
+# The transpose of a plain sum is a broadcast, which needs no kernel of its own.
+total.defjvp(lambda arrays, dots: (total(*arrays), sum(x.sum() for x in dots)))
 
 
 def sum_along(array: Array, axis: int) -> Array:
@@ -166,7 +167,7 @@ def column_sums(*arrays: Array) -> list[Array]:
     return [x.sum(0) for x in arrays]
 
 
-def _largest_twice(array: Array, axis: int) -> list[Array]:
+def largest_twice(array: Array, axis: int) -> list[Array]:
     """Returns `largest` twice, from one kernel as long as both results are used."""
     array = lax.stop_gradient(array)
     if not _splits(array, axis):
@@ -177,58 +178,12 @@ def _largest_twice(array: Array, axis: int) -> list[Array]:
 
 def largest(array: Array, axis: int = 0) -> Array:
     """Returns the `max` of floats or unsigned integers along an axis, with no derivative."""
-    return lax.max(*_largest_twice(array, axis))
+    return lax.max(*largest_twice(array, axis))
 
 
 def along(weights: Array, like: Array) -> Array:
     """Returns `weights` with trailing axes, so that it scales the rows of `like`."""
     return weights.reshape(weights.shape + (1,) * (like.ndim - weights.ndim))
-
-
-def _over_largest(x: Array, weights: Array) -> Pair:
-    """Returns the largest `x` with weight along axis 0, and `weights * exp(x)` over its `exp`."""
-    top, shift = _largest_twice(jnp.where(weights > 0, x, -FORBIDDEN), 0)
-    return top, weights * jnp.exp(jnp.minimum(x - shift, limits(x).cap))
-
-
-def _log_of(top: Array, rest: Array) -> Array:
-    """Returns `log(exp(top) * rest)`, or 0 for an empty sum."""
-    return jnp.where(top <= -FORBIDDEN, 0, top + safe_log(rest, 0.0))
-
-
-def log_mean_exp(x: Array, weights: Array) -> Array:
-    """Returns `log sum(weights * exp(x))` over axis 0, whatever `x` holds under a zero weight.
-
-    It is 0 if all weights are zero.
-    """
-    top, terms = _over_largest(x, weights)
-    return _log_of(top, total(terms) if terms.ndim == 1 else terms.sum(0))
-
-
-def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | float = 0.0) -> Array:
-    """Returns `log sum(shares * exp(power * x)) / power` over axis 0, for shares that sum to 1.
-
-    The shares are `weights * exp(tilt)`. A small power keeps its digits, and a power of 0 or None
-    gives the limit, `sum(shares * x)`.
-    """
-    shares = weights * jnp.exp(below_overflow(tilt + 0 * weights))
-    if power is None:
-        return total(shares * x) if x.ndim == 1 else jnp.sum(shares * x, axis=0)
-    scaled = power * x
-    small = jnp.abs(scaled) < 1
-    growth = jnp.where(
-        small,
-        shares * jnp.expm1(jnp.where(small, scaled, 0)),
-        weights * jnp.exp(below_overflow(tilt + scaled)) - shares,
-    )
-    top, terms = _over_largest(tilt + scaled, weights)
-    excess, mean, size, rest = column_sums(growth, shares * x, shares * abs(scaled), terms)
-    far = _log_of(top, rest)
-    near = jnp.abs(far) < 0.5
-    log_mean = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
-    # Below this power the mean is exact to rounding, and the derivative of a quotient is not.
-    linear = (power < limits(x).negligible * 1e-6) & (size < limits(x).rounding ** 0.5)
-    return jnp.where(linear, mean, log_mean / jnp.where(linear, 1, power))
 
 
 def norm(values: Array, weights: Array, axis: int) -> Array:
@@ -246,7 +201,7 @@ def pooled_deviation(count: Array, mean: Array, deviation: Array) -> Array:
     whole, weighted = totals(count, count * mean)
     whole += limits(whole).tiny ** 0.5
     apart = jnp.where(count > 0, mean - weighted / whole, 0)
-    unit, same = _largest_twice(jnp.maximum(jnp.abs(apart), deviation), 0)
+    unit, same = largest_twice(jnp.maximum(jnp.abs(apart), deviation), 0)
     scale = 1 / jnp.maximum(same, limits(unit).tiny)
     # The mean of `apart` is the rounding error of the overall mean.
     first, second = totals(

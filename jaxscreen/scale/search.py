@@ -14,7 +14,7 @@ from jaxscreen.core.fixed_point import NEVER, Goal, Progress, Run
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request
 from jaxscreen.core.status import Status
-from jaxscreen.core.sweep import Scaling, log_domain_sweep
+from jaxscreen.core.sweep import Scaling
 from jaxscreen.core.transport import Marginal, Transport
 from jaxscreen.numerics.batching import (
     Flags,
@@ -83,10 +83,10 @@ def _attempt(kernel: Kernel, problem: Transport, request: Request) -> Answer:
     finite = replace(problem, finite=True)  # a point without an allowed pair underflows
     # The returned plan rounds its entries differently from the shared kernel.
     tol = request.tol - jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
-    # This also gives the points without weight their potentials, so that their sums are in range.
-    f, g, _ = log_domain_sweep(finite, finite.absorbed(*request.init or (0 * tol, 0 * tol))[:2])
-    method = START_ONLY._replace(first_share=0.0, sweeps=_until_underflow)
-    answer = sinkhorn.solve(finite, Request(tol, request.max_iter, (f, g)), method)
+    # The first sweep gives points without weight their potentials, so that their sums are in range.
+    method = START_ONLY._replace(first_share=0.0, log_domain_first=True, sweeps=_until_underflow)
+    start = request.init or (0 * tol, 0 * tol)
+    answer = sinkhorn.solve(finite, Request(tol, request.max_iter, start), method)
     return answer._replace(absorbed=problem.absorbed(*answer.absorbed[:2]))
 
 

@@ -19,7 +19,7 @@ from jaxscreen.core.kernel import Gibbs, Kernel, allowed
 from jaxscreen.device import profile
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, limits
-from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.sums import dot, largest
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.factored import Factored, Factors, by_axes
 
@@ -42,13 +42,13 @@ def _sums(
 ) -> Array:
     """Returns the sums over the first axis of `matrix`. No operand may exceed the headroom."""
     tiny = limits(values).tiny
-    size = jnp.max(jnp.abs(values)) + tiny
+    size = largest(jnp.abs(values)) + tiny
     lines = before * (values / size).reshape(before.shape)
     if times_cost is not False:
         factor = jnp.where(times_cost, allowed(cost), 1)
-        largest = jnp.max(jnp.abs(factor)) + tiny
-        matrix *= factor / largest
-        size *= largest
+        most = jnp.max(jnp.abs(factor)) + tiny
+        matrix *= factor / most
+        size *= most
     return (dot(lines.T, matrix) * after).ravel() * size
 
 
@@ -128,7 +128,7 @@ class Unstabilised(Factored):
     def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
         if self.entries is None:
             return by_axes(matrix_factor, self.exact.costs_by_axis(), scores, epsilon)
-        top = jnp.max(scores)
+        top = largest(scores)
         sums = _transposed_sums if axis else _sums
         gain = scores[:, None] - top
         return _factor(sums, self.entries, self.exact.cost, gain, top - self.least, epsilon)

@@ -29,7 +29,8 @@ from jaxscreen.numerics import control
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, accurate_log, in_range, limits, safe_log
-from jaxscreen.numerics.sums import log_mean_exp, totals
+from jaxscreen.numerics.means import log_mean_exp
+from jaxscreen.numerics.sums import totals
 from jaxscreen.numerics.trees import select
 
 _PATIENCE = 2000  # sweeps crawl near a permutation, and there is no Newton step here

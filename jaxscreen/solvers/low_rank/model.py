@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.numerics.floats import Pair, limits, safe_divide, safe_log
-from jaxscreen.numerics.sums import dot, power_mean, sum_along, total, weighted_sum
+from jaxscreen.numerics.means import power_mean
+from jaxscreen.numerics.sums import dot, sum_along, total, weighted_sum
 
 
 class Factors(NamedTuple):
