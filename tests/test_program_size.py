@@ -122,16 +122,16 @@ PROGRAMS = {
     "wasserstein": (wasserstein, PAIR, 168),
 }
 
-# The most that each option may add to the 100 fusions of uniform clouds, without and with `rho`.
+# The most that each option may add to the 100 fusions of uniform clouds. A gradient doubles them.
 ALLOWANCES = {
-    "weights": (20, 20),
-    "matrix": (30, 45),
-    "rho": (90, 90),
-    "default epsilon": (50, 50),
-    "high dimension": (20, 20),
-    "large": (50, 50),
-    "batch": (45, 65),
-    "gradient": (110, 250),
+    "weights": 20,
+    "matrix": 30,
+    "rho": 90,
+    "default epsilon": 50,
+    "high dimension": 25,
+    "large": 50,
+    "batch": 45,
+    "gradient": 0,
 }
 
 
@@ -152,7 +152,7 @@ def drawn(seed):
     batch = [rng.integers(2, 9)] * has["batch"]
     arrays = shaped((*batch, n, m)) if has["matrix"] else shaped((*batch, n, d), (*batch, m, d))
     weights = shaped((*batch, n), (*batch, m)) if has["weights"] else []
-    budget = 100 + sum(ALLOWANCES[name][int(has["rho"])] for name in has if has[name])
+    budget = (100 + sum(ALLOWANCES[name] for name in has if has[name])) * (1 + has["gradient"])
     return jax.vmap(function) if batch else function, [arrays, *weights], budget
 
 

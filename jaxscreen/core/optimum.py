@@ -93,11 +93,12 @@ def _update(data: tuple[Transport, Absorbed], scalings: Pair) -> Pair:
     updates = []
     for k, side in enumerate(problem.conditions(absorbed)):
         # The sums of a relaxed point that gets almost no mass are lifted into range.
-        lift = 0.0 if side.tau is None else lax.stop_gradient(side.log_target(scalings[k]))
+        log_target = side.log_target(scalings[k])
+        lift = 0.0 if side.tau is None else lax.stop_gradient(log_target)
         lifted = at._replace(**{"fg"[k]: at[k] - at.epsilon * lift})
         sums = problem.kernel.apply(lifted, jnp.exp(scalings[1 - k]), 1 - k)
         log_sums, sound = in_range(safe_log(sums))
-        updates.append(jnp.where(sound, side.update(scalings[k], log_sums + lift), 0))
+        updates.append(jnp.where(sound, side.update(scalings[k], log_sums + lift, log_target), 0))
     return updates[0], updates[1]
 
 

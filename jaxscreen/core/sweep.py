@@ -99,10 +99,11 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
         column_sums = _finite(column_sums * jnp.exp(below_overflow(constant)))
     log_column_sums, columns_sound = in_range(accurate_log(column_sums))
     column_dual = columns.dual(log_v)
-    update = columns.update(log_v, log_column_sums, column_dual)
+    log_column_target = columns.log_target(log_v, column_dual)
+    update = columns.update(log_v, log_column_sums, log_column_target)
 
     row_target = rows.weighted(log_row_target)
-    column_target = columns.weighted(columns.log_target(log_v, column_dual))
+    column_target = columns.weighted(log_column_target)
     row_side, by_row = measure(
         scaling, rows, below_overflow(log_u), _finite(products.rows), rows_sound, row_target
     )

@@ -83,12 +83,11 @@ class Condition(NamedTuple):
         """Returns the wanted marginal."""
         return self.weighted(self.log_target(x))
 
-    def update(self, x: Array, log_sums: Array, dual: Array | None = None) -> Array:
-        """Returns log-scalings that meet the condition, given the last ones and the kernel sums."""
+    def update(self, x: Array, log_sums: Array, log_target: Array) -> Array:
+        """Returns the next log-scalings, given the kernel sums and the `log_target` at `x`."""
         if self.tau is None:
-            return self.base - log_sums
-        dual = self.dual(x) if dual is None else dual
-        return (self.base + self.tau * dual - log_sums) / (1 + self.tau)
+            return log_target - log_sums
+        return (log_target + self.tau * x - log_sums) / (1 + self.tau)
 
     def solve(self, log_sums: Array) -> Response:
         """Returns the log-scalings that meet the condition, given the kernel sums."""
@@ -148,7 +147,8 @@ class Marginal(NamedTuple):
         if self.inverse_rho is None:
             return Condition(shares, -log_kept, None)
         base = -self.inverse_rho * (potential + self.offset + 0 * shares)
-        return Condition(shares, base - log_mean_exp(base, shares), epsilon * self.inverse_rho)
+        log_mass = lax.stop_gradient(log_mean_exp(base, shares))  # no target depends on it
+        return Condition(shares, base - log_mass, epsilon * self.inverse_rho)
 
     def soft_mean(self, potential: Array, live: Mask) -> Array:
         """Returns `-rho * log` of the mean of `exp(-potential / rho)` over the live points."""

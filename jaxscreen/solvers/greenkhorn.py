@@ -106,8 +106,9 @@ def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
     def measured(condition: Condition, own: Array, other: Array, axis: int) -> tuple[Any, ...]:
         sums = scaling.operator.apply(jnp.exp(other), axis)
         log_sums, sound = in_range(accurate_log(sums))
-        target = condition.target(own)
-        plain = condition.update(own, log_sums)
+        log_target = condition.log_target(own)
+        target = condition.weighted(log_target)
+        plain = condition.update(own, log_sums, log_target)
         side, terms = measure(scaling, condition, own, sums, sound, target, plain)
         return side, terms, (condition.weights * jnp.exp(own), side.marginal, target, plain)
 
