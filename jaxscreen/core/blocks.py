@@ -26,7 +26,8 @@ from jaxscreen.numerics.sums import along, dot, moments, pooled_deviation, sum_a
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
     """Returns `epsilon * log sum exp(gain / epsilon)`; about -FORBIDDEN when no gain is finite."""
     gain = jnp.maximum(gain, -FORBIDDEN)
-    top = lax.stop_gradient(jnp.max(gain, axis=axis, keepdims=True))
+    # Without the barrier, a GPU's compiler can spend a minute on fusing all of this as a softmax.
+    top = lax.optimization_barrier(jnp.max(lax.stop_gradient(gain), axis=axis, keepdims=True))
     terms = gibbs(gain, -top, jnp.zeros((), gain.dtype), epsilon)
     return top.squeeze(axis) + epsilon * jnp.log(sum_along(terms, axis))
 

@@ -71,6 +71,7 @@ def solve_scalings(
         return batchable(plan.kernel.frozen(), lax.stop_gradient(system), right)
 
     right = free_rows * rows * push[0], free_columns * columns * push[1]
+    right = lax.optimization_barrier(right)  # JAX cannot transpose a solve if one side is constant
     return lax.custom_linear_solve(multiply, right, solve, symmetric=True)
 
 

@@ -48,7 +48,7 @@ def newton_update(scaling: Scaling, run: Run[Found]) -> Array:
     column_mass = sweep.extra.columns.marginal
     wanted = sweep.weights
     # Each row of `given` is a row of the plan over its mass.
-    u, v = jnp.split(jnp.exp(below_overflow(jnp.append(log_u, x))), [log_u.size])
+    u, v = (jnp.exp(below_overflow(z)) for z in (log_u, x))
     at = problem.gibbs(absorbed)
     given = problem.kernel.dense(at._replace(a=safe_divide(rows.weights * u, row_mass), b=at.b * v))
     given = jnp.minimum(given, 1)  # the sum of a row without mass may be unknown

@@ -60,7 +60,7 @@ def placeholder(shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return jnp.zeros(shape, dtype)
     array = np.zeros(shape, dtype)
     array.flat[:1] = jnp.finfo(dtype).tiny if dtype.kind == "f" else 1
-    return jnp.asarray(array)
+    return jnp.zeros(shape, dtype) + array  # the zeros bring the mesh, if there is one
 
 
 def mean_row(matrix: Array) -> Array:
@@ -125,7 +125,7 @@ def totals(*arrays: Array) -> Array:
 def total(array: Array, *others: Array) -> Array:
     """Returns the sum of all entries of some arrays."""
     size = max(x.size for x in (array, *others))
-    if others and not _by_product(size):
+    if others and (not _by_product(size) or any(map(is_on_mesh, (array, *others)))):
         return sum(map(total, others), total(array))
     if others:
         array = reduce(jnp.add, (jnp.pad(x.ravel(), (0, size - x.size)) for x in (array, *others)))
