@@ -81,3 +81,12 @@ def test_a_target_term_without_digits_or_cost_is_refused():
     costs = h.distances(x, y), h.distances(x, x), None
     with pytest.raises(ValueError, match="`target_term` has no digits"):
         js.divergence(costs, 1e7 * a, 1e7 * b, epsilon=0.05, target_term=0.05 * 1e14)
+
+
+def test_a_light_point_that_lies_apart_keeps_its_own_mass_against_itself():
+    @jax.jit
+    def plan(x, w):
+        return js.sinkhorn(js.PointCloud(x), w, w, epsilon=0.1).plan.dense()
+
+    w = np.array([1, 1e-8])
+    assert_allclose(plan(np.array([0.0, 30.0]), w), np.diag(w), rtol=1e-4)
