@@ -14,7 +14,7 @@ from jaxscreen.numerics.floats import (
     safe_divide,
     safe_sqrt,
 )
-from jaxscreen.numerics.programs import is_on_mesh
+from jaxscreen.numerics.programs import is_on_mesh, with_default_modes
 
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
 # which beyond this many can cost 1e-5 of the sum.
@@ -135,8 +135,11 @@ def total(array: Array, *others: Array) -> Array:
     return array.sum()
 
 
-# The transpose of a plain sum is a broadcast, which needs no kernel of its own.
-total.defjvp(lambda arrays, dots: (total(*arrays), sum(x.sum() for x in dots)))
+@total.defjvp
+@with_default_modes
+def _total_jvp(arrays: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The transpose of a plain sum is a broadcast, which needs no kernel of its own."""
+    return total(*arrays), reduce(jnp.add, map(jnp.sum, changes))
 
 
 def sum_along(array: Array, axis: int) -> Array:
