@@ -46,9 +46,10 @@ def by_mass(weights: Array, count: int = _DRAWN) -> Array:
 
 def _drawn(shape: tuple[int, int], weights: Weights) -> Array:
     """Returns the rows and the columns that stand for the mass, stacked."""
-    if weights[0] is None or weights[1] is None:
+    a, b = weights
+    if a is None or b is None:
         return jnp.asarray(np.outer(shape, _levels(_DRAWN)), jnp.int32)
-    return by_mass(jnp.stack([jnp.pad(w, (0, max(shape) - w.size)) for w in weights]))
+    return by_mass(jnp.stack([jnp.pad(w, (0, max(shape) - w.size)) for w in (a, b)]))
 
 
 def _deviations(kernel: Blocks, drawn: Array, ceiling: Array | float) -> tuple[Pair, Array]:
