@@ -23,7 +23,7 @@ from jaxscreen.barycenters.products import Products, bounded_exp, bounded_log
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.numerics.floats import Pair, below_overflow, limits, safe_divide, safe_log
 from jaxscreen.numerics.means import log_mean_exp
-from jaxscreen.numerics.sums import total, totals
+from jaxscreen.numerics.sums import sum_along, total, totals
 
 
 class Plans(NamedTuple):
@@ -45,7 +45,7 @@ def plans_at(inputs: Inputs, potentials: Potentials, absorb: Callable[..., Produ
     log_targets = unreachable = jnp.zeros((), f.dtype)
     if products.reached is not None:
         # The rest of such an input is scaled up to mass 1.
-        unreachable = (inputs.measures * ~products.reached).sum(1, keepdims=True)
+        unreachable = sum_along(inputs.measures * ~products.reached, 1)[:, None]
         unreachable *= inputs.balanced
         log_targets = -safe_log(1 - unreachable, 0.0)
         inputs = replace(inputs, measures=inputs.measures * products.reached)

@@ -55,6 +55,7 @@ class Inputs:
     rho: Array | None
     stacked: bool = static()  # the kernel's leaves have one entry per input
     debias: bool = static()
+    is_coarse: bool = static(default=False)  # its answer is only the start on a finer grid
 
     @property
     def tau(self) -> Array | float:

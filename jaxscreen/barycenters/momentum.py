@@ -33,6 +33,7 @@ class _State(NamedTuple):
     mass: Array  # of the plans, as their columns have it
     progress: Progress
     go_on: Array
+    goal: Goal  # carried, so that it travels with the other scalars
 
 
 def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> Run[Found]:
@@ -51,7 +52,7 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
     most: Array | float = math.exp(reach)
     if products.underflow is not None:
         most = jnp.exp(-jnp.clip(products.underflow, -reach, 0))
-    is_d = np.arange(len(plans.f))[:, None] == k
+    is_d = inputs.debias and np.arange(k + 1)[:, None] == k
     # The slope weighs a bin by its mass, so nothing else keeps a jump from emptying one of d.
     longest = np.where(is_d, 1, bounds.drift).astype(plans.f.dtype)
     highest = np.where(is_d, reach, np.inf).astype(plans.f.dtype)
@@ -68,6 +69,7 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
 
     def advance(state: _State) -> _State:
         y = state.y
+        goal = state.goal
         log_d = y[k] if inputs.debias else 0
         v = bounded_exp(products.shift + log_d + y[:k])
         rows = products.to_rows(v)
@@ -102,20 +104,19 @@ def accelerate(plans: Plans, goal: Goal, progress: Progress, sharpen: Array) -> 
         # A run that has finished repeats its last sweep, until the loop ends.
         y = jnp.where(go_on, following, y)
         after = select(state.go_on, after, state.progress)
-        return _State(y, update, rows, mean, steps, error, mass, after, go_on)
+        return _State(y, update, rows, mean, steps, error, mass, after, go_on, goal)
 
     zeros = jnp.zeros_like(products.log_sums)
     zero = jnp.zeros((), zeros.dtype)
     go_on = progress.n_iter < goal.max_iter
     unset = inputs.measures, log_marginals
-    first = _State(zeros, zeros, *unset, zero - 1, zero, zero, progress, go_on)
+    first = _State(zeros, zeros, *unset, zero - 1, zero, zero, progress, go_on, goal)
     last = control.while_loop(lambda s: control.any_member(s.go_on), advance, first, inputs.work)
 
     row_mass = mean_sum(inputs.measures * row_scalings(last.rows) * last.rows / targets)
     row_mass /= 1 - plans.unreachable.mean()
     error = last.error + jnp.maximum(jnp.abs(1 - row_mass) - 30 * bounds.rounding, 0)
-    lost = (last.mass - row_mass - noise) / jnp.maximum(last.mass, 1)
-    error, out_of_range = with_lost_mass(products, error, lost)
+    error, out_of_range = with_lost_mass(products, error, last.mass - row_mass - noise)
     x = log_targets - bounded_log(last.rows)
     if products.underflow is not None:
         x = jnp.minimum(x, jnp.maximum(-products.underflow, 0))

@@ -18,7 +18,8 @@ _MOST_BINS = 4096
 def suits_newton(inputs: Inputs) -> bool:
     kernel = inputs.kernel
     small = inputs.measures.size <= _MOST_UNKNOWNS and kernel.shape[1] <= _MOST_BINS
-    return small and kernel.may_materialise and not (inputs.debias or kernel.has_gaps)
+    unsuited = inputs.debias or inputs.is_coarse or kernel.has_gaps
+    return small and kernel.may_materialise and not unsuited
 
 
 def newton_update(plans: Plans, run: Run[Found]) -> Array:

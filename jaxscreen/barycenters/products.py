@@ -1,6 +1,7 @@
 """The two products of a sweep, on an absorbed kernel for each input."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Columns, Inputs
+from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.device import profile, settings
 from jaxscreen.numerics.floats import FORBIDDEN, accurate_log, limits, safe_log
@@ -76,6 +78,8 @@ def absorbed(inputs: Inputs, f: Array, lazy: bool = False) -> Products:
 
     `lazy` ones store nothing, and are differentiable.
     """
+    if isinstance(inputs.kernel, Dense) and not lazy:  # each input gets a kernel of its own anyway
+        inputs = replace(inputs, kernel=replace(inputs.kernel, unshared=True))
     k = len(inputs.weights)
     epsilon = inputs.epsilon
     transform, reached, to_columns = _absorbed_product(inputs, f, inputs.sources, 0, lazy)

@@ -27,6 +27,7 @@ from jaxscreen.scale.search import Searching, solve_coarse
 Sizes = tuple[int, ...]
 
 _COARSEST = 48  # a grid with no longer side has no coarser one
+_MOST_HALVED = 2**14  # bins; a barycenter on more starts from a quarter of the side
 
 
 def _large_bins(sizes: Sizes, factor: int) -> Tiling:
@@ -138,7 +139,7 @@ class OnGrid(CostKernel, Searching):
         """Returns a grid with larger bins, an epsilon that suits it, and those bins as tiles."""
         if max(self.sizes) <= _COARSEST:
             return None
-        tiling = _large_bins(self.sizes, 4 if self.is_coarse else 2)
+        tiling = _large_bins(self.sizes, 2 if self.shape[0] <= _MOST_HALVED else 4)
         return *self._enlarged(tiling.counts, jnp.array(tiling.factors), epsilon), tiling
 
     def _enlarged(self, sizes: Sizes, factors: Array, epsilon: Array) -> "tuple[OnGrid, Array]":
