@@ -20,7 +20,8 @@ from jaxscreen.device import profile
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.memory import within_batch
-from jaxscreen.numerics.sums import along, dot, moments, pooled_deviation, sum_along, weighted_sum
+from jaxscreen.numerics.statistics import moments, pooled_deviation
+from jaxscreen.numerics.sums import along, dot, sum_along, weighted_sum
 
 
 def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:

@@ -11,7 +11,8 @@ from jaxscreen.core.linear import is_solved
 from jaxscreen.numerics import control
 from jaxscreen.numerics.derivative import Data, fixed_point
 from jaxscreen.numerics.floats import Pair, nan_if, safe_divide
-from jaxscreen.numerics.sums import dot, norm, total, totals, weighted_sum
+from jaxscreen.numerics.statistics import norm
+from jaxscreen.numerics.sums import dot, total, totals, weighted_sum
 
 _MEMORY = 40
 _MOST_STEPS = 1000

@@ -12,7 +12,7 @@ from jaxscreen.core.blocks import Blocks
 from jaxscreen.geometry.supports import Cost
 from jaxscreen.numerics.arrays import Scalar, as_array
 from jaxscreen.numerics.floats import FORBIDDEN
-from jaxscreen.numerics.sums import moments
+from jaxscreen.numerics.statistics import moments
 from jaxscreen.numerics.trees import is_traced, pytree, static
 from jaxscreen.scale.choose import as_blocks
 from jaxscreen.scale.sketches.sparse import Sparse

@@ -159,7 +159,7 @@ def _block() -> Choice:
             least=4,
             most=1024,
             step=4,
-            quick=(8, 32),
+            quick=(8, 64),
             size_for=lambda rows: (16 * rows) ** 2,
             fixed=_STREAMED | {"pass_block": ALL},
         )
@@ -169,7 +169,7 @@ def _block() -> Choice:
         least=2**14,
         most=2**25,  # no block is larger, whatever the profile says
         step=_STEP,
-        quick=(2**13, 2**15),
+        quick=(2**14, 2**16),
         size_for=lambda entries: 8 * entries,
         fixed=_STREAMED,
     )

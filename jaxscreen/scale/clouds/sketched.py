@@ -21,7 +21,8 @@ from jaxscreen.geometry.costs import is_builtin, sqeuclidean
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log, safe_sqrt
 from jaxscreen.numerics.memory import available
 from jaxscreen.numerics.programs import row_shards
-from jaxscreen.numerics.sums import dot, moments, norm, total, weighted_sum
+from jaxscreen.numerics.statistics import moments, norm
+from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.clouds.draws import STRATA, Draws, draw
 from jaxscreen.scale.clouds.preconditioned import preconditioned

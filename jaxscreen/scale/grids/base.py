@@ -19,7 +19,7 @@ from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
 from jaxscreen.numerics.derivative import linear_map
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide
-from jaxscreen.numerics.sums import moments
+from jaxscreen.numerics.statistics import moments
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.grids.tiling import Tiling, corner, padded_to
 from jaxscreen.scale.search import Searching, solve_coarse

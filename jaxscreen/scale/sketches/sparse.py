@@ -17,7 +17,8 @@ from jaxscreen.core.transport import Transport
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
-from jaxscreen.numerics.sums import moments, sum_along
+from jaxscreen.numerics.statistics import moments
+from jaxscreen.numerics.sums import sum_along
 from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.search import Searching
 
