@@ -63,6 +63,16 @@ def lower(function, *shapes):
         return jax.jit(function).lower(*arguments)
 
 
+def compiled(function, *shapes):
+    """Returns the card's program, which must have full precision, and no float64 or callback."""
+    lowered = lower(function, *shapes)
+    products = re.findall(r"stablehlo\.dot_general.*", lowered.as_text())
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    program = lowered.compile()
+    assert not re.search(r"f64\[|callback", program.as_text().split("\nStackFrames")[-1])
+    return program
+
+
 class Instruction(NamedTuple):
     name: str
     shape: str

@@ -99,7 +99,7 @@ SWEEPS_PER_WAIT = 4
 
 @functools.cache
 def compiled(name):
-    return h100.lower(*PROGRAMS[name]).compile()
+    return h100.compiled(*PROGRAMS[name])
 
 
 def loops(name):

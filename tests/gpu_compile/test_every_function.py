@@ -1,7 +1,6 @@
 """Every public function compiles for an H100, with its gradient."""
 
 import inspect
-import re
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import pytest
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.gpu_compile import h100
+from tests.gpu_compile import h100, test_budgets
 from tests.test_transforms import LOSSES, X, Y
 
 LABELS = np.arange(len(X)) % 2
@@ -37,26 +36,33 @@ def transfer_colors(x):
     return js.apps.transfer_colors(image, image**2, key=h.KEY, pixels=8).image.sum()
 
 
-def end_diastole(x):
-    return x[js.apps.end_diastole(video(x), 0, eta=2.0), 0]
+def cardiac(x):
+    """In one program, the two functions share the kernels of their solves."""
+    frame = js.apps.end_diastole(video(x), 0, eta=2.0)
+    return js.apps.frame_distances(video(x), eta=2.0)[0, frame]
 
 
-PROGRAMS = LOSSES | {
+# The functions that a program of another name calls, here or among the budgets.
+CALLED_BY = {
+    "sinkhorn": "plan operations",
+    "relative": "plan operations",
+    "divergence": "divergence gradient",
+    "barycenter": "barycenter gradient",
+    "sliced": "all_pairs",
+    "pad": "all_pairs",
+    "log_balance": "balance",
+    "wfr_distance": "cardiac",
+    "frame_distances": "cardiac",
+    "end_diastole": "cardiac",
+}
+PROGRAMS = {name: loss for name, loss in LOSSES.items() if name not in CALLED_BY} | {
     "all_pairs": all_pairs,
     "adapt": lambda x: js.apps.adapt(x, LABELS, Y, epsilon=0.5, steps=2).moved.sum(),
     "wda": lambda x: js.apps.wda(x, LABELS, dimension=1).objective,
     "kmeans": kmeans,
     "mds": lambda x: js.apps.mds(js.costs.euclidean(x[:, None], x))[0, 0],
-    "frame_distances": lambda x: js.apps.frame_distances(video(x), eta=2.0)[0, 1],
-    "end_diastole": end_diastole,
+    "cardiac": cardiac,
     "transfer_colors": transfer_colors,
-}
-# The functions that a program of another name calls.
-CALLED_BY = {
-    "sliced": "all_pairs",
-    "pad": "all_pairs",
-    "log_balance": "balance",
-    "relative": "plan operations",
 }
 WITHOUT_PROGRAM = "memory_limit", "tuned_for", "plot_"
 
@@ -65,14 +71,10 @@ def test_every_public_function_has_a_program():
     members = [(name, getattr(module, name)) for module in (js, js.apps) for name in module.__all__]
     public = {name for name, x in members if callable(x) and not inspect.isclass(x)}
     wanted = {CALLED_BY.get(name, name) for name in public if not name.startswith(WITHOUT_PROGRAM)}
-    assert wanted <= PROGRAMS.keys()
+    assert wanted <= {*PROGRAMS, *(x for x in test_budgets.PROGRAMS if "gradient" in x)}
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_value_and_gradient_compile(name):
-    lowered = h100.lower(jax.value_and_grad(PROGRAMS[name]), X.shape)
-    products = re.findall(r"stablehlo\.dot_general.*", lowered.as_text())
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    program = lowered.compile()
+    program = h100.compiled(jax.value_and_grad(PROGRAMS[name]), X.shape)
     assert h100.regions(program).launches
-    assert not re.search(r"f64\[|callback", program.as_text().split("\nStackFrames")[-1])
