@@ -5,39 +5,46 @@ READY = $(VENV)/.ready
 NEWEST_PYTHON ?= python3.13
 GPU_PYTHON ?= python3.12
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
-OPTIMISED = tests/validation/test_hard_inputs.py
+# Neither autotuning without a card nor the assembler's optimisation changes a count.
+GPU_FLAGS = --xla_gpu_autotune_level=0 --xla_gpu_disable_gpuasm_optimizations=true
 
-.PHONY: test test-quick test-slow test-optimised test-newest lint docs demo notebooks benchmark
-.PHONY: test-device test-gpu-compile test-profiles
+.PHONY: test test-all test-rest test-plain test-optimised test-profiles test-newest
+.PHONY: test-device test-device-in-venv test-gpu-compile lint docs demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
+# The tests fill the cores already, and the spare threads of NumPy's BLAS would spin.
+test: export OPENBLAS_NUM_THREADS = 1
+test-%: export OPENBLAS_NUM_THREADS = 1
+
 test: $(READY)
-	$(MAKE) --jobs=2 test-optimised test-quick
+	$(PYTEST) -m quick
 
-test-quick: $(READY)
-	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(OPTIMISED))
+test-all: test
+	$(MAKE) --jobs=2 test-rest
 
-test-slow: $(READY)
-	$(PYTEST) -m slow
+# The longest comes first, so that the others fill the cores when it ends.
+test-rest: test-plain test-optimised test-profiles test-device-in-venv
 
-# The suite turns the compiler's optimisation off for speed, which can hide a fault.
+test-plain: $(READY)
+	$(PYTEST) -m "not quick and not optimised"
+
+# The other tests turn the compiler's optimisation off, which can hide a fault and slows large solves.
 test-optimised: $(READY)
-	XLA_FLAGS= $(BIN)/python -m pytest -q -m "not slow" $(OPTIMISED)
+	XLA_FLAGS= $(BIN)/python -m pytest -q -m optimised
 
 # The newest JAX needs a newer Python than the oldest one that is supported.
 test-newest:
-	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
+	$(MAKE) test-all PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
 
 # Every profile must be right on every device, so a CPU can test those of the others.
-test-profiles: $(READY)
-	$(MAKE) --jobs=2 test-tuned-for-gpu test-tuned-for-tpu
+test-profiles: test-tuned-for-gpu test-tuned-for-tpu
 
 test-tuned-for-%: $(READY)
-	$(BIN)/python -m pytest -q -m "not slow" --tuned-for $* tests/invariances tests/sweep/test_trials.py
+	$(BIN)/python -m pytest -q -m quick -k "not apps" --tuned-for $* tests/invariances tests/sweep
 
 # XLA's GPU compiler needs no GPU, but it takes 1.3 GB and a newer Python.
 .venv-gpu/.ready: pyproject.toml
@@ -46,7 +53,8 @@ test-tuned-for-%: $(READY)
 	touch $@
 
 test-gpu-compile: .venv-gpu/.ready
-	JAX_PLATFORMS=cpu XLA_FLAGS= .venv-gpu/bin/python -m pytest -q -n 2 --dist loadgroup tests/gpu_compile
+	JAX_PLATFORMS=cpu XLA_FLAGS="$(GPU_FLAGS)" .venv-gpu/bin/python -m pytest -q -n 2 \
+		--dist loadgroup tests/gpu_compile
 
 .venv-device/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-device
@@ -59,6 +67,9 @@ test-device:
 	else $(MAKE) .venv-device/.ready && python=.venv-device/bin/python; fi \
 	&& $$python -c "import jax; print('Testing', jax.devices()[0].device_kind)" \
 	&& XLA_FLAGS="$(XLA_FLAGS)" $$python -m pytest -q tests/device
+
+test-device-in-venv: $(READY)
+	$(MAKE) test-device PYTHON=$(BIN)/python
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ import pytest
 import jaxscreen as js
 
 # The test problems are tiny, so nearly all of the time goes to LLVM. These flags cut it by 5.
-# test_examples.py runs without them.
+# The tests marked `optimised` run without them, and so do the examples in the README.
 QUICK_COMPILATION = (
     "--xla_backend_optimization_level=0",
     "--xla_cpu_use_fusion_emitters=false",
@@ -43,18 +43,19 @@ def pytest_configure():
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = " ".join(filter(is_known, QUICK_COMPILATION))
+        flags = " ".join(QUICK_COMPILATION)
+        known = flags if is_known(flags) else " ".join(filter(is_known, QUICK_COMPILATION))
+        os.environ["XLA_FLAGS"] = known
 
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Compiling takes most of the suite's time, so the workers of one run share their programs."""
-    if jax.config.jax_compilation_cache_dir:
-        return
-    base = tmp_path_factory.getbasetemp()
-    shared = base.parent if base.name.startswith("popen-") else base
-    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    if not jax.config.jax_compilation_cache_dir:
+        base = tmp_path_factory.getbasetemp()
+        shared = base.parent if base.name.startswith("popen-") else base
+        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -72,6 +72,14 @@ def objective(plan, cost, a, b, epsilon, rho=None, regularizer="kl"):
     return value
 
 
+def log_sums(x, axis):
+    """SciPy's `logsumexp` has an overhead that thousands of small sweeps would feel."""
+    top = x.max(axis, keepdims=True)
+    if not np.isfinite(top).all():
+        return logsumexp(x, axis)
+    return top.squeeze(axis) + np.log(np.exp(np.maximum(x - top, -100)).sum(axis))
+
+
 def reference_plan(cost, a, b, epsilon, rho=np.inf, regularizer="kl", sweeps=20_000, tol=1e-11):
     """Textbook log-domain Sinkhorn."""
     cost, a, b = (np.asarray(z, float) for z in (cost, a, b))
@@ -82,8 +90,8 @@ def reference_plan(cost, a, b, epsilon, rho=np.inf, regularizer="kl", sweeps=20_
     power = 1 / (1 + epsilon / np.broadcast_to(rho, 2))
     v = np.zeros(len(log_b))
     for _ in range(sweeps):
-        u = power[0] * (log_a - logsumexp(log_kernel + v, axis=1))
-        v, old = power[1] * (log_b - logsumexp(log_kernel + u[:, None], axis=0)), v
+        u = power[0] * (log_a - log_sums(log_kernel + v, axis=1))
+        v, old = power[1] * (log_b - log_sums(log_kernel + u[:, None], axis=0)), v
         if np.abs(v - old).max() < tol:
             plan[support] = np.exp(log_kernel + u[:, None] + v)
             return plan
@@ -145,7 +153,7 @@ def temporary_bytes(function, *arguments):
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
-def slow_except(names, quick):
-    """Parameters that are all marked `slow`, except for the `quick` ones."""
+def some_quick(names, quick):
+    """Parameters of which those in `quick` belong to `make test`."""
     assert set(quick) <= set(names)
-    return [pytest.param(x, marks=[] if x in quick else [pytest.mark.slow]) for x in names]
+    return [pytest.param(x, marks=[pytest.mark.quick] if x in quick else []) for x in names]

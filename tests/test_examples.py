@@ -9,8 +9,6 @@ from pathlib import Path
 import jax
 import pytest
 
-from tests import helpers as h
-
 ROOT = Path(__file__).parent.parent
 EXTRAS = "flax", "matplotlib", "mlxtend", "ot", "ott", "pandas", "PIL", "pydicom", "sklearn"
 
@@ -22,17 +20,19 @@ def examples(page):
 PAGES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if examples(page)]
 
 
-@pytest.mark.parametrize("page", h.slow_except(PAGES, set(PAGES) - {"gradients.md", "batches.md"}))
+@pytest.mark.parametrize("page", PAGES)
 def test_docs(page):
     for code in examples(ROOT / "docs" / page):
         exec(code, {})
 
 
+@pytest.mark.quick
 def test_the_readmes_training_example():
     (code,) = (code for code in examples(ROOT / "README.md") if "flax" in code)
     exec(code, {})
 
 
+@pytest.mark.quick
 def test_the_readme_needs_no_other_extra_and_runs_with_default_compiler_flags():
     blocked = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))\n"
     code = blocked + "\n".join(x for x in examples(ROOT / "README.md") if "flax" not in x)

@@ -11,6 +11,8 @@ import jaxscreen as js
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.scale.search import Searching
 
+pytestmark = pytest.mark.quick
+
 SOLVER = "cost a b * epsilon tol max_iter"
 BARYCENTER = "cost measures weights * epsilon rho tol max_iter"
 VIDEO = "eta epsilon rho solver pool stride progress"

@@ -61,7 +61,7 @@ def test_every_row_is_read():
     assert len(ROWS) == len(re.findall(r"^\| `", GUIDE, re.MULTILINE)) > 40
 
 
-@pytest.mark.parametrize("row", h.slow_except(ROWS, ROWS[:10]), ids=lambda row: row[0][:50])
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0][:50])
 def test_row(row):
     theirs, ours, note = row
     given = dict(names())

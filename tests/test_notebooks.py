@@ -9,8 +9,6 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-from tests import helpers as h
-
 FOLDER = Path(__file__).parent.parent / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
@@ -20,7 +18,7 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("path", h.slow_except(NOTEBOOKS, NOTEBOOKS[:1]), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_runs_and_draws(path, monkeypatch, capsys):
     monkeypatch.setenv("JAXSCREEN_QUICK", "1")
     monkeypatch.syspath_prepend(FOLDER)

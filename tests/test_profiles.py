@@ -51,6 +51,7 @@ def test_the_default_is_that_of_the_back_end_in_every_thread(monkeypatch, backen
         assert pool.submit(device.profile).result() is device.PROFILES[name]
 
 
+@pytest.mark.quick
 def test_a_jitted_function_is_traced_again_for_another_profile():
     function = jax.jit(transport_cost)
     programs = []

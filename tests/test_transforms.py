@@ -81,9 +81,6 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
 }
 
 
-QUICK = "sinkhorn", "assignment", "balance"
-
-
 @contextlib.contextmanager
 def strictly():
     with (
@@ -94,16 +91,21 @@ def strictly():
         yield
 
 
-@pytest.mark.parametrize("name", h.slow_except(LOSSES, QUICK))
+@pytest.mark.parametrize("name", h.some_quick(LOSSES, ["sinkhorn"]))
 def test_all_transforms_at_once_agree_with_a_plain_forward_derivative(name):
     loss, mesh = LOSSES[name], jax.make_mesh((1,), ("members",))
     towards = np.random.default_rng(0).normal(size=X.shape).astype(np.float32)
     members = np.stack([X, 1.1 * X, 0.9 * X, X[::-1]])
 
-    def in_a_scan(x):
-        return jax.lax.scan(lambda _, x: (None, jax.checkpoint(loss)(x)), None, x[None])[1][0]
+    def in_a_scan(scale, x):
+        scaled = jax.checkpoint(lambda x: scale * loss(x))
+        return jax.lax.scan(lambda _, x: (None, scaled(x)), None, x[None])[1][0]
 
-    nested = jax.vmap(jax.vmap(jax.value_and_grad(in_a_scan)))
+    def value_and_gradient(x):
+        """The value is the slope in `scale`, so only the checkpoint's second solve is compiled."""
+        return jax.grad(in_a_scan, (0, 1))(jnp.ones_like(x[0, 0]), x)
+
+    nested = jax.vmap(jax.vmap(value_and_gradient))
     sharded = jax.shard_map(
         nested, mesh=mesh, in_specs=jax.P("members"), out_specs=jax.P("members")
     )

@@ -140,6 +140,7 @@ def test_mds_recovers_points_in_a_plane():
     assert_allclose(cdist(*[apps.mds(cdist(x, x))] * 2), cdist(x, x), atol=1e-5)
 
 
+@pytest.mark.quick
 def test_plots_draw_their_data():
     x, y, *_ = h.clouds()
     sol = js.sinkhorn(*h.problem(dtype=np.float32), epsilon=0.1)

@@ -75,19 +75,13 @@ def test_grid_agrees_with_pots_convolutional_solver(x64):
     )
 
 
-def logsumexp(x, axis):
-    """SciPy's has an overhead that thousands of small sweeps would feel."""
-    top = x.max(axis, keepdims=True)
-    return top.squeeze(axis) + np.log(np.exp(np.maximum(x - top, -100)).sum(axis))
-
-
 def reference(costs, measures, weights, epsilon, sweeps=3000):
     """Textbook IBP in the log domain."""
     log_kernels, v = -np.asarray(costs) / epsilon, np.zeros((len(measures), 1, np.shape(costs)[-1]))
     with np.errstate(divide="ignore"):
         for _ in range(sweeps):
-            u = np.log(measures) - logsumexp(log_kernels + v, axis=2)
-            sums = logsumexp(log_kernels + u[..., None], axis=1)
+            u = np.log(measures) - h.log_sums(log_kernels + v, axis=2)
+            sums = h.log_sums(log_kernels + u[..., None], axis=1)
             v = (weights @ sums - sums)[:, None]
     return np.exp(weights @ sums)
 
@@ -265,6 +259,7 @@ def images(seed, count=3):
     return pictures / pictures.sum((1, 2), keepdims=True)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("epsilon", [2.0, 0.2])
 def test_a_batch_of_images_meets_the_optimality_conditions(epsilon):
     """At the smaller epsilon, matrix products underflow and the sums go line by line."""
@@ -289,6 +284,7 @@ def solve_images(sets, weights, epsilon):
     return jax.vmap(lambda x: js.barycenter(js.Grid((18, 20)), x, weights, epsilon=epsilon))(sets)
 
 
+@pytest.mark.quick
 def test_the_gradient_of_a_batch():
     """The mean of a barycenter is the weighted mean of its inputs' means."""
 

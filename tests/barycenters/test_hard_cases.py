@@ -84,7 +84,7 @@ def test_float32_inputs_get_no_float64_array_on_a_tpu(x64, debias):
     assert not [line for line in program.splitlines() if "xf64>" in line]
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_products_that_lose_too_much_leave_the_multiscale_start_whole():
     images = np.float32(data.sparse_images(256))
     found = js.barycenter(js.Grid((256, 256), 1 / 255), images, epsilon=2e-4)

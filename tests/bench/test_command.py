@@ -68,11 +68,13 @@ def compare(folder, *files):
     return report
 
 
+@pytest.mark.quick
 def test_the_installed_script_is_this_command():
     script = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["scripts"]
     assert EntryPoint("", script["jaxscreen-bench"], "").load() is main
 
 
+@pytest.mark.quick
 def test_a_run_has_a_page_and_a_trace_of_each_row(folder):
     run = results.load(folder / "a.json")
     page = Page((folder / "a.html").read_text("utf-8"))
@@ -83,6 +85,7 @@ def test_a_run_has_a_page_and_a_trace_of_each_row(folder):
     assert len(list(folder.glob("t/*/**/*.xplane.pb"))) == len(run["rows"]) == 7
 
 
+@pytest.mark.quick
 def test_runs_stand_side_by_side_with_their_names_as_text(folder, capsys):
     source = compare(folder, folder / "a.json", folder / "b.json", RELEASED).read_text("utf-8")
     printed = capsys.readouterr().out

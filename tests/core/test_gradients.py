@@ -67,7 +67,7 @@ def difference(function, given, towards, step=1e-6):
     return (ravel_pytree(plus)[0] - ravel_pytree(minus)[0]) / (2 * step)
 
 
-@pytest.mark.parametrize("name", h.slow_except(CASES, ["sinkhorn", "unbalanced"]))
+@pytest.mark.parametrize("name", CASES)
 def test_forward_and_reverse_mode_match_finite_differences_under_vmap(x64, name):
     function = jax.vmap(functools.partial(outputs, name))
     given = jax.tree.map(lambda *v: np.stack(v), inputs(name, 0), inputs(name, 1))
@@ -91,9 +91,7 @@ def test_forward_and_reverse_mode_match_finite_differences_under_vmap(x64, name)
         )
 
 
-@pytest.mark.parametrize(
-    "name", h.slow_except(["sinkhorn", "unbalanced", "screenkhorn"], ["sinkhorn"])
-)
+@pytest.mark.parametrize("name", ["sinkhorn", "unbalanced", "screenkhorn"])
 def test_hessian_vector_products(x64, name):
     def loss(given):
         options = {k: given[k] for k in ("epsilon", "rho") if k in given}
@@ -112,7 +110,6 @@ def test_hessian_vector_products(x64, name):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rho", [None, 0.5])
 def test_gradients_agree_with_ott(x64, rho):
     """OTT's unbalanced plan is the entropy one, and its objective follows neither convention."""

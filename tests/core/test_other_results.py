@@ -31,7 +31,7 @@ RESULTS = {
 }
 
 
-@pytest.mark.parametrize("name", h.slow_except(RESULTS, ["assignment"]))
+@pytest.mark.parametrize("name", RESULTS)
 def test_it_is_copied_donated_and_exported(name):
     solve, field = RESULTS[name]
     result = solve(X)

@@ -106,7 +106,6 @@ def test_a_relative_epsilon_ignores_forbidden_pairs_and_padding(to):
     assert_allclose([sol.epsilon for sol in solutions], 0.1 * scale(COST[A > 0]), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_relative_epsilon_elsewhere_and_without_a_derivative():
     epsilon, grid, measures = js.relative(0.05, "max"), js.Grid((4, 6)), np.stack([A, A[::-1]])
     assert_allclose(js.barycenter(grid, measures, epsilon=epsilon).epsilon, 0.05 * 34)

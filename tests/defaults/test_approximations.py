@@ -79,7 +79,6 @@ def test_default_screening_is_the_papers_at_the_budget_that_it_found():
     assert h.l1(h.dense(sol), h.dense(named)) < 1e-4 and named.cost_error is None
 
 
-@pytest.mark.slow
 def test_default_screening_has_the_gradient_of_what_it_returns(x64):
     x, y, *_ = h.clouds()
 
@@ -103,7 +102,6 @@ def test_a_default_sparse_barycenter_is_exact_and_an_unnamed_sketch_says_that_it
     assert rough.status == js.Status.APPROXIMATE
 
 
-@pytest.mark.slow
 def test_gromov_converges_on_default_sketches():
     x = X[:150, :2] * [1, 2]
     solver = functools.partial(js.spar_sink, key=h.KEY)

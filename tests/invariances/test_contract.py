@@ -55,6 +55,7 @@ def assert_same(name, disguise, result, first):
         assert h.l1(found[key], expected) <= contract.rtol * h.l1(expected, 0), (key, disguise)
 
 
+@pytest.mark.quick
 def test_every_public_function_is_covered():
     public = {
         prefix + name
@@ -69,13 +70,9 @@ def test_every_public_function_is_covered():
         assert contract.exempt.keys() < INVARIANCES.keys() and all(contract.exempt.values()), name
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
-    ("name", "invariance"),
-    [
-        pytest.param(name, each, marks=[pytest.mark.slow] if name in APPLICATIONS else [])
-        for name in CONTRACTS
-        for each in applicable(name)
-    ],
+    ("name", "invariance"), [(name, each) for name in CONTRACTS for each in applicable(name)]
 )
 def test_a_disguise_changes_no_answer(name, invariance):
     first, *others = disguises(name, invariance)
@@ -83,6 +80,7 @@ def test_a_disguise_changes_no_answer(name, invariance):
         assert_same(name, disguise, eager(name, disguise), first)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "shape"),
     [(name, x) for x in SHAPES for name in contracts.CONTRACTS if name not in WITHOUT_SHAPE[x]],
@@ -94,7 +92,7 @@ def test_a_disguise_changes_no_answer_on_other_shapes(name, shape):
 
 
 @pytest.mark.parametrize(
-    "name", h.slow_except([name for name in CONTRACTS if name not in EAGER_ONLY], ["sinkhorn"])
+    "name", h.some_quick([name for name in CONTRACTS if name not in EAGER_ONLY], ["sinkhorn"])
 )
 def test_a_disguise_changes_no_answer_under_jit_and_vmap(name):
     for invariance in applicable(name):
@@ -104,18 +102,7 @@ def test_a_disguise_changes_no_answer_under_jit_and_vmap(name):
             assert_same(name, disguise, result, every[0])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in CONTRACTS if name not in EAGER_ONLY])
-def test_a_disguise_changes_no_answer_under_jit(name):
-    compiled = jax.jit(CONTRACTS[name].call)
-    for invariance in applicable(name):
-        first, *_, last = disguises(name, invariance)
-        assert_same(name, last, compiled(*CONTRACTS[name].arguments(last)), first)
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in APPLICATIONS)) for x in CONTRACTS]
-)
+@pytest.mark.parametrize("name", CONTRACTS)
 def test_every_result_can_be_serialised(name):
     result = eager(name, disguises(name, applicable(name)[0])[0])
     assert jax.export.export(jax.jit(lambda result: result))(result).serialize()
@@ -127,6 +114,7 @@ def read_outs(plan, u, y):
     return products, plan.row_costs(), plan.top_k(3), plan.sample(h.KEY, 20_000)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", [name for name in CONTRACTS if CONTRACTS[name].priced])
 def test_every_read_out_is_that_of_the_dense_plan(name):
     rng = np.random.default_rng(0)
@@ -156,7 +144,7 @@ def test_every_read_out_is_that_of_the_dense_plan(name):
 
 
 @every_solver
-@pytest.mark.parametrize("dtype", h.slow_except([np.float32, np.float64], [np.float32]))
+@pytest.mark.parametrize("dtype", h.some_quick([np.float32, np.float64], [np.float32]))
 def test_eager_jit_and_vmap_agree_and_compile_once(name, dtype):
     tol, close = (1e-4, 5e-4) if dtype == np.float32 else (1e-9, 1e-7)
     name = "screenkhorn(lbfgsb)" if name == "lbfgsb" else name
@@ -192,6 +180,7 @@ def test_eager_jit_and_vmap_agree_and_compile_once(name, dtype):
         assert np.isnan([batch.transport_cost[3], batch.objective[3], plans[3, 0, 0]]).all()
 
 
+@pytest.mark.quick
 @every_solver
 def test_plan_operations_match_the_dense_plan(name):
     sol = h.SOLVERS[name](*single(), epsilon=0.1)
@@ -207,6 +196,7 @@ def test_plan_operations_match_the_dense_plan(name):
         sol.plan.matvec(u)
 
 
+@pytest.mark.quick
 @every_solver
 def test_units_and_mass_scale_the_answer(name):
     cost, a, b = single()
@@ -217,6 +207,7 @@ def test_units_and_mass_scale_the_answer(name):
     assert h.l1(h.dense(h.SOLVERS[name](cost, a, b * 1.000002, epsilon=0.1)), plan) < 5e-4
 
 
+@pytest.mark.quick
 @every_solver
 def test_zero_weights_get_no_mass(name):
     cost, a, b = single()
@@ -228,6 +219,7 @@ def test_zero_weights_get_no_mass(name):
     assert_allclose(plan.sum(), 1, rtol=1e-4)
 
 
+@pytest.mark.quick
 @every_solver
 def test_any_epsilon_gives_an_honest_answer(name):
     cost, a, b = single()
@@ -242,6 +234,7 @@ def test_any_epsilon_gives_an_honest_answer(name):
             assert error <= 1e-4 or not sol.converged
 
 
+@pytest.mark.quick
 @every_solver
 @pytest.mark.parametrize(
     ("change", "message"),

@@ -1,11 +1,13 @@
 import jax
 import numpy as np
 import optax
+import pytest
 from flax import nnx
 
 import jaxscreen as js
 
 
+@pytest.mark.quick
 def test_a_generator_learns_a_ring_through_the_divergence_despite_bad_batches():
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(

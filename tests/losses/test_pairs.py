@@ -18,6 +18,7 @@ def bumps(*centres, width=0.1):
     return weights / weights.sum(1, keepdims=True)
 
 
+@pytest.mark.quick
 def test_padded_clouds_give_their_own_answers():
     problems = [h.clouds(seed, n, m) for seed, (n, m) in enumerate([(h.N, 5), (3, h.M), (10, 10)])]
     xs, ys, a, b = zip(*problems, strict=True)
@@ -50,6 +51,7 @@ def test_pad_stacks_square_matrices_as_if_their_last_point_were_repeated():
         js.pad(clouds, square=True)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("batch_size", [None, 1, 4])
 def test_all_pairs_of_two_pytrees(batch_size):
     x, y, a, b = h.clouds(n=5, m=3)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.test_transforms import LOSSES, QUICK, X, solving
+from tests.test_transforms import LOSSES, X, solving
 
 ACCELERATORS = "cuda", "tpu"
 
@@ -32,7 +32,7 @@ MORE = {
 }
 
 
-@pytest.mark.parametrize("name", h.slow_except(LOSSES | MORE, QUICK))
+@pytest.mark.parametrize("name", LOSSES | MORE)
 def test_value_and_gradient_lower_for_cuda_and_tpu(name):
     program = exported(jax.value_and_grad((LOSSES | MORE)[name]), ACCELERATORS, X)
     assert not re.search(r"xf64>|<f64>|custom_call @\S*callback", program)
@@ -101,7 +101,7 @@ WORKLOADS = {
 }
 
 
-@pytest.mark.parametrize("name", h.slow_except(WORKLOADS, ["cloud", "shared cost"]))
+@pytest.mark.parametrize("name", WORKLOADS)
 def test_an_accelerator_loops_over_no_rows_lines_or_members(name):
     function, *shapes = WORKLOADS[name]
     arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]

@@ -70,7 +70,6 @@ def test_the_error_is_true_with_a_tpus_logarithm_and_exponential(accelerator, ch
     assert_allclose(sol.marginal_error, h.marginal_error(h.dense(sol), a, b), atol=2e-6)
 
 
-@pytest.mark.slow
 def test_many_offsets_of_a_stencil_at_once(accelerator):
     a, b = np.random.default_rng(0).random((2, 11, 19))
     grid = js.Grid((11, 19), cost=js.costs.wfr(3.0))
@@ -84,7 +83,6 @@ def test_many_offsets_of_a_stencil_at_once(accelerator):
     assert h.l1(found[1], expected[1]) < 1e-3 * np.abs(expected[1]).sum()
 
 
-@pytest.mark.slow
 def test_many_tiles_of_a_cloud_at_once(accelerator):
     x, y, a, b = h.clouds(0, 2100, 650)
     with h.never_stored():

@@ -33,7 +33,6 @@ def run(*commands):
             process.kill()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS)
 def test_on_four_devices(check):
     (output,) = run(f"devices {check.__name__}")

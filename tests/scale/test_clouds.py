@@ -72,6 +72,23 @@ def test_no_operation_on_a_large_cloud_holds_its_cost():
     assert h.temporary_bytes(jax.grad(everything, has_aux=True), points, points) < 4 * n * n / 30
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize("dimension", [3, 20])
+@pytest.mark.parametrize(
+    ("cost", "metric"),
+    [
+        (js.costs.sqeuclidean, "sqeuclidean"),
+        (js.costs.euclidean, "euclidean"),
+        (js.costs.manhattan, "cityblock"),
+        (js.costs.cosine, "cosine"),
+    ],
+)
+def test_costs_match_scipy_far_from_the_origin(cost, metric, dimension):
+    x, y = (np.float32(z + (metric != "cosine") * 1000) for z in h.clouds(0, 70, 9, dimension)[:2])
+    cloud = js.PointCloud(jnp.asarray(x), jnp.asarray(y), cost)
+    assert_allclose(choose.as_kernel(cloud).matrix(), cdist(x, y, metric), rtol=1e-5, atol=1e-6)
+
+
 def uneven_clouds():
     x, y, a, b = (z.astype(np.float32) for z in h.clouds(1, 1500, 1111))
     a[::7], b[y[:, 0] > 1] = 0, 1e-9
@@ -118,6 +135,7 @@ def test_a_cloud_whose_sketch_cannot_fit_is_solved_without_one(rows, sketched):
     assert (f"f32[{rows},64]" in str(jax.make_jaxpr(cost)(x, y))) == sketched
 
 
+@pytest.mark.quick
 def test_what_cannot_fit_is_refused_with_its_size_and_a_way_out():
     cloud = js.PointCloud(np.zeros((10**6, 2), np.float32))
     sparse = BCOO((np.ones(1, np.float32), np.zeros((1, 2), np.int32)), shape=(10**5, 10**5))

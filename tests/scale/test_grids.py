@@ -63,7 +63,7 @@ def test_small_epsilon_in_float32_on_mostly_black_images():
     assert_allclose(sol.transport_cost, ot.emd2(a.ravel(), b.ravel(), h.distances(x, x)), rtol=2e-3)
 
 
-@pytest.mark.parametrize("name", h.slow_except(["sqeuclidean", "wfr"], ["sqeuclidean"]))
+@pytest.mark.parametrize("name", ["sqeuclidean", "wfr"])
 def test_gradients_are_those_of_the_point_cloud(x64, name):
     a, b = images()
 
@@ -81,7 +81,6 @@ def test_gradients_are_those_of_the_point_cloud(x64, name):
         assert_allclose(got, expected, rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cost", [js.costs.sqeuclidean, js.costs.wfr(15.0)])
 def test_no_n_by_m_array(cost):
     image = jax.ShapeDtypeStruct((128, 128), np.float32)
@@ -89,7 +88,6 @@ def test_no_n_by_m_array(cost):
     assert h.temporary_bytes(lambda a, b: js.sinkhorn(grid, a, b).f, image, image) < 4 * 128**4 / 10
 
 
-@pytest.mark.slow
 def test_divergence_pairwise_and_sketches_take_grids():
     (a, b), grid, x = images(), js.Grid(SHAPE, SPACING), points()
     matrix = h.distances(x, x)
@@ -124,6 +122,7 @@ def wfr_reference(matrix, a, b, epsilon, rho=1.0):
     return np.sqrt(h.objective(u[:, None] * kernel * v, matrix, a, b, 0, rho))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("eta", "scale"), [(3.75, 1), (1.0, 1), (40.0, 1), (3.75, 1 / 12)])
 def test_wfr_on_real_frames_matches_a_dense_float64_solve(eta, scale):
     a, b = data.echocardiogram(28)[[0, 12]]
@@ -134,7 +133,6 @@ def test_wfr_on_real_frames_matches_a_dense_float64_solve(eta, scale):
     assert_allclose(js.wfr_distance(grid, a, b, epsilon=0.01), expected, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_wfr_on_clouds_and_through_a_sketch():
     x, _, a, b = h.clouds(n=300, m=300)
     cloud = js.PointCloud(x, cost=js.costs.wfr(0.2))

@@ -43,7 +43,6 @@ def outputs(dense, a, b, epsilon):
     return jax.value_and_grad(loss, has_aux=True)(a)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [2.0, 60.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
@@ -58,7 +57,6 @@ def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
     assert np.abs(gradient - slope).max() < 0.02 * np.abs(slope).max()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "metric"),
     [((70, 33), "cityblock"), ((9, 50, 6), "sqeuclidean"), ((52, 52), "sqeuclidean")],
@@ -89,7 +87,6 @@ def test_sums_and_minima_for_potentials_whose_map_jumps(shape, metric):
         assert_allclose(least, (cost - scores).min(1), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_derivatives_in_epsilon_and_the_spacing(x64):
     a, b = data.sparse_images(20)[[0, -1]].reshape(2, -1)
 
@@ -119,16 +116,22 @@ def barycenter(measures, weights, rho, init):
     return js.barycenter(GRID, measures, weights, epsilon=8.0, rho=rho, init=init)
 
 
-def dense_barycenter(measures, epsilon, tau):
-    kernel, v, power = np.exp(-COST / epsilon), np.ones_like(measures), 1 / (1 + tau)
+def plain_barycenter(measures, epsilon, tau):
+    """Textbook iterations in float64. The kernel is the Kronecker product of those of the axes."""
+    axes = (step * np.arange(size)[:, None] for size, step in zip(SHAPE, SPACING, strict=True))
+    down, across = (np.exp(-h.distances(x, x) / epsilon) for x in axes)
+
+    def blurred(v):
+        return (down @ v.reshape(-1, *SHAPE) @ across).reshape(v.shape)
+
+    v, power = np.ones_like(measures), 1 / (1 + tau)
     for _ in range(1500):
-        sums = (measures / (v @ kernel)) ** power @ kernel
+        sums = blurred((measures / blurred(v)) ** power)
         q = np.mean(sums ** (1 - power), 0) ** (1 / (1 - power)) if tau else np.sqrt(sums.prod(0))
         v = (q / sums) ** power
     return q
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), [*((kind, np.inf) for kind in KINDS), ("shapes", 400.0)])
 def test_barycenters_and_their_warm_starts(kind, rho):
     measures, halves = pair(kind), np.full(2, 0.5)
@@ -138,14 +141,13 @@ def test_barycenters_and_their_warm_starts(kind, rho):
 
     result = solve(measures)
     assert result.converged
-    assert h.l1(result.histogram, dense_barycenter(measures, 8.0, 8.0 / rho)) < 1e-3
+    assert h.l1(result.histogram, plain_barycenter(measures, 8.0, 8.0 / rho)) < 1e-3
     again = solve(measures, init=result)
     nearby = solve(measures, halves + [-0.05, 0.05], init=result)
     assert again.n_iter <= 3 and h.l1(again.histogram, result.histogram) < 3e-4
     assert h.l1(nearby.histogram, solve(measures, halves + [-0.05, 0.05]).histogram) < 1e-3
 
 
-@pytest.mark.slow
 def test_a_debiased_barycenter_of_translates_and_its_gradient():
     bump = np.exp(-((POINTS - [25, 25]) ** 2).sum(1) / 30).reshape(SHAPE)
     measures = np.stack([np.roll(bump, k, 0) for k in (-8, 8)]) / bump.sum()

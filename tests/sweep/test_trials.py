@@ -29,7 +29,7 @@ MAY_FAIL = {"barycenter: cloud": 1, "gradient of nys_sink": 2}
 APPROXIMATE = "screenkhorn", "barycenter, debiased"
 
 
-@pytest.mark.parametrize("kind", h.slow_except([k for k in kinds.KINDS if "harsh" not in k], QUICK))
+@pytest.mark.parametrize("kind", h.some_quick([k for k in kinds.KINDS if "harsh" not in k], QUICK))
 def test_no_output_is_wrong(kind):
     """Each twist is drawn twice."""
     outcomes = [kinds.run(kind, seed) for seed in range(12)]
@@ -64,9 +64,9 @@ def test_sparse_images_converge_at_a_small_epsilon(kind, seed):
     ("kind", "seed"),
     [
         ("partial", 263),
-        pytest.param("exact_gromov", 118, marks=pytest.mark.slow),
-        pytest.param("gromov: matrices", 449, marks=pytest.mark.slow),
-        pytest.param("gromov: clouds, unbalanced", 346, marks=pytest.mark.slow),
+        ("exact_gromov", 118),
+        ("gromov: matrices", 449),
+        ("gromov: clouds, unbalanced", 346),
     ],
 )
 def test_weights_and_units_of_extreme_size(kind, seed):

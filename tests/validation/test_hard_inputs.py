@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.spatial.distance import cdist
 
 import jaxscreen as js
 from tests import helpers as h
 
+pytestmark = pytest.mark.optimised
+
 # L-BFGS-B shares everything tested here with the scaling method, and compiles slowly.
 # The low-rank solver has no use for most of these inputs; the contract covers it.
 NAMES = [name for name in h.SOLVERS if name not in ("lbfgsb", "low_rank")]
-every_solver = pytest.mark.parametrize("name", h.slow_except(NAMES, set(NAMES) - {"nys_sink"}))
+every_solver = pytest.mark.parametrize("name", NAMES)
 single = functools.partial(h.problem, dtype=np.float32)
 
 
@@ -157,19 +158,6 @@ def test_a_constant_cost_gives_the_product_plan(value):
     sol = js.sinkhorn(np.full((h.N, h.M), value, np.float32), a, b)
     assert sol.converged and sol.epsilon > 0
     assert h.l1(h.dense(sol), np.outer(a, b)) < 1e-5
-
-
-@pytest.mark.parametrize("dimension", [3, 20])
-@pytest.mark.parametrize(
-    ("cost", "metric"),
-    [("sqeuclidean",) * 2, ("euclidean",) * 2, ("manhattan", "cityblock"), ("cosine",) * 2],
-)
-def test_costs_match_scipy_far_from_the_origin(cost, metric, dimension):
-    from jaxscreen.scale.choose import as_kernel
-
-    x, y = (np.float32(z + (cost != "cosine") * 1000) for z in h.clouds(0, 70, 9, dimension)[:2])
-    cloud = js.PointCloud(jnp.asarray(x), jnp.asarray(y), getattr(js.costs, cost))
-    assert_allclose(as_kernel(cloud).matrix(), cdist(x, y, metric), rtol=1e-5, atol=1e-6)
 
 
 def test_bad_clouds():

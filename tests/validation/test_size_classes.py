@@ -68,7 +68,6 @@ def test_large_problems_waste_little():
         assert n <= rows <= 1.125 * n and m <= columns <= 1.125 * m and size_class(n, m) is None
 
 
-@pytest.mark.slow
 def test_a_second_process_finds_its_programs_in_the_persistent_cache(tmp_path):
     code = f"""
 import sys, jax, jaxscreen as js
