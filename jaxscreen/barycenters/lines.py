@@ -1,7 +1,7 @@
 """Sums along one axis of a grid with a matrix for each line, which loses nothing to underflow.
 
 Line l of input k has the kernel `exp(scores[k, s, l] - cost[s, t] - top[k, l, t])` from source s to
-target t, where `top` brings the largest entry of each target near 1. The cost is symmetric.
+target t, where `top` brings the largest entry of each target near 1.
 
 `forward` sums (k, s, l) values to (k, l, t). `backward` is its transpose, and may be given fewer
 inputs. Unless the lines' kernels are `needed`, both return the product with the `shared` matrix.
@@ -199,13 +199,15 @@ class _Tiles(NamedTuple):
     def _cut(self, array: Array, *corner: Array) -> Array:
         return _slice(array, corner, (1, *_tile_shape(self.powers)))[0]
 
-    def _part(self, summed: Array, kept: Array, values: Array, *corner: Array) -> Array:
+    def _part(
+        self, exponents: Array, summed: Array, kept: Array, values: Array, *corner: Array
+    ) -> Array:
         """Returns a tile's share of the sums. Its corner is (line, place kept, place summed)."""
         line, row, column = corner
         _, lines, side = self.powers.shape
         group, length = kept.shape
         own = _beyond_overlap(line, group, lines)[:, None] & _beyond_overlap(column, length, side)
-        exponents = _slice(self.exponents, (column, row), (length, length))
+        exponents = _slice(exponents, (column, row), (length, length))
         sums = _sums(summed, kept, exponents, jnp.where(own, values, 0))
         return jnp.where(_beyond_overlap(row, length, side), sums, 0)
 
@@ -224,16 +226,19 @@ class _Tiles(NamedTuple):
             powers = self._cut(self.powers, k, line, source)
             top = self._cut(self.top, k, line, target)
             own = _slice(values, (k, source, line), (1, *top.T.shape))[0].T
-            return self._part(powers, -top, own, line, target, source), [k, line, target]
+            sums = self._part(self.exponents, powers, -top, own, line, target, source)
+            return sums, [k, line, target]
 
         return self._add(part, shared())
 
     def backward(self, values: Array, shared: Shared) -> Array:
+        exponents = self.exponents.T
+
         def part(k: Array, line: Array, target: Array, source: Array) -> tuple[Array, list[Array]]:
             powers = self._cut(self.powers, k, line, source)
             top = self._cut(self.top, k, line, target)
             own = jnp.where(k < len(values), self._cut(values, k, line, target), 0)
-            sums = self._part(-top, powers, own, line, source, target)
+            sums = self._part(exponents, -top, powers, own, line, source, target)
             # XLA would fuse a plain transpose with the sums, and not vectorise them.
             identity = np.eye(len(sums), dtype=sums.dtype)
             return einsum("ls,lm->sm", sums, identity), [k, source, line]

@@ -75,7 +75,7 @@ class _Solver(NamedTuple):
     @property
     def fills(self) -> bool:
         """Whether a last stage, with no sweep, does `_filled`. It reuses the stage's products."""
-        return self.inputs.is_coarse and self.axes > 1
+        return self.inputs.is_coarse and self.axes > 1 and self.inputs.kernel.is_symmetric
 
     def by_line(self, state: _State) -> Array | bool:
         """Returns whether each line of a grid gets a matrix, since shared ones lost too much."""
@@ -98,7 +98,7 @@ class _Solver(NamedTuple):
             inputs = replace(inputs, epsilon=stage.epsilon)
 
         def swap(log_u: Array) -> Array:
-            """A grid's kernel is symmetric, so the sums over its rows also serve for `log_v`."""
+            """The kernel is symmetric, so the sums over its rows also serve for `log_v`."""
             return jnp.where(stage.running, log_u, state.log_v) if self.fills else log_u
 
         absorb = partial(by_matrices, by_line=by_line, swap=swap) if axes else absorbed
@@ -173,7 +173,7 @@ def cold_start(inputs: Inputs) -> Start:
     """Returns constant potentials, and an epsilon at which their kernel is well within range."""
     costs = costs_of(inputs)
     least: Array | float = 0.0
-    if costs[1:]:
+    if costs[1:] and inputs.kernel.is_symmetric:  # a built-in cost, whose least is 0
         epsilon = sum(cost.mean() for cost in costs) / 13
     else:
         bins = jnp.ones(inputs.kernel.shape[1], inputs.measures.dtype)

@@ -141,6 +141,34 @@ def is_symmetric(cost: CostFunction) -> bool:
 
 
 @pytree
+class PerAxis:
+    """The cost that `per_axis` returns."""
+
+    function: CostFunction
+
+    @with_default_modes
+    def __call__(self, x: Array, y: Array) -> Array:
+        return _total(jnp.vectorize(lambda s, t: self.function(s, t)), x, y)
+
+
+def per_axis(function: CostFunction) -> CostFunction:
+    """Returns the cost `sum_k function(x[k], y[k])`, which a `Grid` applies one axis at a time.
+
+    Args:
+        function: any JAX function of two numbers. It may be asymmetric, and return inf to forbid a
+            move. What it closes over is differentiable, as in any cost of your own.
+
+    >>> import jaxscreen as js, numpy as np
+    >>> grid = js.Grid((3, 3), cost=js.costs.per_axis(lambda s, t: abs(s - t) ** 3))
+    >>> round(float(js.sinkhorn(grid, np.eye(9)[0], np.eye(9)[8]).transport_cost), 2)
+    16.0
+    """
+    if not callable(function):
+        raise ValueError(f"`function` must be a JAX function of two numbers; got {function!r}")
+    return PerAxis(as_pytree(function))
+
+
+@pytree
 class Wfr:
     """The cost that `wfr` returns. Its numbers are traced, so new ones do not recompile."""
 

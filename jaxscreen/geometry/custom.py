@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxscreen.geometry.costs import CostFunction, is_known
+from jaxscreen.geometry.costs import CostFunction, PerAxis, is_known
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.manual import labelled, unlabelled, varying_axes
 from jaxscreen.numerics.trees import is_traced, pytree, static
@@ -177,11 +177,13 @@ def _trace(cost: CostFunction, point: jax.ShapeDtypeStruct) -> Any:
     return jaxpr
 
 
-def traced(cost: CostFunction, dimension: int, dtype: np.dtype) -> CostFunction:
-    """Returns `cost` as it is now, for points of this kind."""
-    if is_known(cost) or isinstance(cost, TracedCost):
+def traced(cost: CostFunction, dimension: int | None, dtype: np.dtype) -> CostFunction:
+    """Returns `cost` as it is now, for points of this kind. With no dimension they are numbers."""
+    if isinstance(cost, PerAxis):
+        return PerAxis(traced(cost.function, None, dtype))
+    if (dimension and is_known(cost)) or isinstance(cost, TracedCost):
         return cost
-    jaxpr = _trace(cost, jax.ShapeDtypeStruct((dimension,), dtype))
+    jaxpr = _trace(cost, jax.ShapeDtypeStruct((dimension,) if dimension else (), dtype))
     # Any other function could keep tracers alive in JAX's caches.
     has_name = "<" not in getattr(getattr(cost, "func", None), "__qualname__", "<")
     origin = (cost, dimension, dtype) if has_name and not is_traced(cost) else ()
@@ -207,7 +209,7 @@ class _StoredFormula(_Formula):
 
 def numbers_per_pair(cost: CostFunction, points: Array) -> int:
     """Returns the size of the largest array that a user's cost forms for each pair of points."""
-    if not isinstance(cost, TracedCost):
+    if not isinstance(cost, (TracedCost, PerAxis)):
         return 1
     n = 1009  # a prime, so that no other array has a multiple of n * n entries
     some = jax.ShapeDtypeStruct((n, points.shape[-1]), points.dtype)

@@ -22,7 +22,7 @@ class Grid:
     """The cost between the bins of a regular grid, such as the pixels of an image.
 
     Weights come in the grid's shape or flat, in row-major order; potentials and plans are flat.
-    No n x m array is formed. `sqeuclidean` and `manhattan` apply one axis at a time,
+    No n x m array is formed. `sqeuclidean`, `manhattan` and `per_axis` apply one axis at a time,
     `euclidean` and `wfr` skip distant tiles, and any other cost is streamed.
 
     Args:

@@ -14,6 +14,7 @@ from jaxscreen.device import profile, settings
 from jaxscreen.geometry.centring import mean_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.costs import (
+    PerAxis,
     ignores_origin,
     is_builtin,
     manhattan,
@@ -27,6 +28,7 @@ from jaxscreen.numerics.memory import available, require
 from jaxscreen.scale.clouds import sketched
 from jaxscreen.scale.clouds.sketched import Sketched
 from jaxscreen.scale.clouds.tiled import Tiled
+from jaxscreen.scale.grids.per_axis import AnySeparable
 from jaxscreen.scale.grids.separable import Separable
 from jaxscreen.scale.grids.stencil import Stencil
 from jaxscreen.scale.sketches.sparse import Sparse
@@ -89,6 +91,9 @@ def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:
     # The cost along one long axis would itself be an n x m array.
     if separable and max(grid.shape) ** 2 <= max(16 * grid.size, 2**12):
         return Separable.of(grid.shape, spacing, grid.cost)
+    if isinstance(grid.cost, PerAxis) and max(grid.shape) ** 2 <= profile().stored:
+        kernel = AnySeparable.of(grid.shape, spacing, grid.cost)
+        return kernel if grid.shape[1:] else Dense(kernel.axes[0])
     if ignores_origin(grid.cost):
         return Stencil.of(grid.shape, spacing, grid.cost)
     return _streamed(grid, None, resolution)

@@ -127,7 +127,7 @@ class Unstabilised(Factored):
 
     def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
         if self.entries is None:
-            return by_axes(matrix_factor, self.exact.costs_by_axis(), scores, epsilon)
+            return by_axes(matrix_factor, self.exact.facing(1 - axis).axes, scores, epsilon)
         top = largest(scores)
         sums = _transposed_sums if axis else _sums
         gain = scores[:, None] - top

@@ -3,7 +3,8 @@
 For a convex cost, a source's share in a target's sum shifts to the right as the target does. What
 lies to the left and is negligible for the first target of a run is therefore negligible for the
 whole run, and likewise to the right of the last. In between, runs without mass are skipped, so a
-map may jump across an empty region at no cost.
+map may jump across an empty region at no cost. Under any other cost, every target of a run is asked
+which sources it needs.
 
 Work is done in tiles, of one run on several neighbouring lines.
 """
@@ -20,6 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxscreen.core.kernel import allowed
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.device import profile
 from jaxscreen.numerics.arrays import gather
@@ -39,26 +41,33 @@ class _Band:
     """The source tiles of each target tile along an axis. Tile `run * groups + group` is one."""
 
     tiling: Tiling = static()  # of (side, lines)
-    costs: Array  # between two runs, for each offset from `-runs` on
+    convex: bool = static()  # the cost is an even, convex function of the offset
+    costs: Array  # between two runs: for each offset from `-runs` on if convex, else for each pair
     scores: Array  # in tiles
     following: Array  # for each source tile, the next one on its lines that has mass
     visits: Array  # rows of (count of sources, target, first source), sorted by the count
     places: Array  # of each target tile in that order
     top: Array  # the targets' largest `score - cost`, in that order
 
+    def between(self, targets: Array, sources: Array) -> Array:
+        """Returns the (source, target) costs between pairs of tiles on the same lines."""
+        runs, groups = map(np.int32, self.tiling.counts)
+        if self.convex:
+            return gather(self.costs, lax.div(sources - targets, groups) + runs)
+        return gather(self.costs, lax.div(sources, groups) * runs + lax.div(targets, groups))
+
     def accumulate(self, step: Callable[..., Array], start: float, *values: Array) -> Array:
         """Returns `step(total, top, cost, score, *values)` over the sources of each target.
 
         Tiles with about as many sources go together. A few more sources than needed do no harm.
         """
-        runs, groups = self.tiling.counts
 
         def some(visits: Array, top: Array) -> Array:
             counts, targets, first = visits.T
 
             def advance(_: Array, state: Pair) -> Pair:
                 total, sources = state
-                costs = gather(self.costs, lax.div(sources - targets, np.int32(groups)) + runs)
+                costs = self.between(targets, sources)
                 tiles = [gather(x, sources) for x in (self.scores, *values)]
                 # Without the barrier, XLA would gather the tiles anew for every entry.
                 costs, tiles = lax.optimization_barrier((costs, tiles))
@@ -81,7 +90,7 @@ def _split(tiling: Tiling, flat: Array, fill: float = 0) -> Array:
     return tiling.split(flat, fill).reshape(-1, *tiling.factors)
 
 
-def _reach(cost: Array, slack: Array, tiles: Array) -> Array:
+def _reach(convex: bool, cost: Array, slack: Array, tiles: Array) -> Array:
     """Returns the count of sources, the first one and the following one, for (groups, runs).
 
     A target's sources are the runs that hold a term within `slack` of its largest. `runs` stands
@@ -89,18 +98,20 @@ def _reach(cost: Array, slack: Array, tiles: Array) -> Array:
     """
     runs = tiles.shape[1]
     every = np.arange(runs, dtype=np.int32)
-    # From each source to the first target of each run, and to the very last target.
-    firsts = np.minimum(RUN * np.arange(runs + 1), len(cost) - 1)
-    costs = padded_to(cost[firsts], (runs + 1, runs * RUN)).reshape(-1, runs, RUN, 1)
+    # A convex cost asks the first target of each run, and the very last target.
+    asked = RUN * np.arange(runs + 1) if convex else np.arange(RUN * runs)
+    asked = np.minimum(asked, len(cost) - 1)
+    costs = padded_to(cost[asked], (len(asked), runs * RUN)).reshape(-1, runs, RUN, 1)
     gains = reduce(jnp.maximum, (tiles[:, None, :, j] - costs[:, :, j] for j in range(RUN)))
     top = jnp.max(gains, axis=2, keepdims=True)
     least = top - slack - 4 * limits(top).rounding * jnp.abs(top)
     near = jnp.any(~(gains < jnp.maximum(least, -FORBIDDEN / 2)), axis=3)
+    near = near if convex else near.reshape(len(near), runs, RUN, runs).any(2)
     filled = jnp.any(~(tiles < -FORBIDDEN / 2), axis=(2, 3))[:, None]
     first, last, following = lax.reduce(
         (
-            jnp.where(near[:, :-1], every, runs),
-            jnp.where(near[:, 1:], -every, 1),
+            jnp.where(near[:, :runs], every, runs),
+            jnp.where(near[:, -runs:], -every, 1),
             jnp.where(filled & (every > every[:, None]), every, runs),
         ),
         (np.int32(runs),) * 3,
@@ -113,13 +124,24 @@ def _reach(cost: Array, slack: Array, tiles: Array) -> Array:
 
 def _sums(band: _Band, epsilon: Array, values: Array, times_cost: Any) -> Array:
     def add(total: Array, top: Array, cost: Array, score: Array, value: Array) -> Array:
-        return total + gibbs(score, -top, cost, epsilon) * (jnp.where(times_cost, cost, 1) * value)
+        return total + gibbs(score, -top, cost, epsilon) * (
+            jnp.where(times_cost, allowed(cost), 1) * value
+        )
 
     return band.flat(band.accumulate(add, 0, _split(band.tiling, values)))
 
 
-def band_factor(cost: Array, scores: Array, epsilon: Array, lost: Array) -> Factors:
-    """Returns the factor of one axis of a grid, along which the cost is convex."""
+def _cost_tiles(convex: bool, cost: Array, runs: int) -> Array:
+    """Returns `_Band.costs`. They include a run of sources beyond the last."""
+    if convex:
+        steps = np.subtract.outer(np.arange(-runs * RUN, (runs + 1) * RUN), np.arange(RUN))
+        return cost[0].take(np.abs(steps), mode="clip").reshape(-1, RUN, RUN)
+    padded = padded_to(cost.T, ((runs + 1) * RUN, runs * RUN))
+    return padded.reshape(-1, RUN, runs, RUN).swapaxes(1, 2).reshape(-1, RUN, RUN)
+
+
+def band_factor(convex: bool, cost: Array, scores: Array, epsilon: Array, lost: Array) -> Factors:
+    """Returns the factor of one axis of a grid, from its (target, source) costs."""
     # What is left out must stay below the rounding error when the scalings drift.
     share = limits(scores).rounding * math.exp(-2 * limits(scores).drift)
     slack = epsilon * math.log(scores.size / share)
@@ -127,14 +149,15 @@ def band_factor(cost: Array, scores: Array, epsilon: Array, lost: Array) -> Fact
     runs, groups = tiling.counts
     tiles = _split(tiling, scores, -FORBIDDEN)
     grouped = tiles[:-1].reshape(runs, groups, RUN, LINES).swapaxes(0, 1)
-    found = map_rows(partial(_reach, cost, slack), (grouped,), rows_holding(runs * runs * LINES))
+    together = rows_holding(runs * runs * LINES * (1 if convex else RUN))
+    found = map_rows(partial(_reach, convex, cost, slack), (grouped,), together)
     counts, *sources = found.T.reshape(3, -1)
     every = np.arange(runs * groups, dtype=np.int32)
     first, following = (jnp.minimum(run * groups + every % groups, every.size) for run in sources)
     visits = jnp.stack(lax.sort((counts, jnp.asarray(every), first)), axis=1)
-    steps = np.subtract.outer(np.arange(-runs * RUN, (runs + 1) * RUN), np.arange(RUN))
-    costs = cost[0].take(np.abs(steps), mode="clip").reshape(-1, RUN, RUN)
+    costs = _cost_tiles(convex, cost, runs)
     following = jnp.append(following, every.size)
-    band = _Band(tiling, costs, tiles, following, visits, jnp.argsort(visits[:, 1]), tiles[1:])
+    places = jnp.argsort(visits[:, 1])
+    band = _Band(tiling, convex, costs, tiles, following, visits, places, tiles[1:])
     top = band.accumulate(lambda top, _, cost, score: jnp.maximum(top, score - cost), -FORBIDDEN)
     return Factors(band.flat(top), Partial(_sums, replace(band, top=top), epsilon), lost + share)

@@ -76,11 +76,15 @@ class OnGrid(CostKernel, Searching):
     def frozen(self) -> Self:
         return replace(super().frozen(), is_frozen=True)
 
+    def facing(self, axis: int) -> Self:
+        """Returns this kernel with the side that `axis` sums over as the columns."""
+        return self
+
     def looks_symmetric(self, probe: Array) -> Array:
         return jnp.ones((), bool)
 
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
-        return self._apply(at.facing(axis), vector, times_cost)
+        return self.facing(axis)._apply(at.facing(axis), vector, times_cost)
 
     @partial(jax.jit, static_argnums=3)  # so that it is traced once
     def _apply(self, at: Gibbs, vector: Array, times_cost: bool) -> Array:
@@ -91,25 +95,25 @@ class OnGrid(CostKernel, Searching):
         sizes of its own values as weights, which also tell it what is negligible.
         """
 
-        def frozen_product(at: Gibbs, values: Array) -> Array:
+        def frozen_product(kernel: OnGrid, at: Gibbs, values: Array) -> Array:
             size = jnp.minimum(jnp.sum(jnp.abs(values), axis=0), 1)
             values = safe_divide(values, size)
             weights = jnp.max(jnp.abs(values), axis=1)
             at = at._replace(a=at.f > -FORBIDDEN / 2, b=weights)
             signs = safe_divide(values, weights[:, None])
-            return size * self.frozen().product(at, signs, times_cost)
+            return size * kernel.frozen().product(at, signs, times_cost)
 
         values = at.weigh(vector, 1).reshape(len(vector), -1)
         if self.is_frozen:
-            return frozen_product(at, values).reshape(vector.shape)
+            return frozen_product(self, at, values).reshape(vector.shape)
         fixed = lax.stop_gradient(at)
         moving = fixed._replace(epsilon=at.epsilon, b=jnp.abs(jnp.sign(fixed.b)))
         before = jnp.exp((at.g - fixed.g) / at.epsilon)
         after = jnp.exp((at.f - fixed.f) / at.epsilon)
         sums = linear_map(
             partial(self.product, moving, times_cost=times_cost),
-            partial(frozen_product, fixed),
-            partial(frozen_product, fixed.facing(0)),
+            partial(frozen_product, self, fixed),
+            partial(frozen_product, self.facing(0), fixed.facing(0)),
             before[:, None] * values,
             values,
         )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxscreen.core import sinkhorn
-from jaxscreen.core.kernel import Gibbs, Operator
+from jaxscreen.core.kernel import Gibbs, Operator, allowed
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.sinkhorn import Answer, Method, Request
 from jaxscreen.core.transport import Transport
@@ -43,7 +43,7 @@ def _largest(cost: Array, scores: Array) -> Array:
 def _stored_sums(entries: Array, cost: Array, values: Array, times_cost: Any) -> Array:
     """Returns the flat sums with (line, target, source) entries."""
     lines = values.reshape(len(cost), -1).T
-    return dot(entries * jnp.where(times_cost, cost, 1), lines[..., None]).ravel()
+    return dot(entries * jnp.where(times_cost, allowed(cost), 1), lines[..., None]).ravel()
 
 
 def _entries(cost: Array, epsilon: Array, scores: Array, top: Array) -> Array:
@@ -83,7 +83,9 @@ def _either(
     return at_length(unsure, lambda x: bands(x, times_cost), values)
 
 
-_by_bands = jax.jit(partial(by_axes, band_factor))  # so that it is traced once
+@partial(jax.jit, static_argnums=3)  # so that it is traced once
+def _by_bands(axes: Any, scores: Array, epsilon: Array, convex: bool) -> Factors:
+    return by_axes(partial(band_factor, convex), axes, scores, epsilon)
 
 
 @pytree
@@ -123,16 +125,22 @@ class Separable(Factored, OnGrid):
     def absorb(self, at: Gibbs) -> Operator:
         if not self.has_bands:
             return super().absorb(at)
-        return BothDirections(*map_alike(self.frozen().direction, [at.facing(0), at]))
+        kernel = self.frozen()
+        sides = [(kernel.facing(axis), at.facing(axis)) for axis in (0, 1)]
+        return BothDirections(*map_alike(lambda side: Factored.direction(*side), sides))
 
     def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
         if not (self.has_bands and self.is_frozen):
-            return by_axes(_line_factor, self.axes, scores, epsilon)
-        axes = jnp.stack(self.axes) if len(set(self.sizes)) == 1 else self.axes
-        by_bands = partial(_by_bands, axes, scores, epsilon)
+            return by_axes(_line_factor, self.facing(axis).axes, scores, epsilon)
+        stack: Any = jnp.stack if len(set(self.sizes)) == 1 else tuple
+        by_bands = partial(
+            _by_bands, stack(self.facing(axis).axes), scores, epsilon, self.is_symmetric
+        )
         if wanted is None or self.is_coarse:
             return by_bands()
-        top, matrices, lost = by_axes(matrix_factor, axes, scores, epsilon)
+        top, matrices, lost = by_axes(
+            matrix_factor, stack(self.facing(1 - axis).axes), scores, epsilon
+        )
         # The products must stay accurate while the scalings move a little.
         room = limits(top).rounding * math.exp(-limits(top).drift / 2)
         unsure = jnp.any(wanted & (lost > room))
@@ -149,16 +157,20 @@ class Separable(Factored, OnGrid):
 
     def softmin(self, potential: Array, epsilon: Array, axis: int = 1) -> Array:
         if not self.has_bands:
-            return super().softmin(potential, epsilon)
+            return super().softmin(potential, epsilon, axis)
         fixed = lax.stop_gradient((potential, epsilon))
-        value = in_groups(Factored.softmin, self.footprint)(self.frozen(), *fixed)
+
+        def softmin(kernel: Separable, potential: Array, epsilon: Array) -> Array:
+            return Factored.softmin(kernel, potential, epsilon, axis)
+
+        value = in_groups(softmin, self.footprint)(self.frozen(), *fixed)
         given = self, potential, epsilon
-        return with_derivative(lambda given, _: Factored.softmin(*given), value, given, None)
+        return with_derivative(lambda given, _: softmin(*given), value, given, None)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         if support:
             return jnp.full_like(potential, -jnp.max(potential))
-        for cost in self.axes:
+        for cost in self.facing(axis).axes:
             potential = _largest(cost, potential).ravel()
         return -potential
 
