@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxscreen import costs
+from jaxscreen import costs, gaussians
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
@@ -24,6 +24,7 @@ from jaxscreen.losses.pairs import all_pairs, pad, pairwise
 from jaxscreen.losses.sliced import sliced
 from jaxscreen.numerics.memory import memory_limit
 from jaxscreen.numerics.warning import ConvergenceWarning
+from jaxscreen.quadratic.barycenter import GromovBarycenter, gromov_barycenter
 from jaxscreen.quadratic.gromov import gromov
 from jaxscreen.solvers.greenkhorn import greenkhorn
 from jaxscreen.solvers.low_rank import low_rank
@@ -46,6 +47,7 @@ __all__ = [
     "ConvergenceWarning",
     "Factored",
     "Grid",
+    "GromovBarycenter",
     "PointCloud",
     "Solution",
     "Status",
@@ -59,8 +61,10 @@ __all__ = [
     "divergence",
     "factorize",
     "free_barycenter",
+    "gaussians",
     "greenkhorn",
     "gromov",
+    "gromov_barycenter",
     "log_balance",
     "low_rank",
     "memory_limit",

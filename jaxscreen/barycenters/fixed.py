@@ -12,6 +12,7 @@ from jaxscreen.barycenters.debias import SETTLED, solve_debiased
 from jaxscreen.barycenters.derivative import histogram_of
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.problem import BarycenterProblem, inputs_of, validate_barycenter
+from jaxscreen.barycenters.quantiles import exact_barycenter
 from jaxscreen.barycenters.result import Barycenter
 from jaxscreen.barycenters.solve import Answer, Start, coarse_start, solve
 from jaxscreen.core.blocks import Blocks
@@ -62,7 +63,9 @@ def barycenter(
         measures: (k, n) histograms, or (k, *shape) on a `Grid`. Balanced ones need equal masses.
         weights: one per input, scaled to sum to 1; equal by default.
         epsilon: by default, 0.05 times the standard deviation of the cost. With `debias`, at
-            most the cost between neighbouring bins.
+            most the cost between neighbouring bins. A 0 that is not traced asks for the exact
+            barycenter, in about the time of a sort. That needs a `Grid` or a `PointCloud` on a
+            line, a convex function of the distance as its cost, and no `rho`.
         debias: remove the blur, by minimising Sinkhorn divergences. Needs one symmetric cost
             on one support, and no `rho`. `error` then estimates the L1 distance to the true
             histogram, and the status is `APPROXIMATE` if that is above 0.01.
@@ -78,7 +81,8 @@ def barycenter(
     problem = validate_barycenter(
         cost, measures, weights, epsilon, debias, rho, tol, max_iter, init
     )
-    return _report("barycenter", *_solve(problem), problem.debias)
+    method = exact_barycenter if checks.is_zero(problem.epsilon) else _solve
+    return _report("barycenter", *method(problem), problem.debias)
 
 
 @with_default_modes

@@ -18,8 +18,8 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.core.kernel import allowed
 from jaxscreen.core.scales import quantile
-from jaxscreen.core.solution import Solution
 from jaxscreen.core.status import Status
+from jaxscreen.exact.flows import exact_plan
 from jaxscreen.geometry.centring import TOO_FAR, centre_of, moved_back
 from jaxscreen.geometry.cloud import PointCloud, as_points
 from jaxscreen.geometry.costs import (
@@ -61,6 +61,14 @@ class _Data(NamedTuple):
     tol: Array
 
 
+class _Plans(NamedTuple):
+    """The stacked plans from the points to each cloud."""
+
+    plan: Any
+    potentials: Pair
+    status: Array
+
+
 @with_default_modes
 def free_barycenter(
     clouds: Sequence[ArrayLike],
@@ -96,7 +104,9 @@ def free_barycenter(
             scaled to the clouds' mass.
         epsilon: by default, a share of the cost between near points of a cloud, averaged over the
             clouds by `weights`. The scale of `js.relative` is that of all the clouds' points. With
-            the default cost and no `rho`, they are centred for that.
+            the default cost and no `rho`, they are centred for that. A 0 that is not traced asks
+            for exact plans, which do not draw the points together. That holds the cost to every
+            cloud as a matrix, and takes no `rho`.
         tol, max_iter: the `Barycenter.error` to reach, and the most steps to take.
 
     >>> import jaxscreen as js
@@ -108,9 +118,9 @@ def free_barycenter(
     k, count, dimension = points.shape
     dtype = shares.dtype
     origin: Any = 0
-    if isinstance(points, np.ndarray) and ignores_origin(as_pytree(cost)):  # too far for float32
+    if points.dtype != dtype and ignores_origin(as_pytree(cost)):  # too far for float32
         origin = points[0, shares[0].argmax()]
-    elif isinstance(points, np.ndarray):
+    elif points.dtype != dtype:
         warn(TOO_FAR)
     start = support = None
     if support_weights is not None:
@@ -129,8 +139,13 @@ def free_barycenter(
             f"`support_weights` must hold one weight for each of the {count} moving points, and "
             f"at least one; got shape {support.shape}"
         )
-    plans = 0 if cost is sqeuclidean else 2 * shares.size  # the start compares all moving points
-    size = count * (count + plans) * dtype.itemsize
+    epsilon = as_epsilon(epsilon, dtype)
+    exact = checks.is_zero(epsilon)
+    if exact and rho is not None:
+        raise ValueError("`rho` needs a positive `epsilon`; exact plans are balanced")
+    checks.require_finite(clouds=points, masses=shares, init=start)
+    plans = 0 if cost is sqeuclidean and not exact else 2 * shares.size
+    size = count * (count + plans) * dtype.itemsize  # the start compares all moving points
     require(size, f"a barycenter of {count:,} points", "Pass a smaller count as `init`")
     data = _Data(
         cast(points - origin, dtype),
@@ -139,28 +154,34 @@ def free_barycenter(
         input_weights(weights, k, dtype),
         as_pytree(cost),
         None if rho is None else checks.scalar(rho, "rho", dtype),
-        as_epsilon(epsilon, dtype),
+        epsilon,
         checks.scalar(tol, "tol", dtype),
     )
-    result, error_code = _solve(data, start, checks.sweeps(max_iter), count)
+    result, error_code = _solve(data, start, checks.sweeps(max_iter), count, exact)
     checks.raise_or_warn("free_barycenter", result.status, error_code, checks.UNRESOLVED)
     return replace(result, points=moved_back(result.points, origin))  # type: ignore[arg-type]
 
 
-def _transport(data: _Data, points: Array, potentials: Pair | None = None) -> Solution:
-    """Returns the stacked solutions from the points to each cloud."""
+def _transport(data: _Data, points: Array, potentials: Pair | None = None) -> _Plans:
+    """Returns the plans, which are exact if there is no epsilon."""
     tol = jnp.maximum(data.tol / 10, 100 * limits(points).rounding)
 
-    def one(cloud: Array, mass: Array, init: Pair | None) -> Solution:
+    def one(cloud: Array, mass: Array, init: Pair | None) -> _Plans:
         cost = PointCloud(points, cloud, data.cost)
-        return sinkhorn(
-            cost, data.support, mass, epsilon=data.epsilon, rho=data.rho, tol=tol, init=init
-        )
+        found: Any
+        if data.epsilon is None:
+            matrix = as_blocks(cost, mass, jnp.zeros_like(tol)).matrix()
+            found = exact_plan(matrix, data.support, mass)
+        else:
+            found = sinkhorn(
+                cost, data.support, mass, epsilon=data.epsilon, rho=data.rho, tol=tol, init=init
+            )
+        return _Plans(found.plan, (found.f, found.g), found.status)
 
     return jax.vmap(one)(data.clouds, data.masses, potentials)
 
 
-def _slopes(data: _Data, solutions: Solution) -> Callable[[Array], Array]:
+def _slopes(data: _Data, solutions: _Plans) -> Callable[[Array], Array]:
     """Returns the map from the points to the gradient of each one's mean cost under the plans."""
     plans = solutions.plan
     shares = data.weights[:, None]
@@ -245,9 +266,8 @@ def _descend(data: _Data, given: Array | None, radius: Array, max_iter: Array) -
         else:
             step = _line_search(slopes, last.points, radius)
         error = jnp.sqrt(jnp.sum(step**2) / len(step)) / radius
-        potentials = found.f, found.g
         status = jnp.max(found.status * (data.weights > 0))
-        return _State(last.points + step, potentials, error, last.n_iter + 1, status)
+        return _State(last.points + step, found.potentials, error, last.n_iter + 1, status)
 
     start = _start(data, given, radius)
     potentials = jnp.zeros((len(data.masses), len(start)), tol.dtype), 0 * data.masses
@@ -261,9 +281,18 @@ def _stationary(given: tuple[_Data, Array | float], points: Array) -> Array:
     return points - length * _slopes(data, _transport(data, points))(points)
 
 
-@program("count")
+def _spread(data: _Data, points: Array) -> Array:
+    """Returns about the standard deviation of the costs, which a default epsilon is a share of."""
+    if data.epsilon is not None:
+        return data.epsilon / EPSILON_SHARE
+    heaviest = data.weights.argmax()
+    kernel = as_blocks(PointCloud(points, data.clouds[heaviest], data.cost))
+    return default_epsilon(kernel, (data.support, data.masses[heaviest]), True) / EPSILON_SHARE
+
+
+@program("count", "exact")
 def _solve(
-    data: _Data, start: Array | None, max_iter: Array, count: int
+    data: _Data, start: Array | None, max_iter: Array, count: int, exact: bool
 ) -> tuple[Barycenter, Array]:
     clouds, masses, support, weights, cost, rho, epsilon, tol = data
     totals = checks.checked_mass(masses)
@@ -297,7 +326,8 @@ def _solve(
     pooled = PointCloud(clouds.reshape(masses.size, -1), None, cost)
     real = masses.ravel() > 0
     epsilon = in_units(epsilon, pooled, real, real)
-    error_code = checks.first_error(error_code, **checks.bad_settings(epsilon, rho, tol, max_iter))
+    settings = checks.bad_settings(None if exact else epsilon, rho, tol, max_iter)
+    error_code = checks.first_error(error_code, **settings)
     if epsilon is None:
         epsilon = dot(weights, jax.vmap(partial(_own_epsilon, cost))(clouds, shares))
         epsilon = jnp.where(
@@ -306,10 +336,10 @@ def _solve(
     variance += quadratic * epsilon
     radius = lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
     sides = (shares, histogram / mass) if rho is None else (masses, histogram)
-    data = _Data(clouds, *sides, weights, cost, rho, epsilon, tol)
-    last = _descend(*lax.stop_gradient((data, start)), radius, max_iter)
+    data = _Data(clouds, *sides, weights, cost, rho, None if exact else epsilon, tol)
+    last = _descend(*lax.stop_gradient((data, start)), radius, jnp.where(error_code, 0, max_iter))
     # Any length gives the same derivative. This one is in the right units.
-    length = 0.5 if quadratic else lax.stop_gradient(radius**2 / epsilon / 20)
+    length = 0.5 if quadratic else lax.stop_gradient(radius**2 / _spread(data, last.points))
     points = smooth_fixed_point(_stationary, last.points, (data, length))
     moving = (last.status <= Status.APPROXIMATE) & (last.error > tol)
     status = jnp.where(moving, Status.MAX_ITER, last.status)

@@ -65,7 +65,9 @@ def input_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> Arr
 
 def _potentials(init: Barycenter, shape: tuple[int, ...], dtype: np.dtype) -> Potentials:
     if not isinstance(init, Barycenter) or init.potentials is None:
-        raise ValueError("`init` must be the Barycenter of an earlier call on a fixed support")
+        raise ValueError(
+            "`init` must be the Barycenter of an earlier entropic call on a fixed support"
+        )
     f, scales = init.potentials
     if (found := (*scales.shape, f.shape[-1])) != shape:
         raise ValueError(
@@ -136,6 +138,19 @@ def _kernel_of(problem: BarycenterProblem, sketched: bool) -> tuple[Any, Array]:
     return kernel, epsilon
 
 
+def checked_measures(problem: BarycenterProblem) -> tuple[Array, dict[str, Any]]:
+    """Returns the measures' masses as a column, and the errors that need no cost or epsilon."""
+    masses = checks.checked_mass(problem.measures)[:, None]
+    mass = masses.mean()
+    balanced = problem.rho is None or jnp.isinf(problem.rho)
+    return masses, {
+        **checks.bad_geometry(problem.cost),
+        "measures": jnp.isnan(mass),
+        "weights": checks.bad_weights(problem.weights),
+        "masses": balanced & jnp.any(masses - masses.T > problem.mass_slack * mass),
+    }
+
+
 def inputs_of(problem: BarycenterProblem, sketched: bool = False) -> tuple[Inputs, Array, Array]:
     """Returns the problem's normal form, its measures' mean mass, and an error code.
 
@@ -151,22 +166,15 @@ def inputs_of(problem: BarycenterProblem, sketched: bool = False) -> tuple[Input
         has_nan = may_hold_penalties(cost) and ~jnp.all(
             kernel.frozen().minimum(zeros, 1) > -jnp.inf
         )
-    total_weight = checks.checked_mass(problem.weights)
-    masses = checks.checked_mass(problem.measures)[:, None]
-    mass = masses.mean()
+    masses, errors = checked_measures(problem)
     rho = problem.rho
     balanced = rho is None or jnp.isinf(rho)
     error_code = checks.first_error(
-        **checks.bad_geometry(cost),
-        **checks.bad_settings(epsilon, rho, problem.tol, problem.max_iter),
-        measures=jnp.isnan(mass),
-        weights=jnp.isnan(total_weight),
-        masses=balanced & jnp.any(masses - masses.T > problem.mass_slack * mass),
-        cost=has_nan,
+        **errors, **checks.bad_settings(epsilon, rho, problem.tol, problem.max_iter), cost=has_nan
     )
     measures = kept_positive(problem.measures, masses) / jnp.where(balanced, masses, 1)
     if rho is not None:
         measures *= jnp.exp(-epsilon / (epsilon + rho) * safe_log(measures, 0.0))
-    weights = problem.weights / total_weight
+    weights = problem.weights / checks.checked_mass(problem.weights)
     inputs = Inputs(kernel, measures, weights, epsilon, rho, problem.stacked, problem.debias)
-    return inputs, mass, error_code
+    return inputs, masses.mean(), error_code

@@ -15,7 +15,7 @@ from jaxscreen.core.plan import Plan
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.exact.bounds import SLACK, Certificate
 from jaxscreen.exact.duals import finite, first_duals, reduced, small_cost, typical_cost
-from jaxscreen.exact.simplex import simplex
+from jaxscreen.exact.simplex import Forest, simplex
 from jaxscreen.numerics import control, wide
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.sums import along, total, totals
@@ -85,6 +85,14 @@ class Vertex(NamedTuple):
     pivots: Array
     status: Array
     missed: Array  # what the plan's rows, and then its columns, lack of their weights
+    forest: Forest
+
+
+def start_for(cost: Array, a: Array, b: Array) -> Array:
+    """Returns the columns' duals from which `find_vertex` needs few pivots."""
+    n = min(cost.shape)
+    # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
+    return first_duals(cost, a, b, typical_cost(cost, a, b), 0.03 / n**0.5, 2 / n, 80 + n // 8)
 
 
 def find_vertex(
@@ -128,14 +136,14 @@ def find_vertex(
         (stranded, Status.INFEASIBLE),
         otherwise=Status.CONVERGED,
     )
-    return Vertex(plan, f, g, search.pivots, status, missed)
+    return Vertex(plan, f, g, search.pivots, status, missed, search.forest)
 
 
 def _certificate(
     cost: Array, weights: tuple[Pair, Pair], precision: Array, g: Array, unit: Array
 ) -> Certificate:
     """Returns a vertex with its bounds."""
-    plan, f, g, pivots, status, missed = find_vertex(cost, weights, precision, g, unit)
+    plan, f, g, pivots, status, missed, _ = find_vertex(cost, weights, precision, g, unit)
     (a, _), (b, _) = weights
     # The duals are feasible once each column's has been moved by the `excess` of its rounding.
     excess = finite(jnp.min(reduced(cost, jnp.where(a > 0, f, -FORBIDDEN)[:, None], g), 0))
@@ -172,10 +180,7 @@ def exact_optimum(
     (a, _), (b, _) = weights
     unit = small_cost(cost, a, b)
     has_nan = Dense(cost).has_nan()
-    if g is None:
-        n = min(cost.shape)
-        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
-        g = first_duals(cost, a, b, typical_cost(cost, a, b), 0.03 / n**0.5, 2 / n, 80 + n // 8)
+    g = start_for(cost, a, b) if g is None else g
     solve = partial(jax.jit(_certificate), cost, weights, precision)
 
     # Among penalties, a start can be so large that it rounds the other costs away. Zeros are not.

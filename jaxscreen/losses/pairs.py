@@ -52,9 +52,10 @@ def pad(
     [[0.5, 0.5], [1.0, 0.0]]
     """
     points, masses = stack_clouds(clouds, weights, "weights", square)
-    if isinstance(points, np.ndarray):  # they stay in float64, but only `all_pairs` keeps that
-        warn(TOO_FAR)
-    return points, masses
+    if points.dtype == masses.dtype:
+        return jnp.asarray(points), jnp.asarray(masses)
+    warn(TOO_FAR)  # they stay in float64, but only `all_pairs` keeps that
+    return points, jnp.asarray(masses)
 
 
 def stack_clouds(
@@ -62,25 +63,31 @@ def stack_clouds(
     weights: Sequence[ArrayLike | None] | None,
     name: str,
     square: bool = False,
+    items: str = "clouds",
 ) -> Pair:
-    """Returns `pad`, for a caller whose weights go by `name`."""
-    mismatch = ValueError(f"`{name}` must hold one vector per cloud, with one weight per point")
+    """Returns `pad`, for a caller whose weights go by `name` and whose clouds go by `items`.
+
+    What the host can read stays there. Points that need float64 keep it.
+    """
+    mismatch = ValueError(
+        f"`{name}` must hold one vector for each of `{items}`, with one weight per point"
+    )
     if isinstance(clouds, Array) and clouds.ndim == 3 and clouds.size and not is_readable(clouds):
         # These may be sharded, which taking them apart would undo.
         shape = clouds.shape[:2]
         stacked = np.full(shape, 1 / shape[1]) if weights is None else as_array(weights, name, 0)
         if stacked.shape != shape:
             raise mismatch
+        if square and clouds.shape[1] != clouds.shape[2]:
+            raise ValueError(f"`{items}` must hold square matrices; got shape {clouds.shape}")
         dtype = float_dtype(clouds) if weights is None else float_dtype(clouds, stacked)
         return cast(clouds, dtype), jnp.asarray(cast_weights(stacked, name, dtype))
 
-    points = [as_points(cloud, "clouds") for cloud in clouds]
+    points = [as_points(cloud, items) for cloud in clouds]
     shapes = [x.shape for x in points]
     if not points or any(s[1:] != (s[0] if square else shapes[0][-1],) for s in shapes):
-        raise ValueError(
-            "`clouds` must hold at least one (points, coordinates) array, all with the same "
-            f"number of coordinates, or with `square=True` square matrices; got shapes {shapes}"
-        )
+        kind = "square matrix" if square else "array, all with the same number of coordinates"
+        raise ValueError(f"`{items}` must hold at least one {kind}; got shapes {shapes}")
     given = [None] * len(points) if weights is None else weights
     masses = [None if w is None else as_weights(w, name) for w in given]
     sizes = zip(points, masses, strict=False)
@@ -97,8 +104,7 @@ def stack_clouds(
         end = 0, size - len(x)
         x = _module(x).pad(x if far else cast(x, dtype), (end, end if square else (0, 0)), "edge")
         padded.append((x, _module(w).pad(w, end)))
-    x, w = jax.tree.map(lambda *parts: _module(*parts).stack(parts), *padded)
-    return x if far else jnp.asarray(x), jnp.asarray(w)
+    return jax.tree.map(lambda *parts: _module(*parts).stack(parts), *padded)
 
 
 def _module(*arrays: Array) -> Any:

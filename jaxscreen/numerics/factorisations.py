@@ -76,6 +76,19 @@ def left_singular_vectors(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
+def triangular_inverse(lower: Array) -> Array:
+    """Returns that of a lower triangular matrix."""
+    solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    return unbatched_on_cpu(lambda x: solve(x, jnp.eye(len(x), dtype=x.dtype)))(lower)
+
+
+@triangular_inverse.defjvp
+def _triangular_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    inverse = triangular_inverse(*primals)
+    return inverse, -dot(dot(inverse, tangents[0]), inverse)
+
+
+@jax.custom_jvp
 def pseudo_inverse(matrix: Array) -> Array:
     """Returns that of a matrix with independent columns."""
     with jax.default_matmul_precision("highest"):

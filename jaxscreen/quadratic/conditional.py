@@ -117,7 +117,7 @@ def conditional_gradient(
         plan, gradient, _, g, feasible, n_iter, _ = state
         cost = gradient + linear
         unit = small_cost(cost, a, b)
-        vertex, f, g, _, status, _ = find_vertex(cost, words, limits(a).rounding, g, unit)
+        vertex, f, g, _, status, *_ = find_vertex(cost, words, limits(a).rounding, g, unit)
         direction = vertex.matrix() - plan
         at_vertex = _gradient(energy, vertex.matrix())
         # The duals take out the large terms, which cancel between two feasible plans.

@@ -44,7 +44,6 @@ from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
 from jaxscreen.numerics.sizes import placed
 from jaxscreen.numerics.sums import total
-from jaxscreen.numerics.trees import is_traced
 from jaxscreen.quadratic.conditional import DensePlan, conditional_gradient, cooled, envelope
 from jaxscreen.quadratic.derivative import solution_of
 from jaxscreen.quadratic.descent import Descent, Quadratic, Start, descend
@@ -145,8 +144,7 @@ def gromov(
         plan = cast(as_array(plan, "init"), problem.dtype)
     if plan is not None and plan.shape != shape:
         raise ValueError(f"`init` must be a plan of shape {shape}; got {plan.shape}")
-    is_number = isinstance(problem.epsilon, AnyArray) and not is_traced(problem.epsilon)
-    exact = is_number and float(problem.epsilon) == 0 and solve.function is sinkhorn
+    exact = checks.is_zero(problem.epsilon) and solve.function is sinkhorn
     if exact and rho is not None:
         raise ValueError("`rho` needs a positive `epsilon`; the unregularised problem is balanced")
     if exact:

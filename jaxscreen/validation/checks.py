@@ -23,7 +23,15 @@ from jaxscreen.geometry.centring import mean_of
 from jaxscreen.geometry.cloud import PointCloud
 from jaxscreen.geometry.grid import Grid
 from jaxscreen.geometry.supports import Cost
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, as_count, cast, is_readable
+from jaxscreen.numerics.arrays import (
+    AnyArray,
+    ArrayLike,
+    Scalar,
+    as_array,
+    as_count,
+    cast,
+    is_readable,
+)
 from jaxscreen.numerics.floats import nan_if
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager
@@ -39,6 +47,11 @@ ERRORS = {
     "measures": "each histogram in `measures` must be finite and non-negative, with a positive sum",
     "points": "`x` and `y` must be finite; drop the points with NaN or inf coordinates",
     "clouds": "`clouds` and `init` must be finite, and `masses` non-negative with positive sums",
+    "gaussians": "means must be finite, and covariances symmetric and positive semi-definite",
+    "structures": (
+        "`structures`, `features` and `init` must be finite, with entries below 1e14, and `masses` "
+        "non-negative with positive sums"
+    ),
     "directions": "`directions` must be finite",
     "spacing": "`spacing` must be positive and finite",
     "weights": "`weights` must be finite and non-negative, with a positive sum",
@@ -60,6 +73,10 @@ ERRORS = {
     "min_inner": "`min_inner` must be between 0 and 1 / rank",
     "finite_cost": "`cost` must be finite here; use `sinkhorn` where pairs are forbidden",
     "spaces": "`source` and `target` must be finite, with entries below 1e14; rescale them",
+    "convex": (
+        "`epsilon=0` needs a finite `cost` that is a convex function of the distance, such as "
+        "js.costs.sqeuclidean; give a positive `epsilon` for any other"
+    ),
     "alpha": "`alpha` must be between 0 and 1",
     "plan": "`init` must be a finite, non-negative plan with a positive sum",
     "tol": "`tol` must be a number that is not negative",
@@ -123,6 +140,18 @@ def sweeps(max_iter: Scalar) -> Array:
     if is_readable(array):
         array = np.minimum(np.asarray(array, float), NEVER - 1)
     return scalar(array, "max_iter", np.int32)
+
+
+def is_zero(epsilon: object) -> bool:
+    """Returns whether a checked epsilon is known to be 0, which asks for an exact method."""
+    return isinstance(epsilon, AnyArray) and not is_traced(epsilon) and float(epsilon) == 0
+
+
+def require_finite(**arrays: AnyArray | None) -> None:
+    """Raises before anything compiles if the host can see NaN or inf in one of these arguments."""
+    for name, array in arrays.items():
+        if array is not None and is_readable(array) and not np.isfinite(array).all():
+            raise ValueError(f"`{name}` must be finite; replace or drop its NaN and inf")
 
 
 def checked_mass(weights: Array) -> Array:
