@@ -11,6 +11,7 @@ import numpy as np
 import ot
 import ot.dr
 import pytest
+from ott.geometry.costs import EuclideanP
 from ott.geometry.geometry import Geometry
 from ott.geometry.grid import Grid
 from ott.geometry.pointcloud import PointCloud
@@ -40,10 +41,12 @@ def names():
     modules = {"np": np, "jax": jax, "js": js, "ot": ot}
     modules["linear"] = types.SimpleNamespace(solve=functools.partial(linear.solve, threshold=1e-5))
     ott = Geometry, Grid, PointCloud, QuadraticProblem, GromovWasserstein, sinkhorn_divergence
-    modules |= {item.__name__: item for item in ott}
+    modules |= {item.__name__: item for item in (*ott, EuclideanP)}
     modules["Sinkhorn"] = functools.partial(Sinkhorn, threshold=1e-5)
     clouds = {"x": x, "y": y, "cloud": js.PointCloud(x, y), "start": y[:3], "labels": labels}
     clouds["points"] = x * [1, 4] + labels[:, None] * [3, 0]
+    clouds["means"] = np.stack([x.mean(0), y.mean(0)])
+    clouds["covariances"] = np.stack([np.cov(x.T), np.cov((y * [1, 3]).T)])
     costs = {"M": cost, "A": h.distances(x, x), "B": h.distances(y, y), "square": cost[: h.M]}
     costs["Ms"] = np.stack([cost, 2 * cost])
     weights = {"a": a, "b": b, "bs": histograms(3, h.M).T, "H": histograms(2, h.N).T}

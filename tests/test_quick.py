@@ -24,9 +24,10 @@ def names_in_quick_tests():
 def test_every_public_function_has_a_quick_test():
     assert pytest.mark.quick.mark in test_contract.test_a_disguise_changes_no_answer.pytestmark
     contracts = {x if x.startswith("apps.") else f"js.{x}" for x in test_contract.CONTRACTS}
+    modules = {"js": js, "js.costs": js.costs, "js.gaussians": js.gaussians, "apps": js.apps}
     public = {
         f"{prefix}.{name}"
-        for prefix, module in {"js": js, "js.costs": js.costs, "apps": js.apps}.items()
+        for prefix, module in modules.items()
         for name in module.__all__
         if callable(member := getattr(module, name)) and not inspect.isclass(member)
     }

@@ -48,6 +48,26 @@ def gromov(x):
     return sol.objective + sol.transport_cost
 
 
+def gaussians(x):
+    groups = x.reshape(2, 6, 2)
+    means, matrices = (
+        groups.mean(1),
+        jnp.einsum("kni,knj->kij", groups, groups, precision="highest"),
+    )
+    found = js.gaussians.barycenter(means, matrices)
+    pair = means[0], matrices[0], found.mean, found.covariance
+    return js.gaussians.distance(*pair) + js.gaussians.transport(x, *pair)[0, 0]
+
+
+def exact_barycenters(x):
+    """On a line, of points and of spaces."""
+    line = js.barycenter(js.Grid((12,)), jax.nn.softmax(x.T), [0.3, 0.7], epsilon=0)
+    free = js.free_barycenter([x, Y], [A, B], init=Y[:2], epsilon=0)
+    spaces = [js.costs.sqeuclidean(z[:, None], z) for z in (x, Y)]
+    space = js.gromov_barycenter(spaces, [A, B], size=3, key=h.KEY)
+    return line.histogram[5] + free.points[0, 0] + space.objective + space.structure.max()
+
+
 def own_cost(x):
     cloud = js.PointCloud(X, Y, lambda p, q: (x[0, 0] + 1) * js.costs.euclidean(p, q), chunk=5)
     return js.sinkhorn(cloud, epsilon=0.2, rho=1.0).objective
@@ -71,6 +91,8 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
     "free_barycenter": lambda x: js.free_barycenter(
         [x, Y], init=Y[:2], epsilon=0.02, tol=1e-4
     ).points[0, 0],
+    "exact barycenters": exact_barycenters,
+    "gaussians": gaussians,
     "factorize": factorize,
     "partial": solving(js.sinkhorn, mass=0.6),
     "assignment": lambda x: js.assignment(js.PointCloud(x, Y)).cost,

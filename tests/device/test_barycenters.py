@@ -1,10 +1,10 @@
-"""The approximate and the free barycenters, and k-means. `test_uses.py` has `barycenter`."""
+"""Barycenters of every kind, and k-means. `test_uses.py` has the plain `barycenter`."""
 
 import numpy as np
 
 import jaxscreen as js
 from tests.device import problems, reference
-from tests.device.checks import SOLVED, assert_close, assert_converged
+from tests.device.checks import ROUNDED, SOLVED, assert_close, assert_converged
 from tests.device.reference import wide
 
 SIZE = 32
@@ -49,3 +49,54 @@ def test_kmeans_finds_separated_clusters_and_their_barycenters():
     plans = [reference.sinkhorn(COST, measure, centres[k], epsilon) for measure, k in pairs]
     assert_close(found.centres, centres, 10 * SOLVED)  # `kmeans` solves to 1e-3
     assert_close(found.inertia, reference.price(sum(plans), COST), 10 * SOLVED)
+
+
+def test_gaussians_with_the_same_axes_have_closed_forms():
+    axes = np.linalg.qr(wide(problems.points(0, 8, 8)))[0]
+    deviations = 0.5 + 8 * wide(problems.weights(1, 4, 8))
+    means, covariances = (
+        problems.points(2, 4, 8),
+        np.float32(axes * deviations[:, None] ** 2 @ axes.T),
+    )
+    pair = means[0], covariances[0], means[1], covariances[1]
+    shift, stretch = wide(means[1]) - means[0], deviations[1] - deviations[0]
+    assert_close(js.gaussians.distance(*pair), shift @ shift + stretch @ stretch, ROUNDED)
+    images = (wide(means) - means[0]) @ (axes * deviations[1] / deviations[0] @ axes.T) + means[1]
+    assert_close(js.gaussians.transport(means, *pair), images, ROUNDED)
+    found = js.gaussians.barycenter(means, covariances, WEIGHTS)
+    assert isinstance(found, js.gaussians.GaussianBarycenter)
+    assert_converged(found)
+    assert_close(found.covariance, axes * (wide(WEIGHTS) @ deviations) ** 2 @ axes.T, ROUNDED)
+
+
+def test_exact_barycenters_of_shifted_copies_are_shifted_copies():
+    shape = np.pad(problems.weights(0, 20), (0, 12))
+    found = js.barycenter(js.Grid((SIZE,)), [shape, np.roll(shape, 12)], [1, 2], epsilon=0)
+    assert_converged(found)
+    assert_close(found.histogram, np.roll(shape, 8), ROUNDED)
+    cloud, shifts = problems.points(0, 12, 2), problems.points(1, 4, 2)
+    found = js.free_barycenter(cloud + shifts[:, None], weights=WEIGHTS, init=cloud, epsilon=0)
+    assert_converged(found)
+    assert_close(found.points, cloud + wide(WEIGHTS) @ shifts, ROUNDED)
+
+
+def test_the_gromov_barycenter_of_multiples_is_a_multiple():
+    points = problems.points(0, 8, 2)
+    space = np.float32(reference.squared_distances(points, points))
+    found = js.gromov_barycenter([space, 3 * space[::-1, ::-1]], size=8, key=problems.key())
+    assert isinstance(found, js.GromovBarycenter)
+    assert_converged(found)
+    nodes = np.asarray(found.plans[0]).argmax(1)
+    assert_close(found.structure, 2 * wide(space)[np.ix_(nodes, nodes)], ROUNDED)
+
+
+def test_a_separable_cost_of_ones_own():
+    def uphill(s, t):
+        return abs(s - t) ** 1.5 + (t > s) * (t - s) ** 2
+
+    bins = reference.grid_points((8, 4), 0.125)
+    grid = js.Grid((8, 4), 0.125, js.costs.per_axis(uphill))
+    found = js.barycenter(grid, MEASURES, WEIGHTS, epsilon=0.05)
+    assert_converged(found)
+    expected = reference.barycenter(uphill(bins[:, None], bins).sum(2), MEASURES, WEIGHTS, 0.05)
+    assert_close(found.histogram, expected, SOLVED)

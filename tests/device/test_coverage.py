@@ -20,7 +20,7 @@ def attributes_in_use():
 
 def public_callables():
     """Returns the dotted names of the public functions and classes."""
-    modules = {"js": js, "js.costs": js.costs, "js.apps": js.apps}
+    modules = {"js": js, "js.costs": js.costs, "js.gaussians": js.gaussians, "js.apps": js.apps}
     return {
         f"{prefix}.{name}"
         for prefix, module in modules.items()

@@ -26,6 +26,11 @@ def all_pairs(x):
     return js.all_pairs(compare, js.pad([x, x[:7] + 1])).sum()
 
 
+def per_axis(x):
+    grid = js.Grid((3, 4), cost=js.costs.per_axis(lambda s, t: x[0, 0] * (s - 2 * t) ** 2))
+    return js.barycenter(grid, jax.nn.softmax(x.T), epsilon=0.5).histogram[0]
+
+
 def kmeans(x):
     measures = jax.nn.softmax(x.reshape(4, 6))
     return js.apps.kmeans(js.Grid((6,)), measures, 2, key=h.KEY, epsilon=0.5).inertia
@@ -51,12 +56,14 @@ CALLED_BY = {
     "sliced": "all_pairs",
     "pad": "all_pairs",
     "log_balance": "balance",
+    "gromov_barycenter": "exact barycenters",
     "wfr_distance": "cardiac",
     "frame_distances": "cardiac",
     "end_diastole": "cardiac",
 }
 PROGRAMS = {name: loss for name, loss in LOSSES.items() if name not in CALLED_BY} | {
     "all_pairs": all_pairs,
+    "per_axis": per_axis,
     "adapt": lambda x: js.apps.adapt(x, LABELS, Y, epsilon=0.5, steps=2).moved.sum(),
     "wda": lambda x: js.apps.wda(x, LABELS, dimension=1).objective,
     "kmeans": kmeans,

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxscreen as js
 from tests import helpers as h
-from tests.invariances.disguises import A, B, X
+from tests.invariances.disguises import A, B, X, Y
 from tests.sweep.reference import linear_program
 
 
@@ -163,13 +163,71 @@ def free_arguments(d):
     return np.stack(d.points), np.stack(d.weights), shares, np.float32(d.length * X[:5] + d.offset)
 
 
-def free_barycenter(clouds, masses, weights, init):
-    return js.free_barycenter(clouds, masses, weights, init=init)
+def free_barycenter(clouds, masses, weights, init, epsilon=None):
+    return js.free_barycenter(clouds, masses, weights, init=init, epsilon=epsilon)
 
 
 def read_free(d, found):
     assert found.converged
     return {"points": d.plain_points(found.points), "epsilon": found.epsilon / d.unit}
+
+
+def on_a_line(d):
+    """Its sides are its inputs, as for `barycenter`."""
+    _, measures, shares, _ = CONTRACTS["barycenter"].arguments(d)
+    return *(x[:, 0] for x in replace(d, swap=False).points), measures, shares
+
+
+def line_barycenter(x, y, measures, weights):
+    return js.barycenter(js.PointCloud(x, y), measures, weights, epsilon=0)
+
+
+def spaces(d):
+    clouds, masses, shares, start = free_arguments(d)
+    structures = [np.float32(h.distances(x, x)) for x in (*clouds, start)]
+    return np.stack(structures[:2]), masses, shares, structures[2]
+
+
+def gromov_barycenter(structures, masses, weights, init):
+    return js.gromov_barycenter(structures, masses, weights, size=5, key=h.KEY, init=init)
+
+
+def read_structure(d, found):
+    assert found.converged
+    return {"structure": found.structure / d.unit, "objective": found.objective / d.unit / d.unit}
+
+
+def gaussians(d):
+    """Two means and covariances, from `X` and `Y`. A shuffle swaps the coordinates."""
+    clouds = [d.length * z[:, :: -1 if d.shuffle else 1] for z in (X, Y)][:: -1 if d.swap else 1]
+    return np.float32([z.mean(0) + d.offset for z in clouds]), np.float32(
+        [np.cov(z.T) for z in clouds]
+    )
+
+
+def of_two_gaussians(function, *points):
+    return lambda means, matrices: function(*points, means[0], matrices[0], means[1], matrices[1])
+
+
+def gaussian_map(means, matrices):
+    return of_two_gaussians(js.gaussians.transport, means)(means, matrices)
+
+
+def in_order(d, values):
+    return np.flip(values, -1) if d.shuffle else values
+
+
+def padded_gaussians(d):
+    means, matrices = gaussians(d)
+    filler = np.float32(np.full((1, 2), d.filler)), np.float32(d.filler**2 * np.eye(2)[None])
+    weights = d.mass * np.float32([0.7, 0.3, 0] if d.swap else [0.3, 0.7, 0])
+    return np.vstack([means, filler[0]]), np.vstack([matrices, filler[1]]), weights
+
+
+def read_gaussian(d, found):
+    assert found.converged
+    covariance = in_order(d, in_order(d, found.covariance).T) / d.unit
+    return {"mean": d.plain_points(in_order(d, found.mean)), "covariance": covariance}
 
 
 def logits(d, rows=True):
@@ -264,6 +322,35 @@ CONTRACTS = {
         {"sizes": (h.N, h.N)},
         3e-3,
     ),
+    "barycenter(epsilon=0)": barycenter(js.barycenter, **ON_POINTS)._replace(
+        arguments=on_a_line, call=line_barycenter
+    ),
+    "free_barycenter(epsilon=0)": Contract(
+        free_arguments,
+        partial(free_barycenter, epsilon=0),
+        read_free,
+        ON_POINTS | AVERAGED,
+        {"sizes": (h.N, h.N)},
+    ),
+    "gromov_barycenter": Contract(
+        spaces,
+        gromov_barycenter,
+        read_structure,
+        ON_POINTS | AVERAGED | DRAWN,
+        {"sizes": (h.N, h.N)},
+    ),
+    "gaussians.distance": Contract(
+        gaussians, of_two_gaussians(js.gaussians.distance), read_value, UNWEIGHTED | ON_POINTS
+    ),
+    "gaussians.transport": Contract(
+        gaussians,
+        gaussian_map,
+        lambda d, images: {"images": d.plain_points(in_order(d, images))},
+        UNWEIGHTED | ON_POINTS | {"swap": "it moves one side onto the other"},
+    ),
+    "gaussians.barycenter": Contract(
+        padded_gaussians, js.gaussians.barycenter, read_gaussian, ON_POINTS | AVERAGED
+    ),
     "factorize": Contract(
         lambda d: d.points,
         lambda x, y: js.factorize(js.PointCloud(x, y)),
@@ -287,7 +374,8 @@ WITHOUT_INVARIANCES = {
 # The contracts that cannot be posed in another shape, each with its reason.
 WITHOUT_SHAPE = {
     "thin": dict.fromkeys(
-        ["barycenter", "spar_barycenter", "nys_barycenter"], "its own bins take no weights"
+        ["barycenter", "barycenter(epsilon=0)", "spar_barycenter", "nys_barycenter"],
+        "its own bins take no weights",
     )
     | dict.fromkeys(["assignment", "factorize"], "it takes no weights"),
     "close": {"gromov": "its cost would be the rounding of 0"},
@@ -300,6 +388,8 @@ EAGER_ONLY = {
     "spar_barycenter",
     "nys_barycenter",
     "free_barycenter",
+    "free_barycenter(epsilon=0)",
+    "gromov_barycenter",
     "apps.adapt",
     "apps.wda",
     "apps.kmeans",

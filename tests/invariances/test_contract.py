@@ -59,7 +59,7 @@ def assert_same(name, disguise, result, first):
 def test_every_public_function_is_covered():
     public = {
         prefix + name
-        for prefix, module in (("", js), ("apps.", js.apps))
+        for prefix, module in (("", js), ("apps.", js.apps), ("gaussians.", js.gaussians))
         for name in module.__all__
         if callable(member := getattr(module, name)) and not inspect.isclass(member)
     }

@@ -9,6 +9,7 @@ from tests.sweep import (
     defaults,
     draw,
     gradients,
+    measures,
     pipelines,
     quadratic,
     reference,
@@ -125,6 +126,11 @@ def _kinds():
         trials.free_barycenter,
         trials.factorize,
         quadratic.exact_gromov,
+        measures.gaussians,
+        measures.line_barycenter,
+        measures.exact_free_barycenter,
+        measures.gromov_barycenter,
+        measures.per_axis,
     ):
         yield function.__name__, "", function, 1
     for name in PIPELINES:
