@@ -41,6 +41,7 @@ nav:
       - gradients.md
       - batches.md
       - plans.md
+      - gaussians.md
       - gromov.md
       - scale.md
       - applications.md

@@ -37,7 +37,7 @@ class SharedEntries(griffe.Extension):
 
 def reference():
     lines = ["# Reference"]
-    for module in (js, js.costs, js.apps):
+    for module in (js, js.costs, js.gaussians, js.apps):
         lines.append(f"## {module.__name__}")
         found = (getattr(module, name) for name in module.__all__)
         for x in filter(callable, found):
