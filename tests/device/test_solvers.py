@@ -39,7 +39,8 @@ def test_spar_sink_solves_the_problem_on_the_pairs_that_it_drew():
     x, y, a, b = problems.clouds()
     cost = squared_distances(x, y)
     cloud = js.PointCloud(x, y)
-    solution = js.spar_sink(cloud, a, b, key=problems.key(), epsilon=0.2, samples=samples)
+    options = {"key": problems.key(), "samples": samples, "sampling": "importance"}
+    solution = js.spar_sink(cloud, a, b, epsilon=0.2, **options)
     plan = assert_reports_its_plan(solution, cost, a, b)
     importance = np.sqrt(np.outer(a, b))
     chances = np.minimum(1, samples * importance / importance.sum())
