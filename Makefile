@@ -41,10 +41,10 @@ test-newest:
 	$(MAKE) test-all PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
 
 # Every profile must be right on every device, so a CPU can test those of the others.
-test-profiles: test-tuned-for-gpu test-tuned-for-tpu
-
-test-tuned-for-%: $(READY)
-	$(BIN)/python -m pytest -q -m quick -k "not apps" --tuned-for $* tests/invariances tests/sweep
+# The TPU's differs from the GPU's in only three sizes, so it gets fewer tests.
+test-profiles: $(READY)
+	$(BIN)/python -m pytest -q -m quick -k "not apps" --tuned-for gpu tests/invariances tests/sweep
+	$(BIN)/python -m pytest -q -m quick -k "not gradient" --tuned-for tpu tests/sweep
 
 # XLA's GPU compiler needs no GPU, but it takes 1.3 GB and a newer Python.
 .venv-gpu/.ready: pyproject.toml

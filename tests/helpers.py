@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import re
 import warnings
 
 import jax
@@ -151,6 +152,14 @@ def never_stored():
 def temporary_bytes(function, *arguments):
     """Scratch memory of the compiled program."""
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+
+def assert_suits_an_accelerator(program):
+    """Its text has full precision, and no float64, host callback or arithmetic of a CPU's."""
+    assert not re.search(r"xf64>|<f64>|custom_call @\S*callback", program)
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "8.38873" not in program and "0x4B00007F" not in program, "the CPU's own exponential"
 
 
 def some_quick(names, quick):

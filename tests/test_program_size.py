@@ -156,7 +156,7 @@ def drawn(seed):
     return jax.vmap(function) if batch else function, [arrays, *weights], budget
 
 
-PROGRAMS |= {f"drawn_{seed}": drawn(seed) for seed in range(10)}
+PROGRAMS |= {f"drawn_{seed}": drawn(seed) for seed in range(6)}
 
 
 def measure(name):

@@ -44,12 +44,13 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
     if problem.has_equal_marginals:
         return point
     rows, columns, _ = answer.found
+    one = jnp.ones_like(problem.epsilon)
     if problem.symmetric:
-        return when(total(1.0 * rows.stale) > 0, lambda _: _mirrored(problem, answer), point)
+        return when(total(one * rows.stale) > 0, lambda _: _mirrored(problem, answer), point)
     # At so small a weight, a capped kernel entry could pass for a sound one.
     bounds = limits(problem.epsilon)
     faint = [(x.shares > 0) & (x.shares < jnp.exp(bounds.high - bounds.cap)) for x in problem.sides]
-    count = total(1.0 * (rows.stale | faint[0]), 1.0 * (columns.stale | faint[1]))
+    count = total(one * (rows.stale | faint[0]), one * (columns.stale | faint[1]))
     return when(count > 0, lambda _: _swept(problem, answer), point)
 
 

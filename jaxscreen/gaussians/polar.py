@@ -54,7 +54,7 @@ def _size(matrix: Array) -> Array:
 @jax.custom_jvp
 def _iterate(x: Array) -> Pair:
     """Returns U and the number of steps, for a matrix of norm 1."""
-    rank = jnp.minimum(x.any(0).sum(), x.any(1).sum())  # or else an upper bound on it
+    rank = jnp.minimum(x.any(0).sum(), x.any(1).sum()).astype(x.dtype)  # or an upper bound on it
     # A step squares what the singular values lack of 1, so one more follows this test. A step
     # that stretches would spoil it, so none of those is the last.
     enough = rank - math.sqrt(limits(x).rounding) * (1 + rank / 64)

@@ -63,8 +63,8 @@ def placeholder(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 def mean_row(matrix: Array) -> Array:
     """Returns the mean of the rows. One share is a rounding larger, for the reason in `_signs`."""
-    shares = (1 + limits(matrix).rounding * (_signs(len(matrix), matrix) < 0)) / len(matrix)
-    return dot(shares.astype(matrix.dtype), matrix)
+    first = (_signs(len(matrix), matrix) < 0).astype(matrix.dtype)
+    return dot((1 + limits(matrix).rounding * first) / len(matrix), matrix)
 
 
 def weighted_sum(values: Array, weights: Array) -> Array:

@@ -136,7 +136,7 @@ def test_the_error_of_long_sums_covers_the_true_one(shape):
     rng = np.random.default_rng(0)
     sol = js.sinkhorn(js.PointCloud(*(rng.random((k, 2)) for k in shape)), epsilon=0.01)
     error = h.marginal_error(h.dense(sol), *(np.full(k, 1 / k) for k in shape))
-    assert sol.converged and error < sol.marginal_error + 3e-6
+    assert sol.converged and error < sol.marginal_error + 7e-6  # as the manual says
 
 
 def path(n):

@@ -63,6 +63,13 @@ def lower(function, *shapes):
         return jax.jit(function).lower(*arguments)
 
 
+def for_a_tpu(function, *shapes):
+    """Returns the text of the same trace, lowered for a TPU."""
+    arguments = [jax.ShapeDtypeStruct(shape, "float32", sharding=card()) for shape in shapes]
+    with js.tuned_for("gpu"):
+        return jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
+
+
 def compiled(function, *shapes):
     """Returns the card's program, which must have full precision, and no float64 or callback."""
     lowered = lower(function, *shapes)

@@ -1,4 +1,4 @@
-"""Every public function compiles for an H100, with its gradient."""
+"""Every public function compiles for an H100 and lowers for a TPU, with its gradient."""
 
 import inspect
 
@@ -83,5 +83,6 @@ def test_every_public_function_has_a_program():
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_value_and_gradient_compile(name):
-    program = h100.compiled(jax.value_and_grad(PROGRAMS[name]), X.shape)
-    assert h100.regions(program).launches
+    both = jax.value_and_grad(PROGRAMS[name])
+    assert h100.regions(h100.compiled(both, X.shape)).launches
+    h.assert_suits_an_accelerator(h100.for_a_tpu(both, X.shape))

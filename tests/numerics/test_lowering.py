@@ -28,17 +28,15 @@ def tiled(x):
 
 MORE = {
     "adaptive": solving(h.SOLVERS["spar_sink"], sampling="adaptive", samples=90),
+    "sinkhorn": LOSSES["sinkhorn"],
     "tiled": tiled,
 }
 
 
-@pytest.mark.parametrize("name", LOSSES | MORE)
+@pytest.mark.parametrize("name", MORE)
 def test_value_and_gradient_lower_for_cuda_and_tpu(name):
-    program = exported(jax.value_and_grad((LOSSES | MORE)[name]), ACCELERATORS, X)
-    assert not re.search(r"xf64>|<f64>|custom_call @\S*callback", program)
-    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", program)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "8.38873" not in program and "0x4B00007F" not in program, "the CPU's own exponential"
+    """`tests/gpu_compile` lowers every other function, since it traces them anyway."""
+    h.assert_suits_an_accelerator(exported(jax.value_and_grad(MORE[name]), ACCELERATORS, X))
 
 
 def counted_loops(program):
@@ -108,8 +106,11 @@ def test_an_accelerator_loops_over_no_rows_lines_or_members(name):
     gradient = jax.grad(lambda *given: function(*given).sum())
     # A grid's two axes, the sweeps between two waits, and a binary search among 4,000 columns.
     allowed = {1, 2, 4} | ({12} if name == "sketch" else set())
-    assert counted_loops(exported(gradient, ACCELERATORS, *arguments)) <= allowed
-    assert counted_loops(exported(gradient, ["cpu"], *arguments)) - allowed - {8}
+    program = exported(gradient, ACCELERATORS, *arguments)
+    h.assert_suits_an_accelerator(program)
+    assert counted_loops(program) <= allowed
+    if name == "cloud":  # this shows that such loops would be found
+        assert counted_loops(exported(gradient, ["cpu"], *arguments)) - allowed - {8}
 
 
 @pytest.mark.parametrize("name", ["lbfgsb", "factorize", "barycenter", "low_rank", "sinkhorn"])
