@@ -42,7 +42,7 @@ def distance(
         covariance, other_covariance: (d, d) symmetric, positive semi-definite matrices.
 
     >>> import jaxscreen as js, numpy as np
-    >>> float(js.gaussians.distance([0, 0], np.eye(2), [3, 0], np.diag([1, 9])))
+    >>> round(float(js.gaussians.distance([0, 0], np.eye(2), [3, 0], np.diag([1, 9]))), 4)
     13.0
     """
     m, first, n, second = _as_pair(mean, covariance, other_mean, other_covariance)
@@ -94,7 +94,8 @@ def transport(
         mean, covariance, other_mean, other_covariance: m, A, n and B, as in `distance`.
 
     >>> import jaxscreen as js, numpy as np
-    >>> js.gaussians.transport([1, 1], [0, 0], np.eye(2), [3, 0], np.diag([1, 4])).tolist()
+    >>> image = js.gaussians.transport([1, 1], [0, 0], np.eye(2), [3, 0], np.diag([1, 4]))
+    >>> image.round(3).tolist()
     [4.0, 2.0]
     """
     m, first, n, second = _as_pair(mean, covariance, other_mean, other_covariance)

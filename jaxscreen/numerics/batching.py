@@ -66,12 +66,10 @@ def map_over(
         # Repeats fill the last places, so that the function is compiled once.
         def split(x: Array) -> Array:
             x = jnp.concatenate([x, x[: -size % rounds]])
-            return jnp.swapaxes(x.reshape(-1, rounds, *x.shape[1:]), 0, 1)
+            return jnp.swapaxes(x.reshape(len(x) // rounds, rounds, *x.shape[1:]), 0, 1)
 
         results = lax.map(jax.vmap(member), [split(x) for x in arrays])
-        return jax.tree.map(
-            lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results
-        )
+        return jax.tree.map(lambda x: lax.collapse(jnp.swapaxes(x, 0, 1), 0, 2)[:size], results)
 
     is_symbolic = jax.export.is_symbolic_dim(size)
     if is_symbolic:

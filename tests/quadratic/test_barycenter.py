@@ -54,6 +54,11 @@ def test_a_padded_batch_ends_no_higher_than_pot_and_a_bad_member_spoils_only_its
     assert found.objective[:3].mean() <= np.mean(theirs)
 
 
+def test_a_batch_without_features_runs_in_groups():
+    found = jax.eval_shape(jax.vmap(solve), np.ones((50, 10, 28, 28), np.float32))
+    assert found.structure.shape == (50, SIZE, SIZE)
+
+
 def test_multiples_of_one_asymmetric_space_average_to_a_multiple():
     rng = np.random.default_rng(0)
     x = rng.random((SIZE, 2))
