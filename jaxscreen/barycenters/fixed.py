@@ -64,7 +64,7 @@ def barycenter(
         weights: one per input, scaled to sum to 1; equal by default.
         epsilon: by default, 0.05 times the standard deviation of the cost. With `debias`, at
             most the cost between neighbouring bins. A 0 that is not traced asks for the exact
-            barycenter, in about the time of a sort. That needs a `Grid` or a `PointCloud` on a
+            barycenter, in the time of a few sorts. That needs a `Grid` or a `PointCloud` on a
             line, a convex function of the distance as its cost, and no `rho`.
         debias: remove the blur, by minimising Sinkhorn divergences. Needs one symmetric cost
             on one support, and no `rho`. `error` then estimates the L1 distance to the true
