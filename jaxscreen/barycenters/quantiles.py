@@ -157,14 +157,12 @@ def _solve(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
     cost = lax.stop_gradient(problem.cost)
     measures = problem.measures
     if isinstance(cost, Grid):
-        cloud = PointCloud(cost.points.astype(measures.dtype), None, cost.cost)
-    else:
-        cloud = cost
-    x, y = cloud.x[:, 0], cloud.targets[:, 0]
-    rows, columns = argsort(x), argsort(y)
-    bins = cloud.cost, x[rows], y[columns]
+        cost = PointCloud(cost.points.astype(measures.dtype), None, cost.cost)
+    rows = argsort(cost.x[:, 0])
+    columns = argsort(cost.targets[:, 0])
+    bins = cost.cost, cost.x[rows, 0], cost.targets[columns, 0]
     masses, errors = checked_measures(problem)
-    code = checks.first_error(**errors, convex=not is_convex(cloud.cost) and ~_is_convex(*bins))
+    code = checks.first_error(**errors, convex=not is_convex(cost.cost) and ~_is_convex(*bins))
     shares = (measures / masses)[:, rows]
     given = lax.stop_gradient((shares, problem.weights / problem.weights.sum()))
     histogram, places = in_groups(_find, 8 * shares.size)(*bins, *given)

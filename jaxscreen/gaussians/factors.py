@@ -36,9 +36,8 @@ class Factor(NamedTuple):
 
     def completed(self) -> Array:
         """Returns the matrix with coordinate vectors in place of its columns of zeros."""
-        return self.matrix + (jnp.arange(len(self.order))[:, None] == self.order) * (
-            self.pivots == 0
-        )
+        at_pivots = jnp.arange(len(self.order))[:, None] == self.order
+        return self.matrix + (at_pivots & (self.pivots == 0))
 
     def left_inverse(self) -> Array:
         """Returns the matrix that recovers z from `matrix @ z`, with 0 beyond the rank."""
