@@ -16,11 +16,11 @@ from jaxscreen.exact.vertex import Vertex, find_vertex, start_for
 from jaxscreen.numerics.batching import in_groups
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import Pair, limits
-from jaxscreen.numerics.wide import with_equal_sums
+from jaxscreen.numerics.wide import as_equal_words
 
 
 def _search(cost: Array, a: Array, b: Array) -> Vertex:
-    words = with_equal_sums(*((w, 0 * w) for w in lax.optimization_barrier((a, b))))
+    words = as_equal_words((a, b))
     g = start_for(cost, a, b)
     return find_vertex(cost, words, limits(a).rounding, g, small_cost(cost, a, b))
 

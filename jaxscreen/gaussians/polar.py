@@ -18,8 +18,9 @@ from jax import Array, lax
 
 from jaxscreen.numerics import control
 from jaxscreen.numerics.derivative import linear_map
-from jaxscreen.numerics.floats import Pair, limits, safe_divide
+from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.programs import with_default_modes
+from jaxscreen.numerics.statistics import norm
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
 
@@ -43,12 +44,6 @@ _STRETCHES = _stretches()
 def _step(x: Array, count: Array) -> Array:
     stretch = jnp.asarray(_STRETCHES, x.dtype)[count]
     return 1.5 * stretch * x - 0.5 * stretch**3 * dot(dot(x, x.T), x)
-
-
-def _size(matrix: Array) -> Array:
-    """Returns the Frobenius norm, or 1 for a matrix of zeros."""
-    top = jnp.max(jnp.abs(matrix))
-    return jnp.where(top > 0, top * jnp.linalg.norm(safe_divide(matrix, top)), 1)
 
 
 @jax.custom_jvp
@@ -92,4 +87,5 @@ def _iterate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, A
 
 def polar(matrix: Array) -> Array:
     """Returns U for a square matrix."""
-    return _iterate(matrix / lax.stop_gradient(_size(matrix)))[0]
+    size = norm(lax.stop_gradient(matrix).ravel(), jnp.ones(()), 0)
+    return _iterate(matrix / jnp.where(size > 0, size, 1))[0]

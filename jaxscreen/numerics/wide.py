@@ -51,3 +51,9 @@ def with_equal_sums(a: Pair, b: Pair) -> tuple[Pair, Pair]:
         two_sum(a[0], a[1] - a[0] * (half_gap / first[0])),
         two_sum(b[0], b[1] + b[0] * (half_gap / second[0])),
     )
+
+
+def as_equal_words(weights: Pair) -> tuple[Pair, Pair]:
+    """Returns `with_equal_sums` for two vectors of plain floats."""
+    a, b = lax.optimization_barrier(weights)  # or XLA reorders constants
+    return with_equal_sums((a, 0 * a), (b, 0 * b))

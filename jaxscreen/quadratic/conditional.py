@@ -23,7 +23,7 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.sizes import placed
 from jaxscreen.numerics.sums import dot, total
 from jaxscreen.numerics.trees import pytree, select
-from jaxscreen.numerics.wide import with_equal_sums
+from jaxscreen.numerics.wide import as_equal_words
 from jaxscreen.quadratic.energy import Energy, scattered
 
 _COOLING_STEPS = 24
@@ -110,7 +110,7 @@ def conditional_gradient(
 ) -> Solution:
     """Returns the Solution once a step would gain at most `tol` of the value, plus `noise`."""
     a, b = weights
-    words = with_equal_sums(*((w, 0 * w) for w in lax.optimization_barrier(weights)))
+    words = as_equal_words(weights)
     linear: Any = 0.0 if energy.linear is None else energy.linear
 
     def step(state: Conditional) -> Conditional:
