@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxscreen import costs, gaussians
+from jaxscreen import costs, gaussians, soft
 from jaxscreen.barycenters.fixed import barycenter, nys_barycenter, spar_barycenter
 from jaxscreen.barycenters.free import free_barycenter
 from jaxscreen.barycenters.result import Barycenter
@@ -20,6 +20,7 @@ from jaxscreen.geometry.grid import Grid
 from jaxscreen.losses.distances import wfr_distance
 from jaxscreen.losses.divergence import divergence
 from jaxscreen.losses.layer import balance, log_balance
+from jaxscreen.losses.monge import monge_gap
 from jaxscreen.losses.pairs import all_pairs, pad, pairwise
 from jaxscreen.losses.sliced import sliced
 from jaxscreen.numerics.memory import memory_limit
@@ -31,6 +32,7 @@ from jaxscreen.solvers.low_rank import low_rank
 from jaxscreen.solvers.low_rank.factors import factorize
 from jaxscreen.solvers.nys_sink import nys_sink
 from jaxscreen.solvers.screenkhorn import screenkhorn
+from jaxscreen.solvers.semidiscrete import Semidiscrete, semidiscrete
 from jaxscreen.solvers.sinkhorn import sinkhorn
 from jaxscreen.solvers.spar_sink import spar_sink
 from jaxscreen.validation.relative import relative
@@ -49,6 +51,7 @@ __all__ = [
     "Grid",
     "GromovBarycenter",
     "PointCloud",
+    "Semidiscrete",
     "Solution",
     "Status",
     "all_pairs",
@@ -68,14 +71,17 @@ __all__ = [
     "log_balance",
     "low_rank",
     "memory_limit",
+    "monge_gap",
     "nys_barycenter",
     "nys_sink",
     "pad",
     "pairwise",
     "relative",
     "screenkhorn",
+    "semidiscrete",
     "sinkhorn",
     "sliced",
+    "soft",
     "spar_barycenter",
     "spar_sink",
     "tuned_for",

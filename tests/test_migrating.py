@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import ot
 import ot.dr
 import pytest
@@ -15,13 +16,19 @@ from ott.geometry.costs import EuclideanP
 from ott.geometry.geometry import Geometry
 from ott.geometry.grid import Grid
 from ott.geometry.pointcloud import PointCloud
+from ott.geometry.semidiscrete_pointcloud import SemidiscretePointCloud
+from ott.neural.methods.monge_gap import monge_gap_from_samples
+from ott.problems.linear.semidiscrete_linear_problem import SemidiscreteLinearProblem
 from ott.problems.quadratic.quadratic_problem import QuadraticProblem
 from ott.solvers import linear
+from ott.solvers.linear.semidiscrete import SemidiscreteSolver
 from ott.solvers.linear.sinkhorn import Sinkhorn
 from ott.solvers.quadratic.gromov_wasserstein import GromovWasserstein
+from ott.tools import soft_sort
 from ott.tools.sinkhorn_divergence import sinkhorn_divergence
 
 import jaxscreen as js
+from benchmarks.workloads.layers import unit_range
 from tests import helpers as h
 
 jax.config.update("jax_enable_x64", False)  # importing `ot.dr` turns it on, for every test
@@ -38,10 +45,12 @@ def names():
     def histograms(count, *shape):
         return rng.dirichlet(np.full(np.prod(shape), 3), count).reshape(count, *shape)
 
-    modules = {"np": np, "jax": jax, "js": js, "ot": ot}
+    modules = {"np": np, "jax": jax, "js": js, "ot": ot, "optax": optax, "soft_sort": soft_sort}
     modules["linear"] = types.SimpleNamespace(solve=functools.partial(linear.solve, threshold=1e-5))
     ott = Geometry, Grid, PointCloud, QuadraticProblem, GromovWasserstein, sinkhorn_divergence
-    modules |= {item.__name__: item for item in (*ott, EuclideanP)}
+    modules |= {item.__name__: item for item in (*ott, EuclideanP, unit_range)}
+    ott = SemidiscreteSolver, SemidiscreteLinearProblem, SemidiscretePointCloud
+    modules |= {item.__name__: item for item in (*ott, monge_gap_from_samples)}
     modules["Sinkhorn"] = functools.partial(Sinkhorn, threshold=1e-5)
     clouds = {"x": x, "y": y, "cloud": js.PointCloud(x, y), "start": y[:3], "labels": labels}
     clouds["points"] = x * [1, 4] + labels[:, None] * [3, 0]
@@ -76,7 +85,7 @@ def test_row(row):
     if "up to a constant" in note:
         found, expected = found - found.mean(), expected - expected.mean()
     assert found.shape == expected.shape
-    assert h.l1(found, expected) < 2e-3 * np.abs(expected).sum()
+    assert h.l1(found, expected) < (0.02 if "noise" in note else 2e-3) * np.abs(expected).sum()
 
 
 def test_the_value_of_pot_is_the_objective_only_as_the_guide_says():

@@ -24,7 +24,8 @@ def names_in_quick_tests():
 def test_every_public_function_has_a_quick_test():
     assert pytest.mark.quick.mark in test_contract.test_a_disguise_changes_no_answer.pytestmark
     contracts = {x if x.startswith("apps.") else f"js.{x}" for x in test_contract.CONTRACTS}
-    modules = {"js": js, "js.costs": js.costs, "js.gaussians": js.gaussians, "apps": js.apps}
+    modules = {"js": js, "apps": js.apps}
+    modules |= {f"js.{name}": getattr(js, name) for name in ("costs", "gaussians", "soft")}
     public = {
         f"{prefix}.{name}"
         for prefix, module in modules.items()

@@ -68,6 +68,13 @@ def exact_barycenters(x):
     return line.histogram[5] + free.points[0, 0] + space.objective + space.structure.max()
 
 
+def layers(x):
+    """The pairing has no derivative, but a loss that uses it has."""
+    pairing = js.semidiscrete(lambda key, n: jax.random.uniform(key, (n, 2)), Y[:3], key=h.KEY)
+    selected = js.soft.top_k(x, 3, epsilon=0.3, axis=0)[0, 0] + js.soft.quantile(x[:, 1], 0.3)
+    return selected + jnp.vdot(x, jnp.asarray(Y)[pairing.assign(x)]) / 10
+
+
 def own_cost(x):
     cloud = js.PointCloud(X, Y, lambda p, q: (x[0, 0] + 1) * js.costs.euclidean(p, q), chunk=5)
     return js.sinkhorn(cloud, epsilon=0.2, rho=1.0).objective
@@ -93,6 +100,9 @@ LOSSES = {name: solving(solver, **SIZES.get(name, {})) for name, solver in h.SOL
     ).points[0, 0],
     "exact barycenters": exact_barycenters,
     "gaussians": gaussians,
+    "rank": lambda x: js.soft.rank(x[:, 0], epsilon=0.1)[0],
+    "monge_gap": lambda x: js.monge_gap(x[:9], Y, B, epsilon=0.2),
+    "layers": layers,
     "factorize": factorize,
     "partial": solving(js.sinkhorn, mass=0.6),
     "assignment": lambda x: js.assignment(js.PointCloud(x, Y)).cost,

@@ -1,7 +1,8 @@
 """Loops that can show a progress bar. Under a transform they are compiled, and show none."""
 
+import contextlib
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import jax
@@ -23,6 +24,23 @@ def track(items: Iterable[T], label: str, show: bool) -> Iterable[T]:
     from tqdm import tqdm  # the tests of a device run in a Python that may have only JAX
 
     return tqdm(items, label)
+
+
+@contextlib.contextmanager
+def counter(label: str, show: bool) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function that takes the steps so far and a remark, and with `show` displays them."""
+    if not show:
+        yield lambda steps, remark: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, unit=" steps") as bar:
+
+        def update(steps: int, remark: str) -> None:
+            bar.set_postfix_str(remark, refresh=False)
+            bar.update(steps - bar.n)
+
+        yield update
 
 
 def collect(function: Callable[[Array], T], items: np.ndarray, label: str, show: bool) -> T:

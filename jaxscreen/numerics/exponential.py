@@ -65,7 +65,10 @@ def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
     the matrix that the loop scaled. Adding `f + g` first cancels their common shift exactly.
     """
     unit = lax.stop_gradient(epsilon)
-    gain = (f + g) - cost
+    # The compiler could merge a cost's last product with this subtraction, and skip its rounding
+    # in some kernels only. A selection stands between them.
+    largest = jnp.finfo(cost.dtype).max
+    gain = (f + g) - jnp.where(cost > largest, largest, cost)
     least = (-88 if gain.dtype == jnp.float32 else -800) * unit
     most = limits(gain).cap * unit
     # On a CPU each of these is one instruction, where `minimum` and `maximum` take several.

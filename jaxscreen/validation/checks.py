@@ -52,6 +52,11 @@ ERRORS = {
         "`structures`, `features` and `init` must be finite, with entries below 1e14, and `masses` "
         "non-negative with positive sums"
     ),
+    "values": "`x` must be finite; replace or drop its NaN and inf",
+    "k": "`k` must be above 0, and at most the length of the axis",
+    "q": "`q` must be between 0 and 1; divide a percentage by 100",
+    "data": "`y` must be finite; drop the points with NaN or inf coordinates",
+    "samples": "`sample` must give finite points, and `cost` must be finite for all of them",
     "directions": "`directions` must be finite",
     "spacing": "`spacing` must be positive and finite",
     "weights": "`weights` must be finite and non-negative, with a positive sum",
@@ -68,7 +73,7 @@ ERRORS = {
     ),
     "epsilon": "`epsilon` must be positive and finite, as must a relative one's scale",
     "partial": "`mass` must be positive, and at most the smaller of the masses of `a` and `b`",
-    "low_rank_epsilon": "`epsilon` must be finite and not negative",
+    "epsilon_or_0": "`epsilon` must be finite and not negative",
     "inner": "`inner` must be positive and finite",
     "min_inner": "`min_inner` must be between 0 and 1 / rank",
     "finite_cost": "`cost` must be finite here; use `sinkhorn` where pairs are forbidden",

@@ -20,7 +20,8 @@ def attributes_in_use():
 
 def public_callables():
     """Returns the dotted names of the public functions and classes."""
-    modules = {"js": js, "js.costs": js.costs, "js.gaussians": js.gaussians, "js.apps": js.apps}
+    inner = "apps", "costs", "gaussians", "soft"
+    modules = {"js": js} | {f"js.{name}": getattr(js, name) for name in inner}
     return {
         f"{prefix}.{name}"
         for prefix, module in modules.items()

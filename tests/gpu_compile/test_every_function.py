@@ -56,6 +56,10 @@ CALLED_BY = {
     "sliced": "all_pairs",
     "pad": "all_pairs",
     "log_balance": "balance",
+    "rank": "sort",
+    "top_k": "layers",
+    "quantile": "layers",
+    "semidiscrete": "layers",
     "gromov_barycenter": "exact barycenters",
     "wfr_distance": "cardiac",
     "frame_distances": "cardiac",
@@ -64,6 +68,7 @@ CALLED_BY = {
 PROGRAMS = {name: loss for name, loss in LOSSES.items() if name not in CALLED_BY} | {
     "all_pairs": all_pairs,
     "per_axis": per_axis,
+    "sort": lambda x: js.soft.sort(x)[0, 0],
     "adapt": lambda x: js.apps.adapt(x, LABELS, Y, epsilon=0.5, steps=2).moved.sum(),
     "wda": lambda x: js.apps.wda(x, LABELS, dimension=1).objective,
     "kmeans": kmeans,
@@ -75,7 +80,8 @@ WITHOUT_PROGRAM = "memory_limit", "tuned_for", "plot_"
 
 
 def test_every_public_function_has_a_program():
-    members = [(name, getattr(module, name)) for module in (js, js.apps) for name in module.__all__]
+    modules = js, js.apps, js.soft
+    members = [(name, getattr(module, name)) for module in modules for name in module.__all__]
     public = {name for name, x in members if callable(x) and not inspect.isclass(x)}
     wanted = {CALLED_BY.get(name, name) for name in public if not name.startswith(WITHOUT_PROGRAM)}
     assert wanted <= {*PROGRAMS, *(x for x in test_budgets.PROGRAMS if "gradient" in x)}

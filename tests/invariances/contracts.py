@@ -383,6 +383,7 @@ WITHOUT_SHAPE = {
 
 # A second program for each of these would take too long to compile.
 EAGER_ONLY = {
+    "soft.sort",
     "gromov(epsilon=0)",
     "pairwise",
     "spar_barycenter",

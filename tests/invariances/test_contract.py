@@ -15,11 +15,12 @@ from tests.invariances import contracts
 from tests.invariances.applications import APPLICATIONS
 from tests.invariances.contracts import EAGER_ONLY, WITHOUT_INVARIANCES, WITHOUT_SHAPE
 from tests.invariances.disguises import INVARIANCES, SHAPES
+from tests.invariances.layers import LAYERS
 
 every_solver = pytest.mark.parametrize("name", h.SOLVERS)
 single = functools.partial(h.problem, dtype=np.float32)
 BATCH = 4
-CONTRACTS = contracts.CONTRACTS | APPLICATIONS
+CONTRACTS = contracts.CONTRACTS | APPLICATIONS | LAYERS
 
 
 def disguises(name, invariance):
@@ -57,9 +58,10 @@ def assert_same(name, disguise, result, first):
 
 @pytest.mark.quick
 def test_every_public_function_is_covered():
+    modules = {"": js, "apps.": js.apps, "gaussians.": js.gaussians, "soft.": js.soft}
     public = {
         prefix + name
-        for prefix, module in (("", js), ("apps.", js.apps), ("gaussians.", js.gaussians))
+        for prefix, module in modules.items()
         for name in module.__all__
         if callable(member := getattr(module, name)) and not inspect.isclass(member)
     }

@@ -9,6 +9,7 @@ from tests.sweep import (
     defaults,
     draw,
     gradients,
+    layers,
     measures,
     pipelines,
     quadratic,
@@ -131,6 +132,10 @@ def _kinds():
         measures.exact_free_barycenter,
         measures.gromov_barycenter,
         measures.per_axis,
+        layers.soft_ordering,
+        layers.soft_selection,
+        layers.monge_gap,
+        layers.semidiscrete,
     ):
         yield function.__name__, "", function, 1
     for name in PIPELINES:
