@@ -44,11 +44,15 @@ def ranks_by_definition(x, epsilon):
     return jax.vmap(of_row)(x)
 
 
-def ott_ranks(x, epsilon, settings, threshold, cap):
+def ott_ranks(x, epsilon, unrolled, threshold, cap):
+    """Without a ridge, its implicit gradient raises an error on these rows."""
+    from ott.solvers.linear.implicit_differentiation import ImplicitDiff
     from ott.tools import soft_sort
 
+    implicit = None if unrolled else ImplicitDiff(solver_kwargs={"ridge_identity": 1e-6})
+    cap = min(cap, 2000)  # its default; an unrolled gradient takes memory for all of them
     options = {"squashing_fun": unit_range, "threshold": threshold, "max_iterations": cap}
-    ranks = functools.partial(soft_sort.ranks, epsilon=epsilon, **options, **settings)
+    ranks = functools.partial(soft_sort.ranks, epsilon=epsilon, implicit_diff=implicit, **options)
     return peers.compiled(with_gradient(ranks), x)
 
 
@@ -57,11 +61,7 @@ def soft_ranks(options):
     shapes = [(4, 10)] if options.quick else [(128, 10), (1024, 100)]
     ours = jax.jit(lambda x, e: with_gradient(functools.partial(js.soft.rank, epsilon=e))(x))
     exact = jax.jit(lambda x, e: with_gradient(lambda x: ranks_by_definition(x, e))(x))
-    settings = {
-        "OTT kernel, unrolled": {"lse_mode": False, "implicit_diff": None},
-        "OTT log, unrolled": {"implicit_diff": None},
-        "OTT log, implicit": {},
-    }
+    settings = {"OTT implicit": False, "OTT unrolled": True}  # its kernel mode is slower or fails
     for shape in shapes:
         values = np.random.default_rng(0).normal(size=shape)
         given = options.array(values)
@@ -78,11 +78,12 @@ def soft_ranks(options):
                 functools.partial(ours, given, epsilon),
                 error,
                 [
-                    Peer(name, functools.partial(ott_ranks, given, epsilon, chosen), error, 1e-4)
+                    Peer(name, functools.partial(ott_ranks, given, epsilon, chosen), error, 1e-3)
                     for name, chosen in settings.items()
                 ],
                 options=options,
                 limit=1e-3,
+                peer_limit=2e-2,  # it cannot reach 1e-3 on the sharper rows
             )
 
 

@@ -58,7 +58,7 @@ def problems(side):
     yield "MNIST", data.squared_distances(x, y), *_weights(rng, 2, n)
 
 
-def _against_simplex(options, name, solve, batch):
+def against_simplex(options, name, solve, batch):
     """The error is the largest relative distance from POT's values, where POT has run."""
     found = {}
 
@@ -84,7 +84,7 @@ def vertices(options):
     for side in [math.isqrt(options.points(0, 64))] if options.size or options.quick else (32, 64):
         for name, *problem in problems(side):
             solve = functools.partial(_optimum, *map(options.array, problem))
-            yield _against_simplex(options, f"exact plan, {name}, n = {side**2}", solve, [problem])
+            yield against_simplex(options, f"exact plan, {name}, n = {side**2}", solve, [problem])
 
 
 def batch(options):
@@ -95,4 +95,4 @@ def batch(options):
     given = costs, _weights(rng, count, 64), _weights(rng, count, 48)
     solve = functools.partial(jax.jit(jax.vmap(_optimum)), *map(options.array, given))
     members = list(zip(*given, strict=True))
-    yield _against_simplex(options, f"{count} exact plans of 64 x 48", solve, members)
+    yield against_simplex(options, f"{count} exact plans of 64 x 48", solve, members)

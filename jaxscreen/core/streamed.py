@@ -27,6 +27,7 @@ from jaxscreen.numerics.control import at_length, when
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import Pair
+from jaxscreen.numerics.sorting import argmin
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, static
 
@@ -116,8 +117,13 @@ class Streamed(Blocks):
             return when(lost, lambda _: sqeuclidean(x[:, None], self.y), costs)
 
         def refine_all(costs: Array) -> Array:
+            # Clouds often share some points, and then no block needs more than its nearest pairs.
+            indices = jnp.arange(len(self.y))
+            nearest = argmin(costs, indices)[1]
+            is_nearest = indices == nearest[:, None]
             rows = max(rows_holding(self.y.size // 8), profile().lanes)
-            return map_rows(refine, (costs, x, row_norms), rows)
+            others = map_rows(refine, (jnp.where(is_nearest, jnp.inf, costs), x, row_norms), rows)
+            return jnp.where(is_nearest, sqeuclidean(x, self.y[nearest])[:, None], others)
 
         at_risk = 2 * jnp.minimum(row_norms.max(), column_norms.max()) > _MOST_LOSS * resolution
         return at_length(at_risk, refine_all, costs)

@@ -11,7 +11,7 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.status import Status, first_of, has_converged
 from jaxscreen.eager.results import laid_out
 from jaxscreen.exact.augmenting import match
-from jaxscreen.exact.duals import LARGE, finite, first_duals, reduced, typical_cost
+from jaxscreen.exact.duals import LARGE, finite, reduced, solved_duals, typical_cost
 from jaxscreen.geometry.centring import cost_error
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
 from jaxscreen.numerics import control
@@ -118,7 +118,7 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     zeros = jnp.zeros(m, matrix.dtype)
     first = zeros
     if n == m >= LARGE:
-        first = first_duals(matrix, zeros + 1, zeros + 1, typical, share=2e-3, tol=2e-2, sweeps=80)
+        first = solved_duals(matrix, zeros + 1, zeros + 1, typical, share=2e-3, tol=2e-2, sweeps=80)
 
     def search(last: _Solved) -> _Solved:
         cost = reduced(matrix, last.f[:, None], last.g)

@@ -8,6 +8,7 @@ from jaxscreen.core.kernel import allowed
 from jaxscreen.core.scales import quantile, scale_of
 from jaxscreen.core.sinkhorn import START_ONLY, Request
 from jaxscreen.core.transport import Marginal, Transport
+from jaxscreen.numerics.arrays import Scalar
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_divide, safe_log
 from jaxscreen.numerics.sums import dot, total, weighted_sum
 from jaxscreen.numerics.wide import two_sum
@@ -64,24 +65,26 @@ def plain_sweeps(
     return u[:, None] * kernel * v, g + least + epsilon * safe_log(safe_divide(v, b), 0.0)
 
 
-def first_duals(
-    cost: Array, a: Array, b: Array, typical: Array, share: float, tol: float, sweeps: int
-) -> Array:
-    """Returns duals for the columns, from which an exact search needs few steps.
-
-    A large cost gets a solve to `tol`, in at most `sweeps`, at this `share` of its `typical` size.
-    """
+def cooled_duals(cost: Array, a: Array, b: Array, typical: Array) -> Array:
+    """Returns rough duals for the columns of a small cost, from sweeps at falling epsilons."""
 
     def step(count: Array, g: Array) -> Array:
         return plain_sweeps(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
 
-    if min(cost.shape) < LARGE:
-        g = lax.fori_loop(0, _COOLING_STEPS, step, 0 * b)
-    else:
-        epsilon = jnp.where(typical > 0, share * typical, 1)
-        problem = Transport.of(Dense(cost).frozen(), Marginal.of(a), Marginal.of(b), epsilon)
-        request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
-        g = find(problem, request, START_ONLY).potentials[1]
-    # Any duals will do as a start, but huge ones would cost digits.
+    return _as_start(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, typical)
+
+
+def solved_duals(
+    cost: Array, a: Array, b: Array, typical: Array, share: Scalar, tol: Scalar, sweeps: int
+) -> Array:
+    """Returns the columns' entropic potential, at this `share` of the `typical` cost."""
+    epsilon = jnp.where(typical > 0, share * typical, 1)
+    problem = Transport.of(Dense(cost).frozen(), Marginal.of(a), Marginal.of(b), epsilon)
+    request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
+    return _as_start(find(problem, request, START_ONLY).potentials[1], b, typical)
+
+
+def _as_start(g: Array, b: Array, typical: Array) -> Array:
+    """Returns duals of a moderate size. Any will do as a start, but huge ones would cost digits."""
     g = jnp.nan_to_num(g)
     return jnp.clip(g - weighted_sum(g, b / total(b)), -1e4 * typical, 1e4 * typical)

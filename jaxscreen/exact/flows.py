@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.exact.duals import small_cost
-from jaxscreen.exact.simplex import Forest
+from jaxscreen.exact.forest import Forest
 from jaxscreen.exact.vertex import Vertex, find_vertex, start_for
-from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.batching import in_lanes
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.wide import as_equal_words
@@ -36,6 +36,7 @@ def _flows(weights: Pair, forest: Forest) -> Array:
 
 def exact_plan(cost: Array, a: Array, b: Array) -> Vertex:
     """Returns the optimum for weights of equal mass. Only the plan's masses have a derivative."""
-    found = in_groups(_search, cost.size // 16 + 1)(*lax.stop_gradient((cost, a, b)))
+    search = in_lanes(_search, cost.size, cost.size // 16 + 1)
+    found = search(*lax.stop_gradient((cost, a, b)))
     masses = with_derivative(_flows, found.plan.masses, (a, b), found.forest)
     return found._replace(plan=replace(found.plan, masses=masses))

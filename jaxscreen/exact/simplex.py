@@ -1,19 +1,11 @@
 """Successive shortest paths on a spanning forest, which is a form of the network simplex.
 
-The arcs that may carry flow have a reduced cost of 0, and form a forest. Each tree hangs from a
-common root by an artificial arc, whose flow is what a row has yet to send or a column to receive.
-The rows send their mass in turn. All of a tree is at distance 0 from its top, so the shortest path
-from the sending tree is the shortest arc that leaves it. That arc enters the forest, and the first
-one to run empty leaves it.
-
-The forest is stored as an Euler tour (Tarjan, 1997). A subtree is then an interval of times, so a
-pivot is a few operations on whole vectors, and follows no pointers.
+The arcs of the forest have a reduced cost of 0. The rows send their mass in turn. All of a tree is
+at distance 0 from its top, so the shortest path from the sending tree is the shortest arc that
+leaves it. That arc enters the forest, and the first one to run empty leaves it.
 
 On a large cost, each row keeps a list of its shortest arcs. Those bound the rest, so a search
 reads only the rows that could hold the shortest arc.
-
-Flows are double words. One of them can take thousands of updates, and between close histograms the
-whole cost lies in the last digits of the weights.
 """
 
 from functools import reduce
@@ -23,10 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.device import ALL, profile, settings
-from jaxscreen.numerics import control, wide
+from jaxscreen.exact.forest import Forest, first_forest, pivot
+from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
-from jaxscreen.numerics.sorting import argmin
+from jaxscreen.numerics.sorting import argmin, argsort
 from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
 
@@ -34,56 +27,6 @@ _BLOCK = 8  # rows that are searched at once
 _FEW_PAIRS = 2**14  # up to which all rows are
 _LISTED = 16  # arcs in a row's short list
 _ROUNDINGS = 32  # that the sum of a tree's weights may be off by
-
-
-class Forest(NamedTuple):
-    """n + m arcs between n + m nodes, which are the rows and then the columns."""
-
-    rows: Array  # of each arc
-    columns: Array  # -1 for an artificial arc
-    flows: Pair
-    forth: Array  # when the tour takes each arc from its row to its column
-    back: Array  # and the other way
-    visits: Array  # when it is at each node
-
-
-def _pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
-    """Returns the forest with the arc (i, j), and whether the sending tree has lost row i."""
-    rows, columns, flows, forth, back, visits = forest
-    at_row = gather(visits, i)
-    at_column = gather(visits, n + j)
-    # The flow goes down from the root to the row, and up again from the column.
-    down, up = (jnp.int32(forth < time) - (back < time) for time in (at_row, at_column))
-    direction = jnp.where(columns < 0, -jnp.abs(down - up), down - up)
-    # Of the arcs that run empty, the first on that way leaves. This rules out cycling among ties
-    # (Cunningham, 1976).
-    span = 3 * visits.size
-    depth = span - jnp.minimum(forth, back)
-    falling = jnp.where(direction < 0, flows[0], jnp.inf)
-    high = falling.min()
-    low, rank = argmin(
-        jnp.where(falling == high, flows[1], jnp.inf), jnp.where(down, -depth, depth)
-    )
-    leaving = depth == jnp.abs(rank)
-    lost = rank < 0
-
-    # The subtree under the leaving arc is toured from its end of the new arc, after the other end.
-    start = span - jnp.abs(rank)
-    end = jnp.max(leaving * jnp.maximum(forth, back))
-    length = end + 1 - start
-    inner = jnp.where(lost, at_row, at_column)
-    outer = at_row + at_column - inner
-    new_start = outer + 1 - length * (outer > end)
-
-    def moved(times: Array) -> Array:
-        rotated = new_start + 1 + times - inner + (length - 2) * (times < inner)
-        shifted = times + length * (jnp.int32(times > outer) - (times > end))
-        return jnp.where((start < times) & (times < end), rotated, shifted)
-
-    flows = wide.add(flows, (direction * high, direction * low))
-    entering = i, j, (high, low), new_start + (length - 1) * lost, new_start + (length - 1) * ~lost
-    staying = rows, columns, flows, moved(forth), moved(back)
-    return Forest(*select(leaving, entering, staying), moved(visits)), lost
 
 
 def _worth_searching(short: Pair, f: Array, rows: Array, outside: Array) -> Array:
@@ -137,11 +80,14 @@ def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float
     a = weights[0][:n]
     rounding = limits(a).rounding
     nodes = jnp.arange(n + m, dtype=jnp.int32)
-    # The last rows have the largest trees to search, so they should have the least to send.
-    order = jnp.argsort(-a)
-    turns = jnp.sum(a > 0)
     gains, columns = lax.top_k(-cost, min(_LISTED, m))
     short = -gains.T, columns.T
+    least = cost.min(1)  # with a slice of `gains`, XLA would sort each whole row for `top_k`
+    forest = first_forest(cost, least, weights)
+    sent = forest.columns[:n] >= 0
+    # The last rows have the largest trees to search, so they should have the least to send.
+    order = argsort(jnp.where(sent, -jnp.inf, -a))
+    turns = jnp.sum(a > 0)
 
     def step(state: Search) -> Search:
         forest, duals, searched, least, unsent, turn, pivots = state
@@ -165,7 +111,7 @@ def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float
         worth_sending = left > noise * jnp.where(distance > penalty, precision, rounding**2)
         has_pair = distance < FORBIDDEN / 2
         found = worth_sending & has_pair & (turn < turns)
-        pivoted, lost = _pivot(forest, i, j, n)
+        pivoted, lost = pivot(forest, i, j, n)
         given_up = (nodes == source) & (forest.columns < 0) & ~found
         stranded = ~has_pair & (left > noise * rounding)
         flows: Any = select(given_up, (0, 0), forest.flows)
@@ -182,10 +128,8 @@ def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float
         )
 
     zeros = 0 * weights[0]
-    visits = 3 * nodes + 1
-    side = jnp.where(nodes < n, 1, -1)
-    forest = Forest(0 * nodes, 0 * nodes - 1, weights, visits + side, visits - side, visits)
-    start = Search(forest, zeros, a < 0, zeros[n:] + jnp.inf, zeros[:n], 0 * turns, jnp.int32(0))
+    duals = jnp.pad(jnp.where(sent, least, 0), (0, m))
+    start = Search(forest, duals, a < 0, zeros[n:] + jnp.inf, zeros[:n], sent.sum(), jnp.int32(0))
     # Only rounding could defeat the rule against cycling, and this many pivots would show it.
     most = min(n * m + 20 * (n + m), 2**30)
 

@@ -9,19 +9,31 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import Kernel, allowed
 from jaxscreen.core.plan import Plan
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.exact.bounds import SLACK, Certificate
-from jaxscreen.exact.duals import finite, first_duals, reduced, small_cost, typical_cost
-from jaxscreen.exact.simplex import Forest, simplex
+from jaxscreen.exact.duals import (
+    LARGE,
+    cooled_duals,
+    finite,
+    reduced,
+    small_cost,
+    solved_duals,
+    typical_cost,
+)
+from jaxscreen.exact.forest import Forest
+from jaxscreen.exact.simplex import simplex
 from jaxscreen.numerics import control, wide
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.sums import along, total, totals
 from jaxscreen.numerics.trees import pytree, static, zeros_like_result
 
 _PENALTY = 1e3  # times a small cost
+_THIN = 8  # a large problem is thin if one side has this many times the points of the other
+_UNDECIDED = 30  # about how many points of the long side a thin start leaves between two others
 
 
 @pytree
@@ -87,12 +99,36 @@ class Vertex(NamedTuple):
     missed: Array  # what the plan's rows, and then its columns, lack of their weights
     forest: Forest
 
+    def transposed(self, a: Array) -> "Vertex":
+        """Returns the vertex of the transposed cost, given the weights of this one's rows."""
+        plan = self.plan
+        plan = replace(plan, rows=plan.columns, columns=plan.rows, size=plan.size[::-1])
+        shift = self.f[jnp.argmax(a)]
+        missed = jnp.roll(self.missed, -a.size)
+        forest = self.forest.transposed(a.size)
+        return Vertex(
+            plan, self.g + shift, self.f - shift, self.pivots, self.status, missed, forest
+        )
+
+
+def _is_thin(cost: Array) -> bool:
+    return max(cost.shape) >= _THIN * max(min(cost.shape), LARGE)
+
 
 def start_for(cost: Array, a: Array, b: Array) -> Array:
     """Returns the columns' duals from which `find_vertex` needs few pivots."""
-    n = min(cost.shape)
-    # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
-    return first_duals(cost, a, b, typical_cost(cost, a, b), 0.03 / n**0.5, 2 / n, 80 + n // 8)
+    typical = typical_cost(cost, a, b)
+    if min(cost.shape) < LARGE and not _is_thin(cost):
+        return cooled_duals(cost, a, b, typical)
+    counts = [total(jnp.sign(w)) for w in (a, b)]  # padding does not count
+    short = jnp.minimum(*counts)
+    share = 0.03 / jnp.sqrt(short)
+    if not _is_thin(cost):
+        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
+        return solved_duals(cost, a, b, typical, share, 2 / short, 80 + min(cost.shape) // 8)
+    # A pivot takes time in proportion to the long side, so their number must not grow with it.
+    undecided = _UNDECIDED / jnp.maximum(*counts)
+    return solved_duals(cost, a, b, typical, jnp.minimum(share, undecided), undecided / 2, 400)
 
 
 def find_vertex(
@@ -108,6 +144,8 @@ def find_vertex(
     def c_transform(g: Array) -> Array:
         return finite(jnp.min(cost - (g - usable), 1))
 
+    if _is_thin(cost) and a.size < b.size:  # it is the rows that start as leaves
+        return find_vertex(cost.T, weights[::-1], precision, c_transform(g), unit).transposed(b)
     # The search then only adds small numbers to the duals, whose rounding does not build up.
     g = jnp.where(b > 0, g, 0)
     search = simplex(
@@ -174,10 +212,11 @@ def is_exact(gap: Array, size: Array) -> Array:
 
 
 def exact_optimum(
-    cost: Array, weights: tuple[Pair, Pair], precision: Array, g: Array | None, valid: Array
+    kernel: Blocks, weights: tuple[Pair, Pair], precision: Array, g: Array | None, valid: Array
 ) -> Certificate:
     """Returns the optimum, from the duals `g` if they are given. Nothing has a derivative."""
     (a, _), (b, _) = weights
+    cost = kernel.matrix()
     unit = small_cost(cost, a, b)
     has_nan = Dense(cost).has_nan()
     g = start_for(cost, a, b) if g is None else g

@@ -25,7 +25,7 @@ from jaxscreen.geometry.costs import ignores_origin
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, function_of, numbers_in
 from jaxscreen.numerics import control, wide
 from jaxscreen.numerics.arrays import ArrayLike, Scalar
-from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.batching import in_groups, in_lanes
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.memory import require
@@ -149,9 +149,11 @@ def _vertex(
 
     @jax.jit  # so that it is traced once
     def search() -> Certificate:
-        matrix = kernel.frozen().matrix()
-        in_batches = in_groups(exact_optimum, matrix.size // 16 + 1)
-        return in_batches(matrix, words, remainders.precision, lax.stop_gradient(g), wanted)
+        pairs = math.prod(kernel.shape)
+        in_batches = in_lanes(exact_optimum, pairs, pairs // 16 + 1)
+        return in_batches(
+            kernel.frozen(), words, remainders.precision, lax.stop_gradient(g), wanted
+        )
 
     if g is None:
         found = search()

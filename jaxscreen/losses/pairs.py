@@ -20,6 +20,7 @@ from jaxscreen.geometry.centring import TOO_FAR, needs_float64
 from jaxscreen.geometry.cloud import as_points
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, known_symmetric, numbers_in
 from jaxscreen.numerics.arrays import ArrayLike, as_array, as_count, cast, float_dtype, is_readable
+from jaxscreen.numerics.closures import as_it_is_now
 from jaxscreen.numerics.floats import Pair
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import is_eager, program, with_default_modes
@@ -128,9 +129,8 @@ def all_pairs(
     Float64 points too far from the origin for float32 are instead passed to it one pair at a time.
 
     Args:
-        function: a JAX function that returns any pytree. It is compiled in each call, so that it
-            sees the current values of what it closes over. A `jax.tree_util.Partial` is compiled
-            only once.
+        function: a JAX function that returns any pytree. It is traced in each call, so that it
+            sees the current values of what it closes over. New values do not recompile.
         items: an array or a pytree of arrays, each with a leading axis of length k. `pad` makes
             such a pair from items of different sizes.
         others: the same, of length l; by default `items`.
@@ -154,8 +154,6 @@ def all_pairs(
     if batch_size is None:
         numbers = max(x.size // len(x) for x in jax.tree.leaves((first, second)))
         batch_size = max(1, profile().pairs // max(numbers, 2**11))
-    if not isinstance(function, Partial):
-        function = Partial(partial(function))  # a new object, which no cache of JAX has seen
 
     # The batches are equal, so that one program serves them all.
     pairs = np.indices((rows, columns)).reshape(2, -1)
@@ -164,11 +162,12 @@ def all_pairs(
     count = math.ceil(len(keys) / as_count(batch_size, "batch_size"))
     batches = np.resize(pairs.T[keys], (count, math.ceil(len(keys) / count), 2))
 
-    def of_batch(pairs: Array) -> Any:
+    def of_batch(first: Any, second: Any, pairs: Array) -> Any:
         items = jax.tree.map(lambda x: x[pairs[:, 0]], first)
-        return _mapped(function, items, jax.tree.map(lambda x: x[pairs[:, 1]], second))
+        return jax.vmap(function)(items, jax.tree.map(lambda x: x[pairs[:, 1]], second))
 
-    found = collect(of_batch, batches, "pairs", progress)
+    traced = as_it_is_now(of_batch, first, second, batches[0])
+    found = collect(partial(_call, traced, first, second), batches, "pairs", progress)
     return jax.tree.map(lambda x: x[divmod(places.reshape(rows, -1), x.shape[1])], found)
 
 
@@ -198,8 +197,8 @@ def _stacked(tree: Any, name: str) -> tuple[Any, int]:
 
 
 @program()
-def _mapped(function: Partial, items: Any, others: Any) -> Any:
-    return jax.vmap(function)(items, others)
+def _call(function: Partial, *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 @exportable
@@ -254,7 +253,7 @@ def pairwise(
     b = cast_weights(second, name, dtype)
     cost = jax.tree.map(jnp.asarray, narrow(cost, None, None, dtype)[0])
     result, errors = all_pairs(
-        Partial(_values, cost, solve),
+        partial(_values, cost, solve),
         a,
         None if symmetric else b,
         symmetric=symmetric,

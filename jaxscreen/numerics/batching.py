@@ -22,6 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 Output = TypeVar("Output")
 Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with a batch axis
 
+_SMALL_SEARCH = 2**12  # pairs, up to which the overhead of a step outweighs its work
+
 
 def any_batched(flags: object) -> bool:
     """Returns whether a pytree of flags marks any leaf as batched."""
@@ -181,6 +183,21 @@ def in_groups(function: Function, numbers: int) -> Function:
 
     def rule(batched: Flags, *arguments: object) -> object:
         return map_over(function, batched, *arguments, group=group_size(numbers, arguments))
+
+    return with_batch_rule(function, rule)
+
+
+def in_lanes(function: Function, pairs: int, numbers: int) -> Function:
+    """Returns `in_groups` for a search over so many pairs, whose length depends on its data.
+
+    Every member of a group waits for the longest search. On a CPU that pays only for small ones.
+    """
+
+    def rule(batched: Flags, *arguments: object) -> object:
+        group = group_size(numbers, arguments)
+        if pairs > _SMALL_SEARCH and not any(map(is_on_mesh, jax.tree.leaves(arguments))):
+            group = min(group, profile().lanes)
+        return map_over(function, batched, *arguments, group=group)
 
     return with_batch_rule(function, rule)
 

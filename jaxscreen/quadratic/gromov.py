@@ -37,7 +37,7 @@ from jaxscreen.numerics.arrays import (
     is_readable,
     resized,
 )
-from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.batching import in_groups, in_lanes
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_sqrt
 from jaxscreen.numerics.memory import require
@@ -261,7 +261,7 @@ def _unregularised(
         return cool(frozen, a, b, mass * plan.matrix(), epsilon, ratio)
 
     def solve(start: Pair) -> tuple[Solution, Array, Array]:
-        descent = in_groups(conditional_gradient, a.size * b.size)
+        descent = in_lanes(conditional_gradient, a.size * b.size, a.size * b.size)
         found = descent(frozen, (a, b), *start, *settings[:2], settings.noise * mass**2)
         return found, found.status, found.objective
 

@@ -12,7 +12,7 @@ from jaxscreen.core import sinkhorn
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.fixed_point import Goal, Run
 from jaxscreen.core.kernel import Gibbs, Operator, Products, Respond
-from jaxscreen.core.sinkhorn import Answer, Method, Request, Sweeps
+from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request, Sweeps
 from jaxscreen.core.status import Status, final_status
 from jaxscreen.core.streamed import OnePass, Streamed
 from jaxscreen.core.sweep import Found, Scaling
@@ -30,6 +30,8 @@ from jaxscreen.scale.clouds.sketch import Sketch
 from jaxscreen.scale.search import Searching, solve_coarse
 
 MOST_COARSE = 4096  # points a side in a coarse problem that is materialised
+_OUTLIERS = 8  # one in so many of those is an outlier
+COARSE = START_ONLY._replace(reheats=True)
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
 _SKETCH_ARRAYS = 6  # with an entry for each drawn pair
 _SMALL_SKETCH = 2**30  # bytes, which are allowed under a limit that was lowered to force streaming
@@ -75,7 +77,7 @@ class Sketched(Streamed, Searching):
         x, a = _subsample(self.x, problem.rows.shares)
         y, b = _subsample(self.y, problem.columns.shares)
         kernel = Dense(replace(self, x=x, y=y).matrix()).frozen()
-        f, g = solve_coarse(problem, request, kernel, epsilon, (a, b))
+        f, g = solve_coarse(problem, request, kernel, epsilon, (a, b), COARSE)
         rows = replace(self, y=y).softmin(g + epsilon * safe_log(b), epsilon, 1)
         columns = replace(self, x=x).softmin(f + epsilon * safe_log(a), epsilon, 0)
         f, g = (jnp.where(z < FORBIDDEN / 2, z, 0) for z in (rows, columns))
@@ -151,14 +153,31 @@ def _with_room_for_rounding(
 
 
 def _subsample(points: Array, weights: Array) -> Pair:
-    """Returns at most `MOST_COARSE` points, evenly spread over the mass, and their weights."""
+    """Returns at most `MOST_COARSE` points and their weights.
+
+    They are the points furthest from the mean, and others that are evenly spread over the mass.
+    """
     if len(points) <= MOST_COARSE:
         return points, weights
-    shares = jnp.full(MOST_COARSE, 1 / MOST_COARSE, weights.dtype)
-    places = shares * (jnp.arange(MOST_COARSE, dtype=shares.dtype) + 0.5)
+    distances = jnp.sum(_about_mean(points, weights)[0] ** 2, 1)
+    far, rest = outliers(distances, weights)
+    count = MOST_COARSE - len(far)
     # Without the barrier, XLA would sum constant weights while compiling, for many seconds.
-    ends = jnp.cumsum(lax.optimization_barrier(weights))
-    return points[jnp.searchsorted(ends, ends[-1] * places)], shares
+    ends = jnp.cumsum(lax.optimization_barrier(rest))
+    shares = jnp.full(count, ends[-1] / count)
+    even = jnp.searchsorted(ends, shares * (jnp.arange(count, dtype=shares.dtype) + 0.5))
+    return points[jnp.append(even, far)], jnp.append(shares, weights[far])
+
+
+def outliers(distances: Array, weights: Array) -> Pair:
+    """Returns the indices of the most distant points with weight, and the weights of the others.
+
+    Outliers compete for few partners, and a pass moves their potentials by a few epsilons out of
+    thousands. A coarse problem, whose sweeps are cheap, therefore holds them as they are.
+    """
+    count = min(MOST_COARSE // _OUTLIERS, len(weights) // _OUTLIERS)
+    far = lax.top_k(jnp.where(weights > 0, distances, -1), count)[1]
+    return far, weights.at[far].set(0)
 
 
 def _about_mean(points: Array, weights: Array) -> Pair:

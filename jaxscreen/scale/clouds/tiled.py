@@ -79,7 +79,11 @@ class Tiled(Sketched):
         costs = jax.vmap(self.cost)(points, gather(centres, tiles.slots // size))
         # A geometric mean is not set by a few outliers.
         logs = safe_log(jnp.where(weights > 0, costs, 0), limits(costs).low)
-        return centres, masses, jnp.exp(total(weights * logs))
+        # Outliers stand for themselves, and no longer pull at their clusters' centres.
+        far, rest = sketched.outliers(costs, weights)
+        centres, masses = tiles.clusters(points, rest, size)
+        centres = jnp.vstack([centres, points[far]])
+        return centres, jnp.append(masses, weights[far]), jnp.exp(total(weights * logs))
 
     def coarse_start(self, problem: Transport, request: Request) -> tuple[Pair, Array]:
         """Solves between clusters of neighbours, at an epsilon as wide as they are."""
@@ -97,7 +101,7 @@ class Tiled(Sketched):
                 mixed = replace(own, y=centres, tiles=(own.tiles[0], kernel.tiles[axis]))
             return mixed.softmin(potential + epsilon * safe_log(weights), epsilon, 1)
 
-        f, g = solve_coarse(problem, request, kernel.frozen(), epsilon, (a, b))
+        f, g = solve_coarse(problem, request, kernel.frozen(), epsilon, (a, b), sketched.COARSE)
         return (extended(1, y, g, b), extended(0, x, f, a)), epsilon
 
     def facing(self, axis: int) -> Self:
