@@ -7,6 +7,7 @@
 import functools
 import re
 import sys
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -305,13 +306,24 @@ CHECKS = (
     other_collectives,
 )
 
+
+def report(check):
+    """Runs a check. One that fails does not keep the later ones from running."""
+    try:
+        check()
+    except Exception:
+        traceback.print_exc()
+    else:
+        print("passed", check.__name__)
+
+
 if __name__ == "__main__":
     mode, *arguments = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", 4 if mode == "devices" else 2)
     if mode == "devices":
         for check in CHECKS:
             if check.__name__ in arguments or not arguments:
-                check()
+                report(check)
     else:
         join(*arguments)
         one_problem([(AxisType.Explicit, 32)])

@@ -66,6 +66,9 @@ def mixtures(options, dimension, rank):
         peer_limit=1e-2,
         notes=lambda sol: {"cost": describe(factors(sol), x, y)[0], "steps": int(sol.n_iter)},
     )
+    solve = functools.partial(js.low_rank, js.PointCloud(*given), rank=rank)
+    steps = [solve(key=jax.random.key(key)).n_iter for key in range(10)]
+    row["notes"]["mean steps over ten keys"] = float(np.mean(steps))
     row["notes"] |= costs | (ott() if options.peers and find_spec("ott") else {})
     return row
 

@@ -13,7 +13,6 @@ whole cost lies in the last digits of the weights.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -35,11 +34,10 @@ class Forest(NamedTuple):
     visits: Array  # when it is at each node
 
     def transposed(self, n: int) -> "Forest":
-        """Returns the forest of the transposed cost, given that this one has n rows."""
+        """Returns these arcs for the transposed cost. This one has n rows."""
         is_real = self.columns >= 0
         ends = jnp.where(is_real, self.columns, 0), jnp.where(is_real, self.rows, -1)
-        swapped = Forest(*ends, self.flows, self.back, self.forth, self.visits)
-        return jax.tree.map(lambda x: jnp.roll(x, -n), swapped)
+        return Forest(*ends, self.flows, self.back, self.forth, jnp.roll(self.visits, -n))
 
 
 def _greedy(cost: Array, least: Array, weights: Pair) -> tuple[Pair, Array, Array, Array]:

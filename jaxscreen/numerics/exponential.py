@@ -67,7 +67,7 @@ def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
     unit = lax.stop_gradient(epsilon)
     # The compiler could merge a cost's last product with this subtraction, and skip its rounding
     # in some kernels only. A selection stands between them.
-    largest = jnp.finfo(cost.dtype).max
+    largest = jnp.finfo(jnp.result_type(f, g, cost)).max
     gain = (f + g) - jnp.where(cost > largest, largest, cost)
     least = (-88 if gain.dtype == jnp.float32 else -800) * unit
     most = limits(gain).cap * unit

@@ -17,6 +17,7 @@ from jaxscreen.numerics.programs import is_on_mesh, with_default_modes
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
 # which beyond this many can cost 1e-5 of the sum.
 _SHORT = 2**12
+_LANES = 4  # along the rows of a matrix, a product keeps at least so many sums apart
 _TREE = 32  # the length above which a CPU splits a reduction
 _VECTORISED = 2**10  # entries; on shorter vectors, `stack` is as fast as `_stacked` or faster
 
@@ -71,7 +72,9 @@ def weighted_sum(values: Array, weights: Array) -> Array:
     """Returns `values @ weights` for a vector of weights, accurate at any length."""
     if values.ndim == 1:
         return total(values * weights)
-    return dot(values, weights) if _by_product(weights.size) else jnp.sum(values * weights, axis=-1)
+    if _by_product(weights.size // _LANES):
+        return jnp.matmul(values, weights, precision=lax.Precision.HIGHEST)
+    return jnp.sum(values * weights, axis=-1)
 
 
 def _stacked(*arrays: Array) -> Array:

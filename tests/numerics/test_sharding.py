@@ -27,16 +27,25 @@ def run(*commands):
         for command in commands
     ]
     try:
-        return [process.communicate(timeout=400)[0] for process in processes]
+        return [process.communicate(timeout=800)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
 
 
-@pytest.mark.parametrize("check", CHECKS)
-def test_on_four_devices(check):
-    (output,) = run(f"devices {check.__name__}")
-    assert "checked 4 of 4 devices" in output, output
+@pytest.fixture(scope="module")
+def on_four_devices(request):
+    """The output of one process that runs the selected checks, so that they share their traces."""
+    items = (
+        x for x in request.session.items if getattr(x, "originalname", "") == "test_on_four_devices"
+    )
+    return run(" ".join(["devices", *(x.callspec.params["name"] for x in items)]))[0]
+
+
+@pytest.mark.parametrize("name", [check.__name__ for check in CHECKS])
+def test_on_four_devices(name, on_four_devices):
+    assert f"passed {name}\n" in on_four_devices, on_four_devices
+    assert "checked 4 of 4 devices" in on_four_devices, on_four_devices
 
 
 def test_rows_sharded_over_two_processes():

@@ -145,6 +145,15 @@ def test_a_long_thin_shape_needs_few_passes():
     assert h.l1(plan.sum(0), 1 / 3000) + h.l1(plan.sum(1), 1 / 3000) < 2e-4
 
 
+@pytest.mark.parametrize("d", [3, 12])
+def test_heavy_tails_need_few_passes(d):
+    """The coarse problem must hold their outliers."""
+    for seed in range(3):
+        x, y = map(np.float32, data.heavy_tails(1024, d, seed))
+        sol = js.sinkhorn(js.PointCloud(x, y), epsilon=0.05)
+        assert sol.converged and sol.n_iter <= 25
+
+
 def test_a_batch_of_large_clouds(small_tiles):
     x, y, a, b = drawn("clusters", 3)
     batch = np.stack([x, x[::-1] + 0.1])

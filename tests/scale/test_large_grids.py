@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
@@ -33,26 +34,44 @@ def pair(kind):
     return images / images.sum(1, keepdims=True)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def outputs(dense, a, b, epsilon):
+@jax.jit
+def outputs(a, b, epsilon):
     def loss(a):
-        cost, tol = (COST, 1e-8) if dense else (GRID, 1e-5)
-        sol = js.sinkhorn(cost, a, b, epsilon=epsilon, tol=tol)
-        return sol.transport_cost, (sol.status, sol.objective, sol.plan.project(POINTS))
+        sol = js.sinkhorn(GRID, a, b, epsilon=epsilon, tol=1e-5)
+        return sol.transport_cost, (sol.status, sol.objective, sol.plan.project(POINTS), sol.g)
 
     return jax.value_and_grad(loss, has_aux=True)(a)
+
+
+def dense_outputs(a, b, epsilon, g):
+    """The same in float64, by Newton's method. The start `g` only saves it steps."""
+    cost, bins, b, g = COST[:, b > 0], POINTS[b > 0], b[b > 0], np.float64(g[b > 0])
+    for _ in range(6):
+        f = -epsilon * h.log_sums((g - cost) / epsilon + np.log(b), 1)
+        shares = b * np.exp(np.maximum((f[:, None] + g - cost) / epsilon, -200))
+        root = np.sqrt(a)[:, None] * shares
+        missed = b - a @ shares
+        hessian = cho_factor(np.diag(a @ shares) - root.T @ root + np.outer(b, b))
+        if np.abs(missed).sum() < 1e-8:
+            break
+        g += epsilon * cho_solve(hessian, missed)
+    assert np.abs(missed).sum() < 1e-8
+    by_row = np.sum(shares * cost, 1)
+    slope = by_row - shares @ cho_solve(hessian, a @ (shares * (cost - by_row[:, None])))
+    # The library scales both sides to their mean mass.
+    slope += (a @ by_row) / 2 - a @ slope
+    return a @ by_row, a @ f + b @ g, shares @ bins, slope
 
 
 @pytest.mark.parametrize("epsilon", [2.0, 60.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_values_maps_and_gradients_are_those_of_the_dense_cost(kind, epsilon):
     a, b = pair(kind)
-    (cost, (status, objective, moved)), gradient = jax.device_get(outputs(False, a, b, epsilon))
-    with jax.enable_x64():
-        (exact, rest), slope = jax.device_get(outputs(True, a, b, epsilon))
-    assert status == rest[0] == js.Status.CONVERGED
-    assert_allclose([cost, objective], [exact, rest[1]], rtol=1e-4)
-    assert a @ np.abs(moved - rest[2]).sum(1) < 0.01 and np.abs(moved - rest[2]).max() < 0.5
+    (cost, (status, objective, moved, g)), gradient = jax.device_get(outputs(a, b, epsilon))
+    *values, images, slope = dense_outputs(a, b, epsilon, g)
+    assert status == js.Status.CONVERGED
+    assert_allclose([cost, objective], values, rtol=1e-4)
+    assert a @ np.abs(moved - images).sum(1) < 0.01 and np.abs(moved - images).max() < 0.5
     assert a @ np.abs(gradient - slope) < 2e-3 * (a @ np.abs(slope))
     assert np.abs(gradient - slope).max() < 0.02 * np.abs(slope).max()
 

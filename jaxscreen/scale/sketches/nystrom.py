@@ -11,6 +11,7 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxscreen.core.blocks import Blocks, log_sum
@@ -23,6 +24,7 @@ from jaxscreen.numerics.sums import along, dot, sum_along
 from jaxscreen.numerics.trees import pytree
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
+_MIXTURES = 12  # of those columns
 _BARRED = 1000  # epsilons above the potentials, from which a cost counts as a penalty
 _CHECKED_ENTRIES = 2**24
 _COMPARED = 64  # rows, and as many columns, that are compared with the true kernel
@@ -180,28 +182,24 @@ def _argmax(values: Array) -> Array:
     return jnp.min(jnp.where(values < jnp.max(values), places[-1], places)).astype(jnp.int32)
 
 
-def _largest_by_column(matrix: Array) -> Array:
-    """Returns the largest magnitudes. A CPU compares whole slices faster than it reduces."""
-    size = -(-len(matrix) // 12)
-    slices = (jnp.abs(matrix[-k - size :][:size]) for k in range(0, len(matrix), size))
-    return reduce(lambda x, y: jnp.where(x > y, x, y), slices).max(0)
-
-
 def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair, tuple[Array, ...]]:
     """Returns the two factors; and the pivots' rows, their columns, and which are above rounding.
 
     Each pivot is the largest entry of the row whose residual is largest on the `sample` of columns.
+    Only a few random mixtures of those columns are kept up to date, which is enough to tell.
     """
     every_row, every_column = map(jnp.arange, full.shape)
     root_b = jnp.sqrt(at.b)
+    mixtures = np.random.RandomState(0).normal(size=(_MIXTURES, sample.size)).astype(root_b.dtype)
+    mixtures = mixtures * root_b[sample]
 
     def step(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         left, right, column, row, residual, root_a = state
         # The last step's updates come first, since XLA copies an array that is read and then set.
         left = left.at[k - 1].set(column)
         right = right.at[k - 1].set(row)
-        residual -= jnp.outer((row * root_b)[sample], column)
-        i = _argmax(root_a * _largest_by_column(residual))
+        residual -= jnp.outer(dot(mixtures, row[sample]), column)
+        i = _argmax(root_a * reduce(jnp.add, jnp.abs(residual)))
         entries = _block(full, at, i[None], every_column)[0]
         row = entries - dot(left[:, i], right)
         j = _argmax(jnp.abs(row) * root_b)
@@ -212,7 +210,7 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair,
         return (left, right, column, sound * row, residual, root_a.at[i].set(0)), (i, j, sound)
 
     left, right = (jnp.zeros((rank, size), at.f.dtype) for size in full.shape)
-    residual = (_block(full, at, every_row, sample) * root_b[sample]).T
+    residual = dot(mixtures, _block(full, at, every_row, sample).T)
     start: tuple[Array, ...] = left, right, left[0], right[0], residual, jnp.sqrt(at.a)
     (left, right, column, row, *_), pivots = lax.scan(step, start, jnp.arange(rank))
     return (left.at[-1].set(column), right.at[-1].set(row)), pivots
