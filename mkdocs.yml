@@ -39,6 +39,7 @@ nav:
       - choosing.md
       - conventions.md
       - gradients.md
+      - layers.md
       - batches.md
       - plans.md
       - gaussians.md

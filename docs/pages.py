@@ -11,7 +11,7 @@ from mkdocs.structure.files import File
 import jaxscreen as js
 
 ROOT = Path(__file__).parent.parent
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
 PLAN_METHODS = "dense matvec rmatvec marginals project sample top_k row_costs"
 
 
@@ -37,7 +37,7 @@ class SharedEntries(griffe.Extension):
 
 def reference():
     lines = ["# Reference"]
-    for module in (js, js.costs, js.gaussians, js.apps):
+    for module in (js, js.costs, js.gaussians, js.soft, js.apps):
         lines.append(f"## {module.__name__}")
         found = (getattr(module, name) for name in module.__all__)
         for x in filter(callable, found):

@@ -44,47 +44,55 @@ def ranks_by_definition(x, epsilon):
     return jax.vmap(of_row)(x)
 
 
-def ott_ranks(x, epsilon, unrolled, threshold, cap):
-    """Without a ridge, its implicit gradient raises an error on these rows."""
-    from ott.solvers.linear.implicit_differentiation import ImplicitDiff
+def ott_ranks(x, epsilon, threshold, cap):
+    """Its implicit gradient raises an error on these rows, and its kernel mode is slower or NaN."""
     from ott.tools import soft_sort
 
-    implicit = None if unrolled else ImplicitDiff(solver_kwargs={"ridge_identity": 1e-6})
     cap = min(cap, 2000)  # its default; an unrolled gradient takes memory for all of them
     options = {"squashing_fun": unit_range, "threshold": threshold, "max_iterations": cap}
-    ranks = functools.partial(soft_sort.ranks, epsilon=epsilon, implicit_diff=implicit, **options)
+    ranks = functools.partial(soft_sort.ranks, epsilon=epsilon, implicit_diff=None, **options)
     return peers.compiled(with_gradient(ranks), x)
 
 
 def soft_ranks(options):
-    """The error is that of the ranks or of their gradient, to a float64 solve of the first rows."""
-    shapes = [(4, 10)] if options.quick else [(128, 10), (1024, 100)]
+    """The error is that of the ranks or of their gradient, to a float64 solve of the first rows.
+
+    OTT-JAX would take minutes on the larger batch. It gets only those rows, and its time is scaled.
+    """
+    shapes = {(4, 10): 4} if options.quick else {(128, 10): 128, (1024, 100): 32}
     ours = jax.jit(lambda x, e: with_gradient(functools.partial(js.soft.rank, epsilon=e))(x))
     exact = jax.jit(lambda x, e: with_gradient(lambda x: ranks_by_definition(x, e))(x))
-    settings = {"OTT implicit": False, "OTT unrolled": True}  # its kernel mode is slower or fails
-    for shape in shapes:
+    for shape, rows in shapes.items():
         values = np.random.default_rng(0).normal(size=shape)
         given = options.array(values)
         for epsilon in 1e-2, 1e-3:
             with jax.enable_x64():
-                of_first = distance_to(jax.device_get(exact(values[:128], epsilon)))
+                of_first = distance_to(jax.device_get(exact(values[:rows], epsilon)))
 
-            def error(found, of_first=of_first):
+            def error(found, of_first=of_first, rows=rows):
                 is_finite = all(np.isfinite(x).all() for x in found)
-                return of_first([x[:128] for x in found]) if is_finite else np.inf
+                return of_first([x[:rows] for x in found]) if is_finite else np.inf
 
-            yield race(
+            row = race(
                 f"soft ranks and their gradient, {shape[0]} x {shape[1]}, epsilon = {epsilon:g}",
                 functools.partial(ours, given, epsilon),
                 error,
                 [
-                    Peer(name, functools.partial(ott_ranks, given, epsilon, chosen), error, 1e-3)
-                    for name, chosen in settings.items()
+                    Peer(
+                        "OTT unrolled",
+                        functools.partial(ott_ranks, given[:rows], epsilon),
+                        error,
+                        1e-3,
+                    )
                 ],
                 options=options,
                 limit=1e-3,
                 peer_limit=2e-2,  # it cannot reach 1e-3 on the sharper rows
             )
+            if "ratio" in row:
+                row["ratio"] *= shape[0] / rows
+                row["notes"]["rows that OTT-JAX ranked"] = rows
+            yield row
 
 
 def monge_gap(options):

@@ -83,8 +83,9 @@ def _gap(problem: Problem) -> tuple[Array, Array, Array]:
     cloud = tamed(cloud, shares, shares)
     if is_builtin(cloud.cost, sqeuclidean):
         cloud = _aligned(cloud, a)
-    settings = {"tol": problem.tol, "max_iter": validated.request.max_iter}
-    solution = sinkhorn(cloud, a, a, epsilon=validated.transport.epsilon, **settings)
+    tol, max_iter, *_ = validated.request
+    epsilon = validated.transport.epsilon
+    solution = sinkhorn(cloud, a, a, epsilon=epsilon, tol=tol, max_iter=max_iter)
     paid = jax.vmap(cloud.cost)(cloud.x, cloud.targets)
     paid = jnp.where(jnp.isinf(paid) & (shares == 0), 0, paid)
     gap = total(shares * paid) - solution.objective

@@ -158,7 +158,7 @@ def semidiscrete(
         steps = max(1, _WORK_PER_CALL // (size * m * max(d, _LEAST_WORK)))
         state = _in_parts(partial(_run, ascent, draw), state, steps, bool(progress))
     else:
-        state = _run(ascent, draw, state, np.int32(NEVER))
+        state = _run(ascent, draw, state, jnp.int32(NEVER))
     result, error_code = _finish(ascent, state, twins, error_code)
     checks.raise_or_warn("semidiscrete", result.status, error_code, _ADVICE, [Status.MAX_ITER])
     return result
