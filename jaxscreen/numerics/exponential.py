@@ -66,8 +66,8 @@ def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
     """
     unit = lax.stop_gradient(epsilon)
     # The compiler could merge a cost's last product with this subtraction, and skip its rounding
-    # in some kernels only. A selection stands between them. It depends on epsilon, or XLA would move
-    # it out of the loop and store a copy of the cost.
+    # in some kernels only. A selection stands between them. It depends on epsilon, or XLA would
+    # move it out of the loop and store a copy of the cost.
     largest = jnp.finfo(jnp.result_type(f, g, cost)).max - unit
     gain = (f + g) - jnp.where(cost > largest, largest, cost)
     least = (-88 if gain.dtype == jnp.float32 else -800) * unit
