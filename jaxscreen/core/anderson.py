@@ -1,4 +1,8 @@
-"""Anderson acceleration of a fixed-point iteration (Walker and Ni, 2011)."""
+"""Anderson acceleration of a fixed-point iteration `x <- update(x)` (Walker and Ni, 2011).
+
+The residual is `r = update(x) - x`, times weights. Let the rows of R and U be the latest changes in
+r and in the update. The coefficients c minimise `|r - c @ R|`, and the next x is `update - c @ U`.
+"""
 
 from typing import NamedTuple
 
@@ -13,6 +17,7 @@ from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.sums import dot, placeholder, products_with
 
 MEMORY = 8  # a power of two
+_RIDGES = 1e-5, 1e-8  # relative, in float32 and float64; the rows of R are nearly dependent
 _IDENTITY = np.eye(MEMORY, MEMORY + 1, dtype=bool)
 
 
@@ -51,13 +56,15 @@ def extrapolate(
     residuals = with_row(history.residuals, residual_change, slot)
     filled = jnp.where(keep, jnp.minimum(history.filled + 1, MEMORY), 0)
 
+    # The normal equations get a new row and column at `slot`, and a new right side.
     row, column = np.indices(_IDENTITY.shape, np.int32)
     products, right = products_with(residuals, residual_change, residual.ravel())
-    ridge = 1e-5 if residual.dtype == jnp.float32 else 1e-8
+    ridge = _RIDGES[residual.dtype != jnp.float32]
     ridged = products[:, None] * (1 + ridge) + limits(residual).tiny
     system = jnp.where(row == slot, jnp.pad(products, (0, 1)), history.system)
     system = jnp.where(column == slot, jnp.where(_IDENTITY, ridged, products[:, None]), system)
     system = jnp.where(column == MEMORY, right[:, None], system)
+    # An entry that involves a change from before the last clearing becomes that of the identity.
     oldest = jnp.maximum(
         (slot - row) & (MEMORY - 1), (slot - column) & ((MEMORY - 1) * (column < MEMORY))
     )

@@ -1,4 +1,8 @@
-"""Kernels that can give any block of rows of their cost."""
+"""Kernels that can give any block of rows of their cost.
+
+Every product and reduction with `K = exp((f + g - C) / epsilon)` is written here once, as a loop
+over such blocks. A stored matrix and a point cloud differ only in how they make a block.
+"""
 
 import abc
 from collections.abc import Callable
@@ -36,8 +40,13 @@ def log_sum(gain: Array, epsilon: Array, axis: int) -> Array:
 # Entries of a matrix, from f, g, the costs and epsilon.
 Formula = Callable[[Array, Array, Array, Array], Array]
 
+_PROBED_ROWS = 16  # these entries stand for the whole cost, where only speed depends on them
+_PROBED_COLUMNS = 32
+_SYMMETRY_RTOL = 1e-4  # far above the rounding of a cost that was meant to be symmetric
+
 
 def gibbs_times_cost(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
+    """Returns the entries of `K * C`."""
     return kernel_times_cost(gibbs(f, g, cost, epsilon), cost)
 
 
@@ -191,17 +200,19 @@ class Blocks(CostKernel):
     def probed(self, a: Array | None, b: Array | None) -> Pair:
         """Returns the rows and the columns that `probe` reads."""
         n, m = self.shape
-        return some_points(n if a is None else a, 16), some_points(m if b is None else b, 32)
+        rows = some_points(n if a is None else a, _PROBED_ROWS)
+        return rows, some_points(m if b is None else b, _PROBED_COLUMNS)
 
     def probe(self, a: Array | None, b: Array | None) -> Array:
         rows, columns = self.probed(a, b)
-        return self.entries(rows, jnp.tile(columns, (16, 1)))
+        return self.entries(rows, jnp.tile(columns, (_PROBED_ROWS, 1)))
 
     def looks_symmetric(self, probe: Array) -> Array | None:
-        square = probe[:, :16]
+        square = probe[:, :_PROBED_ROWS]
         if self.shape[0] != self.shape[1]:
             return None
-        return jnp.all((square == square.T) | (jnp.abs(square - square.T) < 1e-4 * jnp.abs(square)))
+        is_close = jnp.abs(square - square.T) < _SYMMETRY_RTOL * jnp.abs(square)
+        return jnp.all((square == square.T) | is_close)
 
     def octaves(self, rows: Array, columns: Array, unit: Array) -> Array:
         return self.map(lambda cost: octaves_of(cost, columns, unit)) * rows
@@ -209,7 +220,7 @@ class Blocks(CostKernel):
     def spread(
         self, rows: Array, columns: Array, ceiling: Array | float, offsets: Pair | None = None
     ) -> Array:
-        """As for any kernel, of the cost plus `offsets`."""
+        """Returns `CostKernel.spread` of the cost plus the `offsets` of its rows and columns."""
         by_row, by_column = offsets or (0, 0)
         count, mean, deviation = self.map(
             lambda cost: moments(cost + by_column, (jnp.abs(cost) < ceiling) * columns, 1)

@@ -1,4 +1,7 @@
-"""A cost stored as an n x m array."""
+"""A cost that is stored as an n x m array.
+
+Each stage stores `K = exp((f + g - C) / epsilon)` too, so a sweep is two matrix-vector products.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

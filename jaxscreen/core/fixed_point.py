@@ -1,4 +1,9 @@
-"""The inner loop of every scaling algorithm: accelerated sweeps on one absorbed kernel."""
+"""The inner loop of every scaling algorithm: it solves `x = update(x)` on one absorbed kernel.
+
+The unknown x is a vector of log-scalings, and a sweep evaluates `update` once. Each iterate is
+Anderson's extrapolation of the latest updates. A plain update never lowers the dual value, so an
+extrapolation that does is rejected, and the loop goes on from the last plain update.
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -19,7 +24,10 @@ Extra = TypeVar("Extra")
 
 NEVER = 2**30
 MARGIN = 0.95  # the share of `tol` that the loop aims for, which leaves room for rounding
-_ROUNDING_PATIENCE = 30  # for an error that is down to rounding
+RECORD = 0.9  # an error below this share of the last record counts as progress
+_AT_ROUNDING = 100  # roundings, below which an error may be unable to fall further
+_ROUNDING_PATIENCE = 30  # sweeps without progress that such an error is given
+_REACH = 1.5  # times the drift limit; a log-scaling may pass that limit, so that the drift shows
 
 
 class Sweep(NamedTuple, Generic[Extra]):
@@ -44,16 +52,18 @@ class Progress(NamedTuple):
 
     @classmethod
     def start(cls, like: Array) -> "Progress":
+        """Returns the progress before any sweep, in the dtype of `like`."""
         return cls(jnp.int32(0), jnp.full((), jnp.inf, like.dtype), jnp.int32(0))
 
     def after(self, error: Array, counts: Array | bool = True) -> "Progress":
         """Returns the progress after one more sweep, which can set a record if it `counts`."""
-        better = counts & (error < 0.9 * self.record)
+        better = counts & (error < RECORD * self.record)
         record = jnp.where(better, error, self.record)
         return Progress(self.n_iter + 1, record, jnp.where(better, 0, self.idle + 1))
 
     def stalled(self, patience: Array | int) -> Array:
-        at_rounding = self.record < 100 * limits(self.record).rounding
+        """Returns whether too many sweeps have passed without progress."""
+        at_rounding = self.record < _AT_ROUNDING * limits(self.record).rounding
         return (self.idle >= patience) | (at_rounding & (self.idle >= _ROUNDING_PATIENCE))
 
 
@@ -65,9 +75,11 @@ class Goal(NamedTuple):
     patience: Array | int = NEVER  # sweeps without a record
 
     def is_met(self, sweep: Sweep[Extra]) -> Array:
+        """Returns whether the error is within the tolerance, on a kernel that can be trusted."""
         return (sweep.error <= MARGIN * self.tol) & ~sweep.drifted
 
     def is_over(self, sweep: Sweep[Extra], progress: Progress) -> Array:
+        """Returns whether the run ends here, for whatever reason."""
         ended = ~(sweep.error > MARGIN * self.tol) | sweep.drifted  # NaN ends it too
         return ended | (progress.n_iter >= self.max_iter) | progress.stalled(self.patience)
 
@@ -99,7 +111,7 @@ class _State(NamedTuple, Generic[Extra]):
 
 def within_reach(x: Array) -> Array:
     """Returns log-scalings that are clipped to where no product with a kernel overflows."""
-    return jnp.clip(x, -1.5 * limits(x).drift, 1.5 * limits(x).drift)
+    return jnp.clip(x, -_REACH * limits(x).drift, _REACH * limits(x).drift)
 
 
 def iterate(
@@ -114,9 +126,13 @@ def iterate(
 ) -> Run[Extra]:
     """Returns the run of `sweep_at` from `x`, until the goal is met or the scalings drift.
 
-    Each iterate is Anderson's extrapolation of the updates. One that lowers the dual value is
-    rejected for the plain update. The last sweep is never a rejected one. A goal with no sweeps
-    left gives a blank sweep. A sweep sums about `work` terms.
+    The last sweep is never a rejected one. A goal with no sweeps left gives a blank sweep.
+
+    Args:
+        progress: that of earlier stages, which this run continues.
+        work: about how many terms a sweep sums. A GPU takes several short sweeps between two waits.
+        accelerate: whether to extrapolate at all.
+        longest_jump: the most that an extrapolation adds to any entry; by default the drift limit.
     """
     sweep_at = jax.jit(sweep_at)  # so that it is traced once
     progress = progress or Progress.start(x)
@@ -131,6 +147,7 @@ def iterate(
         new = _Accepted(sweep.update, jnp.sqrt(sweep.weights) * (sweep.update - x), sweep.dual)
         accepted = select(rejected, last, new) if accelerate else new
         following = accepted.update
+        # A rejection clears the history, and the first sweep has nothing to be compared with.
         keep = ~rejected & (last.dual > -jnp.inf)
         # The last sweep is a plain one, since no later one could replace it.
         plain = ~(keep & (left > 1) & accelerate)

@@ -1,4 +1,7 @@
-"""Linear solves for the derivative of a fixed point whose Jacobian has no known structure."""
+"""Linear solves for the derivative of a fixed point whose Jacobian has no known structure.
+
+For `x = update(data, x)` with the Jacobian J in x, GMRES solves `(I - J) dx = d update`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,9 +17,11 @@ from jaxscreen.numerics.floats import Pair, nan_if, safe_divide
 from jaxscreen.numerics.statistics import norm
 from jaxscreen.numerics.sums import dot, total, totals, weighted_sum
 
-_MEMORY = 40
-_MOST_STEPS = 1000
-_ROUNDS = 3
+_MEMORY = 40  # directions that are kept; each takes two vectors
+_MOST_STEPS = 1000  # of one search
+_ROUNDS = 3  # searches, each from the true residual of the last
+_CHANGED = 0.9  # a residual below this share of the last one gives the next direction
+_RIDGE_PARTS = 5  # the ridge is one in so many parts of the wanted residual, which it cannot spoil
 _MOST_ROUNDING = 0.5  # of the right side, which a product reaches only beside distant strays
 
 
@@ -67,7 +72,7 @@ def _search(image_of: Callable[[Array], Array], right: Array) -> Pair:
             s.x + length * direction,
             residual,
             # A residual that has hardly changed would give no new direction.
-            jnp.where(size < 0.9 * s.size, safe_divide(residual, size), image),
+            jnp.where(size < _CHANGED * s.size, safe_divide(residual, size), image),
             s.directions.at[slot].set(direction),
             s.images.at[slot].set(image),
             size,
@@ -94,7 +99,7 @@ def least_residual(multiply: Callable[[Array], Array], right: Array) -> Array:
     unit = safe_divide(right.ravel(), scale)
 
     def image_of(x: Array) -> Array:
-        return multiply(x.reshape(right.shape)).ravel() + wanted / 5 * x
+        return multiply(x.reshape(right.shape)).ravel() + wanted / _RIDGE_PARTS * x
 
     def refine(state: _Round) -> _Round:
         change, left = _search(image_of, state.residual)

@@ -92,9 +92,9 @@ class Operator(abc.ABC):
 
 
 class Kernel(abc.ABC):
-    """A cost as the solvers see it: `shape`, `apply`, `softmin`, `minimum`, `rows` and `absorb`.
+    """A cost as the solvers see it: `shape`, `apply`, `softmin`, `minimum` and `rows`.
 
-    The other members have defaults, and only speed depends on them.
+    The other members have defaults, which are right for any cost but may be slow.
     """
 
     has_gaps: ClassVar[bool] = False  # it stores a list of pairs, and forbids the others

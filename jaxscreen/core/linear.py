@@ -1,4 +1,11 @@
-"""The linear system behind the derivatives of a scaled plan."""
+"""The linear system behind the derivatives of a scaled plan.
+
+If the marginals p and q of a plan P are to stay as they are, its log-scalings must change by
+
+    [[diag(p), P], [P^T, diag(q)]] [du, dv] = -(the change in p and q at fixed scalings).
+
+The rows are eliminated, and conjugate gradients solve for dv, with two kernel products in a step.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,7 +22,13 @@ from jaxscreen.numerics.programs import with_default_modes
 from jaxscreen.numerics.sums import total, totals
 from jaxscreen.numerics.trees import select
 
-MOST_STEPS = 5000
+# The relative residual to aim for, and that above which a solve has failed.
+_FLOAT32_TOLERANCES = 1e-5, 1e-3
+_FLOAT64_TOLERANCES = 1e-11, 1e-6
+_MOST_CANCELLED = (
+    100  # times the squared first residual; a larger right side does not ease the goal
+)
+MOST_STEPS = 5000  # of conjugate gradients; as many as the default sweeps of a solve
 PATIENCE = 300  # conjugate-gradient steps without a new least residual
 _ROUNDINGS = 400  # that the matrix may be off by: in float32, half of the default `tol`
 
@@ -104,9 +117,10 @@ def _eliminate_rows(kernel: Kernel, system: _System, right: Pair) -> Pair:
     residual = bottom - at.b * operator.apply(top / rows, 0) - power * top_sum * q
     bottom_size, size = totals(bottom * (bottom / columns), residual * (residual / columns))
     scale = top_size + bottom_size
-    wanted, accepted = (1e-5, 1e-3) if top.dtype == jnp.float32 else (1e-11, 1e-6)
+    wanted, accepted = _FLOAT32_TOLERANCES if top.dtype == jnp.float32 else _FLOAT64_TOLERANCES
     # A constant in the cost fills both right sides, and cancels in the residual.
-    goal = jnp.maximum(wanted**2 * jnp.minimum(scale, 100 * size), 4 * rounding**2 * scale)
+    goal = wanted**2 * jnp.minimum(scale, _MOST_CANCELLED * size)
+    goal = jnp.maximum(goal, (2 * rounding) ** 2 * scale)
     inverse = operator.preconditioner((p, q), power)
     dv = conjugate_gradients(
         lambda x: schur(x)[1], residual, columns, inverse, size, goal, kernel.work

@@ -1,4 +1,8 @@
-"""The parts of a damped Newton step on log-scalings that all schemes share."""
+"""A damped Newton step on log-scalings, for Sinkhorn's algorithm and for barycenters.
+
+The step solves `(H + damping * diag(mass)) step = slope`, with H the negated Hessian of the dual. A
+line search then takes the multiple of it that raises the dual most.
+"""
 
 from collections.abc import Callable
 
@@ -11,12 +15,16 @@ from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.sums import along, dot
 
 _LENGTHS = 2.0 ** -np.arange(-1, 11)  # of a step, all tried at once
+_DAMPING = 0.03  # times the marginal error, so that it fades as the solve converges
+_LEAST_DAMPING = 16  # roundings, which keep the matrix positive definite
+_LEAST_GROWTH = 8  # roundings; a smaller mean of exponentials has no digits left
 
 
 def newton_step(hessian: Array, slope: Array, size: Array, error: Array) -> Array:
     """Returns the step, damped in proportion to the error. `size` is the mass of each unknown."""
     bounds = limits(slope)
-    damping = (0.03 * jnp.minimum(error, 1) + 16 * bounds.rounding) * size + bounds.negligible**2
+    damping = _DAMPING * jnp.minimum(error, 1) + _LEAST_DAMPING * bounds.rounding
+    damping = damping * size + bounds.negligible**2
     damped = jnp.where(jnp.eye(slope.size, dtype=bool), jnp.maximum(hessian, 0) + damping, hessian)
     return solve_positive(damped, slope)
 
@@ -27,7 +35,7 @@ def log_growth(distributions: Array, steps: Array) -> Array:
     A value that rounding would take to -inf is raised, which only understates a step's gain.
     """
     change = dot(jnp.expm1(steps), distributions.T)
-    return jnp.log1p(jnp.maximum(change, 8 * limits(change).rounding - 1))
+    return jnp.log1p(jnp.maximum(change, _LEAST_GROWTH * limits(change).rounding - 1))
 
 
 def best_along(step: Array, gains_of: Callable[[Array], Array], x: Array, fallback: Array) -> Array:

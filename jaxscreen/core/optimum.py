@@ -1,4 +1,9 @@
-"""From the iteration's answer to a Solution, with derivatives in all of its fields."""
+"""From the iteration's answer to a Solution, with derivatives in all of its fields.
+
+No sweep is differentiated. The optimal log-scalings x solve `x = update(problem, x)`, so their
+derivative solves `(I - d update / dx) dx = d update`, which is the system in `linear`. The
+objective is stationary in x, so its first derivative needs no such solve.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -10,6 +15,7 @@ from jax import Array, lax
 from jaxscreen.core.blocks import Blocks, gibbs_times_slack
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.linear import solve_scalings
+from jaxscreen.core.points import is_light
 from jaxscreen.core.scaled_plan import ScaledPlan
 from jaxscreen.core.sinkhorn import Answer, plan_of
 from jaxscreen.core.solution import Solution
@@ -25,6 +31,9 @@ from jaxscreen.numerics.trees import select
 
 # Above this ratio of a cost's rounding error to epsilon, a plan is about 1% off or more.
 _UNRESOLVED = 0.03
+_MOVED = 1e-3  # epsilons, by which a potential must change for its point to take the new one
+_POTENTIAL_ROUNDINGS = 16  # by which it changes through rounding alone
+_MASS_ROUNDINGS = 10  # of mass on the points that moved, above which the marginals are summed anew
 
 Point = tuple[Absorbed, Pair]  # with its log-scalings
 
@@ -35,7 +44,7 @@ def is_resolved(cost_error: Array, epsilon: Array) -> Array:
 
 
 def with_light_points(problem: Transport, answer: Answer) -> Point:
-    """Returns the answer with the right potentials at the points of negligible mass.
+    """Returns the answer with the right potentials at its light points.
 
     The loop does not wait for them. Where their sums left its range, a sweep in the log domain
     finds them here. No value needs that, so the compiler often drops it.
@@ -46,20 +55,25 @@ def with_light_points(problem: Transport, answer: Answer) -> Point:
     rows, columns, _ = answer.found
     one = jnp.ones_like(problem.epsilon)
     if problem.symmetric:
-        return when(total(one * rows.stale) > 0, lambda _: _mirrored(problem, answer), point)
-    # At so small a weight, a capped kernel entry could pass for a sound one.
+        return when(total(one * rows.unsettled) > 0, lambda _: _mirrored(problem, answer), point)
+    # At so small a weight, a sum that holds a capped entry could still seem to be in range.
     bounds = limits(problem.epsilon)
-    faint = [(x.shares > 0) & (x.shares < jnp.exp(bounds.high - bounds.cap)) for x in problem.sides]
-    count = total(one * (rows.stale | faint[0]), one * (columns.stale | faint[1]))
+    hidden = [
+        (x.shares > 0) & (x.shares < jnp.exp(bounds.high - bounds.cap)) for x in problem.sides
+    ]
+    count = total(one * (rows.unsettled | hidden[0]), one * (columns.unsettled | hidden[1]))
     return when(count > 0, lambda _: _swept(problem, answer), point)
 
 
 def _mirrored(problem: Transport, answer: Answer) -> Point:
-    """Returns a symmetric problem's point. Its stale points have no weight, and move no others."""
-    stale = answer.found.rows.stale
+    """Returns the answer to a symmetric problem, with new potentials at its unsettled points.
+
+    Those points have no weight, so the other potentials stay as they are.
+    """
+    unsettled = answer.found.rows.unsettled
     best = log_domain_sweep(problem, answer.potentials).f
-    f = jnp.where(stale, best, answer.absorbed.f)
-    log_u = jnp.where(stale, 0, answer.scalings[0])
+    f = jnp.where(unsettled, best, answer.absorbed.f)
+    log_u = jnp.where(unsettled, 0, answer.scalings[0])
     return Absorbed(f, f), (log_u, log_u)
 
 
@@ -69,22 +83,22 @@ def _swept(problem: Transport, answer: Answer) -> Point:
     is_balanced = problem.rows.inverse_rho is None
     targets = [side.shares for side in problem.sides] if is_balanced else answer.targets
     light_rows, light_columns = (
-        side.stale | (target < rounding / target.size)
+        side.unsettled | is_light(target)
         for side, target in zip(answer.found[:2], targets, strict=True)
     )
     # The rows come last, so that every row's potential follows from the columns'.
     f, g = answer.potentials
     found = log_domain_sweep(problem, (f, g), 1, (jnp.ones_like(light_rows), light_columns))
     # A row may have sent much of its mass to a light column that has now been lowered.
-    noise = 16 * rounding * (jnp.abs(f) + largest(jnp.abs(g) * ~light_columns))
-    moved = jnp.abs(found.f - f) > 1e-3 * problem.epsilon + noise
+    noise = _POTENTIAL_ROUNDINGS * rounding * (jnp.abs(f) + largest(jnp.abs(g) * ~light_columns))
+    moved = jnp.abs(found.f - f) > _MOVED * problem.epsilon + noise
     light = light_rows | moved, light_columns
     f, g = map(jnp.where, light, found[:2], answer.absorbed[:2])
-    live: Any = found.live
+    reachable: Any = found.reachable
     if not problem.finite:
-        live = tuple(map(select, light, live, answer.absorbed.live))
+        reachable = tuple(map(select, light, reachable, answer.absorbed.reachable))
     log_u, log_v = map(jnp.where, light, (0, 0), answer.scalings)
-    return Absorbed(f, g, live), (log_u, log_v)
+    return Absorbed(f, g, reachable), (log_u, log_v)
 
 
 def _update(data: tuple[Transport, Absorbed], scalings: Pair) -> Pair:
@@ -98,12 +112,15 @@ def _update(data: tuple[Transport, Absorbed], scalings: Pair) -> Pair:
         lift = 0.0 if side.tau is None else lax.stop_gradient(log_target)
         lifted = at._replace(**{"fg"[k]: at[k] - at.epsilon * lift})
         sums = problem.kernel.apply(lifted, jnp.exp(scalings[1 - k]), 1 - k)
-        log_sums, sound = in_range(safe_log(sums))
-        updates.append(jnp.where(sound, side.update(scalings[k], log_sums + lift, log_target), 0))
+        log_sums, is_in_range = in_range(safe_log(sums))
+        updates.append(
+            jnp.where(is_in_range, side.update(scalings[k], log_sums + lift, log_target), 0)
+        )
     return updates[0], updates[1]
 
 
 def _linear_solve(data: tuple[Transport, Absorbed], scalings: Pair, push: Pair) -> Pair:
+    """Returns the change in the log-scalings that follows from the change `push` in `_update`."""
     problem, absorbed = data
     tau = [0.0 if side.tau is None else side.tau for side in problem.conditions(absorbed)]
     plan = plan_of(problem, absorbed, scalings, jnp.ones_like(problem.epsilon))
@@ -156,6 +173,7 @@ def _cost(moving: tuple[Transport, Point], _: None) -> Array:
 
 
 def _optimum(moving: tuple[Transport, Point], _: None) -> Optimum:
+    """Returns the true potentials and mass, in the form that `with_derivative` takes."""
     return moving[0].optimum(*moving[1])
 
 
@@ -164,7 +182,8 @@ def _marginals(plan: ScaledPlan, answer: Answer) -> Pair:
     plan = replace(lax.stop_gradient(plan), kernel=plan.kernel.frozen())
     sides = zip(answer.marginals, plan.at[:2], answer.absorbed[:2], strict=True)
     moved = total(*(marginal * (new != old) for marginal, new, old in sides))
-    return when(moved > 10 * limits(moved).rounding, lambda _: plan.sums(), answer.marginals)
+    matters = moved > _MASS_ROUNDINGS * limits(moved).rounding
+    return when(matters, lambda _: plan.sums(), answer.marginals)
 
 
 def solution_of(problem: Transport, answer: Answer) -> Solution:
@@ -188,8 +207,10 @@ def solution_of(problem: Transport, answer: Answer) -> Solution:
     error, marginals = answer.error, answer.marginals
     if not problem.has_equal_marginals:
         error = jnp.maximum(error, marginal_error(sums, targets))
-        stale = answer.found.rows.stale, answer.found.columns.stale
-        marginals = jax.tree.map(jnp.where, stale, targets, marginals)  # as the cost counts them
+        unsettled = answer.found.rows.unsettled, answer.found.columns.unsettled
+        marginals = jax.tree.map(
+            jnp.where, unsettled, targets, marginals
+        )  # as the cost counts them
     offsets = problem.rows.offset, problem.columns.offset
     if jnp.ndim(offsets[0]):
         # The marginals equal their targets, whose derivatives are exact enough for a large offset.

@@ -1,4 +1,8 @@
-"""Transport plans as operators."""
+"""Transport plans as operators.
+
+A plan P is an n x m matrix that may be far too large to hold. Each solver keeps it in its own form,
+and gives users the products `P @ v` and `P.T @ u`, and what follows from them.
+"""
 
 import abc
 import math

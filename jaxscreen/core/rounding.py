@@ -1,4 +1,8 @@
-"""Rounding a plan to exact marginals (Altschuler, Weed and Rigollet, 2017, Algorithm 2)."""
+"""Rounding a plan to exact marginals (Altschuler, Weed and Rigollet, 2017, Algorithm 2).
+
+Rows and then columns that carry too much are scaled down. If the rows then lack r and the columns
+lack c, the term `outer(r, c) / sum(c)` completes the plan.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -16,7 +20,11 @@ from jaxscreen.numerics.floats import limits, nan_if, safe_divide, safe_log
 from jaxscreen.numerics.sums import along, dot, total, weighted_sum
 from jaxscreen.numerics.trees import pytree
 
-_DETOUR_SWEEPS = 100
+_DETOUR_SWEEPS = 100  # after which a detour has failed
+_ROUNDINGS = 8  # that a marginal may be off by
+_ADDED = 4  # times the remainder; so much of the whole plan takes the detour with it
+_LEAST_ADDED = 100  # roundings of the whole plan, which take it even if nothing remains
+_MIXED = 1e-5  # how close to constant a test signal must come
 
 
 @pytree
@@ -101,7 +109,7 @@ def round_plan(plan: Plan, kernel: Kernel, a: Array, b: Array) -> RoundedPlan:
     # A point that was shrunk misses nothing, up to rounding. A clip at 0 would leave that to
     # the last bit, which the compiler may round differently in the parts of a gradient.
     rows = a - scaled.product(jnp.ones_like(b), 1)
-    rows = jnp.where(rows <= 8 * limits(a).rounding * a, 0, rows)
+    rows = jnp.where(rows <= _ROUNDINGS * limits(a).rounding * a, 0, rows)
     columns = jnp.where(columns > b, 0, b - columns)
     columns = safe_divide(columns, total(columns))
     return RoundedPlan(scaled, rows, columns, kernel.outer_cost(rows, columns)[1], None, kernel)
@@ -112,16 +120,19 @@ def with_detour(plan: RoundedPlan, at: Gibbs, wanted: Array) -> tuple[RoundedPla
 
     The kernel's epsilon is large, so it is even on ordinary pairs and vanishes on penalised ones.
     The remainder may sit on a few points that no such pair joins, so some of the whole plan is
-    added to it. A detour counts only if it also mixes: then ordinary pairs connect everything,
-    and the rounding that is left in the marginals has an ordinary cost.
+    added to it. Sinkhorn's sweeps then give this detour its marginals.
+
+    Those marginals are still off by rounding, which is harmless only if ordinary pairs connect all
+    points. To test that, each sweep also averages an uneven signal over the detour's pairs. The
+    detour has worked if its marginals are met and the signal has become constant.
     """
     fixed, at = lax.stop_gradient((plan, at))
     rounding = limits(at.a).rounding
     missing = total(fixed.rows) / total(at.a)
-    share = jnp.minimum(4 * missing + 100 * rounding, 1)
+    share = jnp.minimum(_ADDED * missing + _LEAST_ADDED * rounding, 1)
     rows = (1 - share) * fixed.rows + share * at.a
     columns = (1 - share) * total(fixed.rows) * fixed.columns + share * at.b
-    tol = rounding * (8 + total(at.a) / total(rows))
+    tol = rounding * (_ROUNDINGS + total(at.a) / total(rows))
     at = at._replace(a=rows / total(rows), b=columns / total(columns))
     apply = partial(fixed.kernel.apply, at)
 
@@ -131,7 +142,7 @@ def with_detour(plan: RoundedPlan, at: Gibbs, wanted: Array) -> tuple[RoundedPla
         u = safe_divide(1, apply(v, 1))
         sums = apply(u, 0)
         signal = safe_divide(apply(u * u * apply(v * signal, 1), 0), sums)
-        even = (at.b == 0) | (jnp.abs(signal - weighted_sum(signal, at.b)) < 1e-5)
+        even = (at.b == 0) | (jnp.abs(signal - weighted_sum(signal, at.b)) < _MIXED)
         met = weighted_sum(jnp.abs(v * sums - 1), at.b) < tol
         return u, safe_divide(1, sums), signal, met & even.all(), count + 1
 

@@ -1,4 +1,7 @@
-"""Loops over blocks of rows, on one device or several."""
+"""Loops over blocks of rows, on one device or several.
+
+A pass over an n x m cost holds only one block of rows at a time, and so does its backward pass.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,6 +24,9 @@ PerRow = TypeVar("PerRow")
 _FEWEST_ROWS = 8
 _SMALLEST_BLOCK = 2**14
 _LARGEST_BLOCK = 2**25
+# A pass of at most this many smallest blocks is taken whole: alone, and in a large batch.
+_SMALL_PASS = 16
+_SMALL_BATCHED_PASS = 4
 
 
 def most_rows(numbers: int) -> int:
@@ -37,7 +43,8 @@ def block_rows(n: int, m: int, width: int = 1) -> int:
     share = max(_FEWEST_ROWS, n // tuned.fewest_blocks, _SMALLEST_BLOCK // m)
     rows = max(1, min(tuned.pass_rows, tuned.pass_block // m, share))
     # A loop takes longer to compile than a small pass takes to run.
-    is_small = n * m <= max(4, 16 // settings().members) * _SMALLEST_BLOCK
+    blocks = max(_SMALL_BATCHED_PASS, _SMALL_PASS // settings().members)
+    is_small = n * m <= blocks * _SMALLEST_BLOCK
     most = min(n if is_small else rows, most_rows(m * width))
     divisors = (rows for rows in range(most, most // 2, -1) if n % rows == 0)
     return n if n <= most else next(divisors, most)

@@ -1,4 +1,7 @@
-"""Plans that are a kernel with scaled rows and columns."""
+"""The plan of a scaling algorithm, `P = mass * diag(a * exp(u)) K diag(b * exp(v))`.
+
+It keeps the kernel and the log-scalings u and v, so its products need no n x m array of their own.
+"""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -53,27 +56,30 @@ class ScaledPlan(Plan):
         return self.known_sums or super().sums()
 
     def conditional(self, vector: Array) -> Array:
-        """A row whose sum leaves the range of the kernel gets a potential of its own."""
+        """Returns `P @ vector`, up to a factor per row, with every row's sum in range.
+
+        A row whose sum is out of range gets a new potential, from the soft c-transform.
+        """
         at = self.scaled()
         bounds = limits(self.u)
-        # A faint column's weight goes into its potential, before its scaling can underflow it.
+        # A light column's weight goes into its potential, before its scaling can underflow it.
         weights = self.at.b
         v = lax.stop_gradient(self.v)
-        faint = (at.b < bounds.negligible) & (weights > 0)
+        light = (at.b < bounds.negligible) & (weights > 0)
         own, scaling = (
-            jnp.where(faint, x, 0) for x in (lax.stop_gradient(safe_log(weights, 0.0)), v)
+            jnp.where(light, x, 0) for x in (lax.stop_gradient(safe_log(weights, 0.0)), v)
         )
         b = weights * jnp.exp(-own) * jnp.exp(self.v - scaling)
         at = at._replace(g=at.g + at.epsilon * (own + scaling), b=b)
         ratio = safe_log(self.sums()[0]) - safe_log(self.mass * self.at.a, 0.0) - self.u
-        weak = ~(jnp.abs(ratio) < bounds.drift) | jnp.any(jnp.abs(scaling) > bounds.drift)
-        kernel, fixed, weak = lax.stop_gradient((self.kernel, at, weak))
+        out_of_range = ~(jnp.abs(ratio) < bounds.drift) | jnp.any(jnp.abs(scaling) > bounds.drift)
+        kernel, fixed, out_of_range = lax.stop_gradient((self.kernel, at, out_of_range))
 
         def lifted(f: Array) -> Array:
             own = kernel.softmin(fixed.g + fixed.epsilon * safe_log(fixed.b), fixed.epsilon, 1)
-            return jnp.where(weak & (own < FORBIDDEN / 2), own, f)
+            return jnp.where(out_of_range & (own < FORBIDDEN / 2), own, f)
 
-        f = when(jnp.any(weak), lifted, fixed.f)
+        f = when(jnp.any(out_of_range), lifted, fixed.f)
         return self.kernel.apply(at._replace(f=f), vector, 1)
 
     def matrix(self) -> Array:
@@ -85,7 +91,7 @@ class ScaledPlan(Plan):
         return at.a[rows, None] * (entries * at.b)
 
     def largest(self, k: int) -> Pair:
-        """Entries are ranked by their logarithms, since those of a light row underflow."""
+        """Returns `top_k`. It ranks logarithms, since the entries of a light row underflow."""
         at = lax.stop_gradient(self.at)
         log_weights = safe_log(at.b) + self.v
 

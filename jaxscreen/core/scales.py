@@ -1,4 +1,8 @@
-"""Judging the scale of a cost from a few of its entries."""
+"""The scale of a cost, judged from a few of its entries.
+
+A cold solve begins at `exp(mean(log(C - min(C)))) / 8`, at which the kernel is far from underflow.
+This module also tells ordinary costs from the huge penalties by which users forbid pairs.
+"""
 
 import math
 
@@ -12,12 +16,16 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
 from jaxscreen.numerics.sums import largest, total
 
 _COARSE = 8  # the first epsilon is this far below the typical cost
+_SCATTERED = 64, 512  # the fewest and the most entries that `scattered` picks
+_ENTRIES_PER_INDEX = 64  # between those, it picks one in so many
+_ORDINARY = 0.61  # the quantile of the costs that is taken to be no penalty
 _GAP = 5  # octaves without a cost, above which costs are penalties
 
 
 def scattered(*sizes: int) -> list[np.ndarray]:
     """Returns fixed, well-mixed indices into an array of the given shape, one array per axis."""
-    count = min(512, max(64, math.prod(sizes) // 64))
+    fewest, most = _SCATTERED
+    count = min(most, max(fewest, math.prod(sizes) // _ENTRIES_PER_INDEX))
     return [
         (np.arange(count) * step % 1 * size).astype(np.int32)
         for step, size in zip(np.sqrt([2.0, 3.0]), sizes, strict=False)
@@ -28,7 +36,8 @@ def some_points(weights: Array | int, count: int) -> Array:
     """Returns fixed, well-mixed indices of points that have weight, or among so many points."""
     if isinstance(weights, int):
         return jnp.asarray((np.arange(count) * math.sqrt(2) % 1 * weights).astype(np.int32))
-    # Each index is the winner of a lottery of its own.
+    # For each result, every point gets a hash of its index, and the largest hash with weight wins.
+    # The index is kept in the hash's lowest bits, so one maximum finds it.
     bits = max(weights.size - 1, 1).bit_length()
     index = jnp.arange(weights.size, dtype=jnp.uint32)
     factors = np.random.RandomState(0).randint(2**31, size=(count, 1)).astype(np.uint32) * 2 + 1
@@ -86,7 +95,7 @@ def penalty_ceiling(kernel: CostKernel, rows: Array, columns: Array, probe: Arra
     has no such gap, and gives `FORBIDDEN`.
     """
     sizes = jnp.abs(lax.stop_gradient(probe))
-    unit = order_statistics(sizes, (sizes > 0) & (sizes < FORBIDDEN), 0.61)
+    unit = order_statistics(sizes, (sizes > 0) & (sizes < FORBIDDEN), _ORDINARY)
     by_row = kernel.frozen().octaves(rows > 0, columns > 0, unit).ravel()
     above = lax.reduce(by_row, np.int32(0), lax.bitwise_or, (0,)) >> np.arange(31, dtype=np.int32)
     gaps = (above > 0) & (above % 2**_GAP == 0)

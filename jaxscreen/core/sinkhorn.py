@@ -1,5 +1,13 @@
 """Sinkhorn's algorithm with absorption and epsilon-scaling (Schmitzer, 2019).
 
+It looks for the plan `P = diag(a * u) K diag(b * v)` with the marginals of a `Transport`, where
+`K = exp((f + g - C) / epsilon)`. Sweeps change only the scalings u and v, which takes two products
+with K. To absorb them is to add `epsilon * log(u)` to f, to do the same for g, and to form K anew.
+That keeps the scalings near 1, however small epsilon is.
+
+This module is the outer loop, of which each turn is one stage. `schedule` chooses the stages,
+`fixed_point` runs the sweeps of one, and `sweep` is a single sweep.
+
 Nothing here has a derivative, so problems must be frozen.
 """
 
@@ -16,14 +24,26 @@ from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import Schedule, Stage
 from jaxscreen.core.stalls import is_infeasible, newton_update
 from jaxscreen.core.status import Status, final_status
-from jaxscreen.core.sweep import Found, Scaling, Side, log_domain_sweep, scalings_of, sweep
+from jaxscreen.core.sweep import (
+    UNREACHABLE_SHARE,
+    Found,
+    Scaling,
+    Side,
+    log_domain_sweep,
+    scalings_of,
+    sweep,
+)
 from jaxscreen.core.transport import Absorbed, Transport
 from jaxscreen.numerics import control
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import select
 
-_MOST_NEWTON_PAIRS = 2**24
+_MOST_NEWTON_PAIRS = 2**24  # Newton's step holds the whole plan
+_SWEEPS_BEFORE_NEWTON = 100  # at one epsilon, and one more for every three columns
+_COLUMNS_PER_SWEEP = 64  # for so many, Newton's dearer steps are one sweep further apart
+_FIRST_PROOF = 32  # sweeps without progress, before the first look for a proof; it costs a pass
+_FIRST_PROOF_WITH_GAPS = 6  # the same, if forbidden pairs have been seen
 _AVERAGED_SWEEPS = 30  # a cost that only looks symmetric needs plain updates in the end
 
 # The inner loop. It takes the arguments of `accelerated`.
@@ -31,7 +51,10 @@ Sweeps = Callable[[Scaling, Pair, Goal, Progress, Array | None], Run[Found]]
 
 
 def averaged(log_v: Array, found: Sweep[Found], wanted: Array) -> Sweep[Found]:
-    """Returns a sweep whose update, if that is `wanted`, is the mean of both log-scalings."""
+    """Returns the sweep, with the update `(log_u + log_v) / 2` if that is `wanted`.
+
+    Between a measure and itself the two are equal at the optimum, and this mean gets there sooner.
+    """
     mean = (found.extra.rows.log_scalings + log_v) / 2
     return found._replace(update=jnp.where(wanted, mean, found.update))
 
@@ -77,7 +100,7 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A plan of mass 1."""
+    """What the iteration found: a plan of mass 1, as absorbed potentials and a last sweep."""
 
     absorbed: Absorbed
     found: Found
@@ -90,15 +113,17 @@ class Answer(NamedTuple):
 
     @property
     def scalings(self) -> Pair:
+        """The logarithms of u and v."""
         return scalings_of(self.found)
 
     @property
     def marginals(self) -> Pair:
+        """The row sums and the column sums of the plan."""
         return self.found.rows.marginal, self.found.columns.marginal
 
     @property
     def potentials(self) -> Pair:
-        """Those of the normal form."""
+        """The potentials of the normal form, with the scalings absorbed."""
         log_u, log_v = self.scalings
         return self.absorbed.f + self.epsilon * log_u, self.absorbed.g + self.epsilon * log_v
 
@@ -139,9 +164,9 @@ class _OuterLoop(NamedTuple):
     method: Method
     schedule: Schedule
     cold: Absorbed  # the potentials of a cold start
-    symmetric: Array | None
-    gaps: Array | bool
-    finds_far_points: bool
+    symmetric: Array | None  # whether both sides look the same; None if they cannot be
+    gaps: Array | bool  # whether forbidden pairs have been seen
+    finds_far_points: bool  # whether the first kernel must have even its light points in range
 
     def run_stage(self, state: _State) -> _State:
         """Returns the state after the sweeps on one absorbed kernel."""
@@ -155,25 +180,34 @@ class _OuterLoop(NamedTuple):
         if self.method.reheats:
             following = self.schedule.reheated(stage, run, following, self.gaps)
         found = run.sweep.extra._replace(extra=None)
-        scalings = found.rows.log_scalings, self.next_log_v(scaling, run, following)
-        absorbed, scalings = _absorb(scaling.absorbed, scalings, stage.epsilon, following.absorb)
-        absorbed = Absorbed(*select(following.restart, self.cold[:2], absorbed[:2]), absorbed.live)
+        absorbed, scalings = self.make_move(scaling, run, following)
         after = _State(following, absorbed, scalings, found, run.sweep.error, proof_after)
         return select(turn, after, state)
 
+    def make_move(
+        self, scaling: Scaling, run: Run[Found], following: Stage
+    ) -> tuple[Absorbed, Pair]:
+        """Returns the potentials and the log-scalings from which the `following` stage begins."""
+        scalings = run.sweep.extra.rows.log_scalings, self.next_log_v(scaling, run, following)
+        epsilon = scaling.problem.epsilon
+        absorbed, scalings = _absorb(scaling.absorbed, scalings, epsilon, following.absorb)
+        f, g = select(following.restart, self.cold[:2], absorbed[:2])
+        return Absorbed(f, g, absorbed.reachable), scalings
+
     def start(self, request: Request) -> _State:
+        """Returns the state before the first stage."""
         problem, method, schedule, cold, symmetric, gaps, _ = self
         warm_epsilon = request.init_epsilon if request.init else None
         stage = schedule.start(warm_epsilon, skip=symmetric is not None and symmetric)
         found = Found(Side.blank(cold.f), Side.blank(cold.g))
+        first_proof = jnp.where(gaps, _FIRST_PROOF_WITH_GAPS, _FIRST_PROOF)  # before any reheating
         return _State(
             stage=stage._replace(log_domain=stage.log_domain | method.log_domain_first),
             absorbed=problem.absorbed(*request.init) if request.init else cold,
             scalings=scalings_of(found),
             found=found,
             error=jnp.zeros_like(request.tol),
-            # A look for the proof costs a pass. The first comes before any reheating.
-            proof_after=jnp.where(gaps, 6, 32) if self.proves else jnp.int32(NEVER),
+            proof_after=first_proof if self.proves else jnp.int32(NEVER),
         )
 
     def absorbed_kernel(self, state: _State) -> Scaling:
@@ -204,6 +238,7 @@ class _OuterLoop(NamedTuple):
 
     @property
     def proves(self) -> bool:
+        """Whether the program looks for a proof that no plan exists."""
         return self.method.proves and not self.problem.finite
 
     def look_for_proof(self, state: _State, run: Run[Found]) -> Pair:
@@ -218,7 +253,10 @@ class _OuterLoop(NamedTuple):
         return infeasible, later
 
     def next_log_v(self, scaling: Scaling, run: Run[Found], following: Stage) -> Array:
-        """Returns the last sweep's update if it is sound, or Newton's step where sweeps crawl."""
+        """Returns the last update, or Newton's step if the schedule asks for it.
+
+        An update from sums that are out of range is dropped, since a log-domain sweep follows.
+        """
         log_v = jnp.where(run.sweep.out_of_range & self.method.log_domain, run.x, run.sweep.update)
         if self.schedule.newton_after == NEVER:
             return log_v
@@ -233,12 +271,15 @@ def shows_gaps(problem: Transport, probe: Array) -> Array | bool:
 
 
 def _schedule(problem: Transport, request: Request, method: Method, first: Array) -> Schedule:
+    """Returns the schedule. It has Newton's steps only if the plan is small enough to hold."""
     n, m = problem.kernel.shape
     schedule = Schedule(problem.epsilon, request.tol, request.max_iter, first, method.patience)
     small = m <= method.newton_columns and n * m <= _MOST_NEWTON_PAIRS
     if small and problem.kernel.may_materialise:
         # A Newton step costs about as much as m / 10 sweeps.
-        return schedule._replace(newton_after=100 + m // 3, newton_every=2 + m // 64)
+        return schedule._replace(
+            newton_after=_SWEEPS_BEFORE_NEWTON + m // 3, newton_every=2 + m // _COLUMNS_PER_SWEEP
+        )
     return schedule
 
 
@@ -262,7 +303,10 @@ def _absorb(
     log_u, log_v = scalings
     f = jnp.where(wanted, absorbed.f + epsilon * log_u, absorbed.f)
     g = jnp.where(wanted, absorbed.g + epsilon * log_v, absorbed.g)
-    return Absorbed(f, g, absorbed.live), (jnp.where(wanted, 0, log_u), jnp.where(wanted, 0, log_v))
+    return Absorbed(f, g, absorbed.reachable), (
+        jnp.where(wanted, 0, log_u),
+        jnp.where(wanted, 0, log_v),
+    )
 
 
 def plan_of(problem: Transport, absorbed: Absorbed, scalings: Pair, mass: Array) -> ScaledPlan:
@@ -279,18 +323,18 @@ def answer_of(
     n_iter: Array,
     status: Array,
 ) -> Answer:
-    """Returns the last sweep with its cost. Points that no pair reaches add to its error."""
+    """Returns the Answer for the last sweep. The mass of unreachable points adds to its error."""
     plan = plan_of(problem, absorbed, scalings_of(found), jnp.ones_like(error))
     at = plan.at
     targets = problem.targets(absorbed, scalings_of(found))
     cost: Array | float = 0.0
     if not problem.uniform or problem.rows.inverse_rho is not None:
-        # A point of negligible mass may have a wild scaling, so it pays its potential instead.
-        rows, columns = (x.stale | (x.marginal < limits(error).negligible) for x in found[:2])
+        # A light point may have a wild scaling. Its cost is taken to be its potential.
+        rows, columns = (x.unsettled | (x.marginal < limits(error).negligible) for x in found[:2])
         cost = total(rows * targets[0] * at.f, columns * targets[1] * at.g)
         at = at._replace(a=jnp.where(rows, 0, at.a), b=jnp.where(columns, 0, at.b))
     cost = cost + replace(plan, at=at.on_support()).cost_on(problem.kernel)
     unreachable = problem.unreachable_mass(absorbed)
-    error += jnp.where(unreachable < 0.8 * request.tol, 0, unreachable)
+    error += jnp.where(unreachable < UNREACHABLE_SHARE * request.tol, 0, unreachable)
     status = final_status(status, error <= request.tol, Status.INFEASIBLE)
     return Answer(absorbed, found, targets, error, cost, n_iter, status, problem.epsilon)

@@ -1,4 +1,8 @@
-"""For sweeps that get nowhere: a proof that no plan exists, and Newton's step."""
+"""What to do when sweeps make no progress: prove that no plan exists, or take Newton's step.
+
+No plan exists if a set J of columns has `sum(b[J]) > sum(a[I])`, where I holds the rows that have
+an allowed pair into J. Otherwise the semi-dual has a maximum, which Newton's method finds.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +18,8 @@ from jaxscreen.numerics.sums import column_sums, dot, largest, sum_along, weight
 
 # The thresholds tried for a set of columns that its rows cannot fill, over the largest growth.
 _CUTS = 0.6 ** np.arange(1, 17)
+_SUM_ROUNDINGS = 30  # that the mass of such a set may be off by
+_PROVEN_SHARE = 0.25  # of `tol`; a shortfall that forces a larger marginal error is a proof
 
 
 def is_infeasible(problem: Transport, run: Run[Found], tol: Array) -> Array:
@@ -32,8 +38,9 @@ def is_infeasible(problem: Transport, run: Run[Found], tol: Array) -> Array:
     reaching, barred = column_sums(supply * reaches, supply * ~reaches)
     available = safe_divide(reaching, reaching + barred)
     # Columns that every row reaches can fall short only by the rounding of these sums.
-    shortfall = jnp.max((barred > 0) * (needed - available - 30 * limits(tol).rounding * needed))
-    return (problem.relaxed == 0) & (2 * shortfall > tol / 4)
+    noise = _SUM_ROUNDINGS * limits(tol).rounding * needed
+    shortfall = jnp.max((barred > 0) * (needed - available - noise))
+    return (problem.relaxed == 0) & (2 * shortfall > _PROVEN_SHARE * tol)
 
 
 def newton_update(scaling: Scaling, run: Run[Found]) -> Array:

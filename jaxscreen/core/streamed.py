@@ -1,4 +1,8 @@
-"""A cost computed from points, a block at a time."""
+"""The cost `C[i, j] = cost(x[i], y[j])`, computed anew in each pass, a block of rows at a time.
+
+In many dimensions the squared distance is `|x|^2 + |y|^2 - 2 <x, y>`, which is one matrix product.
+That cancels between close points far from the centre, so those pairs are redone from differences.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -38,11 +42,15 @@ Draw = Callable[[Array, Array, Array], Any]
 
 
 def _expansion(points: Pair, _: None) -> Array:
+    """Returns the squared distances between two clouds, by one matrix product."""
     return costs_to(as_pytree(sqeuclidean), points[1])(points[0])
 
 
 def _within(points: Array, fixed: Array) -> Array:
-    """Has the derivative of the squared distances within one cloud, in one product and not two."""
+    """Returns a matrix with the derivative of the squared distances within one cloud.
+
+    It takes one product, where the distances themselves would take two.
+    """
     half = 2 * (jnp.sum(points * fixed, axis=1, keepdims=True) - dot(points, fixed.T))
     return half + half.T
 
@@ -163,7 +171,7 @@ class Streamed(Blocks):
 
 
 def _from_factors(moving: Streamed, fixed: Streamed) -> Array:
-    """Has the derivative of the squared distances, in one product for each cloud that moves."""
+    """Returns a matrix with the derivative of the squared distances, in one product per cloud."""
 
     def factors(points: Array, others: Array) -> Pair:
         points, others = map(fixed._centred, (points, others))
@@ -185,7 +193,7 @@ class OnePass(Lazy):
     def round_trip(
         self, vector: Array, respond: Respond, given: Array, draw: Draw | None = None
     ) -> Products:
-        """As for any operator. `draw(block, weighted vector, row indices)` gives its `extra`."""
+        """Returns `Operator.round_trip`. Its `extra` is `draw(block, b * vector, row indices)`."""
         at = self.at
         vector = at.b * vector
 

@@ -1,4 +1,15 @@
-"""Sinkhorn's sweep, in its two forms: on an absorbed kernel, and in the log domain."""
+"""One sweep of Sinkhorn's algorithm, which gives the rows and then the columns their marginals.
+
+It has two forms. `sweep` works on an absorbed kernel, and is two products:
+
+    u = 1 / (K @ (b * v)),    v = 1 / ((a * u) @ K).
+
+`log_domain_sweep` takes an exponential of every pair. It is far slower, but cannot underflow:
+
+    f = -epsilon * log(sum_j b[j] * exp((g[j] - C[:, j]) / epsilon)),    and likewise for g.
+
+The kinds of point that are named here are defined in `points`.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,6 +24,7 @@ from jax import Array, lax
 
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.core.kernel import Operator
+from jaxscreen.core.points import is_light
 from jaxscreen.core.transport import Absorbed, Condition, Marginal, Mask, Transport
 from jaxscreen.numerics.floats import (
     FORBIDDEN,
@@ -26,6 +38,11 @@ from jaxscreen.numerics.floats import (
 from jaxscreen.numerics.means import log_mean_exp
 from jaxscreen.numerics.sums import placeholder, totals
 
+UNREACHABLE_SHARE = 0.8  # of `tol`; more mass than this on unreachable points makes it infeasible
+_LIGHT_PARTS = 50  # points whose total mass is one in so many parts of `tol` count as light
+_DUAL_ROUNDINGS = 8  # by which a dual value may fall, and the step still count as an ascent
+_POTENTIAL_ROUNDINGS = 4  # that a soft c-transform may be off by
+
 
 class Scaling(NamedTuple):
     """What the sweeps of one stage share: a kernel, and the conditions on its marginals."""
@@ -35,17 +52,20 @@ class Scaling(NamedTuple):
     operator: Operator
     rows: Condition
     columns: Condition
-    negligible: Array  # the share of the mass whose scalings may drift
-    unreachable: Array  # what points without a pair add to the error, if `tol` has room for it
+    negligible: Array  # points with less mass than this in all are light, and may drift
+    unreachable: Array  # what unreachable points add to the error, if `tol` has room for it
     show: Callable[..., None] | None = None
 
     @classmethod
     def of(cls, problem: Transport, absorbed: Absorbed, tol: Array) -> "Scaling":
+        """Returns the stage at these potentials, for a solve to the marginal error `tol`."""
         operator = problem.kernel.absorb(problem.gibbs(absorbed))
         # Light points that no plan can satisfy would otherwise hold up the solve for ever.
-        negligible = jnp.clip(tol / 50, limits(tol).negligible, 0.5 / max(problem.kernel.shape))
+        negligible = jnp.clip(
+            tol / _LIGHT_PARTS, limits(tol).negligible, 0.5 / max(problem.kernel.shape)
+        )
         unreachable = problem.unreachable_mass(absorbed)
-        unreachable = jnp.where(unreachable < 0.8 * tol, unreachable, 0)
+        unreachable = jnp.where(unreachable < UNREACHABLE_SHARE * tol, unreachable, 0)
         conditions = problem.conditions(absorbed)
         return cls(problem, absorbed, operator, *conditions, negligible, unreachable)
 
@@ -55,15 +75,18 @@ class Side(NamedTuple):
 
     log_scalings: Array
     marginal: Array
-    stale: Array  # points of negligible mass whose scalings cannot be trusted
+    unsettled: Array  # the light points whose scalings are out of range or have drifted
 
     @classmethod
     def blank(cls, like: Array) -> "Side":
+        """Returns a Side that only holds a place in a loop's state."""
         values = placeholder(like.shape, like.dtype)
         return cls(values, values, placeholder(like.shape, np.dtype(bool)))
 
 
 class Found(NamedTuple):
+    """What a sweep found for both sides."""
+
     rows: Side
     columns: Side
     extra: Any = None  # whatever else the operator's pass gave
@@ -74,7 +97,7 @@ class Totals(NamedTuple):
 
     missed: Array  # the L1 distance of the marginal to its target
     drifted: Array  # the mass whose scalings must be absorbed
-    unsound: Array  # the mass whose kernel sums are out of range
+    out_of_range: Array  # the mass whose kernel sums are out of range
     dual: Array  # this side's part of a balanced problem's dual value
 
 
@@ -92,12 +115,12 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
         return jnp.exp(below_overflow(log_u if rows.tau is None else log_u / (1 + rows.tau)))
 
     products = scaling.operator.sweep(jnp.exp(log_v), row_scalings, rows.base)
-    log_row_sums, rows_sound = in_range(accurate_log(products.rows))
+    log_row_sums, rows_in_range = in_range(accurate_log(products.rows))
     log_u, constant, row_dual, log_row_target = rows.solve(log_row_sums)
     column_sums = _finite(products.columns)
     if rows.tau is not None:
         column_sums = _finite(column_sums * jnp.exp(below_overflow(constant)))
-    log_column_sums, columns_sound = in_range(accurate_log(column_sums))
+    log_column_sums, columns_in_range = in_range(accurate_log(column_sums))
     column_dual = columns.dual(log_v)
     log_column_target = columns.log_target(log_v, column_dual)
     update = columns.update(log_v, log_column_sums, log_column_target)
@@ -105,13 +128,13 @@ def sweep(scaling: Scaling, log_v: Array) -> Sweep[Found]:
     row_target = rows.weighted(log_row_target)
     column_target = columns.weighted(log_column_target)
     row_side, by_row = measure(
-        scaling, rows, below_overflow(log_u), _finite(products.rows), rows_sound, row_target
+        scaling, rows, below_overflow(log_u), _finite(products.rows), rows_in_range, row_target
     )
     column_side, by_column = measure(
-        scaling, columns, log_v, column_sums, columns_sound, column_target, update
+        scaling, columns, log_v, column_sums, columns_in_range, column_target, update
     )
     duals = (by_row.dual, by_column.dual) if rows.tau is None else (row_dual, column_dual)
-    noise = 8 * limits(log_v).rounding * (1 + jnp.abs(duals[0]) + jnp.abs(duals[1]))
+    noise = _DUAL_ROUNDINGS * limits(log_v).rounding * (1 + jnp.abs(duals[0]) + jnp.abs(duals[1]))
     error, drifted, out_of_range = judge(scaling, by_row, by_column, products.skipped)
     if scaling.show:
         jax.debug.callback(scaling.show, log_v.size, scaling.problem.epsilon, error)
@@ -130,65 +153,73 @@ def measure(
     condition: Condition,
     x: Array,
     sums: Array,
-    sound: Array,
+    is_in_range: Array,
     target: Array,
     update: Array | None = None,
 ) -> tuple[Side, Totals]:
     """Returns one side of the plan at log-scalings `x`, and its totals.
 
-    `sound` says which kernel `sums` are in range. `update` is given unless `x` meets the condition.
+    Args:
+        sums, is_in_range: the kernel sums, and which of them are in range.
+        target: the marginal that `condition` asks for.
+        update: the next log-scalings. It is None for the rows, whose `x` already meets `condition`.
     """
     # This is how the plan forms its marginals, so an inexact `exp` cannot hide an error.
     marginal = condition.weights * jnp.exp(x) * sums
     mass = jnp.maximum(marginal, target)
     # A sum that overflowed hides how much a relaxed point would get.
-    mass = jnp.where(sound | (sums < 1), mass, jnp.maximum(mass, condition.weights))
-    drifted = ~sound | (jnp.abs(x) > limits(x).drift)
-    terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(sound, 0, mass)
+    mass = jnp.where(is_in_range | (sums < 1), mass, jnp.maximum(mass, condition.weights))
+    drifted = ~is_in_range | (jnp.abs(x) > limits(x).drift)
+    terms = jnp.abs(marginal - target), jnp.where(drifted, mass, 0), jnp.where(is_in_range, 0, mass)
     side_totals = Totals(*totals(*terms, target * x))
-    stale = drifted
+    unsettled = drifted
     if update is not None and not scaling.problem.has_equal_marginals:
         # The error cannot see a point this light, so it gets the scaling that is right for it.
-        light = mass < limits(x).rounding / x.size
+        light = is_light(mass)
         x = jnp.where(light, below_overflow(update), x)
-        stale = ~sound | (drifted & ~light)
-    return Side(x, marginal, stale & (mass <= scaling.negligible)), side_totals
+        unsettled = ~is_in_range | (drifted & ~light)
+    return Side(x, marginal, unsettled & (mass <= scaling.negligible)), side_totals
 
 
 def judge(
     scaling: Scaling, by_row: Totals, by_column: Totals, skipped: Array | float
 ) -> tuple[Array, Array, Array]:
     """Returns a sweep's error, whether it has drifted, and whether it is out of range."""
-    missed, drifted, unsound, _ = (x + y for x, y in zip(by_row, by_column, strict=True))
-    error = missed + unsound + skipped + scaling.unreachable + 2 * limits(missed).rounding
-    return error, drifted > scaling.negligible, unsound > scaling.negligible
+    missed, drifted, out_of_range, _ = (x + y for x, y in zip(by_row, by_column, strict=True))
+    error = missed + out_of_range + skipped + scaling.unreachable + 2 * limits(missed).rounding
+    return error, drifted > scaling.negligible, out_of_range > scaling.negligible
 
 
 def _half_sweep(
     problem: Transport, axis: int, other: Array, given: tuple[Marginal, Marginal, Array, Array]
 ) -> tuple[Array, tuple[Array, Mask]]:
-    """Returns one side's best potential given the `other`, twice, and which points have a pair."""
+    """Returns the soft c-transform of the potential `other`, as a step of `lax.scan`.
+
+    The new potential is both the carry and the first output. The second output marks the reachable
+    points. `given` holds the side that is summed over, this side, its old potential, and the points
+    that may change.
+    """
     summed, side, old, chosen = given
     epsilon = problem.epsilon
     log_shares = -math.log(other.size) if problem.uniform else safe_log(summed.shares)
     softmin = problem.kernel.softmin(other + epsilon * log_shares, epsilon, axis)
     reached = ~(softmin >= FORBIDDEN / 2)
-    live = None if problem.finite else reached
-    best = softmin  # a pinned side's share of points without a pair is left to the scalings
+    reachable = None if problem.finite else reached
+    best = softmin  # on a pinned side, the scalings make up for the unreachable points
     if side.inverse_rho is not None:
         tau = epsilon * side.inverse_rho
         log_sums = jnp.clip(jnp.where(reached, -softmin / epsilon, 0), -FORBIDDEN, FORBIDDEN)
         # This is `Condition.solve`, which gives the plan mass 1.
         base = -side.inverse_rho * side.offset
         log_marginals = base / (1 + tau) + tau / (1 + tau) * log_sums
-        log_mass = log_mean_exp(log_marginals, side.restricted(live)[0])
+        log_mass = log_mean_exp(log_marginals, side.restricted(reachable)[0])
         best = epsilon * ((base - log_sums) / (1 + tau) - log_mass)
     if not problem.uniform:
         # Rounding a far point's potential up by many epsilons would give a light one real mass.
-        rounding = 4 * limits(best).rounding
+        rounding = _POTENTIAL_ROUNDINGS * limits(best).rounding
         best -= (side.shares < 4 * rounding) * jnp.maximum(rounding * jnp.abs(best) - epsilon, 0)
     best = jnp.where(chosen, jnp.where(reached, best, 0), old)
-    return best, (best, live)
+    return best, (best, reachable)
 
 
 def log_domain_sweep(
@@ -213,4 +244,5 @@ def log_domain_sweep(
 
 
 def scalings_of(found: Found) -> Pair:
+    """Returns the log-scalings of the rows and of the columns."""
     return found.rows.log_scalings, found.columns.log_scalings

@@ -35,11 +35,11 @@ Mask = Array | None  # None stands for all points
 
 
 class Absorbed(NamedTuple):
-    """The potentials in the kernel, and which rows and columns have an allowed pair."""
+    """The potentials in the kernel, and which rows and columns are reachable."""
 
     f: Array
     g: Array
-    live: tuple[Mask, Mask] = (None, None)
+    reachable: tuple[Mask, Mask] = (None, None)
 
 
 class Response(NamedTuple):
@@ -77,6 +77,7 @@ class Condition(NamedTuple):
         return logs - log_mean_exp(logs, self.weights)
 
     def weighted(self, log_target: Array) -> Array:
+        """Returns the marginal that a `log_target` stands for."""
         return self.weights * jnp.exp(below_overflow(log_target))
 
     def target(self, x: Array) -> Array:
@@ -108,12 +109,13 @@ class Marginal(NamedTuple):
     shares: Array  # alpha or beta
     mass: Array
     inverse_rho: Array | None = None
-    offset: Array | float = 0.0  # what the cost has for each point beyond the kernel's
+    offset: Array | float = 0.0  # each point's cost, less that in the kernel
     log_tilt: Array | float = 0.0  # of the regulariser's reference weights over `weights`
     log_growth: Array | float = 0.0  # of their mass over `mass`
 
     @classmethod
     def of(cls, weights: Array) -> "Marginal":
+        """Returns the side that must have exactly these weights."""
         mass = total(weights)
         return cls(weights, weights / mass, mass)
 
@@ -130,29 +132,30 @@ class Marginal(NamedTuple):
 
     @property
     def pinned(self) -> Array | bool:
+        """Whether this marginal must equal its weights, as it does at an infinite rho."""
         return self.inverse_rho is None or self.inverse_rho == 0
 
-    def restricted(self, live: Mask) -> Pair:
-        """Returns the shares of the live points, and the logarithm of their sum."""
-        if live is None:
+    def restricted(self, reachable: Mask) -> Pair:
+        """Returns the shares of the reachable points, and the logarithm of their sum."""
+        if reachable is None:
             return self.shares, jnp.zeros_like(self.mass)
-        shares = jnp.where(live, self.shares, 0)
-        kept, dead = totals(shares, jnp.where(live, 0, self.shares))
+        shares = jnp.where(reachable, self.shares, 0)
+        kept, dead = totals(shares, jnp.where(reachable, 0, self.shares))
         # The derivative of `dead / kept` would overflow when almost nothing is kept.
         return shares, -jnp.log1p(dead * jnp.exp(-safe_log(kept, limits(kept).low)))
 
-    def condition(self, potential: Array | float, live: Mask, epsilon: Array) -> Condition:
+    def condition(self, potential: Array | float, reachable: Mask, epsilon: Array) -> Condition:
         """Returns the condition at an absorbed potential."""
-        shares, log_kept = self.restricted(live)
+        shares, log_kept = self.restricted(reachable)
         if self.inverse_rho is None:
             return Condition(shares, -log_kept, None)
         base = -self.inverse_rho * (potential + self.offset + 0 * shares)
         log_mass = lax.stop_gradient(log_mean_exp(base, shares))  # no target depends on it
         return Condition(shares, base - log_mass, epsilon * self.inverse_rho)
 
-    def soft_mean(self, potential: Array, live: Mask) -> Array:
-        """Returns `-rho * log` of the mean of `exp(-potential / rho)` over the live points."""
-        shares, log_kept = self.restricted(live)
+    def soft_mean(self, potential: Array, reachable: Mask) -> Array:
+        """Returns `-rho * log` of the mean of `exp(-potential / rho)` over the reachable points."""
+        shares, log_kept = self.restricted(reachable)
         return Condition(shares, -log_kept, self.inverse_rho).dual(potential + self.offset)
 
 
@@ -214,6 +217,7 @@ class Transport:
 
     @property
     def relaxed(self) -> Array | bool:
+        """Whether either marginal may differ from its weights."""
         if self.rows.inverse_rho is None:
             return False
         return ~jnp.logical_and(self.rows.pinned, self.columns.pinned)
@@ -236,17 +240,19 @@ class Transport:
         return self.kernel.probe(*(None if self.uniform else x.shares for x in self.sides))
 
     def absorbed(self, f: Array, g: Array) -> Absorbed:
-        """Returns potentials of the normal form, with every point taken to be live."""
+        """Returns potentials of the normal form, with every point taken to be reachable."""
         n, m = self.kernel.shape
-        live = (None, None) if self.finite else (jnp.ones(n, bool), jnp.ones(m, bool))
-        return Absorbed(jnp.broadcast_to(f, n), jnp.broadcast_to(g, m), live)
+        reachable = (None, None) if self.finite else (jnp.ones(n, bool), jnp.ones(m, bool))
+        return Absorbed(jnp.broadcast_to(f, n), jnp.broadcast_to(g, m), reachable)
 
     def gibbs(self, absorbed: Absorbed) -> Gibbs:
+        """Returns what defines the kernel at these potentials."""
         return Gibbs(absorbed.f, absorbed.g, self.epsilon, self.rows.shares, self.columns.shares)
 
     def conditions(self, absorbed: Absorbed) -> tuple[Condition, Condition]:
-        rows = self.rows.condition(absorbed.f, absorbed.live[0], self.epsilon)
-        return rows, self.columns.condition(absorbed.g, absorbed.live[1], self.epsilon)
+        """Returns what optimality asks of the rows and of the columns, at these potentials."""
+        rows = self.rows.condition(absorbed.f, absorbed.reachable[0], self.epsilon)
+        return rows, self.columns.condition(absorbed.g, absorbed.reachable[1], self.epsilon)
 
     def targets(self, absorbed: Absorbed, scalings: Pair) -> Pair:
         """Returns the marginals that optimality asks for."""
@@ -257,20 +263,26 @@ class Transport:
         """Returns the marginal error that comes from pinned points without an allowed pair."""
         if self.finite:
             return 0.0
-        rows = self.rows.restricted(absorbed.live[0])[1] * self.rows.pinned
-        columns = self.columns.restricted(absorbed.live[1])[1] * self.columns.pinned
+        rows = self.rows.restricted(absorbed.reachable[0])[1] * self.rows.pinned
+        columns = self.columns.restricted(absorbed.reachable[1])[1] * self.columns.pinned
         return -jnp.expm1(jnp.minimum(rows, columns)) * jnp.where(self.relaxed, 1, 2)
 
     def optimum(self, absorbed: Absorbed, scalings: Pair) -> Optimum:
-        """Returns the mass and potentials. Balanced ones are shifted so that `<a, f> = <b, g>`."""
+        """Returns the true mass and potentials, from a plan of mass 1.
+
+        The true potentials differ from the normal form's by a constant on each side. The sum of the
+        two constants sets the plan's mass. Their difference, `2 * shift`, leaves the plan alone. In
+        a balanced problem it is chosen so that `<a, f> = <b, g>`. With rho, both follow from the
+        condition that each side's wanted marginal has the plan's mass.
+        """
         rows, columns = self.sides
         epsilon = self.epsilon
         f = absorbed.f + epsilon * scalings[0]
         g = absorbed.g + epsilon * scalings[1]
-        row_mean = rows.soft_mean(f, absorbed.live[0])
-        column_mean = columns.soft_mean(g, absorbed.live[1])
-        row_kept = rows.restricted(absorbed.live[0])[1]
-        column_kept = columns.restricted(absorbed.live[1])[1]
+        row_mean = rows.soft_mean(f, absorbed.reachable[0])
+        column_mean = columns.soft_mean(g, absorbed.reachable[1])
+        row_kept = rows.restricted(absorbed.reachable[0])[1]
+        column_kept = columns.restricted(absorbed.reachable[1])[1]
         log_b = jnp.log(columns.mass) + columns.log_growth
         change = jnp.minimum(row_kept, column_kept)  # the logarithm of the plan's mass over `a`'s
         shift = (column_mean - row_mean) / 2
@@ -284,18 +296,18 @@ class Transport:
             change = jnp.where(self.relaxed, row_kept - rows.inverse_rho * own, change)
             shift = jnp.where(self.relaxed, own - row_mean - epsilon * (change - log_b) / 2, shift)
         row_lift, column_lift = ((change - log_b) / 2 + side.log_tilt for side in self.sides)
-        f = self._finite(rows, f + epsilon * row_lift + shift, absorbed.live[0])
-        g = self._finite(columns, g + epsilon * column_lift - shift, absorbed.live[1])
+        f = self._finite(rows, f + epsilon * row_lift + shift, absorbed.reachable[0])
+        g = self._finite(columns, g + epsilon * column_lift - shift, absorbed.reachable[1])
         mass = rows.mass * jnp.exp(rows.log_growth + change)
         return Optimum((f, g), (scalings[0] + row_lift, scalings[1] + column_lift), mass)
 
-    def _finite(self, side: Marginal, potential: Array, live: Mask) -> Array:
+    def _finite(self, side: Marginal, potential: Array, reachable: Mask) -> Array:
         """Returns `potential`, with one that asks for no mass at relaxed points without a pair."""
-        if side.inverse_rho is None or live is None:
+        if side.inverse_rho is None or reachable is None:
             return potential
         far = _UNREACHABLE * safe_divide(jnp.ones_like(side.inverse_rho), side.inverse_rho)
         far -= self.entropy * self.epsilon * safe_log(side.weights, 0.0)
-        return jnp.where(live, potential, far)
+        return jnp.where(reachable, potential, far)
 
     def normal_potentials(self, f: Array, g: Array) -> Pair:
         """Returns true potentials less the offsets and constants that the normal form omits."""

@@ -1,5 +1,9 @@
 """The objective and the marginal error, in forms that do not cancel.
 
+The objective is `<C, P> + epsilon * R(P)`, plus `rho * KL` on each relaxed marginal. It is computed
+as the dual value plus the duality gap, which takes no pass over the cost. The balanced dual is
+`<a, f> + <b, g> - epsilon * sum(P)`.
+
 Potentials here are those on the kernel's cost, without the offsets. Values leave out
 `regulariser_constant`, which at a large mass would drown everything else.
 """

@@ -1,7 +1,6 @@
 """Loops that can show a progress bar. Under a transform they are compiled, and show none."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -28,17 +27,17 @@ def track(items: Iterable[T], label: str, show: bool) -> Iterable[T]:
 
 @contextlib.contextmanager
 def counter(label: str, show: bool) -> Iterator[Callable[[int, str], None]]:
-    """Yields a function that takes the steps so far and a remark, and with `show` displays them."""
+    """Yields a function of some new steps and a remark, which with `show` displays them."""
     if not show:
         yield lambda steps, remark: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, unit=" steps") as bar:
+    with tqdm(desc=label, unit=" steps", miniters=1) as bar:
 
         def update(steps: int, remark: str) -> None:
             bar.set_postfix_str(remark, refresh=False)
-            bar.update(steps - bar.n)
+            bar.update(steps)
 
         yield update
 
@@ -75,9 +74,24 @@ def repeat(
     )[1]
 
 
+# A compiled program holds `show_sweep` for good, and XLA calls it from a thread of its own.
+_sweep_counters: list[Callable[[int, str], None]] = []
+
+
+@contextlib.contextmanager
+def counting_sweeps() -> Iterator[None]:
+    """Shows a counter of the calls of `show_sweep`, until the programs that make them end."""
+    with counter("sinkhorn", True) as count:
+        _sweep_counters.append(count)
+        try:
+            yield
+            jax.effects_barrier()
+        finally:
+            _sweep_counters.remove(count)
+
+
 def show_sweep(columns: int, epsilon: float, error: float) -> None:
-    """Keeps one line on standard error up to date during a solve."""
-    text = (
-        f"\rsinkhorn: {int(columns):,} columns, epsilon {epsilon:.2e}, marginal error {error:.1e}"
-    )
-    print(text.ljust(80), end="", file=sys.stderr, flush=True)
+    """Adds one sweep to the latest counter of `counting_sweeps`."""
+    remark = f"{int(columns):,} columns, epsilon {epsilon:.2e}, marginal error {error:.1e}"
+    for count in _sweep_counters[-1:]:
+        count(1, remark)

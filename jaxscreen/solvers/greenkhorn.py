@@ -105,11 +105,11 @@ def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
 
     def measured(condition: Condition, own: Array, other: Array, axis: int) -> tuple[Any, ...]:
         sums = scaling.operator.apply(jnp.exp(other), axis)
-        log_sums, sound = in_range(accurate_log(sums))
+        log_sums, is_in_range = in_range(accurate_log(sums))
         log_target = condition.log_target(own)
         target = condition.weighted(log_target)
         plain = condition.update(own, log_sums, log_target)
-        side, terms = measure(scaling, condition, own, sums, sound, target, plain)
+        side, terms = measure(scaling, condition, own, sums, is_in_range, target, plain)
         return side, terms, (condition.weights * jnp.exp(own), side.marginal, target, plain)
 
     rows, row_terms, by_row = measured(scaling.rows, log_u, log_v, 1)
@@ -119,7 +119,16 @@ def _greedy_sweep(scaling: Scaling, x: Array) -> Sweep[Found]:
     # A point without weight is never the worst, so it takes Sinkhorn's update.
     update = jnp.where(ratio > 0, x + accurate_log(ratio), plain)
     error, drifted, out_of_range = judge(scaling, row_terms, column_terms, 0.0)
-    return Sweep(update, targets, -error, error, error, drifted, out_of_range, Found(rows, columns))
+    return Sweep(
+        update=update,
+        weights=targets,
+        dual=-error,
+        noise=error,
+        error=error,
+        drifted=drifted,
+        out_of_range=out_of_range,
+        extra=Found(rows, columns),
+    )
 
 
 def _greedy_sweeps(

@@ -1,6 +1,5 @@
 """Exact entropic transport (Cuturi, 2013; unbalanced: Chizat et al., 2018)."""
 
-import sys
 from dataclasses import replace
 
 import jax
@@ -14,7 +13,7 @@ from jaxscreen.core.sinkhorn import EXACT, Answer, Method, Request
 from jaxscreen.core.solution import Solution
 from jaxscreen.core.symmetric import solve_symmetric
 from jaxscreen.core.transport import Transport
-from jaxscreen.eager.progress import show_sweep
+from jaxscreen.eager.progress import counting_sweeps, show_sweep
 from jaxscreen.eager.results import Finalized, finalize_solution, padded, report
 from jaxscreen.geometry.costs import is_convex
 from jaxscreen.geometry.grid import Grid
@@ -91,12 +90,13 @@ def sinkhorn(
     usual = start is not None or larger.counts is not None or progress
     if a is b and not usual and is_definite(problem.cost, rho):
         return report("sinkhorn", problem, _solve_symmetric(problem))
-    show = bool(progress) and is_eager()
-    finalized = _solve(larger, start, EXACT._replace(show=show_sweep if show else None))
-    if show:
-        jax.block_until_ready(finalized)
-        jax.effects_barrier()
-        print(file=sys.stderr)
+    if progress and is_eager():
+        with counting_sweeps():
+            finalized = jax.block_until_ready(
+                _solve(larger, start, EXACT._replace(show=show_sweep))
+            )
+    else:
+        finalized = _solve(larger, start, EXACT)
     return report("sinkhorn", problem, finalized, larger)
 
 

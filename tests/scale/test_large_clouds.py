@@ -124,7 +124,7 @@ def test_a_cost_without_forbidden_pairs_is_never_infeasible():
         js.sinkhorn(h.distances(x, y), tol=1e-9, max_iter=1000)
 
 
-def test_sketches_save_passes_and_progress_shows_each(capsys):
+def test_sketches_save_passes_and_progress_counts_them(capsys):
     x, y = data.unit_scale(*data.digits(1024))
     plain = js.sinkhorn(data.squared_distances(x, y), epsilon=3e-3)
     sol = js.sinkhorn(js.PointCloud(x, y), epsilon=3e-3, progress=True)
@@ -133,7 +133,8 @@ def test_sketches_save_passes_and_progress_shows_each(capsys):
         and sol.n_iter < plain.n_iter / 3
         and h.l1(h.dense(sol), h.dense(plain)) < 2e-3
     )
-    assert capsys.readouterr().err.count("1,024 columns") >= sol.n_iter
+    last = capsys.readouterr().err.strip().split("\r")[-1]
+    assert last.startswith(f"sinkhorn: {sol.n_iter} steps") and "1,024 columns" in last
 
 
 def test_a_long_thin_shape_needs_few_passes():

@@ -82,8 +82,16 @@ class Projection(NamedTuple):
             # Scalings this far from 1 mean that the mirror step was too long.
             drifted = jnp.max(jnp.abs(log_v)) > 1.4 * bounds.drift
             update = log_v + log_g - log_columns
-            no = jnp.bool_(False)
-            return Sweep(update, jnp.exp(log_g), dual, noise, error, drifted, no, log_rows)
+            return Sweep(
+                update=update,
+                weights=jnp.exp(log_g),
+                dual=dual,
+                noise=noise,
+                error=error,
+                drifted=drifted,
+                out_of_range=jnp.bool_(False),
+                extra=log_rows,
+            )
 
         return sweep
 

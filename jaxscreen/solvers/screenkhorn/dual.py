@@ -74,7 +74,16 @@ class ScreenedDual(NamedTuple):
         error = safe_divide(*totals(columns.weights * missed, columns.weights))
         drifted = jnp.max(jnp.abs(jnp.concatenate([u, v, update]))) > bounds.drift
         # The dual's value would hide the side with the smaller targets, so the error stands in.
-        return Sweep(update, columns.weights, -error, error / 2, error, drifted, drifted, (u, v))
+        return Sweep(
+            update=update,
+            weights=columns.weights,
+            dual=-error,
+            noise=error / 2,
+            error=error,
+            drifted=drifted,
+            out_of_range=drifted,
+            extra=(u, v),
+        )
 
 
 class Screened(NamedTuple):

@@ -57,12 +57,14 @@ def log_kernel_sums(problem: Transport) -> list[Array]:
     eta = frozen.epsilon
     least, _ = scale_of(frozen.probe())
     sums = kernel.survey(Gibbs(least + 0 * a, 0 * b, eta, a, b))[:2]
-    log_sums, sound = in_range(safe_log(jnp.append(*sums)))
+    log_sums, is_in_range = in_range(safe_log(jnp.append(*sums)))
 
     def in_log_domain(_: Array) -> Array:
         return jnp.append(kernel.softmin(safe_log(b), eta, 1), kernel.softmin(safe_log(a), eta, 0))
 
-    softmins = when(total(jnp.append(a, b) * ~sound) > 0, in_log_domain, least - eta * log_sums)
+    softmins = when(
+        total(jnp.append(a, b) * ~is_in_range) > 0, in_log_domain, least - eta * log_sums
+    )
     reached = ~(softmins >= FORBIDDEN / 2)
     log_sums = with_derivative(_scaled_log_sums, -softmins / eta, problem, reached * softmins)
     return jnp.split(jnp.where(reached, log_sums, -jnp.inf), [a.size])

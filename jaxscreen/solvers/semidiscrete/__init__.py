@@ -257,8 +257,9 @@ def _in_parts(run: Callable[[State, Any], State], state: State, steps: int, show
     """Returns the last state, from eager calls that take so many steps each."""
     with counter("semidiscrete", show) as update:
         while int(state.status) == RUNNING:
-            state = run(state, np.int32(min(int(state.n_iter) + steps, NEVER)))
-            update(int(state.n_iter), f"marginal error {float(state.error):.3f}")
+            done = int(state.n_iter)
+            state = run(state, np.int32(min(done + steps, NEVER)))
+            update(int(state.n_iter) - done, f"marginal error {float(state.error):.3f}")
     return state
 
 

@@ -142,6 +142,7 @@ def _least(costs: Array) -> Array:
 
 def _gibbs(costs: Array, epsilon: Array) -> Array:
     """Returns `exp(-costs / epsilon)`, with each row scaled so that its largest entry is 1."""
+    # Two copies of the costs that a GPU has fused apart could round differently.
     costs = lax.platform_dependent(costs, cpu=jnp.asarray, default=lax.optimization_barrier)
     excess = costs - costs.min(1, keepdims=True)
     excess = jnp.where(excess < 0, 0, excess)  # on a CPU, a fused `maximum` can drop NaN
