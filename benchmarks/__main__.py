@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 from benchmarks.workloads import HEADLINE, WORKLOADS
 from jaxscreen.bench import command
-from jaxscreen.bench.progress import progress
+from jaxscreen.bench.progress import notice
 
 QUICK = "a few workloads at full size and without peers; or those that are named, at small sizes"
 NO_MEMORY = "leave out peak memory, for which each program is compiled again"
@@ -20,7 +20,7 @@ def jobs(args: argparse.Namespace) -> list[command.Job]:
     headline = args.quick and not args.workloads
     with_peers = not (args.no_peers or headline)
     if missing and with_peers:
-        progress(f"running without {' and '.join(missing)}; install the `peers` extra to compare")
+        notice(f"running without {' and '.join(missing)}; install the `peers` extra to compare")
     base = command.options_of(
         args,
         quick=args.quick and not headline,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxscreen.bench import text
 from jaxscreen.bench.markup import Markup, tag
-from jaxscreen.bench.results import Row, is_sound
+from jaxscreen.bench.results import Row, is_timed_and_right
 from jaxscreen.bench.roofline import Roof
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -55,7 +55,7 @@ def _grid_across(x: Axis, top: float, bottom: float, form: Callable[[float], str
 
 def _dot(row: Row, x: float, y: float, paint: str, radius: float = 4.5) -> Markup:
     """Returns a row's mark, which is hollow if its answer is wrong."""
-    fill = paint if is_sound(row) else "none"
+    fill = paint if is_timed_and_right(row) else "none"
     tip = tag("title", text.line(row))
     return tag("circle", tip, cx=x, cy=y, r=radius, fill=fill, stroke=paint, stroke_width=2)
 

@@ -1,6 +1,9 @@
 """What `jaxscreen-bench` and `python -m benchmarks` share: the flags, the run and its files."""
 
 import argparse
+import contextlib
+import os
+import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxscreen.bench import machine, page, plots, results, roofline, text
+from jaxscreen.bench import machine, page, plots, results, roofline, text, verdict
 from jaxscreen.bench.harness import Options, failure_of
-from jaxscreen.bench.progress import BAR, progress
+from jaxscreen.bench.progress import job_counter, show
 from jaxscreen.bench.results import Row, Run
 
 DTYPES = "float32", "float64"
@@ -86,25 +89,43 @@ def compare(parser: argparse.ArgumentParser, args: argparse.Namespace) -> int:
     try:
         runs = [results.load(path) for path in args.compare]
     except ValueError as error:
-        parser.error(str(error))
-    print(text.comparison(*runs))
+        parser.error(text.printable(str(error)))
+    show(text.comparison(*runs))
     labelled = dict(zip(_labels(args.compare), runs, strict=True))
-    try:
+    with _writing(parser):
         if args.report:
             results.write(args.report, page.render(labelled))
-        if args.plot:
-            plots.draw(args.plot, labelled)
+        picture = plots.draw(args.plot, labelled) if args.plot else None
+    _show_written([args.report, picture])
+    return 0
+
+
+@contextlib.contextmanager
+def _writing(parser: argparse.ArgumentParser) -> Iterator[None]:
+    """Ends the command with a message if a file cannot be written."""
+    try:
+        yield
     except OSError as error:
         parser.error(f"cannot write the results ({error})")
-    return 0
+
+
+def _show_written(paths: Sequence[Path | None]) -> None:
+    for path in filter(None, paths):
+        show(f"Wrote {text.printable(_readable(path))}")
+
+
+def _readable(name: Path | str) -> str:
+    """Returns a file's name as text. An ASCII locale leaves its other bytes undecoded."""
+    return os.fsencode(name).decode("utf-8", "replace")
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:
     """Returns the shortest names that tell the files apart."""
-    for labels in ([path.stem for path in paths], [str(path) for path in paths]):
+    stems = [_readable(path.stem) for path in paths]
+    for labels in (stems, [_readable(path) for path in paths]):
         if len(set(labels)) == len(paths):
             return labels
-    return [f"{path.stem} ({number})" for number, path in enumerate(paths, 1)]
+    return [f"{stem} ({number})" for number, stem in enumerate(stems, 1)]
 
 
 def _rows_of(job: Job) -> Iterator[Row]:
@@ -132,38 +153,56 @@ def _settings(args: argparse.Namespace, jobs: Sequence[Job]) -> dict[str, Any]:
     }
 
 
-def run(parser: argparse.ArgumentParser, args: argparse.Namespace, jobs: Sequence[Job]) -> int:
-    """Runs the jobs, and saves after every row. Returns 1 if a row failed."""
-    content: Run = results.start(machine.environment(), _settings(args, jobs))
-    rows = content["rows"]
-    labelled = {args.output.stem if args.output else "jaxscreen": content}
-
-    def save() -> None:
-        try:
-            if args.output:
-                results.save(args.output, content)
-            if args.report:
-                results.write(args.report, page.render(labelled))
-        except OSError as error:
-            parser.error(f"cannot write the results ({error})")
-
-    save()  # a file that cannot be written shows now, and not after the run
-    print(text.describe(content["environment"]), flush=True)
-    try:
-        for job in BAR.track(jobs):
-            progress(job.label)
+def _measure(jobs: Sequence[Job], rows: list[Row], save: Callable[[], None]) -> None:
+    """Runs the jobs. Each row is added to `rows`, saved and printed as soon as it is finished."""
+    with job_counter(len(jobs)) as start:
+        for done, job in enumerate(jobs):
+            start(done, job.label)
             for row in _rows_of(job):
                 row = results.plain(row | {"workload": job.workload})
                 rows.append(row | roofline.place(row, rows))
                 save()
-                BAR.clear()
-                print(text.line(rows[-1]), flush=True)
+                show(text.line(rows[-1]))
+
+
+def _show_verdict(content: Run) -> None:
+    """Prints the verdict. A terminal first gets the rows again as a table; a pipe has them once."""
+    if sys.stdout.isatty():
+        show(f"\n{text.table(content['rows'])}")
+    show("\n" + "\n".join(verdict.lines(content)))
+
+
+def run(parser: argparse.ArgumentParser, args: argparse.Namespace, jobs: Sequence[Job]) -> int:
+    """Runs the jobs, and ends with a verdict and the names of the files that it wrote.
+
+    Returns the exit status: 130 after Ctrl-C, 1 if a row failed, and otherwise 0.
+    """
+    content: Run = results.start(machine.environment(), _settings(args, jobs))
+    labelled = {_readable(args.output.stem) if args.output else "jaxscreen": content}
+
+    def save() -> None:
+        with _writing(parser):
+            if args.output:
+                results.save(args.output, content)
+            if args.report:
+                results.write(args.report, page.render(labelled))
+
+    save()  # a file that cannot be written shows now, and not after the run
+    show(text.describe(content["environment"]))
+    with contextlib.suppress(KeyboardInterrupt):
+        _measure(jobs, content["rows"], save)
         content["finished"] = True
-    except KeyboardInterrupt:
-        BAR.clear()
-        print(f"\nInterrupted after {len(rows)} rows.")
     save()
-    print(f"\n{text.table(rows)}")
-    if args.plot:
-        plots.draw(args.plot, labelled)
-    return int(any("failed" in row for row in rows)) if content["finished"] else _INTERRUPTED
+    _show_verdict(content)
+
+    with _writing(parser):
+        picture = plots.draw(args.plot, labelled) if args.plot else None
+    traces = args.trace if args.trace and any(args.trace.iterdir()) else None
+    written = [args.output, args.report, picture, traces]
+    _show_written(written)
+    if not any(written):
+        show("No file was written. To keep the results, give --output or --report.")
+
+    if not content["finished"]:
+        return _INTERRUPTED
+    return int(any("failed" in row for row in content["rows"]))

@@ -17,7 +17,7 @@ from jaxscreen.numerics.memory import device_bytes
 
 def _read(path: str) -> str:
     try:
-        return Path(path).read_text()
+        return Path(path).read_text(encoding="utf-8", errors="replace")
     except OSError:
         return ""
 
@@ -25,6 +25,13 @@ def _read(path: str) -> str:
 def _processor() -> str:
     names = re.findall(r"model name\s*: (.*)", _read("/proc/cpuinfo"))
     return names[0] if names else platform.processor() or platform.machine()
+
+
+def _usable_cores() -> int | None:
+    """Returns the number of cores that this process may use, which can be fewer than there are."""
+    if hasattr(os, "sched_getaffinity"):  # macOS and Windows lack it
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count()
 
 
 def _profile_name() -> str:
@@ -48,7 +55,7 @@ def environment() -> dict[str, Any]:
         "memory_gib": device_bytes() / 2**30,
         "profile": _profile_name(),
         "profile_fields": dataclasses.asdict(profile()),
-        "cores": os.cpu_count(),
+        "cores": _usable_cores(),
         "python": platform.python_version(),
         "versions": versions,
     }

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxscreen.bench import charts, roofline, text
 from jaxscreen.bench.markup import Markup, tag
-from jaxscreen.bench.results import Row, Run, aligned, is_finding, is_sound, is_wrong
+from jaxscreen.bench.results import Row, Run, aligned, is_finding, is_timed_and_right, is_wrong
 
 Runs = Mapping[str, Run]
 
@@ -80,7 +80,7 @@ def _facts(run: Run) -> dict[str, str]:
         "Memory": f"{found['memory_gib']:.1f} GiB" if found.get("memory_gib") else "",
         "Bandwidth": _best_rate(run, "bandwidth"),
         "Arithmetic": _best_rate(run, "arithmetic"),
-        "Host": f"{found['cores']} cores of {found['processor']}",
+        "Host": text.host(found),
         "Versions": text.versions(found),
         "Types": str(run["options"].get("dtype", "")),
         "Sizes": "quick: too small to show the device's speed" * bool(run["options"].get("quick")),
@@ -136,16 +136,17 @@ def _table(lines: Sequence[Sequence[Row | None]], labels: Sequence[str]) -> Mark
     for rows in lines:
         present = [(place, row) for place, row in enumerate(rows) if row]
         for place, row in present:
+            remarks = text.fault(row), text.above_the_roof(row), text.notes(row)
             record = {
                 "Row": row["name"] if place == present[0][0] else "",
                 "Run": labels[place] if len(labels) > 1 else "",
                 "Speed": text.speed(rows[0], row) if place else "",
                 **text.cells(row),
                 "Roof": row.get("bound", ""),
-                "Notes": "; ".join(filter(None, (text.verdict(row), text.notes(row)))),
+                "Notes": "; ".join(filter(None, remarks)),
             }
             records.append(record)
-            flags.append("bad" if text.verdict(row) else "good")
+            flags.append("bad" if text.fault(row) else "good")
     kinds = {key: "words" if key in _WORDS else "number" for key in text.filled_columns(records)}
     head = tag("tr", *(tag("th", key, class_=kind) for key, kind in kinds.items()))
     body = (
@@ -169,16 +170,18 @@ def _sections(runs: Runs) -> dict[str, list[list[Row | None]]]:
 
 def _finding(row: Row) -> str:
     found = text.cells(row)
-    if found["Of the roof"]:
-        return f"{found['Throughput']}: {found['Of the roof']} of what {row.get('bound')} allows"
-    return found["Throughput"]
+    if not found["Of the roof"]:
+        return found["Throughput"]
+    share = f"{found['Throughput']}: {found['Of the roof']} of what {row.get('bound')} allows"
+    reason = text.above_the_roof(row)
+    return f"{share} ({reason})" if reason else share
 
 
 def _summary(runs: Runs) -> list[Markup]:
     """Returns each workload's last row at its first setting that every run got right."""
     lines = []
     for section in _sections(runs).values():
-        right = ([row for row in rows if row and is_sound(row)] for rows in section)
+        right = ([row for row in rows if row and is_timed_and_right(row)] for rows in section)
         shared = [rows for rows in right if len(rows) == len(runs) and "throughput" in rows[0]]
         if shared and "probe" not in shared[0][0]:
             first = roofline.setting_of(shared[0][0])

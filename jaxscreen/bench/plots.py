@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxscreen.bench.results import Run
+from jaxscreen.bench.text import printable
 
 
 def formats() -> list[str]:
@@ -16,12 +17,15 @@ def formats() -> list[str]:
 
 
 def _literal(label: str) -> str:
-    """Returns a label in which Matplotlib finds no formula."""
-    return label.replace("$", r"\$")
+    """Returns a label in which Matplotlib finds no formula and no control character."""
+    return printable(label).replace("$", r"\$")
 
 
-def draw(path: Path, runs: Mapping[str, Run]) -> None:
-    """Draws median times with their range, and each run's fastest peers."""
+def draw(path: Path, runs: Mapping[str, Run]) -> Path:
+    """Draws median times with their range, and each run's fastest peers.
+
+    Returns the file that it wrote, which ends in `.png` if `path` has no ending.
+    """
     from matplotlib.figure import Figure
 
     timed = {
@@ -47,4 +51,6 @@ def draw(path: Path, runs: Mapping[str, Run]) -> None:
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4)
+    path = path if path.suffix else path.with_suffix(".png")
     figure.savefig(path, dpi=80)
+    return path

@@ -1,51 +1,59 @@
-"""A progress bar on standard error: redrawn on a terminal, and a line at a time in a log."""
+"""Shows how far a run has come, and prints its results without breaking the progress bar.
 
-import shutil
+On a terminal, standard error has a bar that names what is running. In a log or a pipe there is no
+bar, and standard error has one line for each job.
+"""
+
+import contextlib
 import sys
-import time
-from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TextIO
 
-T = TypeVar("T")
-_WIDTH = 20
+from tqdm import tqdm
+
+# Jobs differ too much in length for tqdm's rate and remaining time to mean anything.
+_BAR_FORMAT = "{n}/{total} jobs |{bar:20}| {elapsed}  {desc}"
+
+_bars: list[Any] = []  # the bar of the run in progress, if it has one
 
 
-class Bar:
-    """How far the run has come. A process has one, since it has one standard error."""
+@contextlib.contextmanager
+def job_counter(total: int) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function to call as each job starts, with the number of jobs done and its label."""
+    if not sys.stderr.isatty():
+        yield lambda done, label: notice(f"[{done + 1}/{total}] {label}")
+        return
+    with tqdm(total=total, bar_format=_BAR_FORMAT, leave=False, dynamic_ncols=True) as bar:
 
-    def __init__(self) -> None:
-        self.prefix = ""
+        def start(done: int, label: str) -> None:
+            bar.n = done
+            progress(label)
 
-    def track(self, items: Sequence[T]) -> Iterator[T]:
-        start = time.monotonic()
+        _bars.append(bar)
         try:
-            for done, item in enumerate(items):
-                filled = ("#" * (_WIDTH * done // len(items))).ljust(_WIDTH, ".")
-                self.prefix = f"{filled} [{done + 1}/{len(items)}] {time.monotonic() - start:.0f} s"
-                yield item
+            yield start
         finally:
-            self.prefix = ""
-            self.clear()
-
-    def show(self, text: str) -> None:
-        line = f"{self.prefix}  {text}"
-        if self.prefix and sys.stderr.isatty():
-            self._overwrite(line)
-        else:
-            print(line, file=sys.stderr, flush=True)
-
-    def clear(self) -> None:
-        if sys.stderr.isatty():
-            self._overwrite("")
-
-    def _overwrite(self, line: str) -> None:
-        width = shutil.get_terminal_size().columns - 1
-        print(line[:width].ljust(width), end="\r", file=sys.stderr, flush=True)
-
-
-BAR = Bar()
+            _bars.pop()
 
 
 def progress(text: str) -> None:
-    """Says what is running now."""
-    BAR.show(text)
+    """Says what is running now, if there is a bar."""
+    if _bars:
+        _bars[-1].set_description_str(text)
+
+
+def show(text: str) -> None:
+    """Prints a result on standard output."""
+    _write(text, sys.stdout)
+
+
+def notice(text: str) -> None:
+    """Prints a remark on standard error, where it stays."""
+    _write(text, sys.stderr)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Prints above the bar. A character that the stream cannot encode is written as an escape."""
+    encoding = stream.encoding or "utf-8"
+    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    stream.flush()

@@ -42,7 +42,7 @@ def is_wrong(row: Row) -> bool:
     return "error" in row and (row["error"] is None or not row["error"] <= row["limit"])
 
 
-def is_sound(row: Row) -> bool:
+def is_timed_and_right(row: Row) -> bool:
     """Returns whether a row has a time, for a right answer."""
     return bool(row.get("seconds")) and "failed" not in row and not is_wrong(row)
 
@@ -77,7 +77,7 @@ def plain(content: Any) -> Any:
 def write(path: Path, text: str) -> None:
     """Replaces a file in one step, so that a process that is killed leaves no half of one."""
     if path.exists() and not path.is_file():  # a pipe or a terminal
-        path.write_text(text, encoding="utf-8")
+        path.write_text(text, encoding="utf-8", errors="replace")
         return
     path = path.resolve()
     draft = path.with_name(f".{path.name}.{os.getpid()}")

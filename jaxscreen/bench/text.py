@@ -1,20 +1,46 @@
-"""Results as text."""
+"""Results as text. A result file may hold any characters, so each line goes through `printable`."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxscreen.bench.results import Row, Run, aligned, is_finding, is_sound, is_wrong
+from jaxscreen.bench.results import Row, Run, aligned, is_finding, is_timed_and_right, is_wrong
 
 _PREFIXES = "", "k", "M", "G", "T", "P"
 _ORDINALS = "first", "second", "third", "fourth"
+# Why a kernel can beat its roof, by the rate that sets the roof.
+_ABOVE_THE_ROOF = {
+    "bandwidth": "its data may fit a cache, which is faster than the memory that set the roof",
+    "arithmetic": "the roof is the measured rate of a matrix product, not the device's peak",
+}
+
+
+def printable(words: str) -> str:
+    r"""Returns `words` with each character that could control a terminal written as an escape.
+
+    >>> print(printable("red\x1b[31m\n"))
+    red\x1b[31m\n
+    """
+    return "".join(
+        each if each.isprintable() else each.encode("unicode_escape").decode() for each in words
+    )
+
+
+def counted(number: int, noun: str) -> str:
+    """Returns a number with its noun, as in "1 row" and "2 rows"."""
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def host(found: dict[str, Any]) -> str:
+    """Returns an environment's processor, with the number of cores that the run could use."""
+    return f"{counted(found['cores'], 'core')} of {found['processor']}"
 
 
 def describe(found: dict[str, Any]) -> str:
     """Returns an environment in one line."""
-    host = f"{found['cores']} cores of {found['processor']}"
     tuning = f", {found['profile']} profile" if "profile" in found else ""
-    return f"{found['devices']} x {found['device']}{tuning}; {host}; {versions(found)}"
+    device = f"{found['devices']} x {found['device']}{tuning}"
+    return printable(f"{device}; {host(found)}; {versions(found)}")
 
 
 def versions(found: dict[str, Any]) -> str:
@@ -34,11 +60,18 @@ def rate(value: float, unit: str) -> str:
     return f"{value / 1000**power:.3g} {_PREFIXES[power]}{space}{unit}/s"
 
 
-def verdict(row: Row) -> str:
+def fault(row: Row) -> str:
     """Returns what is wrong with a row, if anything."""
     if "failed" in row:
         return f"FAILED: {row['failed']}"
     return "WRONG: error above its limit" if is_wrong(row) else ""
+
+
+def above_the_roof(row: Row) -> str:
+    """Returns why a row's share of the roof shows as more than 100%, or "" if it does not."""
+    if round(row.get("roof_share") or 0, 2) <= 1:
+        return ""
+    return f"above the roof: {_ABOVE_THE_ROOF.get(row.get('bound', ''), 'the roof is measured')}"
 
 
 def notes(row: Row) -> str:
@@ -101,9 +134,10 @@ def _finding_line(row: Row) -> str:
 def line(row: Row) -> str:
     """Returns one row as its name, and a line of its measurements."""
     if is_finding(row):
-        return _finding_line(row)
+        return printable(_finding_line(row))
     parts = [_PHRASES.get(key, "{}").format(cell) for key, cell in cells(row).items() if cell]
-    return f"{row['name']}\n    " + "; ".join(filter(None, [*parts, notes(row), verdict(row)]))
+    details = "; ".join(filter(None, [*parts, notes(row), above_the_roof(row), fault(row)]))
+    return f"{printable(row['name'])}\n    {printable(details)}"
 
 
 def filled_columns(records: Sequence[dict[str, str]]) -> list[str]:
@@ -114,23 +148,25 @@ def filled_columns(records: Sequence[dict[str, str]]) -> list[str]:
 def _markdown(records: Sequence[dict[str, str]]) -> str:
     names = filled_columns(records)
     lines = [names, ["---"] * len(names), *([each[name] for name in names] for each in records)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines) if records else ""
+    return "\n".join(printable(f"| {' | '.join(line)} |") for line in lines) if records else ""
 
 
 def table(rows: Sequence[Row]) -> str:
     """Returns the rows that have a time, a ratio or a failure as Markdown, and then findings."""
     records = [
-        {"Workload": row["name"], **cells(row), "Range": "", "Remark": verdict(row).split(":")[0]}
+        {"Workload": row["name"], **cells(row), "Range": "", "Remark": fault(row).split(":")[0]}
         for row in rows
         if row.keys() & {"seconds", "ratio", "failed"}
     ]
     findings = [finding(row) for row in rows if is_finding(row)]
-    return "\n\n".join(filter(None, [_markdown(records), _markdown(findings)]))
+    reasons = dict.fromkeys(filter(None, map(above_the_roof, rows)))
+    footnotes = "\n".join(f"A row over 100% is {reason}." for reason in reasons)
+    return "\n\n".join(filter(None, [_markdown(records), footnotes, _markdown(findings)]))
 
 
 def speed(first: Row | None, other: Row | None) -> str:
     """Returns how many times faster `other` is, if both have a right answer."""
-    if first and other and is_sound(first) and is_sound(other):
+    if first and other and is_timed_and_right(first) and is_timed_and_right(other):
         return f"{first['seconds'] / other['seconds']:.2f}"
     return ""
 
@@ -157,4 +193,4 @@ def comparison(*runs: Run) -> str:
     for rows in aligned(list(runs)):
         labelled = zip(labels, rows, strict=True)
         lines += [f"{label}: {line(row)}" for label, row in labelled if row and is_finding(row)]
-    return "\n".join(lines)
+    return "\n".join(map(printable, lines))

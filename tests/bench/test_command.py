@@ -120,7 +120,7 @@ def test_a_row_that_cannot_fit_fails_and_the_rest_go_on(tmp_path):
     *failed, last = (row for row in results.load(output)["rows"] if row["workload"] == "dense")
     assert [row["name"] for row in failed] == ["dense sweep, n = 4000000", f"dense, size {10**13}"]
     assert all(re.search("needs .* GiB", row["failed"]) for row in failed)
-    assert results.is_sound(last)
+    assert results.is_timed_and_right(last)
 
 
 def test_an_interrupted_run_keeps_its_rows(tmp_path, monkeypatch):

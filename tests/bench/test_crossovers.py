@@ -58,9 +58,9 @@ def test_a_run_is_checked_saved_and_shown_beside_an_old_one(tmp_path, capsys):
     run = results.load(output)
     *rows, finding = run["rows"]
     assert run["environment"]["profile"] == "gpu" and len(rows) == 2
-    assert all(map(results.is_sound, rows))
+    assert all(map(results.is_timed_and_right, rows))
     assert (finding["field"], finding["held"]) == ("steps_per_wait", "4")
-    assert f"| steps_per_wait | 4 | {finding['measured']} |" in capsys.readouterr().out
+    assert f"holds 4; measured {finding['measured']};" in capsys.readouterr().out
 
     flags = [RELEASED, output, "--report", report, "--plot", tmp_path / "both.png"]
     assert main(["--compare", *map(str, flags)]) == 0

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxscreen.bench.crossovers.fields import Choice, Threshold, shown
-from jaxscreen.bench.results import Row, is_sound
+from jaxscreen.bench.results import Row, is_timed_and_right
 
 _TIE = 1.1  # a setting that takes less than this many times the fastest one's time is as good
 
@@ -24,7 +24,7 @@ _NOTHING = Finding("nothing: no two settings could be compared", None)
 
 def _leaders(rows: Mapping[str, Row]) -> list[str]:
     """Returns the settings that are as good as any, fastest first. It takes two right answers."""
-    seconds = {label: row["seconds"] for label, row in rows.items() if is_sound(row)}
+    seconds = {label: row["seconds"] for label, row in rows.items() if is_timed_and_right(row)}
     ranked = sorted(seconds, key=seconds.__getitem__) if len(seconds) > 1 else []
     return [label for label in ranked if seconds[label] < _TIE * seconds[ranked[0]]]
 
@@ -64,7 +64,7 @@ def of_choice(field: Choice, results: Results) -> Finding:
     leaders = _leaders(rows)
     if not leaders:
         return _NOTHING
-    tried = [label for label, row in rows.items() if is_sound(row)]
+    tried = [label for label, row in rows.items() if is_timed_and_right(row)]
     measured = f"{leaders[0]} is the fastest of {', '.join(tried)}"
     if leaders[1:]:
         measured += f", with {' and '.join(leaders[1:])} as good"

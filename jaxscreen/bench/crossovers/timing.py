@@ -14,7 +14,7 @@ from jaxscreen.bench.case import Case, arguments_of, require_room
 from jaxscreen.bench.crossovers import findings
 from jaxscreen.bench.crossovers.fields import Choice, Threshold, shown
 from jaxscreen.bench.harness import Call, Options, clock, failure_of, summary, trace
-from jaxscreen.bench.progress import progress
+from jaxscreen.bench.progress import notice, progress
 from jaxscreen.bench.results import Row
 from jaxscreen.device import Profile, with_settings
 
@@ -108,7 +108,7 @@ def rows_of(field: Threshold | Choice, options: Options) -> Iterator[Row]:
     for size, profiles in field.contests(options.quick):
         name = f"{field.name} at {shown(size)}"
         if _is_too_long(size, results):
-            progress(f"{name} is left out, since it would take too long")
+            notice(f"{name} is left out, since it would take too long")
             break
         progress(name)
         try:
