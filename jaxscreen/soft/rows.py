@@ -1,14 +1,14 @@
 """From an array and an axis to rows of values in [0, 1], which every soft function works on."""
 
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxscreen.geometry.centring import moved_back
-from jaxscreen.numerics.arrays import ArrayLike, Scalar, as_array, cast, float_dtype
+from jaxscreen.numerics.arrays import AnyArray, ArrayLike, Scalar, as_array, cast, float_dtype
 from jaxscreen.numerics.floats import limits, nan_if
 from jaxscreen.validation import checks
 
@@ -22,7 +22,7 @@ class Given(NamedTuple):
     x: Array
     epsilon: Array
     axis: int  # from 0
-    frame: np.ndarray | None  # each row's origin and unit, if it was scaled before narrowing
+    frame: Any  # None, or each row's origin and unit before narrowing
 
     @classmethod
     def of(cls, x: ArrayLike, epsilon: Scalar, axis: int) -> "Given":
@@ -35,13 +35,7 @@ class Given(NamedTuple):
             raise ValueError(f"`x` is empty along `axis` (shape {array.shape}); give it a value")
         checks.require_finite(x=array)
         dtype = float_dtype(array)
-        frame = None
-        if isinstance(array, np.ndarray) and not np.can_cast(array.dtype, dtype):
-            # Values such as timestamps would lose their differences.
-            least = array.min(axis, keepdims=True).astype(float)
-            width = array.max(axis, keepdims=True) - least
-            frame = np.stack([least, np.where(width > 0, width, 1)])
-            array = (array - frame[0]) / frame[1]
+        array, frame = _in_own_frame(array, axis, dtype)
         epsilon = checks.scalar(epsilon, "epsilon", dtype)
         return cls(cast(array, dtype), epsilon, int(axis) % array.ndim, frame)
 
@@ -51,6 +45,23 @@ class Given(NamedTuple):
             return values
         origin, unit = self.frame if keepdims else self.frame.squeeze(self.axis + 1)
         return moved_back(values * unit, origin)
+
+
+def _in_own_frame(x: AnyArray, axis: int, dtype: np.dtype) -> tuple[AnyArray, Any]:
+    """Returns `x` measured from each row's origin and in its unit, with those two stacked.
+
+    Values such as timestamps would otherwise lose their differences. Any that `dtype` can hold come
+    back as they are, with None.
+    """
+    if x.dtype.itemsize < dtype.itemsize or x.dtype == dtype:
+        return x, None
+    least = x.min(axis, keepdims=True)
+    if isinstance(x, Array):  # only integers get here, whose differences fit without a sign
+        steps = (x - least).view(f"u{x.dtype.itemsize}")
+        return steps, jnp.stack([least, jnp.ones_like(least)]).astype(dtype)
+    width = x.max(axis, keepdims=True) - least.astype(float)
+    frame = np.stack([least, np.where(width > 0, width, 1)])
+    return (x - frame[0]) / frame[1], frame
 
 
 class Rows(NamedTuple):

@@ -126,6 +126,9 @@ def test_timestamps_keep_their_digits():
     assert_allclose(js.soft.rank(stamps), definitions.rank(seconds, 0.01), atol=3e-3)
     assert_allclose(js.soft.sort(stamps) - stamps.min(), definitions.sort(seconds, 0.01), atol=0.02)
     assert_allclose(js.soft.rank(1e-60 * seconds), js.soft.rank(stamps), atol=1e-3)
+    on_device = js.soft.top_k(jnp.asarray(stamps), 4)
+    assert_allclose(on_device, definitions.top_k(seconds, 4, 0.01), atol=1e-4)
+    assert js.soft.quantile(jnp.array([-(2**31), 2**30, 2**31 - 1]), 0.5) == 2**30
     assert abs(js.soft.quantile(stamps, 0.5, epsilon=1e-6) - np.median(stamps)) < 1e-3
 
 
