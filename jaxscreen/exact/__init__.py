@@ -1,1 +1,1 @@
-"""Certified bounds on the cost without entropy."""
+"""Transport without entropy: exact plans, exact matchings, and certified bounds on the cost."""

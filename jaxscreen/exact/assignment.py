@@ -1,4 +1,8 @@
-"""Exact matchings."""
+"""The linear assignment problem: `min sum_i C[i, columns[i]]` over distinct columns.
+
+This module validates the cost, finds starting duals, and bounds the gap to the optimum. The search
+itself is in `augmenting`.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +15,14 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.status import Status, first_of, has_converged
 from jaxscreen.eager.results import laid_out
 from jaxscreen.exact.augmenting import match
-from jaxscreen.exact.duals import LARGE, finite, reduced, solved_duals, typical_cost
+from jaxscreen.exact.duals import (
+    LARGE,
+    PAIRS_PER_NUMBER,
+    finite,
+    reduced,
+    solved_duals,
+    typical_cost,
+)
 from jaxscreen.geometry.centring import cost_error
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
 from jaxscreen.numerics import control
@@ -27,6 +38,13 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.problem import validate
 
 _RESOLUTION = 1e3  # a matched cost should be this many times the mean slack
+_BLURRED_ROWS = 50  # a second search runs if more than one row in so many falls short of that
+# The entropic start of a large square cost. Each number trades sweeps against augmenting steps.
+_START_EPSILON = 2e-3  # times the typical cost
+_START_TOL = 2e-2
+_START_SWEEPS = 80
+_COPIES = 3  # arrays of the cost's size that the memory check allows for
+_WIDEST_GAP = 1e-3  # relative to the size of the costs; a wider gap is `APPROXIMATE`
 _DOUBTFUL = "could not prove its matching optimal to rounding; read `gap`, or use float64"
 
 
@@ -73,11 +91,16 @@ def assignment(cost: CostLike) -> Assignment:
     if isinstance(cost, AnyArray) and cost.ndim == 2 and not cost.size:
         f, g = (jnp.zeros(k, float_dtype(cost)) for k in cost.shape)
         return Assignment(
-            f.astype(jnp.int32) - 1, f.sum(), f, g, f.sum(), jnp.int32(Status.CONVERGED)
+            columns=f.astype(jnp.int32) - 1,
+            cost=f.sum(),
+            f=f,
+            g=g,
+            gap=f.sum(),
+            status=jnp.int32(Status.CONVERGED),
         )
     cost, offsets = _centred(as_cost(cost))
     problem = validate(cost, None, None, None, 0, 1)
-    size = 3 * math.prod(problem.shape) * problem.dtype.itemsize
+    size = _COPIES * math.prod(problem.shape) * problem.dtype.itemsize
     require(size, "the assignment's cost", "Use `sinkhorn`")
     result, error_code = _assign(problem.cost, problem.displacement, offsets)
     checks.raise_or_warn("assignment", result.status, error_code, _DOUBTFUL)
@@ -85,9 +108,11 @@ def assignment(cost: CostLike) -> Assignment:
 
 
 def _centred(cost: Any) -> tuple[Cost, Any]:
-    """Returns a host matrix without the offsets that narrowing would round it to, and those.
+    """Returns the cost less an offset for each row and column, and those offsets.
 
-    Every matching pays the offset of a row or column on the shorter side once.
+    Only a host matrix that is not float32 is changed, since a large offset would cost it digits
+    when it is cast. Every matching pays the offset of a point on the shorter side exactly once, so
+    the best matching stays the same.
     """
     shape = shape_of(cost)
     offsets = [np.zeros(k, np.float32) for k in shape]
@@ -100,6 +125,8 @@ def _centred(cost: Any) -> tuple[Cost, Any]:
 
 
 class _Solved(NamedTuple):
+    """A matching with its duals, as the state between two searches."""
+
     columns: Array
     owners: Array
     f: Array
@@ -118,7 +145,15 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     zeros = jnp.zeros(m, matrix.dtype)
     first = zeros
     if n == m >= LARGE:
-        first = solved_duals(matrix, zeros + 1, zeros + 1, typical, share=2e-3, tol=2e-2, sweeps=80)
+        first = solved_duals(
+            matrix,
+            zeros + 1,
+            zeros + 1,
+            typical,
+            share=_START_EPSILON,
+            tol=_START_TOL,
+            sweeps=_START_SWEEPS,
+        )
 
     def search(last: _Solved) -> _Solved:
         cost = reduced(matrix, last.f[:, None], last.g)
@@ -132,23 +167,31 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
         least = finite(jnp.min(reduced(cost, f[:, None], g), axis=1))
         slack = total(reduced(paid, f, g[columns]) - least)
         blurred = (paid != 0) & (jnp.abs(paid) < _RESOLUTION * slack / n)
-        again = (blurred.sum() > n // 50) & (columns >= 0).all()
+        again = (blurred.sum() > n // _BLURRED_ROWS) & (columns >= 0).all()
         kept: Any = select(last.searches == 2, (f + least, g, slack, again), (*last[2:5], 0))
         return _Solved(columns, owners, *kept)
 
     free = jnp.full(m, -1, jnp.int32)
-    start = _Solved(free[:n], free, zeros[:n], zeros, zeros[0], 2 * valid)
+    start = _Solved(
+        columns=free[:n],
+        owners=free,
+        f=zeros[:n],
+        g=zeros,
+        slack=zeros[0],
+        searches=2 * valid,
+    )
     return control.while_loop(lambda last: last.searches > 0, search, start)
 
 
 @program()
 def _assign(cost: Cost, displacement: Array, offsets: Pair) -> tuple[Assignment, Array]:
+    """Returns the assignment and the error code of its input. A tall cost is solved transposed."""
     kernel = as_blocks(cost, None, 0 * displacement)
     matrix = kernel.frozen().matrix()
     error_code = checks.first_error(**checks.bad_geometry(cost), cost=Dense(matrix).has_nan())
     order = -1 if matrix.shape[0] > matrix.shape[1] else 1
     typical = typical_cost(matrix)
-    in_batches = in_groups(_match, matrix.size // 16 + 1)
+    in_batches = in_groups(_match, matrix.size // PAIRS_PER_NUMBER + 1)
     found = in_batches(matrix.transpose((0, 1)[::order]), typical, error_code == 0)
 
     count = found.f.size
@@ -164,9 +207,10 @@ def _assign(cost: Cost, displacement: Array, offsets: Pair) -> tuple[Assignment,
     gap = jnp.where(complete, gap, jnp.inf)
     status = first_of(
         (~complete, Status.INFEASIBLE),
-        (gap > 1e-3 * (size + count * typical), Status.APPROXIMATE),
+        (gap > _WIDEST_GAP * (size + count * typical), Status.APPROXIMATE),
         otherwise=Status.CONVERGED,
     )
     f, g = map(jnp.add, (found.f, found.g)[::order], (f, g))
-    result = Assignment(found.owners if order < 0 else found.columns, value, f, g, gap, status)
+    matched = found.owners if order < 0 else found.columns
+    result = Assignment(columns=matched, cost=value, f=f, g=g, gap=gap, status=status)
     return checks.finalize(result, error_code, ("cost", "gap"), ("f", "g"))

@@ -1,4 +1,6 @@
-"""Shortest augmenting paths (Jonker and Volgenant, 1987), for a cost with n <= m.
+"""The assignment problem, `min sum_i C[i, columns[i]]` over distinct columns, for n <= m.
+
+The method is shortest augmenting paths (Jonker and Volgenant, 1987).
 
 Every matched row keeps a column that minimises `cost - g`, so the matching is always optimal among
 its rows. Each search adds a row, by Dijkstra's method.
@@ -20,6 +22,8 @@ _TURN = 8  # steps after which the members of a batch that have found a path go 
 
 
 class Matching(NamedTuple):
+    """A partial matching, with duals that prove it optimal among its rows."""
+
     columns: Array  # of each row, or -1
     owners: Array  # of each column, or -1
     g: Array  # the columns' duals
@@ -38,7 +42,11 @@ class _Dijkstra(NamedTuple):
 def _relax(
     cost: Array, g: Array, f: Array, owners: Array, ranks: Array, search: _Dijkstra
 ) -> _Dijkstra:
-    """Returns the search after looking from one more row. One that has ended stays as it is."""
+    """Returns the search after one step of Dijkstra's method. An ended search stays as it is.
+
+    The step relaxes the arcs out of `search.row`, and moves on to the nearest column that is not
+    done.
+    """
     distances, predecessors, column, distance, row = search
     ended = row < 0
     row = jnp.maximum(row, 0)
@@ -49,14 +57,21 @@ def _relax(
     done = jnp.arange(g.size) == jnp.where(ended, -1, column)
     distances = jnp.where(done, -jnp.abs(distances) - limits(cost).tiny, distances)
     distances, predecessors = select(offered < distances, (offered, row), (distances, predecessors))
-    distance, rank = argmin(jnp.where(distances < 0, jnp.inf, distances), ranks, limits(g).rounding)
+    pending = jnp.where(distances < 0, jnp.inf, distances)
+    distance, rank = argmin(pending, ranks, limits(g).rounding)
     column = lax.rem(rank, jnp.int32(g.size))
     row = jnp.where(distance < FORBIDDEN / 2, gather(owners, column), -1)
-    return _Dijkstra(distances, predecessors, column, distance, row)
+    return _Dijkstra(
+        distances=distances,
+        predecessors=predecessors,
+        column=column,
+        distance=distance,
+        row=row,
+    )
 
 
 def _augment(matching: Matching, search: _Dijkstra, found: Array) -> Matching:
-    """Returns the matching with the path of a search that has `found` one."""
+    """Returns the matching and duals after flipping the search's path, if it has `found` one."""
 
     def flip(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # A member of a batch whose path has ended writes out of bounds, which does nothing.
@@ -80,13 +95,16 @@ def match(cost: Array, g: Array, wanted: Array) -> Matching:
     n, m = cost.shape
     rows = jnp.arange(n, dtype=jnp.int32)
     indices = jnp.arange(m, dtype=cost.dtype)
-    # Each column first goes to the first row that likes it best.
-    least, best = (
-        Dense(cost).frozen().map(lambda block: argmin(block - g, indices, limits(g).rounding))
-    )
+    # Start greedily: each column goes to the first row whose cheapest column it is.
+    kernel = Dense(cost).frozen()
+    least, best = kernel.map(lambda block: argmin(block - g, indices, limits(g).rounding))
     owners = jnp.full(m, n, jnp.int32).at[best].min(jnp.where(least < FORBIDDEN / 2, rows, n))
     matched = owners[best] == rows
-    greedy = Matching(jnp.where(matched, best, -1), jnp.where(owners < n, owners, -1), g)
+    greedy = Matching(
+        columns=jnp.where(matched, best, -1),
+        owners=jnp.where(owners < n, owners, -1),
+        g=g,
+    )
     free = jnp.flatnonzero(~matched & wanted, size=n + 1, fill_value=-1).astype(jnp.int32)
     # The duals of the columns only fall, so these stay feasible for the rows that are still free.
     f = jnp.minimum(least, FORBIDDEN / 4)
@@ -94,7 +112,11 @@ def match(cost: Array, g: Array, wanted: Array) -> Matching:
     def start(count: Array) -> _Dijkstra:
         nowhere = jnp.full(m, -1, jnp.int32)
         return _Dijkstra(
-            jnp.full_like(g, FORBIDDEN / 2), nowhere, nowhere[0], indices[0], free[count]
+            distances=jnp.full_like(g, FORBIDDEN / 2),
+            predecessors=nowhere,
+            column=nowhere[0],
+            distance=indices[0],
+            row=free[count],
         )
 
     def turn(state: tuple[Matching, _Dijkstra, Array]) -> tuple[Matching, _Dijkstra, Array]:

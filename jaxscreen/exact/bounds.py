@@ -1,4 +1,13 @@
-"""Bounds on the unregularised optimum."""
+"""Bounds on the unregularised optimum, from an approximate solution.
+
+By weak duality, any duals with `f[i] + g[j] <= C[i, j]` and any plan P with the marginals a and b
+give
+
+    <a, f> + <b, g> <= optimum <= <C, P>.
+
+Two c-transforms make a potential feasible, and rounding gives a plan exact marginals. Both bounds
+are then widened by their floating-point error.
+"""
 
 import dataclasses
 from functools import partial
@@ -29,6 +38,8 @@ from jaxscreen.scale.sketches.nystrom import Nystrom
 
 # Rounding errors in a bound, in units of the machine epsilon times the size of its terms.
 SLACK = 8
+_DETOUR_EPSILON = 2  # typical costs; the kernel is then even on ordinary pairs, and 0 on penalties
+_MOST_ROUNDINGS = 1000  # of marginal error in a rounded plan; more means that rounding failed
 
 
 @pytree
@@ -73,13 +84,14 @@ class LinearProgram(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel, a: Array, b: Array, all_allowed: bool) -> "LinearProgram":
+        """Returns the problem with the sizes of its cost. `all_allowed` rules out penalties."""
         frozen: Any = kernel.frozen()
         outer_cost = partial(frozen.outer_cost, *lax.stop_gradient((a, b / total(b))))
         size, _ = outer_cost(jnp.full((), FORBIDDEN, a.dtype))
         if all_allowed:
-            return cls(kernel, a, b, size, size, None)
+            return cls(kernel, a, b, size=size, ordinary_size=size, penalised=None)
         ordinary_size, mass = outer_cost(penalty_ceiling(frozen, a, b, frozen.probe(a, b)))
-        return cls(kernel, a, b, size, ordinary_size, mass > 0)
+        return cls(kernel, a, b, size=size, ordinary_size=ordinary_size, penalised=mass > 0)
 
     def lower_bound(self, g: Array) -> tuple[Array, Pair]:
         """Returns the dual value and the duals after two c-transforms, which make `g` feasible."""
@@ -104,14 +116,15 @@ class LinearProgram(NamedTuple):
         rounded = round_plan(plan, kernel, a, b)
         if penalised is not None and rounded is not plan:
             typical = jnp.maximum(ordinary_size, limits(a).negligible * size) / total(a)
-            at = Gibbs(*duals, jnp.where(typical > 0, 2 * typical, 1), a, b)
+            epsilon = jnp.where(typical > 0, _DETOUR_EPSILON * typical, 1)
+            at = Gibbs(*duals, epsilon, a, b)
             rounded, worked = with_detour(rounded, at, penalised)
             size = jnp.where(worked, ordinary_size, size)
         cost = rounded.cost_on(kernel)
         error = marginal_error(rounded.sums(), (a, b))
         cost += (SLACK * rounding + error) * lax.stop_gradient(jnp.abs(cost) + size)
         # A plan that overflowed cannot be rounded, and bounds nothing.
-        usable = (rounded.forbidden_mass == 0) & (error < 1000 * rounding)
+        usable = (rounded.forbidden_mass == 0) & (error < _MOST_ROUNDINGS * rounding)
         return jnp.where(usable, cost, jnp.inf), rounded
 
 
@@ -119,9 +132,9 @@ def widened(cost: Cost, displacement: Array, mass: Array, lower: Array, upper: A
     """Returns bounds that also hold for the points as they were before their type was narrowed."""
     bounds = jnp.stack([lower, upper])
     sizes = jnp.where(jnp.isfinite(bounds), jnp.abs(bounds) / mass, 0)
-    return bounds + jnp.array([-1, 1]) * lax.stop_gradient(
-        mass * cost_error(cost, displacement, sizes)
-    )
+    outwards = jnp.array([-1, 1])
+    margins = lax.stop_gradient(mass * cost_error(cost, displacement, sizes))
+    return bounds + outwards * margins
 
 
 @with_default_modes
@@ -151,6 +164,7 @@ def certify(solution: Solution) -> Certificate:
 
 @program()
 def _certify(solution: Solution, source: Source) -> Certificate:
+    """Returns `certify` for one member of a batch."""
     cost, a, b, *_ = source
     plan = solution.plan
     epsilon = solution.epsilon
@@ -167,9 +181,18 @@ def _certify(solution: Solution, source: Source) -> Certificate:
         # An approximate kernel can be negative, so its potential makes a plan on the true one.
         g = jnp.where(b > 0, duals[1], 0)
         f = kernel.softmin(g + epsilon * safe_log(b / mass), epsilon, 1)
-        at = Gibbs(finite(f), g, epsilon, a / mass, b / mass)
-        plan = ScaledPlan(kernel, at, 0 * a, 0 * b, mass)
+        at = Gibbs(f=finite(f), g=g, epsilon=epsilon, a=a / mass, b=b / mass)
+        plan = ScaledPlan(kernel, at, u=0 * a, v=0 * b, mass=mass)
     upper, plan = problem.upper_bound(plan, duals)
     bounds = widened(cost, source.displacement, mass, lower, upper)
     lower, upper = nan_if(bounds, solution.status == Status.INVALID_INPUT)
-    return Certificate(lower, upper, plan, solution.status, solution.n_iter, epsilon, *duals)
+    return Certificate(
+        lower=lower,
+        upper=upper,
+        plan=plan,
+        status=solution.status,
+        n_iter=solution.n_iter,
+        epsilon=epsilon,
+        f=duals[0],
+        g=duals[1],
+    )

@@ -1,4 +1,8 @@
-"""What the two exact searches share: their first duals, reduced costs, and the least of those."""
+"""Starting duals and reduced costs, for the network simplex and for augmenting paths.
+
+Both searches work on the reduced cost `C[i, j] - f[i] - g[j]`. They are exact from any duals, but
+take far fewer steps from good ones. Those come from Sinkhorn's sweeps at a small epsilon.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +19,16 @@ from jaxscreen.numerics.wide import two_sum
 from jaxscreen.scale.search import find
 
 LARGE = 128  # points a side; below, a solve for the first duals takes longer than it saves
-_COOLING_STEPS = 10
+# A step of a search reads only part of its cost. For the size of a group under `vmap`, so many
+# pairs count as one number of work.
+PAIRS_PER_NUMBER = 16
+_COOLING_STEPS = 10  # epsilons in `cooled_duals`; more give a better start, and take longer
+_COOLING = 0.7  # the ratio of each of those epsilons to the one before
+_SWEEPS = 3  # at each of them
+_TYPICAL_EPSILONS = 8  # `scale_of` returns the typical cost over this
+_SMALL_QUANTILE = 0.02  # low enough to be an ordinary cost where most pairs are penalised
+_LEAST_WEIGHT = 1e-6  # times the largest; raising smaller weights to it keeps the scalings finite
+_LARGEST_START = 1e4  # typical costs; larger duals would round the reduced costs' digits away
 
 
 def reduced(cost: Array, f: Array, g: Array) -> Array:
@@ -34,14 +47,14 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
     probe = Dense(cost).probe(a, b)
     for axis in (1, 0):
         probe -= finite(probe.min(axis, keepdims=True))
-    return 8 * scale_of(probe)[1]
+    return _TYPICAL_EPSILONS * scale_of(probe)[1]
 
 
 def small_cost(cost: Array, a: Array, b: Array) -> Array:
     """Returns a small difference between two costs, even where most pairs are penalised."""
     probe = Dense(cost).probe(a, b)
     above = probe - probe.min()
-    return finite(quantile(above, above > 0, 0.02))
+    return finite(quantile(above, above > 0, _SMALL_QUANTILE))
 
 
 def plain_sweeps(
@@ -51,7 +64,7 @@ def plain_sweeps(
 
     The kernel is multiplied by `noise`.
     """
-    a, b = (jnp.maximum(w, 1e-6 * w.max() * (w > 0)) for w in weights)  # keeps the scalings finite
+    a, b = (jnp.maximum(w, _LEAST_WEIGHT * w.max() * (w > 0)) for w in weights)
     cost = jnp.where((a[:, None] > 0) & (b > 0), cost - g, jnp.inf)
     # After two c-transforms no sum of the kernel underflows.
     cost -= finite(cost.min(1, keepdims=True))
@@ -59,17 +72,19 @@ def plain_sweeps(
     kernel = noise * jnp.exp(safe_divide(least - allowed(cost), epsilon))
     kernel = jnp.where(cost < FORBIDDEN, kernel, 0)
     v = b
-    for _ in range(3):
+    for _ in range(_SWEEPS):
         u = safe_divide(a, dot(kernel, v))
         v = safe_divide(b, dot(u, kernel))
-    return u[:, None] * kernel * v, g + least + epsilon * safe_log(safe_divide(v, b), 0.0)
+    plan = u[:, None] * kernel * v
+    return plan, g + least + epsilon * safe_log(safe_divide(v, b), 0.0)
 
 
 def cooled_duals(cost: Array, a: Array, b: Array, typical: Array) -> Array:
     """Returns rough duals for the columns of a small cost, from sweeps at falling epsilons."""
 
     def step(count: Array, g: Array) -> Array:
-        return plain_sweeps(cost, (a, b), g, typical * 0.7 ** (count + 2).astype(g.dtype))[1]
+        epsilon = typical * _COOLING ** (count + 2).astype(g.dtype)
+        return plain_sweeps(cost, (a, b), g, epsilon)[1]
 
     return _as_start(lax.fori_loop(0, _COOLING_STEPS, step, 0 * b), b, typical)
 
@@ -77,14 +92,15 @@ def cooled_duals(cost: Array, a: Array, b: Array, typical: Array) -> Array:
 def solved_duals(
     cost: Array, a: Array, b: Array, typical: Array, share: Scalar, tol: Scalar, sweeps: int
 ) -> Array:
-    """Returns the columns' entropic potential, at this `share` of the `typical` cost."""
+    """Returns the columns' entropic potential at `epsilon = share * typical`."""
     epsilon = jnp.where(typical > 0, share * typical, 1)
     problem = Transport.of(Dense(cost).frozen(), Marginal.of(a), Marginal.of(b), epsilon)
-    request = Request(jnp.full_like(epsilon, tol), jnp.int32(sweeps))
+    request = Request(tol=jnp.full_like(epsilon, tol), max_iter=jnp.int32(sweeps))
     return _as_start(find(problem, request, START_ONLY).potentials[1], b, typical)
 
 
 def _as_start(g: Array, b: Array, typical: Array) -> Array:
-    """Returns duals of a moderate size. Any will do as a start, but huge ones would cost digits."""
+    """Returns the duals without NaN, centred on their weighted mean, and clipped."""
     g = jnp.nan_to_num(g)
-    return jnp.clip(g - weighted_sum(g, b / total(b)), -1e4 * typical, 1e4 * typical)
+    centred = g - weighted_sum(g, b / total(b))
+    return jnp.clip(centred, -_LARGEST_START * typical, _LARGEST_START * typical)

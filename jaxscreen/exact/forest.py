@@ -22,6 +22,8 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.numerics.sorting import argmin
 from jaxscreen.numerics.trees import select
 
+TIMES = 3  # that the tour spends on a node: arriving by its arc, visiting it, and leaving again
+
 
 class Forest(NamedTuple):
     """n + m arcs between n + m nodes, which are the rows and then the columns."""
@@ -34,10 +36,16 @@ class Forest(NamedTuple):
     visits: Array  # when it is at each node
 
     def transposed(self, n: int) -> "Forest":
-        """Returns these arcs for the transposed cost. This one has n rows."""
+        """Returns the same forest for the transposed cost. `n` is the present number of rows."""
         is_real = self.columns >= 0
-        ends = jnp.where(is_real, self.columns, 0), jnp.where(is_real, self.rows, -1)
-        return Forest(*ends, self.flows, self.back, self.forth, jnp.roll(self.visits, -n))
+        return Forest(
+            rows=jnp.where(is_real, self.columns, 0),
+            columns=jnp.where(is_real, self.rows, -1),
+            flows=self.flows,
+            forth=self.back,
+            back=self.forth,
+            visits=jnp.roll(self.visits, -n),
+        )
 
 
 def _greedy(cost: Array, least: Array, weights: Pair) -> tuple[Pair, Array, Array, Array]:
@@ -72,23 +80,27 @@ def first_forest(cost: Array, least: Array, weights: Pair) -> Forest:
     n, m = cost.shape
     room, counts, columns, places = _greedy(cost, least, weights)
     is_leaf = columns >= 0
-    # The tour spends three times on each node. It takes the lone rows, and then the columns.
+    # The tour takes the rows that are not leaves, and then each column with its leaves.
     sizes = jnp.append(~is_leaf, 1 + counts)
-    starts = 3 * (jnp.cumsum(sizes, dtype=jnp.int32) - sizes)
-    of_leaves = gather(starts, n + jnp.maximum(columns, 0)) + 2 + 3 * places
+    starts = TIMES * (jnp.cumsum(sizes, dtype=jnp.int32) - sizes)
+    of_leaves = gather(starts, n + jnp.maximum(columns, 0)) + 2 + TIMES * places
     of_rows = jnp.where(is_leaf, of_leaves, starts[:n])
     return Forest(
         rows=jnp.pad(is_leaf * jnp.arange(n, dtype=jnp.int32), (0, m)),
         columns=jnp.pad(columns, (0, m), constant_values=-1),
         flows=(jnp.append(weights[0][:n], room[0]), jnp.append(weights[1][:n], room[1])),
         forth=jnp.append(of_rows + 2, starts[n:]),
-        back=jnp.append(of_rows, starts[n:] + 2 + 3 * counts),
+        back=jnp.append(of_rows, starts[n:] + 2 + TIMES * counts),
         visits=jnp.append(of_rows, starts[n:]) + 1,
     )
 
 
 def pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
-    """Returns the forest with the arc (i, j), and whether the sending tree has lost row i."""
+    """Returns the forest after the arc (i, j) has entered, and whether row i changed trees.
+
+    The arc closes a cycle through the root. As much flow as possible is pushed around that cycle,
+    and an arc that runs empty leaves. Row i leaves the sending tree if that arc lay above it.
+    """
     rows, columns, flows, forth, back, visits = forest
     at_row = gather(visits, i)
     at_column = gather(visits, n + j)
@@ -97,13 +109,12 @@ def pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
     direction = jnp.where(columns < 0, -jnp.abs(down - up), down - up)
     # Of the arcs that run empty, the first on that way leaves. This rules out cycling among ties
     # (Cunningham, 1976).
-    span = 3 * visits.size
+    span = TIMES * visits.size
     depth = span - jnp.minimum(forth, back)
     falling = jnp.where(direction < 0, flows[0], jnp.inf)
     high = falling.min()
-    low, rank = argmin(
-        jnp.where(falling == high, flows[1], jnp.inf), jnp.where(down, -depth, depth)
-    )
+    low_words = jnp.where(falling == high, flows[1], jnp.inf)
+    low, rank = argmin(low_words, ranks=jnp.where(down, -depth, depth))
     leaving = depth == jnp.abs(rank)
     lost = rank < 0
 
@@ -116,11 +127,14 @@ def pivot(forest: Forest, i: Array, j: Array, n: int) -> tuple[Forest, Array]:
     new_start = outer + 1 - length * (outer > end)
 
     def moved(times: Array) -> Array:
+        """Returns times of the old tour as times of the new one."""
         rotated = new_start + 1 + times - inner + (length - 2) * (times < inner)
         shifted = times + length * (jnp.int32(times > outer) - (times > end))
         return jnp.where((start < times) & (times < end), rotated, shifted)
 
     flows = wide.add(flows, (direction * high, direction * low))
-    entering = i, j, (high, low), new_start + (length - 1) * lost, new_start + (length - 1) * ~lost
+    new_forth = new_start + (length - 1) * lost
+    new_back = new_start + (length - 1) * ~lost
+    entering = i, j, (high, low), new_forth, new_back
     staying = rows, columns, flows, moved(forth), moved(back)
     return Forest(*select(leaving, entering, staying), moved(visits)), lost

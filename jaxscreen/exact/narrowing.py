@@ -1,4 +1,12 @@
-"""Narrowing the bounds on the unregularised optimum, by entropic solves at falling epsilons."""
+"""Narrowing the bounds on the unregularised optimum, by entropic solves at falling epsilons.
+
+The goal is `upper - lower <= rtol * |upper|`. Each stage solves from the last one's potentials, and
+keeps the best bounds so far (see `bounds`). The gap falls at least in proportion to epsilon, so the
+next stage has
+
+
+    epsilon = epsilon * clip(_AIM * wanted gap / gap, _FASTEST_COOLING, _SLOWEST_COOLING).
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,7 +31,19 @@ from jaxscreen.scale.search import find
 
 Upper = tuple[Array, RoundedPlan]  # an upper bound, and the plan that has this cost
 
-_FIRST_TOL = 1e-2
+_FIRST_TOL = 1e-2  # the marginal error of the first stage, and the loosest of any
+_FIRST_COOLING = 16  # the first epsilon is the typical cost over this
+_TYPICAL_EPSILONS = 8  # `scale_of` returns the typical cost over this
+_AIM = 0.7  # of the wanted gap; aiming below it makes one more stage less likely
+_FASTEST_COOLING = 0.25  # a larger drop in epsilon would make the last potentials a poor start
+_SLOWEST_COOLING = 0.8  # a smaller drop would hardly narrow the gap
+# The share of the wanted gap that rounding the plan may take, without and with penalised pairs.
+_ROUNDING_SHARE = 0.2
+_PENALISED_ROUNDING_SHARE = 0.04
+# The limits of precision, in machine epsilons.
+_NOISE = 4 * SLACK  # times the size of the cost; a gap below this is rounding error
+_FINEST_TOL = 8  # the least marginal error that a stage is asked for
+_FINEST_EPSILON = 30  # times the typical cost; a stage below this is the last
 
 
 class _State(NamedTuple):
@@ -52,11 +72,13 @@ def narrow_bounds(
     size = problem.ordinary_size
     mass = transport.rows.mass
     rounding = limits(mass).rounding
-    noise = 4 * SLACK * rounding * size
+    noise = _NOISE * rounding * size
     least, first_epsilon = scale_of(transport.probe())
     # The typical cost is the lesser of its geometric and arithmetic means, unless that is 0.
     mean = jnp.where(size > 0, size / mass, 1)
-    typical = jnp.where(first_epsilon > 0, jnp.minimum(8 * first_epsilon, mean), mean)
+    is_positive = first_epsilon > 0
+    geometric_mean = _TYPICAL_EPSILONS * first_epsilon
+    typical = jnp.where(is_positive, jnp.minimum(geometric_mean, mean), mean)
 
     @jax.jit  # so that it is traced once
     def upper_bound(
@@ -75,7 +97,7 @@ def narrow_bounds(
     no_upper, unravel = ravel_pytree((blank[0] + jnp.inf, blank[1]))
 
     def step(state: _State) -> _State:
-        request = Request(state.tol, max_iter - state.n_iter, state.init)
+        request = Request(tol=state.tol, max_iter=max_iter - state.n_iter, init=state.init)
         answer = find(replace(transport, epsilon=state.epsilon), request, method)
         potentials = answer.potentials
         found = problem.lower_bound(potentials[1])
@@ -84,8 +106,8 @@ def narrow_bounds(
         cost = mass * answer.cost
         n_iter = state.n_iter + answer.n_iter
         wanted = rtol * jnp.abs(cost)
-        resolved = (wanted + jnp.abs(cost - lower) < noise) & (state.tol <= 8 * rounding)
-        finest = resolved | (state.epsilon < 30 * rounding * typical)
+        resolved = (wanted + jnp.abs(cost - lower) < noise) & (state.tol <= _FINEST_TOL * rounding)
+        finest = resolved | (state.epsilon < _FINEST_EPSILON * rounding * typical)
         last = (answer.status != Status.CONVERGED) | finest | (n_iter >= max_iter)
 
         def improve(best: Array) -> Array:
@@ -111,26 +133,49 @@ def narrow_bounds(
 
         # The gap falls at least in proportion to epsilon. Rounding moves `tol` of the mass at
         # about the mean cost, so the marginals are only made accurate for a final stage.
-        factor = jnp.clip(jnp.nan_to_num(0.7 * wanted / gap, nan=0.25), 0.25, 0.8)
-        share = 0.2 if problem.penalised is None else jnp.where(problem.penalised, 0.04, 0.2)
+        ratio = jnp.nan_to_num(_AIM * wanted / gap, nan=_FASTEST_COOLING)
+        factor = jnp.clip(ratio, _FASTEST_COOLING, _SLOWEST_COOLING)
+        share: Array | float = _ROUNDING_SHARE
+        if problem.penalised is not None:
+            share = jnp.where(problem.penalised, _PENALISED_ROUNDING_SHARE, _ROUNDING_SHARE)
         tol = jnp.where(
             factor * gap <= wanted + noise,
             jnp.minimum(share * wanted / size, state.tol / 2),
             jnp.minimum(gap / size, state.tol),
         )
-        tol = jnp.clip(jnp.nan_to_num(tol), 8 * rounding, _FIRST_TOL)
-        return _State(factor * state.epsilon, tol, potentials, (lower, duals), best, n_iter, status)
+        tol = jnp.clip(jnp.nan_to_num(tol), _FINEST_TOL * rounding, _FIRST_TOL)
+        return _State(
+            epsilon=factor * state.epsilon,
+            tol=tol,
+            init=potentials,
+            lower=(lower, duals),
+            upper=best,
+            n_iter=n_iter,
+            status=status,
+        )
 
     tol = jnp.full_like(rtol, _FIRST_TOL)
+    start_epsilon = typical / _FIRST_COOLING
+    no_lower = -no_upper[0], init
+    n_iter, status = jnp.int32([0, RUNNING])
     start = _State(
-        typical / 16, tol, init, (-no_upper[0], init), no_upper, *jnp.int32([0, RUNNING])
+        epsilon=start_epsilon,
+        tol=tol,
+        init=init,
+        lower=no_lower,
+        upper=no_upper,
+        n_iter=n_iter,
+        status=status,
     )
     last = control.while_loop(lambda state: state.status == RUNNING, step, start)
     return last, unravel(last.upper)
 
 
 def linearised(moving: tuple[Any, Pair], fixed: tuple[RoundedPlan, Pair]) -> Array:
-    """Returns two values with the gradient of the bounds: the plan, and the duals."""
+    """Returns a value for each bound, with the gradient of `<C, P> + <a, f> + <b, g>`.
+
+    The plan and the duals are held fixed. Only the gradient of the result has a meaning.
+    """
     kernel, (a, b) = moving
     plan, (f, g) = fixed
     value = kernel.outer_cost(plan.rows, plan.columns)[0] + total(a * f) + total(b * g)

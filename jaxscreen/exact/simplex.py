@@ -1,4 +1,6 @@
-"""Successive shortest paths on a spanning forest, which is a form of the network simplex.
+"""The transport linear program, `min <C, P>` over `P >= 0` with `P 1 = a` and `P.T 1 = b`.
+
+The method is successive shortest paths on a spanning forest, a form of the network simplex.
 
 The arcs of the forest have a reduced cost of 0. The rows send their mass in turn. All of a tree is
 at distance 0 from its top, so the shortest path from the sending tree is the shortest arc that
@@ -24,13 +26,21 @@ from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import select
 
 _BLOCK = 8  # rows that are searched at once
-_FEW_PAIRS = 2**14  # up to which all rows are
+_FEW_PAIRS = 2**14  # up to this size, every step searches all rows
 _LISTED = 16  # arcs in a row's short list
-_ROUNDINGS = 32  # that the sum of a tree's weights may be off by
+_ROUNDINGS = 32  # the error allowed in the sum of a tree's weights, in units of their precision
+# Only rounding could defeat the rule against cycling. The search gives up after one pivot for each
+# pair and this many for each node, or at a count that an int32 still holds.
+_PIVOTS_PER_NODE = 20
+_MOST_PIVOTS = 2**30
 
 
 def _worth_searching(short: Pair, f: Array, rows: Array, outside: Array) -> Array:
-    """Returns a mask of some `rows`, among them one with the least `cost - f + outside`."""
+    """Returns a subset of the masked `rows` that holds the least `cost - f + outside`.
+
+    `short` lists each row's cheapest arcs. The subset is the row with the shortest listed arc, and
+    every row whose unlisted arcs could be shorter still.
+    """
     costs, columns = short
     nodes = jnp.arange(f.size, dtype=jnp.int32)
     listed = reduce(jnp.minimum, map(lambda c, j: c + gather(outside, j), costs, columns))
@@ -91,6 +101,8 @@ def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float
 
     def step(state: Search) -> Search:
         forest, duals, searched, least, unsent, turn, pivots = state
+
+        # Find the shortest arc (i, j) out of the tree of the row whose turn it is.
         source = order[turn]  # its artificial arc has the same index
         sending = (forest.back[source] < forest.visits) & (forest.visits < forest.forth[source])
         rows = sending[:n]
@@ -106,11 +118,15 @@ def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float
         # The other rows read one entry, which stays in the cache.
         column = cost[searched * nodes[:n], j]
         _, i = argmin(jnp.where(searched, column - f, jnp.inf), nodes[:n])
+
+        # Decide whether what the row has left is more than noise, and can be sent.
         left = forest.flows[0][source]
         noise = _ROUNDINGS * dot(a, rows.astype(a.dtype))
         worth_sending = left > noise * jnp.where(distance > penalty, precision, rounding**2)
         has_pair = distance < FORBIDDEN / 2
         found = worth_sending & has_pair & (turn < turns)
+
+        # Pivot on that arc, or else give up the rest of the row's mass.
         pivoted, lost = pivot(forest, i, j, n)
         given_up = (nodes == source) & (forest.columns < 0) & ~found
         stranded = ~has_pair & (left > noise * rounding)
@@ -118,20 +134,27 @@ def simplex(cost: Array, weights: Pair, penalty: Array, precision: Array | float
         forest = select(found, pivoted, forest._replace(flows=flows))
         grown = found & ~lost
         return Search(
-            forest,
-            duals + jnp.where(found & sending, distance, 0),
-            searched & grown,
-            jnp.where(grown, least - distance, jnp.inf),
-            unsent + jnp.where(given_up[:n], jnp.where(stranded, jnp.inf, left), 0),
-            turn + (~found | (forest.columns[source] >= 0)),
-            pivots + found,
+            forest=forest,
+            duals=duals + jnp.where(found & sending, distance, 0),
+            searched=searched & grown,
+            least=jnp.where(grown, least - distance, jnp.inf),
+            unsent=unsent + jnp.where(given_up[:n], jnp.where(stranded, jnp.inf, left), 0),
+            turn=turn + (~found | (forest.columns[source] >= 0)),
+            pivots=pivots + found,
         )
 
     zeros = 0 * weights[0]
     duals = jnp.pad(jnp.where(sent, least, 0), (0, m))
-    start = Search(forest, duals, a < 0, zeros[n:] + jnp.inf, zeros[:n], sent.sum(), jnp.int32(0))
-    # Only rounding could defeat the rule against cycling, and this many pivots would show it.
-    most = min(n * m + 20 * (n + m), 2**30)
+    start = Search(
+        forest=forest,
+        duals=duals,
+        searched=a < 0,
+        least=zeros[n:] + jnp.inf,
+        unsent=zeros[:n],
+        turn=sent.sum(),
+        pivots=jnp.int32(0),
+    )
+    most = min(n * m + _PIVOTS_PER_NODE * (n + m), _MOST_PIVOTS)
 
     def go_on(state: Search) -> Array:
         return control.any_member((state.turn < turns) & (state.pivots < most))

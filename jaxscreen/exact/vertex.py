@@ -1,4 +1,9 @@
-"""The exact optimum of the unregularised problem: a vertex of the transport polytope."""
+"""The exact optimum of the unregularised problem: a vertex of the transport polytope.
+
+It solves `min <C, P>` over `P >= 0` with `P 1 = a` and `P.T 1 = b`. Sinkhorn's sweeps give starting
+duals, and the network simplex runs on the reduced cost. The final duals, with
+`f[i] + g[j] <= C[i, j]`, certify the plan: `<a, f> + <b, g>` equals its cost up to rounding.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -31,9 +36,16 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, nan_if
 from jaxscreen.numerics.sums import along, total, totals
 from jaxscreen.numerics.trees import pytree, static, zeros_like_result
 
-_PENALTY = 1e3  # times a small cost
+_PENALTY = 1e3  # times `small_cost`; mass within the weights' precision does not pay more
 _THIN = 8  # a large problem is thin if one side has this many times the points of the other
 _UNDECIDED = 30  # about how many points of the long side a thin start leaves between two others
+# The entropic start of a large problem. Each number trades sweeps against pivots.
+_START_EPSILON = 0.03  # times the typical cost, over the root of the points on the short side
+_START_ERROR = 2  # points' mass; from there on, the short lists hold nearly every pivot
+_START_SWEEPS = 80  # the most sweeps are these, plus one for every `_POINTS_PER_SWEEP` points
+_POINTS_PER_SWEEP = 8
+_THIN_SWEEPS = 400  # the most sweeps for a thin problem, whose pivots are slow
+_EXACT_ROUNDINGS = 800  # the widest relative gap of an exact plan, which is 1e-4 in float32
 
 
 @pytree
@@ -107,11 +119,18 @@ class Vertex(NamedTuple):
         missed = jnp.roll(self.missed, -a.size)
         forest = self.forest.transposed(a.size)
         return Vertex(
-            plan, self.g + shift, self.f - shift, self.pivots, self.status, missed, forest
+            plan=plan,
+            f=self.g + shift,
+            g=self.f - shift,
+            pivots=self.pivots,
+            status=self.status,
+            missed=missed,
+            forest=forest,
         )
 
 
 def _is_thin(cost: Array) -> bool:
+    """Returns whether the cost is large, with one side far longer than the other."""
     return max(cost.shape) >= _THIN * max(min(cost.shape), LARGE)
 
 
@@ -122,13 +141,14 @@ def start_for(cost: Array, a: Array, b: Array) -> Array:
         return cooled_duals(cost, a, b, typical)
     counts = [total(jnp.sign(w)) for w in (a, b)]  # padding does not count
     short = jnp.minimum(*counts)
-    share = 0.03 / jnp.sqrt(short)
+    share = _START_EPSILON / jnp.sqrt(short)
     if not _is_thin(cost):
-        # Once the error is down to a few points' mass, the short lists hold nearly every pivot.
-        return solved_duals(cost, a, b, typical, share, 2 / short, 80 + min(cost.shape) // 8)
+        sweeps = _START_SWEEPS + min(cost.shape) // _POINTS_PER_SWEEP
+        return solved_duals(cost, a, b, typical, share, tol=_START_ERROR / short, sweeps=sweeps)
     # A pivot takes time in proportion to the long side, so their number must not grow with it.
     undecided = _UNDECIDED / jnp.maximum(*counts)
-    return solved_duals(cost, a, b, typical, jnp.minimum(share, undecided), undecided / 2, 400)
+    share = jnp.minimum(share, undecided)
+    return solved_duals(cost, a, b, typical, share, tol=undecided / 2, sweeps=_THIN_SWEEPS)
 
 
 def find_vertex(
@@ -168,19 +188,33 @@ def find_vertex(
     # Unused places repeat a pair that is in use, so that their costs and gradients are finite.
     places = jnp.where(masses > 0, jnp.arange(masses.size), jnp.argmax(masses))
     rows, columns = (jnp.maximum(x[places], 0) for x in (rows, columns))
-    plan = ListedPlan(rows, columns, masses, allowed(cost[rows, columns]), cost.shape)
+    plan = ListedPlan(
+        rows=rows,
+        columns=columns,
+        masses=masses,
+        costs=allowed(cost[rows, columns]),
+        size=cost.shape,
+    )
     status = first_of(
         (search.turn < jnp.sum(a > 0), Status.STALLED),
         (stranded, Status.INFEASIBLE),
         otherwise=Status.CONVERGED,
     )
-    return Vertex(plan, f, g, search.pivots, status, missed, search.forest)
+    return Vertex(
+        plan=plan,
+        f=f,
+        g=g,
+        pivots=search.pivots,
+        status=status,
+        missed=missed,
+        forest=search.forest,
+    )
 
 
 def _certificate(
     cost: Array, weights: tuple[Pair, Pair], precision: Array, g: Array, unit: Array
 ) -> Certificate:
-    """Returns a vertex with its bounds."""
+    """Returns the optimal vertex, with bounds that allow for rounding and for unsent mass."""
     plan, f, g, pivots, status, missed, _ = find_vertex(cost, weights, precision, g, unit)
     (a, _), (b, _) = weights
     # The duals are feasible once each column's has been moved by the `excess` of its rounding.
@@ -203,12 +237,21 @@ def _certificate(
     # Only a plan that costs nothing is measured against the costs that it might have paid.
     exact = is_exact(upper - lower, jnp.where(size > 0, size, total(a) * unit))
     status = final_status(status, exact, Status.APPROXIMATE)
-    return Certificate(lower, upper, plan, status, pivots, 0 * value, f, g)
+    return Certificate(
+        lower=lower,
+        upper=upper,
+        plan=plan,
+        status=status,
+        n_iter=pivots,
+        epsilon=0 * value,
+        f=f,
+        g=g,
+    )
 
 
 def is_exact(gap: Array, size: Array) -> Array:
     """Returns whether rounding explains the gap in a value of this size: 1e-4 of it in float32."""
-    return gap <= 800 * limits(gap).rounding * size
+    return gap <= _EXACT_ROUNDINGS * limits(gap).rounding * size
 
 
 def exact_optimum(
@@ -222,12 +265,14 @@ def exact_optimum(
     g = start_for(cost, a, b) if g is None else g
     solve = partial(jax.jit(_certificate), cost, weights, precision)
 
-    # Among penalties, a start can be so large that it rounds the other costs away. Zeros are not.
+    # Among penalties, the starting duals can be so large that they round the other costs away. A
+    # second attempt then starts from zeros. The state holds the number of attempts that are left.
     def attempt(state: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
         warm = state[1] == 2
         found = solve(jnp.where(warm, g, 0), unit)
         return found, warm & g.any() & (found.status == Status.APPROXIMATE)
 
     blank = zeros_like_result(partial(solve, g, unit))
-    found, _ = control.while_loop(lambda s: s[1] > 0, attempt, (blank, 2 * (valid & ~has_nan)))
+    attempts = 2 * (valid & ~has_nan)
+    found, _ = control.while_loop(lambda s: s[1] > 0, attempt, (blank, attempts))
     return replace(found, status=first_of((has_nan, Status.INVALID_INPUT), otherwise=found.status))

@@ -1,4 +1,9 @@
-"""The unregularised cost, exactly or to a certified accuracy."""
+"""The unregularised cost `min <C, P>` over `P >= 0` with `P 1 = a` and `P.T 1 = b`.
+
+`narrowing` bounds it by entropic solves at falling epsilons, and `vertex` finds it exactly by the
+network simplex. This module chooses between them, runs the second where the first leaves too wide a
+gap, and gives the bounds their gradients.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,6 +22,7 @@ from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.eager.results import laid_out, padded, with_input, without_input
 from jaxscreen.exact.bounds import Certificate, widened
+from jaxscreen.exact.duals import PAIRS_PER_NUMBER
 from jaxscreen.exact.narrowing import linearised, narrow_bounds, with_kernel
 from jaxscreen.exact.vertex import exact_optimum, is_exact
 from jaxscreen.geometry.centring import tamed
@@ -37,12 +43,15 @@ from jaxscreen.validation import checks
 from jaxscreen.validation.problem import Problem, Validated, validate, validate_values, weights_of
 from jaxscreen.validation.weights import Remainders
 
-_PATIENCE = 2000  # sweeps
-_METHOD = Method(patience=_PATIENCE, first_share=0, newton_columns=4096)
+_PATIENCE = 2000  # sweeps without a record, after which a solve has stalled
+_NEWTON_COLUMNS = 4096  # the most for Newton's steps, whose work grows faster than a sweep's
+_METHOD = Method(patience=_PATIENCE, first_share=0, newton_columns=_NEWTON_COLUMNS)
 _BEFORE_FINISH = _METHOD._replace(newton_columns=0)
 _TIGHT = 0.999e-2  # up to this `rtol`, the program holds the exact search as well
-_MOST_FINISHED = 2**27  # pairs, up to which it does
-_ALWAYS_FINISHED = 2**22  # pairs of weighted points, up to which it does at any `rtol`
+_MOST_FINISHED = 2**27  # the most pairs on which the exact search finishes what the sweeps leave
+_ALWAYS_FINISHED = 2**22  # up to so many pairs, a traced call with weights holds it at any `rtol`
+_RTOL_SHARE = 0.99  # of `rtol` that the sweeps aim at, since the bounds are widened afterwards
+_COPIES = 3  # arrays of the cost's size that the memory check allows for
 _BELOW_ROUNDING = (
     "found the optimum to be 0 up to rounding, or too near it to certify a relative gap. The "
     "bounds hold; float64 narrows them"
@@ -101,7 +110,7 @@ def wasserstein(
         bounds, error_code = _narrowed(larger, remainders, rtol, one_measure, finish)
         waits = waits and not (bounds.converged or error_code or bounds.n_iter >= problem.max_iter)
     if known == 0 or waits:
-        require(3 * pairs * problem.dtype.itemsize, "the exact solver's cost", "Raise `rtol`")
+        require(_COPIES * pairs * problem.dtype.itemsize, "the exact solver's cost", "Raise `rtol`")
         bounds, error_code = _exact(larger, remainders)
     checks.raise_or_warn("wasserstein", bounds.status, error_code, _BELOW_ROUNDING)
     bounds = laid_out(bounds, problem)
@@ -121,7 +130,10 @@ def _holds_simplex(problem: Problem, rtol: float) -> bool:
 
 
 def _is_one_measure(cost: Cost, a: ArrayLike | None, b: ArrayLike | None) -> bool:
-    """Returns whether the optimum is known to be 0, which rounded bounds could never show."""
+    """Returns whether both sides are the same measure, so that the optimum is known to be 0.
+
+    Bounds that allow for rounding could never certify a relative gap there.
+    """
     function = function_of(cost)
     if function is None or not ignores_origin(function):
         return False
@@ -130,7 +142,7 @@ def _is_one_measure(cost: Cost, a: ArrayLike | None, b: ArrayLike | None) -> boo
 
 
 def _linearised_vertex(moving: tuple[Blocks, Pair], found: Certificate) -> Array:
-    """Returns two values with the gradient of the optimum."""
+    """Returns `<C, P> + <a, f> + <b, g>` for each bound, which has the gradient of the optimum."""
     kernel, (a, b) = moving
     plan: Any = found.plan
     costs = kernel.entries(plan.rows, plan.columns[:, None])[:, 0]
@@ -150,7 +162,7 @@ def _vertex(
     @jax.jit  # so that it is traced once
     def search() -> Certificate:
         pairs = math.prod(kernel.shape)
-        in_batches = in_lanes(exact_optimum, pairs, pairs // 16 + 1)
+        in_batches = in_lanes(exact_optimum, pairs, pairs // PAIRS_PER_NUMBER + 1)
         return in_batches(
             kernel.frozen(), words, remainders.precision, lax.stop_gradient(g), wanted
         )
@@ -173,6 +185,7 @@ def _vertex(
 
 
 def _validated(given: Problem, build: Callable[..., Kernel]) -> Validated:
+    """Returns the checked problem, with a kernel from `build` and a placeholder epsilon of 1."""
     zero = jnp.zeros_like(given.tol)  # as the resolution, for costs to the last digit
     problem = replace(given, epsilon=zero + 1)
     return validate_values(problem, lambda cost, b, _: build(cost, b, zero), offsets=False)
@@ -180,6 +193,7 @@ def _validated(given: Problem, build: Callable[..., Kernel]) -> Validated:
 
 @program()
 def _exact(given: Problem, remainders: Remainders) -> tuple[Certificate, Array]:
+    """Returns the certificate of the network simplex, and the error code of the input."""
     validated = _validated(given, as_blocks)
     found = _vertex(given, remainders, validated, None, validated.error_code == 0)
     found, error_code = checks.finalize(found, validated.error_code, ("lower", "upper"), ("f", "g"))
@@ -193,13 +207,18 @@ def _finished(rough: Certificate, exact: Certificate, wanted: Array, rtol: Array
     plan = replace(plan, forbidden_mass=plan.forbidden_mass * ~wanted, vertex=exact.plan)
     met = exact.upper - exact.lower < rtol * jnp.abs(exact.upper)
     exact = replace(exact, status=exact.status * ~met, n_iter=rough.n_iter + exact.n_iter)
-    return replace(select(wanted, replace(exact, plan=None), replace(rough, plan=None)), plan=plan)  # type: ignore[arg-type]
+    chosen = select(wanted, replace(exact, plan=None), replace(rough, plan=None))  # type: ignore[arg-type]
+    return replace(chosen, plan=plan)
 
 
 @program("finish")
 def _narrowed(
     given: Problem, remainders: Remainders, rtol: Array, one_measure: bool, finish: bool
 ) -> tuple[Certificate, Array]:
+    """Returns the certificate of the entropic solves, and the error code of the input.
+
+    With `finish`, the network simplex takes over if they do not reach `rtol`.
+    """
     validated = _validated(given, as_kernel).with_errors(rtol=~(rtol >= 0))
     transport = validated.transport
     frozen = transport.frozen()
@@ -207,9 +226,8 @@ def _narrowed(
     # The simplex takes about as long as one sweep for each point.
     sweeps = jnp.minimum(max_iter, max(given.shape)) if finish else max_iter
     narrow = partial(narrow_bounds, method=_BEFORE_FINISH if finish else _METHOD)
-    last, (upper, plan) = in_groups(narrow, frozen.kernel.footprint)(
-        frozen, lax.stop_gradient(0.99 * rtol), sweeps
-    )
+    in_batches = in_groups(narrow, frozen.kernel.footprint)
+    last, (upper, plan) = in_batches(frozen, lax.stop_gradient(_RTOL_SHARE * rtol), sweeps)
     lower, duals = last.lower
     bounds = widened(given.cost, given.displacement, frozen.rows.mass, lower, upper)
     met = bounds[1] - bounds[0] <= rtol * jnp.abs(bounds[1])
@@ -219,7 +237,17 @@ def _narrowed(
     )
     moving = transport.kernel, transport.weights
     lower, upper = with_derivative(linearised, jnp.where(zero, 0, bounds), moving, (plan, duals))
-    result = Certificate(lower, upper, plan, status, last.n_iter, plan.scaled.at.epsilon, *duals)  # type: ignore[attr-defined]
+    epsilon = plan.scaled.at.epsilon  # type: ignore[attr-defined]
+    result = Certificate(
+        lower=lower,
+        upper=upper,
+        plan=plan,
+        status=status,
+        n_iter=last.n_iter,
+        epsilon=epsilon,
+        f=duals[0],
+        g=duals[1],
+    )
     if finish:
         wanted = (status != Status.CONVERGED) & (last.n_iter < max_iter)
         exact = _vertex(given, remainders, validated, duals[1], wanted)

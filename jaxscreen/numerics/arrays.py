@@ -20,6 +20,7 @@ AnyArray: TypeAlias = Array | np.ndarray  # host data stays on the host until it
 
 
 def _from_host(value: Any, name: str, masked: float | None) -> np.ndarray:
+    """Returns host data as a dense NumPy array, with `masked` in place of masked entries."""
     if densify := getattr(value, "toarray", None) or getattr(value, "todense", None):
         require(8 * math.prod(value.shape), f"a dense copy of `{name}`", "Pass fewer columns")
         value = densify()
@@ -97,10 +98,11 @@ def resized(array: Array, *sizes: int, fill: float | None = None, copy: bool = F
 
 
 def as_count(value: Scalar | None, name: str) -> int:
-    """Returns a size, which has to be known while tracing."""
+    """Returns `value` as an integer of at least 1. It sets a size, so it must not be traced."""
     if is_traced(value):
         raise ValueError(f"`{name}` sets array sizes, so it must be static under jax.jit")
-    number = array.item() if (array := np.asarray(value)).ndim == 0 else None
+    array = np.asarray(value)
+    number = array.item() if array.ndim == 0 else None
     if isinstance(number, bool) or not isinstance(number, (int, float)) or not 1 <= number < np.inf:
         raise ValueError(f"`{name}` must be a number of at least 1; got {value!r}")
     return int(number)

@@ -23,6 +23,7 @@ Output = TypeVar("Output")
 Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with a batch axis
 
 _SMALL_SEARCH = 2**12  # pairs, up to which the overhead of a step outweighs its work
+_REDO_DIVISOR = 4  # few members need redoing, so a round takes at most the batch over this
 
 
 def any_batched(flags: object) -> bool:
@@ -90,8 +91,7 @@ def redo(
     """Returns `results`, with the `wanted` members replaced by what `function` gives for them."""
     if wanted.size == 0:
         return results
-    # Few members need this, so a round takes few of them.
-    few = 1 if jax.export.is_symbolic_dim(wanted.size) else -(-wanted.size // 4)
+    few = 1 if jax.export.is_symbolic_dim(wanted.size) else -(-wanted.size // _REDO_DIVISOR)
     count = min(group, few, profile().lanes)
 
     def advance(state: tuple[Output, Array]) -> tuple[Output, Array]:
@@ -120,12 +120,11 @@ def map_alike(function: Callable[[Any], Output], items: Sequence[Any]) -> list[O
     columns = list(zip(*leaves, strict=True))
     differing = [k for k, column in enumerate(columns) if any(x is not column[0] for x in column)]
     first, stacked = lax.stop_gradient((items[0], [jnp.stack(columns[k]) for k in differing]))
-    results = lax.scan(
-        lambda _, own: (None, function(with_leaves(first, differing, own))),
-        None,
-        stacked,
-        len(items),
-    )[1]
+
+    def on_item(_: None, own: list[Array]) -> tuple[None, Output]:
+        return None, function(with_leaves(first, differing, own))
+
+    results = lax.scan(on_item, None, stacked, len(items))[1]
     return [jax.tree.map(itemgetter(k), results) for k in range(len(items))]
 
 
@@ -188,7 +187,7 @@ def in_groups(function: Function, numbers: int) -> Function:
 
 
 def in_lanes(function: Function, pairs: int, numbers: int) -> Function:
-    """Returns `in_groups` for a search over so many pairs, whose length depends on its data.
+    """Returns `function`, a search over `pairs` of varying length, which `vmap` runs in groups.
 
     Every member of a group waits for the longest search. On a CPU that pays only for small ones.
     """
@@ -208,7 +207,7 @@ def lanes_for(numbers: int) -> int:
 
 
 def map_in_lanes(function: Callable[[Any], Output], items: Any, numbers: int) -> Output:
-    """Returns `lax.map` for such tasks."""
+    """Returns `lax.map(function, items)`, with `lanes_for(numbers)` items running side by side."""
     return map_over(function, [all_batched(items)], items, group=lanes_for(numbers))
 
 

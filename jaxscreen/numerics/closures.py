@@ -30,6 +30,7 @@ class _Code:
     outputs: list[Any] = field(compare=False)
 
     def __call__(self, arrays: list[Array], literals: list[Array], *arguments: Any) -> Any:
+        """Evaluates the operations with these closed-over arrays, literals and arguments."""
         known = dict(zip(self.inputs, arrays + jax.tree.leaves(arguments), strict=True))
         remaining = iter(literals)
 
@@ -91,7 +92,13 @@ def as_it_is_now(function: Callable[..., Any], *arguments: Any) -> Partial:
     jaxpr: Any  # it serves as its own jaxpr, in every version of JAX
     jaxpr, result = jax.make_jaxpr(anew, return_shape=True)(*arguments)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    code = _Code(_operations(jaxpr), jax.tree.structure(result), jaxpr.eqns, inputs, jaxpr.outvars)
+    code = _Code(
+        key=_operations(jaxpr),
+        structure=jax.tree.structure(result),
+        equations=jaxpr.eqns,
+        inputs=inputs,
+        outputs=jaxpr.outvars,
+    )
     # JAX reuses its float32 copy of a NumPy array while that lives, so none is kept.
     arrays = [x if isinstance(x, Array) else np.array(x) for x in jaxpr.consts]
     return Partial(code, arrays, _literals(jaxpr))

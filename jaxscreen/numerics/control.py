@@ -62,7 +62,10 @@ def repeated(step: Callable[[State], State], work: int) -> Callable[[State], Sta
 def short_steps(
     go_on: Callable[[State], Array], step: Callable[[State], State], start: State, work: int
 ) -> State:
-    """Returns `while_loop` for a step that would spoil a finished state."""
+    """Returns the result of `while_loop`, for a `step` that may change a finished state.
+
+    Where steps are `repeated`, those after the end are computed and discarded.
+    """
     if steps_per_wait(work) == 1:
         return while_loop(go_on, step, start)
 
@@ -81,16 +84,17 @@ def _pack(scalars: list[Array]) -> Any:
         bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}") if x.dtype.kind == "f" else x
         # XLA fuses a chain of selections into one kernel, but not a long concatenation.
         spread = lax.broadcast(lax.convert_element_type(bits, word), (len(scalars),))
-        packed = (
-            spread
-            if packed is None
-            else lax.select(np.arange(len(scalars)) == place, spread, packed)
-        )
+        if packed is None:
+            packed = spread
+        else:
+            packed = lax.select(np.arange(len(scalars)) == place, spread, packed)
     return packed
 
 
 @partial(jax.jit, static_argnums=1, inline=True)
 def _unpack(packed: Array, dtypes: tuple[np.dtype, ...]) -> list[Array]:
+    """Returns the scalars that `_pack` was given, in these dtypes."""
+
     def value(bits: Array, dtype: np.dtype) -> Array:
         if dtype.kind != "f":
             return lax.convert_element_type(bits, dtype)
@@ -155,7 +159,10 @@ def specialised(function: Callable[[Array | bool], State], flag: Array | bool) -
 
 
 def at_length(condition: Array, change: Callable[[State], State], value: State) -> State:
-    """Returns `when` for a long `change`. A CPU gives a branch one thread, so it gets a loop."""
+    """Returns `change(value)` if `condition` holds, else `value`, for a long-running `change`.
+
+    A CPU gives a branch only one thread, so there this is a loop of zero turns or one.
+    """
     if not profile().is_cpu:
         return when(condition, change, value)
     own = is_largest(condition)

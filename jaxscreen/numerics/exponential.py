@@ -1,4 +1,4 @@
-"""The exponential behind every kernel entry.
+"""The exponential behind every kernel entry, `exp((f + g - C) / epsilon)`.
 
 A pass over a cost spends most of its time here. XLA's CPU version guards a range that kernel
 entries never leave, so float32 gets a shorter one. Accelerators have an instruction for it.
@@ -17,6 +17,9 @@ from jaxscreen.numerics.programs import with_default_modes
 
 # A least-squares fit of 2**r - 1 on [-1/2, 1/2], from r**5 down to r. Its error is 1e-7.
 _COEFFICIENTS = 0.00132187, 0.0096717, 0.05550893, 0.24022238, 0.69314686
+# Exponents are raised to these, whose exponentials already underflow to 0.
+_LEAST_EXPONENT_32 = -88
+_LEAST_EXPONENT_64 = -800
 
 
 def _short_exp(gain: Array, epsilon: Array) -> Array:
@@ -27,7 +30,8 @@ def _short_exp(gain: Array, epsilon: Array) -> Array:
     series = jnp.float32(_COEFFICIENTS[0])
     for coefficient in (*_COEFFICIENTS[1:], 1.0):
         series = series * rest + coefficient
-    # Adding 2**23 puts the biased exponent in the lowest bits.
+    # Build 2**whole: float32 has 23 bits of mantissa and an exponent bias of 127, and adding
+    # 2**23 puts the biased exponent in the lowest bits.
     bits = lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
     return series * lax.bitcast_convert_type(bits, jnp.float32)
 
@@ -40,6 +44,7 @@ def device_exp(gain: Array, epsilon: Array) -> Array:
 
 @jax.custom_jvp
 def _exp_ratio(gain: Array, epsilon: Array) -> Array:
+    """Returns `exp(gain / epsilon)`, by the fastest form for the dtype and the device."""
     if jnp.result_type(gain, epsilon) != jnp.float32:
         return device_exp(gain, epsilon)
     return lax.platform_dependent(gain, epsilon, cpu=_short_exp, default=device_exp)
@@ -70,7 +75,7 @@ def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
     # move it out of the loop and store a copy of the cost.
     largest = jnp.finfo(jnp.result_type(f, g, cost)).max - unit
     gain = (f + g) - jnp.where(cost > largest, largest, cost)
-    least = (-88 if gain.dtype == jnp.float32 else -800) * unit
+    least = (_LEAST_EXPONENT_32 if gain.dtype == jnp.float32 else _LEAST_EXPONENT_64) * unit
     most = limits(gain).cap * unit
     # On a CPU each of these is one instruction, where `minimum` and `maximum` take several.
     gain = jnp.where(gain < least, least, gain)
@@ -78,12 +83,14 @@ def gibbs(f: Array, g: Array, cost: Array, epsilon: Array) -> Array:
 
 
 def with_weights(potential: Array, weights: Array, epsilon: Array) -> Pair:
-    """Returns scores and factors near 1 that make up `weights * exp(potential / epsilon)`."""
-    logs = jnp.maximum(
-        safe_log(jnp.abs(weights), 0.0), -(limits(weights).cap + limits(weights).drift)
-    )
-    scores = jnp.where(
-        weights == 0, -FORBIDDEN, jnp.maximum(potential + epsilon * logs, -FORBIDDEN)
-    )
+    """Returns scores and factors for `weights * exp(potential / epsilon)`.
+
+    That equals `factors * exp(scores / epsilon)`. The scores absorb the weights' sizes, so a factor
+    is near 1 or -1 unless its weight is 0 or extremely small.
+    """
+    least_log = -(limits(weights).cap + limits(weights).drift)
+    logs = jnp.maximum(safe_log(jnp.abs(weights), 0.0), least_log)
+    is_zero = weights == 0
+    scores = jnp.where(is_zero, -FORBIDDEN, jnp.maximum(potential + epsilon * logs, -FORBIDDEN))
     rest = weights * jnp.exp(below_overflow((potential - scores) / epsilon))
     return scores, jnp.where(scores <= -FORBIDDEN, 0, rest)

@@ -15,7 +15,7 @@ from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.programs import is_on_mesh
 from jaxscreen.numerics.sums import dot
 
-_MOST_WRITTEN_OUT = 8  # unknowns
+_MOST_WRITTEN_OUT = 8  # unknowns; the written-out program grows with their cube
 
 
 @jax.jit  # so that it is traced once
@@ -54,6 +54,7 @@ def eliminate(system: Array) -> Array:
 
 
 def _by_cholesky(matrix: Array, right: Array) -> Array:
+    """Returns the solution of a positive definite system, by its Cholesky factor."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
     return solve(solve(right[:, None]), transpose_a=True)[:, 0]
@@ -71,13 +72,13 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 @unbatched_on_cpu
 def left_singular_vectors(matrix: Array) -> Array:
-    """Returns the leading ones first. They have no derivative."""
+    """Returns the left singular vectors, by falling singular value. They have no derivative."""
     return jnp.linalg.svd(matrix, full_matrices=False)[0]
 
 
 @jax.custom_jvp
 def triangular_inverse(lower: Array) -> Array:
-    """Returns that of a lower triangular matrix."""
+    """Returns the inverse of a lower triangular matrix."""
     solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
     return unbatched_on_cpu(lambda x: solve(x, jnp.eye(len(x), dtype=x.dtype)))(lower)
 
@@ -90,7 +91,7 @@ def _triangular_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pa
 
 @jax.custom_jvp
 def pseudo_inverse(matrix: Array) -> Array:
-    """Returns that of a matrix with independent columns."""
+    """Returns the Moore-Penrose inverse of a matrix with independent columns."""
     with jax.default_matmul_precision("highest"):
         return unbatched_on_cpu(lambda x: jnp.linalg.pinv(x))(matrix)
 

@@ -1,4 +1,8 @@
-"""Floating-point limits, and arithmetic that is safe at them."""
+"""Floating-point limits, and arithmetic that is safe at them.
+
+A kernel sum s is in range if `exp(low) <= s <= exp(high)`, with the bounds from `limits`. The
+`safe_` functions return a set value, with a derivative of 0, where the plain one is singular.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,6 +15,16 @@ Pair = tuple[Array, Array]
 # A cost at or above this forbids its pair, as inf does.
 FORBIDDEN = 1e30
 
+# The logarithms in `Limits`, for float32. `_CAP`, `_LOW` and `_HIGH` grow with a wider range.
+_FLOAT32_RANGE = 88.7  # the logarithm of the largest float32
+# Float64 could drift further, but a kernel far from its plan misleads sketches and bounds.
+_DRIFT = 22.0
+_CAP = 52  # a capped entry times a drifted scaling, exp(52 + 22), is still finite
+_LOW = -62  # 25 above the least normal float32, so underflowed terms are a tiny share of a sum
+_HIGH = 32  # `_CAP + _HIGH` is still below overflow
+_NEGLIGIBLE = 1e-5  # machine epsilons, so that many negligible shares still sum to less than one
+_NEWTON_REACH = 0.01  # the largest correction to a logarithm; beyond it, a first-order step is poor
+
 
 class Limits(NamedTuple):
     """What a floating-point type can hold. The first four are natural logarithms."""
@@ -20,18 +34,23 @@ class Limits(NamedTuple):
     low: float  # a kernel product below this has lost terms to underflow
     high: float  # a kernel product above this may hold a capped entry
     negligible: float  # share of the mass that cannot affect a result
-    tiny: float
-    rounding: float
+    tiny: float  # the least positive normal number
+    rounding: float  # the machine epsilon
 
 
 def limits(like: Array) -> Limits:
     """Returns limits for the dtype of `like`."""
     info = jnp.finfo(jnp.result_type(like, 0.0))
-    span = math.log(float(info.max)) / 88.7
+    span = math.log(float(info.max)) / _FLOAT32_RANGE
     rounding = float(info.eps)
-    # Float64 could drift further, but a kernel far from its plan misleads sketches and bounds.
     return Limits(
-        22.0, 52 * span, -62 * span, 32 * span, 1e-5 * rounding, float(info.tiny), rounding
+        drift=_DRIFT,
+        cap=_CAP * span,
+        low=_LOW * span,
+        high=_HIGH * span,
+        negligible=_NEGLIGIBLE * rounding,
+        tiny=float(info.tiny),
+        rounding=rounding,
     )
 
 
@@ -45,9 +64,10 @@ def safe_log(x: Array, at_zero: float = -math.inf) -> Array:
 
 
 def _corrected_log(x: Array) -> Array:
+    """Returns `safe_log` after one Newton step on `exp(y) = x`."""
     estimate = safe_log(x, 0.0)
     correction = x * jnp.exp(-estimate) - 1
-    return jnp.where(jnp.abs(correction) < 0.01, estimate + correction, safe_log(x))
+    return jnp.where(jnp.abs(correction) < _NEWTON_REACH, estimate + correction, safe_log(x))
 
 
 def accurate_log(x: Array) -> Array:
@@ -73,12 +93,15 @@ def below_overflow(x: Array) -> Array:
 
 
 def in_range(log_sums: Array) -> Pair:
-    """Returns kernel sums made finite, and which of them can be trusted. NaN is kept."""
+    """Returns the logarithms of kernel sums clipped to finite values, and which are in range.
+
+    NaN stays NaN, and counts as in range.
+    """
     bounds = limits(log_sums)
     trusted = ~((log_sums < bounds.low) | (log_sums > bounds.high))
     return below_overflow(jnp.maximum(log_sums, bounds.low)), trusted
 
 
 def nan_if(value: Array, condition: Array) -> Array:
-    """Returns NaN where `condition` holds. A product, so that the gradient is NaN as well."""
+    """Returns `value`, or NaN with a NaN gradient where `condition` holds."""
     return value * jnp.where(condition, jnp.nan, 1).astype(value.dtype)

@@ -48,6 +48,9 @@ def labelled(tree: T, axes: Axes) -> T:
 
 
 def unlabelled(x: Array, axes: Axes) -> Array:
-    """Returns `x` for work that varies over `axes`. A replicated x gets their summed gradient."""
+    """Returns `x` with no varying axes in its type, for work that varies over `axes`.
+
+    If `x` is replicated over some of `axes`, its gradient is summed over those.
+    """
     missing = tuple(sorted(axes - varying_axes(x)))
     return labelled(lax.pcast(x, missing, to="varying") if missing else x, frozenset())

@@ -1,5 +1,8 @@
 """Soft maxima and power means of logarithms, with derivatives that take few kernels.
 
+    log_mean_exp:  M = log sum(weights * exp(x))
+    power_mean:    M = log sum(shares * exp(power * x)) / power
+
 Each mean M is the root of a plain sum `F(M) = 0` whose slope there is -1. So it has the derivative
 of that sum, and the steps that keep its value in range are never differentiated.
 """
@@ -11,13 +14,16 @@ from jaxscreen.numerics.derivative import as_root
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, below_overflow, limits, safe_log
 from jaxscreen.numerics.sums import column_sums, largest_twice, total
 
+_VANISHING = 1e-6  # times the negligible share; dividing by a smaller power risks overflow
+_NEAR_ZERO = 0.5  # a logarithm below this comes from `log1p`, which keeps its digits
+
 
 def _sum(terms: Array) -> Array:
     return total(terms) if terms.ndim == 1 else terms.sum(0)
 
 
 def _over_largest(x: Array, weights: Array) -> Pair:
-    """Returns the largest `x` with weight along axis 0, and `weights * exp(x)` over its `exp`."""
+    """Returns `top`, the largest weighted `x` along axis 0, and `weights * exp(x - top)`."""
     top, shift = largest_twice(jnp.where(weights > 0, x, -FORBIDDEN), 0)
     return top, weights * jnp.exp(jnp.minimum(x - shift, limits(x).cap))
 
@@ -37,6 +43,7 @@ def log_mean_exp(x: Array, weights: Array) -> Array:
 
 
 def _shares_over(given: Pair, mean: Array) -> Array:
+    """Returns `sum(weights * exp(x - mean))`, which is 1 with slope -1 at `log_mean_exp`."""
     x, weights = given
     most = jnp.where(weights > 0, limits(x).cap + limits(x).high, limits(x).cap)
     return _sum(weights * jnp.exp(jnp.minimum(x - mean, most)))
@@ -47,12 +54,13 @@ def _growth(scaled: Array, weights: Array, tilt: Array) -> Pair:
     shares = weights * jnp.exp(below_overflow(tilt + 0 * weights))
     small = jnp.abs(scaled) < 1
     near = shares * jnp.expm1(jnp.where(small, scaled, 0))
-    return shares, jnp.where(small, near, weights * jnp.exp(below_overflow(tilt + scaled)) - shares)
+    far = weights * jnp.exp(below_overflow(tilt + scaled)) - shares
+    return shares, jnp.where(small, near, far)
 
 
 def _is_vanishing(power: Array) -> Array:
     """Returns whether a quotient by `power` would overflow in its derivative."""
-    return power < limits(power).negligible * 1e-6
+    return power < limits(power).negligible * _VANISHING
 
 
 def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | float = 0.0) -> Array:
@@ -68,17 +76,19 @@ def power_mean(x: Array, weights: Array, power: Array | None, tilt: Array | floa
 
 
 def _power_mean(x: Array, weights: Array, power: Array, tilt: Array) -> Array:
+    """Returns the value of `power_mean`, by the form that is accurate at this power."""
     scaled = power * x
     shares, growth = _growth(scaled, weights, tilt)
     top, terms = _over_largest(tilt + scaled, weights)
     excess, mean, size, rest = column_sums(growth, shares * x, shares * abs(scaled), terms)
     far = _log_of(top, rest)
-    log_mean = jnp.where(jnp.abs(far) < 0.5, jnp.log1p(excess), far)
+    log_mean = jnp.where(jnp.abs(far) < _NEAR_ZERO, jnp.log1p(excess), far)
     linear = _is_vanishing(power) & (size < limits(x).rounding ** 0.5)
     return jnp.where(linear, mean, log_mean / power)
 
 
 def _excess_over(given: tuple[Array, ...], mean: Array) -> Array:
+    """Returns `sum(shares * expm1(power * (x - mean))) / power`, whose root is `power_mean`."""
     x, weights, power, tilt = given
     scaled = power * (x - mean)
     shares, growth = _growth(scaled, weights, tilt)

@@ -54,7 +54,7 @@ def device_bytes() -> float:
 
 
 def _installed() -> float:
-    """Returns `device_bytes`. Several hosts ignore it, so that all compile the same program."""
+    """Returns `device_bytes`, or inf on several hosts, which must all compile the same program."""
     return device_bytes() if jax.process_count() == 1 else math.inf
 
 

@@ -31,8 +31,8 @@ _SMALL: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
 )
-_LONGEST_AXIS = 2**12
-_MOST_BINS = 2**12
+_LONGEST_AXIS = 2**12  # of any array in a small problem, so that its sums are short
+_MOST_BINS = 2**12  # the same bound for the product of static sizes, such as a grid's shape
 
 with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
@@ -91,9 +91,10 @@ def _moved(tree: Output, mesh: AbstractMesh, axes: Mapping[int, str]) -> Output:
 
 
 def _on_any_mesh(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """Explicit mesh axes would ask for the layout of every sum, so they are automatic inside.
+    """Returns `function` for arguments on any mesh, or inside `shard_map`.
 
-    An output is then sharded like the first sharded input with as many rows.
+    Explicit mesh axes would ask for the layout of every sum, so they are made automatic inside. An
+    output is then sharded like the first sharded input with as many rows.
     """
 
     @functools.wraps(function)
@@ -135,19 +136,18 @@ def _known(options: Options) -> bool:
 def _is_small(arguments: Sequence[object]) -> bool:
     """Returns whether a program has only short sums, judging by its counts, arrays and grids."""
     leaves, structure = jax.tree.flatten(arguments)
-    sizes = [k for k in arguments if type(k) is int] + [
-        k for x in leaves for k in getattr(x, "shape", ())
-    ]
-    return max(sizes, default=0) <= _LONGEST_AXIS and _static_sizes_are_small(structure)
+    counts = [k for k in arguments if type(k) is int]
+    lengths = [k for x in leaves for k in getattr(x, "shape", ())]
+    return max(counts + lengths, default=0) <= _LONGEST_AXIS and _static_sizes_are_small(structure)
 
 
 @functools.lru_cache(1024)
 def _static_sizes_are_small(structure: jax.tree_util.PyTreeDef) -> bool:
+    """Returns whether the static integers of each node multiply to at most `_MOST_BINS`."""
     _, static = structure.node_data() or (None, None)
     counts = [k for k in jax.tree.leaves(static) if isinstance(k, int)]
-    return math.prod(counts) <= _MOST_BINS and all(
-        map(_static_sizes_are_small, structure.children())
-    )
+    is_small = math.prod(counts) <= _MOST_BINS
+    return is_small and all(map(_static_sizes_are_small, structure.children()))
 
 
 class Points:

@@ -1,4 +1,4 @@
-"""Size classes. Eager calls are padded to them on the host, so that they share programs.
+"""Size classes, to which eager calls are padded on the host so that they share programs.
 
 Padding or cutting a device array would itself compile a program for every shape.
 """
@@ -10,9 +10,12 @@ from jax import Array
 
 T = TypeVar("T")
 
-_SMALL = 64, 256, 640
-_THIN = 16
-_MOST_PAIRS = 2**22
+_SMALL = 64, 256, 640  # sides of the square classes; more classes pad less, and compile more often
+_THIN = 16  # in the largest of those, a side of at most this length is padded only to it
+_MOST_PAIRS = 2**22  # a larger problem is not padded
+# A side of a larger problem is rounded up to this many leading bits, and to a multiple of 2**4.
+_LEADING_BITS = 4
+_LEAST_STEP_BITS = 4
 
 
 def size_class(n: int, m: int, cheap: bool = False) -> tuple[int, int] | None:
@@ -23,8 +26,9 @@ def size_class(n: int, m: int, cheap: bool = False) -> tuple[int, int] | None:
     """
     if side := next((k for k in _SMALL if k >= max(n, m)), None):
         return tuple(_THIN if k <= _THIN and side == _SMALL[-1] else side for k in (n, m))  # type: ignore[return-value]
-    steps = [2 ** max(k.bit_length() - 4, 4) for k in (n, m)]
-    return (n + -n % steps[0], m + -m % steps[1]) if cheap and n * m <= _MOST_PAIRS else None
+    steps = [2 ** max(k.bit_length() - _LEADING_BITS, _LEAST_STEP_BITS) for k in (n, m)]
+    padded = n + -n % steps[0], m + -m % steps[1]
+    return padded if cheap and n * m <= _MOST_PAIRS else None
 
 
 def placed(tree: T, like: Array) -> T:

@@ -28,7 +28,7 @@ def argsort(values: Array) -> Array:
 
 
 def _radix_argsort(values: Array) -> Array:
-    """Returns the order by sorting a few bits at a time, with each place packed below them.
+    """Returns the stable order by a radix sort, with each position packed below the key's bits.
 
     On a CPU, XLA sorts one array of integers about ten times as fast as floats with their places.
     """

@@ -1,4 +1,8 @@
-"""Norms, means and standard deviations whose squares neither overflow nor underflow."""
+"""Norms, means and standard deviations whose squares neither overflow nor underflow.
+
+Values are divided by the largest of them before they are squared, as in
+`norm(x) = s * sqrt(sum((x / s)**2))` with `s = max(abs(x))`.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -42,6 +42,8 @@ class _Rehearsal(pickle.Unpickler):
 
 
 class _Reader(_Rehearsal):
+    """Reads a pickle that `_Rehearsal` has passed, with functions from imported modules."""
+
     def function(self, module: str, name: str) -> object:
         if module not in sys.modules:  # importing a module would run it
             raise ValueError(f"the export's cost is `{name}`; import `{module}` before loading it")

@@ -1,4 +1,8 @@
-"""Sums, products and maxima that are accurate, and that compile to few kernels."""
+"""Sums, products and maxima that are accurate, and that compile to few kernels.
+
+XLA's plain `sum` takes several kernels on a CPU, and a long product there loses digits. Each
+function here computes an ordinary reduction, in the form that suits its length and the device.
+"""
 
 import math
 from functools import reduce
@@ -9,9 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxscreen.device import profile
-from jaxscreen.numerics.floats import (
-    limits,
-)
+from jaxscreen.numerics.floats import limits
 from jaxscreen.numerics.programs import is_on_mesh, with_default_modes
 
 # On a CPU, `sum` is three kernels and a product is one. But a product adds its terms in order,
@@ -20,6 +22,7 @@ _SHORT = 2**12
 _LANES = 4  # along the rows of a matrix, a product keeps at least so many sums apart
 _TREE = 32  # the length above which a CPU splits a reduction
 _VECTORISED = 2**10  # entries; on shorter vectors, `stack` is as fast as `_stacked` or faster
+_LARGEST_CONSTANT = 8 * _SHORT  # entries of a placeholder; a constant is stored in the program
 
 
 def dot(x: Array, y: Array) -> Array:
@@ -51,11 +54,12 @@ def _signs(size: int, like: Array) -> Array:
 
 
 def placeholder(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Returns an array that only holds a place in a loop's state, and has next to nothing in it.
+    """Returns an array of nearly all zeros, for a part of a loop's state that is set later.
 
-    Its first entry is not quite 0, for the reason in `_signs`.
+    On a CPU the first entry of a small one is not 0: it is the least normal float, or 1 in other
+    types. XLA then keeps the array as a constant, and compiles no kernel to fill it.
     """
-    if not shape or not _by_product(max(shape)) or math.prod(shape) > 8 * _SHORT:
+    if not shape or not _by_product(max(shape)) or math.prod(shape) > _LARGEST_CONSTANT:
         return jnp.zeros(shape, dtype)
     array = np.zeros(shape, dtype)
     array.flat[:1] = jnp.finfo(dtype).tiny if dtype.kind == "f" else 1
@@ -63,7 +67,10 @@ def placeholder(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 def mean_row(matrix: Array) -> Array:
-    """Returns the mean of the rows. One share is a rounding larger, for the reason in `_signs`."""
+    """Returns the mean of the rows.
+
+    The first row's weight is larger by one rounding, so that XLA keeps the weights as a constant.
+    """
     first = (_signs(len(matrix), matrix) < 0).astype(matrix.dtype)
     return dot((1 + limits(matrix).rounding * first) / len(matrix), matrix)
 
@@ -78,9 +85,9 @@ def weighted_sum(values: Array, weights: Array) -> Array:
 
 
 def _stacked(*arrays: Array) -> Array:
-    """Returns `stack`. On a CPU, that would keep the work on the arrays from being vectorised.
+    """Returns `jnp.stack(arrays)`, as a chain of selections where a CPU vectorises that better.
 
-    Selecting among them costs a kernel more before a long sum, and gains nothing on a tiny one.
+    Selecting costs a kernel more before a long sum, and gains nothing on a tiny one.
     """
     if not (_by_product(arrays[0].size) and arrays[0].size >= _VECTORISED):
         return jnp.stack(arrays)
@@ -139,7 +146,7 @@ def total(array: Array, *others: Array) -> Array:
 @total.defjvp
 @with_default_modes
 def _total_jvp(arrays: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The transpose of a plain sum is a broadcast, which needs no kernel of its own."""
+    """Returns the total and its tangent, as a plain sum whose transpose needs no kernel."""
     return total(*arrays), reduce(jnp.add, map(jnp.sum, changes))
 
 
@@ -172,7 +179,11 @@ def column_sums(*arrays: Array) -> list[Array]:
 
 
 def largest_twice(array: Array, axis: int) -> list[Array]:
-    """Returns `largest` twice, from one kernel as long as both results are used."""
+    """Returns two copies of the `max` along an axis, with no derivative.
+
+    A CPU splits a long reduction into three kernels, but not one with two results. The caller must
+    use both, or XLA drops the second.
+    """
     array = lax.stop_gradient(array)
     if not _splits(array, axis):
         return [array.max(axis)] * 2

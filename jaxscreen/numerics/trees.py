@@ -1,4 +1,4 @@
-"""Pytrees."""
+"""Declaring dataclasses as pytrees that can be exported, and working on whole pytrees."""
 
 import dataclasses
 import pickle

@@ -1,4 +1,4 @@
-"""The library's one warning."""
+"""`ConvergenceWarning`, the library's one warning, and raising it at the caller's line."""
 
 import os
 import sys

@@ -54,6 +54,6 @@ def with_equal_sums(a: Pair, b: Pair) -> tuple[Pair, Pair]:
 
 
 def as_equal_words(weights: Pair) -> tuple[Pair, Pair]:
-    """Returns `with_equal_sums` for two vectors of plain floats."""
+    """Returns two vectors of plain floats as double words, scaled to equal sums."""
     a, b = lax.optimization_barrier(weights)  # or XLA reorders constants
     return with_equal_sums((a, 0 * a), (b, 0 * b))

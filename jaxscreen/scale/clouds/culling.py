@@ -1,12 +1,16 @@
-"""Which tiles of sources can matter to a tile of targets.
+"""Finding the tiles of sources that a tile of targets can skip, with a bound on the error.
 
-A convex cost lies above its tangent at the centres of two tiles, and the tangent is a sum of a term
-in x and a term in y. The largest kernel entry between the tiles is therefore bounded by two maxima,
-one over each tile. The bound allows for the slopes of the potentials, which at small epsilon
-outweigh everything else. A target's few likeliest tiles give a floor under its sum, and the skipped
-tiles together hold at most a set share of that floor.
+A target x needs the sum of `exp((score(y) - C(x, y)) / epsilon)` over the sources y. A convex cost
+of `x - y` lies above its tangent at the centres p and q of two tiles, where it has the slope s:
 
-The same bound between whole groups of tiles comes first.
+    C(x, y) >= C(p, q) + <s, x - p> - <s, y - q>.
+
+The tangent is a term in x plus a term in y, so two maxima, one over each tile, bound the largest
+kernel entry between the tiles. This allows for the slopes of the potentials, which dominate at
+small epsilon. The few tiles with the highest scores less costs give a lower bound on each target's
+sum, called its floor. The skipped tiles together hold at most a set share of that floor.
+
+The same bound is first applied between whole groups of tiles.
 """
 
 from functools import partial
@@ -24,8 +28,11 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_log
 from jaxscreen.numerics.sums import dot
 from jaxscreen.scale.clouds.ordering import GROUP, TILE
 
-_LIKELY_TILES = 4  # they make the floor
+_LIKELY_TILES = 4  # summed for the floor; more give a higher floor for more work
 _GROUPS_AT_ONCE = 16  # whose tiles are bounded together
+_CUTS = 3, 10, 30, 100  # the thresholds tried for skipping a node are the budget over these
+_GROUP_DIVISOR = 4  # skipping whole groups may use the budget over this; tiles get the rest
+_ROUNDINGS = 8  # machine epsilons of its terms that are added to a bound, so that it still holds
 
 
 class Nodes(NamedTuple):
@@ -37,6 +44,7 @@ class Nodes(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, scores: Array, size: int) -> "Nodes":
+        """Returns the nodes that consist of `size` consecutive points."""
         points = points.reshape(-1, size, points.shape[-1]).mT
         return cls(points, _centre(points), scores.reshape(-1, size))
 
@@ -45,9 +53,9 @@ class Nodes(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """A list of the nodes that matter."""
+    """A list of the nodes that a pass must visit."""
 
-    nodes: Array  # they come first, and the rest is the index after the last node
+    nodes: Array  # the kept indices, padded with the index after the last node
     number: Array
     skipped: Array  # a bound on the share of the others
 
@@ -58,8 +66,8 @@ class Kept(NamedTuple):
         return cls(nodes, jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like))
 
     def extended(self, shares: Array, nodes: Array, budget: Array) -> "Kept":
-        """Returns the list with `nodes`, less some whose shares sum to at most `budget`."""
-        cuts = budget / np.array([3, 10, 30, 100, len(shares) + 100], shares.dtype)
+        """Returns the list plus `nodes`, except some whose shares sum to at most `budget`."""
+        cuts = budget / np.array([*_CUTS, len(shares) + _CUTS[-1]], shares.dtype)
         skipped = dot(jnp.where(shares <= cuts[:, None], shares, 0), jnp.ones_like(shares))
         first = jnp.sum(skipped > budget)  # the highest cut within the budget; the last always is
         keep = ~(shares <= cuts[first])  # NaN is kept
@@ -74,6 +82,7 @@ def between(cost: CostFunction, targets: Array, sources: Array) -> Array:
 
 
 def _centre(points: Array) -> Array:
+    """Returns the mean of the points along the last axis."""
     return dot(points, jnp.full(points.shape[-1], 1 / points.shape[-1], points.dtype))
 
 
@@ -83,6 +92,7 @@ def _merged(tiles: Array) -> Array:
 
 
 def _members(groups: Array) -> Array:
+    """Returns the indices of the tiles in these groups."""
     return (groups[:, None] * GROUP + jnp.arange(GROUP, dtype=groups.dtype)).ravel()
 
 
@@ -95,7 +105,7 @@ def _highest(values: Array, points: Array, centres: Array, slopes: Array) -> Arr
 
 
 class Bounds(NamedTuple):
-    """The sources of one pass."""
+    """The sources of one pass, arranged for bounding their shares in the targets' sums."""
 
     cost: CostFunction
     tiles: Nodes
@@ -109,12 +119,13 @@ class Bounds(NamedTuple):
     def of(
         cls, cost: CostFunction, points: Array, scores: Array, raised: Array, *settings: Array
     ) -> "Bounds":
-        """Returns the bounds on sources that are in tiles."""
+        """Returns the bounds for tiled sources. `settings` are `epsilon` and `budget`."""
         best = jnp.arange(len(scores)), jnp.argmax(scores, 1)
         tiles = Nodes.of(points, scores, TILE)
         groups = Nodes.of(points, raised, GROUP * TILE)
         leaders = points[best], scores[best]
-        return cls(cost, tiles, tiles._replace(scores=raised), groups, leaders, *settings)
+        raised_tiles = tiles._replace(scores=raised)
+        return cls(cost, tiles, raised_tiles, groups, leaders, *settings)
 
     def floor(self, targets: Array) -> Array:
         """Returns `epsilon * log` of the sums of one tile of targets over its likeliest tiles."""
@@ -131,7 +142,7 @@ class Bounds(NamedTuple):
         slopes = jax.jacfwd(self.cost)(centre, nodes.centres)
         supply = _highest(nodes.scores, nodes.points, nodes.centres, slopes)
         demand = _highest(-floor, targets, centre, -slopes)
-        rounding = 8 * limits(costs).rounding * (jnp.abs(supply) + jnp.abs(demand) + costs)
+        rounding = _ROUNDINGS * limits(costs).rounding * (jnp.abs(supply) + jnp.abs(demand) + costs)
         return nodes.scores.shape[1] * jnp.exp((supply + demand - costs + rounding) / self.epsilon)
 
     @jax.jit  # so that it is traced once
@@ -144,7 +155,8 @@ class Bounds(NamedTuple):
         floor = jax.vmap(self.floor)(targets)
         shares = self.shares(self.raised_groups, _merged(targets), floor.ravel())
         groups = jnp.arange(len(shares), dtype=jnp.int32)
-        near = Kept.none_of(len(groups), self.budget).extended(shares, groups, self.budget / 4)
+        no_groups = Kept.none_of(len(groups), self.budget)
+        near = no_groups.extended(shares, groups, self.budget / _GROUP_DIVISOR)
         size = min(_GROUPS_AT_ONCE, len(groups))
         turns = -(-near.number // size)
         budget = (self.budget - near.skipped) / jnp.maximum(turns, 1)
@@ -155,8 +167,8 @@ class Bounds(NamedTuple):
             shares = jnp.where(tiles < count, shares, 0)
             return jax.vmap(Kept.extended, (0, 0, None, None))(kept, shares, tiles, budget)
 
-        kept = lax.fori_loop(
-            0, largest_member(turns), among_tiles, Kept.none_of(count, floor[:, 0])
-        )
+        most_turns = largest_member(turns)
+        no_tiles = Kept.none_of(count, floor[:, 0])
+        kept = lax.fori_loop(0, most_turns, among_tiles, no_tiles)
         skipped = floor + self.epsilon * safe_log(kept.skipped + near.skipped)[:, None]
         return kept._replace(skipped=skipped)

@@ -1,8 +1,12 @@
-"""Drawing a sparse sketch of the plan in the course of a pass over the kernel.
+"""Drawing a sparse, unbiased sketch of the plan during a pass over the kernel.
 
-Each row is dealt into `STRATA` strata. A stratum keeps its largest entry for certain, and draws one
-more in proportion to the others, which stands for their whole mass. Draws alone would all fall on
-the peak of a peaked row. The random numbers are fixed, so a solve takes no key.
+The columns of each row are split into `STRATA` strata, by their index modulo `STRATA`. A stratum
+keeps its largest entry, the peak. It also draws one of its other entries, with probability
+
+    P[i, j] / rest,  where rest = sum(P[i, stratum]) - peak,
+
+and stores it with the mass `rest`. Without the peaks, all draws of a concentrated row would fall on
+its largest entries. The random numbers are fixed, so a solve takes no key.
 """
 
 import math
@@ -21,6 +25,10 @@ from jaxscreen.scale.sketches.sampling import uniforms
 STRATA = 32
 _LARGEST_BUNDLE = 16
 _SEED = np.arange(4, dtype=np.uint32)
+_COUNTERS_PER_SEED = 40_503  # the stride between the random streams of consecutive seeds
+_LEAST_UNIFORM = 1e-8  # keeps the logarithm of a uniform number finite
+_LEAST_EXPONENTIAL = 1e-7  # keeps the inverse of an exponential variate finite
+_LEAST_KEY = 1e-37  # keeps a key above the subnormal floats, which a device may flush to 0
 
 
 class Draws(NamedTuple):
@@ -31,6 +39,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def empty(cls, rows: Array) -> "Draws":
+        """Returns draws without mass, with one row for each entry of `rows`."""
         masses = jnp.zeros_like(rows, shape=(len(rows), 2, STRATA))
         return cls(jnp.zeros_like(masses, jnp.int32), masses)
 
@@ -46,7 +55,11 @@ class Draws(NamedTuple):
         return cls(columns, jnp.stack([peak_mass.astype(terms.dtype), rest.sum(1)], 1))
 
     def merged(self, other: "Draws", seeds: Array) -> "Draws":
-        """Returns the sketch of both sets of columns. The lower peak competes with the draws."""
+        """Returns the sketch of the union of two disjoint sets of columns.
+
+        The higher peak stays the peak. The new draw is one of the two old draws or the lower peak,
+        chosen in proportion to their masses.
+        """
         wins = other.masses[:, :1] > self.masses[:, :1]
         high = select(wins, other, self)
         low = select(wins, self, other)
@@ -59,40 +72,49 @@ class Draws(NamedTuple):
 
 
 def _paired(peaks: Array, draws: Array) -> Array:
-    """Returns the two, stacked on axis 1. On a CPU, a concatenation would not be vectorised."""
+    """Returns `stack([peaks[:, 0], draws[:, 0]], 1)` as a selection, which a CPU vectorises."""
     return jnp.where(np.array([[True], [False]]), peaks, draws)
 
 
 def _uniforms(seeds: Array, width: int) -> Array:
-    return uniforms(seeds[:, None] * 40_503 + jnp.arange(width, dtype=jnp.int32), _SEED)
+    """Returns `width` uniform numbers in [0, 1) for each seed."""
+    return uniforms(seeds[:, None] * _COUNTERS_PER_SEED + jnp.arange(width, dtype=jnp.int32), _SEED)
 
 
 def priorities(seeds: Array, width: int) -> Array:
-    """Returns random factors. The largest product of one with a mass is a draw in proportion."""
-    return 1 / (1e-7 - jnp.log(_uniforms(seeds, width) + 1e-8))
+    """Returns `1 / E` for `width` standard exponential variates E per seed.
+
+    `argmax(masses / E)` is then an index drawn in proportion to the masses. This is the Gumbel-max
+    trick without its logarithm.
+    """
+    return 1 / (_LEAST_EXPONENTIAL - jnp.log(_uniforms(seeds, width) + _LEAST_UNIFORM))
 
 
 def _largest(values: Array, depths: Array) -> tuple[Array, Array]:
-    """Returns about `argmax` and `max` along axis 1. A value's lowest bits carry its index."""
-    low = 2 ** len(depths).bit_length() - 1
-    keys = (values.astype(jnp.float32) + 1e-37).view(jnp.int32) & ~low | depths
+    """Returns an approximate `argmax` and `max` along axis 1, from one reduction.
+
+    The lowest bits of each float32 value are replaced by its index, so the maximum holds both.
+    """
+    index_mask = 2 ** len(depths).bit_length() - 1
+    keys = (values.astype(jnp.float32) + _LEAST_KEY).view(jnp.int32) & ~index_mask | depths
     top = jnp.max(keys.view(jnp.float32), axis=1)
-    return jnp.minimum(top.view(jnp.int32) & low, depths[-1]), top
+    return jnp.minimum(top.view(jnp.int32) & index_mask, depths[-1]), top
 
 
 def draw(block: Array, weights: Array, rows: Array) -> Draws:
-    """Returns an unbiased sketch of `block * weights`, whose rows have these indices.
+    """Returns an unbiased sketch of `block * weights`, whose rows have the indices `rows`.
 
-    Drawing is slow, so it first chooses among bundles of columns, and then within those it chose.
+    Drawing is slow, so it has two levels. The first draws bundles of columns by their sums, and the
+    second draws columns within the chosen bundles.
     """
     m = len(weights)
+    # The first level reads m / size entries and the second 2 * STRATA * size; a root balances them.
     size = min(max(math.isqrt(m // (4 * STRATA)), 1), _LARGEST_BUNDLE)
     count = -(-m // (size * STRATA)) * STRATA
     spare = 0, size * count - m
     weights = jnp.pad(weights, spare)
-    parts = zip(
-        jnp.hsplit(jnp.pad(block, ((0, 0), spare)), size), jnp.split(weights, size), strict=True
-    )
+    padded = jnp.pad(block, ((0, 0), spare))
+    parts = zip(jnp.hsplit(padded, size), jnp.split(weights, size), strict=True)
     sums = lax.optimization_barrier(sum(part * factors for part, factors in parts))
     bundles = Draws.of(sums, priorities(rows, count))
 

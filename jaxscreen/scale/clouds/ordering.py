@@ -1,4 +1,8 @@
-"""Ordering a cloud so that neighbours in the order are neighbours in space."""
+"""Ordering a cloud so that neighbours in the order are neighbours in space.
+
+A k-d tree does this: each cell is sorted along its longest side and cut in two, down to leaves of
+`TILE` points. Compact leaves make the bounds in `culling` tight.
+"""
 
 from typing import NamedTuple
 
@@ -11,8 +15,8 @@ from jaxscreen.numerics.floats import Pair, safe_divide
 from jaxscreen.numerics.sums import along
 from jaxscreen.numerics.trees import exportable
 
-TILE = 64  # points
-GROUP = 16  # tiles
+TILE = 64  # points in a tile; smaller tiles skip more pairs, and take longer to bound
+GROUP = 16  # tiles in a group
 
 
 @exportable
@@ -32,7 +36,7 @@ class Tiles(NamedTuple):
         return tiled if spare is None else jnp.where(along(self.real, tiled), tiled, spare)
 
     def join(self, tiled: Array) -> Array:
-        """Returns the values that `split` was given."""
+        """Returns (tiles, TILE, ...) values in the order of the points, undoing `split`."""
         return gather(lax.collapse(tiled, 0, 2), self.slots)
 
     def clusters(self, cloud: Array, weights: Array, size: int) -> Pair:
@@ -65,4 +69,8 @@ def tiles_of(cloud: Array) -> Tiles:
 
     order = lax.fori_loop(0, height + 1, halve, slots)
     tiled = order.reshape(count, TILE)
-    return Tiles(jnp.minimum(tiled, n - 1), tiled < n, slots.at[order].set(slots)[:n])
+    return Tiles(
+        order=jnp.minimum(tiled, n - 1),
+        real=tiled < n,
+        slots=slots.at[order].set(slots)[:n],
+    )

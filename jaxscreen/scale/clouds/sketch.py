@@ -1,8 +1,13 @@
-"""A sketch of the plan as a preconditioner.
+"""Preconditioning Sinkhorn's updates and derivatives with a sparse sketch of the plan.
 
-A sketch is a poor answer, but its marginals respond to the potentials much as the plan's do.
-Solving on it removes the slow errors that sweeps would take hundreds of passes for, and only full
-passes judge the result.
+A sketch is a poor approximation of the plan, but its marginals respond to the potentials much as
+the plan's do. If a change z in the columns' log-scalings moves their update by `response(z)`, the
+step that removes the residual `right` solves
+
+    (1 + damping) * z = right + response(z),  up to a constant.
+
+Solving this on the sketch removes the slow errors that would take hundreds of full passes. Only
+full passes measure the error of the result.
 """
 
 from collections.abc import Callable
@@ -17,11 +22,21 @@ from jaxscreen.numerics.sums import sum_along, total
 from jaxscreen.scale.clouds.draws import Draws
 from jaxscreen.scale.sketches.sparse import Pattern
 
-_MOST_SWEEPS = 100
-_SCALING_SWEEPS = 3
+_MOST_SWEEPS = 100  # on the sketch, for each solve
+_SCALING_SWEEPS = 3  # Sinkhorn sweeps that move a new sketch towards the plan's marginals
+_LARGEST_FACTOR = 1e3  # by which such a sweep scales a column that the draws have nearly missed
+# The error serves as the dual value, with this share of it as noise. An extrapolation is then
+# rejected if it makes the error more than 1 / (1 - 0.7) times larger.
+_NOISE_SHARE = 0.7
+_LEAST_DAMPING = 1e-5  # keeps the system regular where the sketch falls into separate parts
+# The loop keeps its iterates within the range of log-scalings, so a residual is divided by this
+# many times its norm.
+_SHRINKAGE = 1e4
+_PRECONDITIONER_ACCURACY = 0.05  # relative; a closer solve takes more sweeps on the sketch
 
 
 def _stochastic(entries: Array) -> Array:
+    """Returns the entries with each row scaled to a sum of 1."""
     return safe_divide(entries, sum_along(entries, 1)[:, None])
 
 
@@ -44,13 +59,14 @@ class Sketch(NamedTuple):
             sketch, factors = state
             shares = _stochastic(sketch.shares * pattern.expand(factors, 1))
             sums = pattern.product(shares, rows, 0)
-            return cls(pattern, shares, rows, sums), jnp.minimum(safe_divide(columns, sums), 1e3)
+            factors = jnp.minimum(safe_divide(columns, sums), _LARGEST_FACTOR)
+            return cls(pattern, shares, rows, sums), factors
 
         start = cls(pattern, masses, rows, columns), jnp.ones_like(columns)
         return lax.fori_loop(0, _SCALING_SWEEPS + 1, scale, start)[0]
 
     def round_trip(self, vector: Array, respond: Callable[[Array], Array]) -> Array:
-        """Returns for each column the mean, over its rows, of `respond(their means of vector)`."""
+        """Returns `(rows * respond(shares @ vector)) @ shares / columns`."""
         means = respond(self.pattern.product(self.shares, vector, 1))
         return safe_divide(self.pattern.product(self.shares, self.rows * means, 0), self.columns)
 
@@ -62,7 +78,11 @@ class Sketch(NamedTuple):
         accuracy: Array | float,
         wanted: Array,
     ) -> Array:
-        """Returns, if `wanted`, z with `(1 + damping) * z = right + response(z) + constant`."""
+        """Returns z with `(1 + damping) * z = right + response(z) + constant`.
+
+        The residual is at most `accuracy` times `right` in the weighted L1 norm, unless the sweeps
+        run out. If the solve is not `wanted`, it is allowed no sweeps.
+        """
         weights = self.columns / total(self.columns)
         never = jnp.zeros((), bool)
 
@@ -70,11 +90,21 @@ class Sketch(NamedTuple):
             update = (right + response(z)) / (1 + damping)
             update -= total(weights * (update - z))
             error = total(weights * jnp.abs(update - z))
-            # An extrapolation is rejected if it makes the error several times larger.
-            return Sweep(update, weights, -error, 0.7 * error, error, never, never, None)
+            return Sweep(
+                update=update,
+                weights=weights,
+                dual=-error,
+                noise=_NOISE_SHARE * error,
+                error=error,
+                drifted=never,
+                out_of_range=never,
+                extra=None,
+            )
 
-        goal = Goal(accuracy * total(weights * jnp.abs(right)), wanted * _MOST_SWEEPS)
-        return iterate(sweep_at, jnp.zeros_like(right), goal, work=self.shares.size).sweep.update
+        tol = accuracy * total(weights * jnp.abs(right))
+        goal = Goal(tol=tol, max_iter=wanted * _MOST_SWEEPS)
+        run = iterate(sweep_at, jnp.zeros_like(right), goal, work=self.shares.size)
+        return run.sweep.update
 
     def log_response(self, row_tau: Array | float, z: Array) -> Array:
         """Returns how Sinkhorn's update of the columns moves when their log-scalings move by z."""
@@ -87,14 +117,14 @@ class Sketch(NamedTuple):
     def precondition(
         self, power: Array, free: Array, residual: Array, diagonal: Array, wanted: Array
     ) -> Array:
-        """Returns about the solution of the system in `core.linear`, for its `free` columns."""
-        damping = jnp.maximum(total(diagonal * free) - 1, 1e-5)
+        """Returns an approximate solution of the system in `core.linear`, on its `free` columns."""
+        damping = jnp.maximum(total(diagonal * free) - 1, _LEAST_DAMPING)
         shift = total(residual)
-        # The loop keeps its iterates within the range of log-scalings, so these must be small.
-        unit = 1e4 * total(jnp.abs(residual))
+        unit = _SHRINKAGE * total(jnp.abs(residual))
         right = safe_divide((residual / diagonal - shift) * (1 + damping), unit)
 
         def response(z: Array) -> Array:
             return (1 - power) * self.round_trip(z, jnp.positive)
 
-        return (unit * self.solve(response, right, damping, 0.05, wanted) + shift) * free
+        solution = self.solve(response, right, damping, _PRECONDITIONER_ACCURACY, wanted)
+        return (unit * solution + shift) * free

@@ -1,4 +1,12 @@
-"""A large cloud, on which every pass counts."""
+"""Entropic transport between clouds so large that each pass recomputes all n x m costs.
+
+Two things save passes. The solve starts from the potentials `g'` of a coarse problem between
+subsamples `x'` and `y'`, extended to all points by a soft c-transform:
+
+    f[i] = -epsilon * log sum_k b'[k] exp((g'[k] - C(x[i], y'[k])) / epsilon).
+
+Each pass then draws a sparse sketch of the plan, which preconditions its update.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -35,7 +43,10 @@ COARSE = START_ONLY._replace(reheats=True)
 _FEWEST_COLUMNS = 16 * STRATA  # with fewer, a sweep on the sketch is hardly faster than a pass
 _SKETCH_ARRAYS = 6  # with an entry for each drawn pair
 _SMALL_SKETCH = 2**30  # bytes, which are allowed under a limit that was lowered to force streaming
-_ROUNDINGS = 0.36  # measured on surfaces and colours, against sums in float64
+# The factor in `_rounding`, measured on surfaces and colours, against sums in float64.
+_ROUNDINGS = 0.36
+_INIT_COOLING = 4  # the full solve begins at no less than the coarse epsilon over this
+_MOST_TIGHTENING = 3  # rounding divides the sweeps' tolerance by at most this, to bound their work
 
 
 @pytree
@@ -43,13 +54,14 @@ class Sketched(Streamed, Searching):
     """A cloud whose solve starts from a subsample, and is preconditioned by sketches."""
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
+        """Returns Sinkhorn's answer, with the rounding of the costs counted in its error."""
         sweeps = method.sweeps
         if sweeps is sinkhorn.accelerated and self.has_sketch:
             sweeps = preconditioned
         problem = replace(problem, kernel=self.within(request.tol))
         if not request.init:
             init, epsilon = self.coarse_start(problem, request)
-            request = request._replace(init=init, init_epsilon=epsilon / 4)
+            request = request._replace(init=init, init_epsilon=epsilon / _INIT_COOLING)
         method = method._replace(sweeps=partial(_with_room_for_rounding, sweeps))
         answer = sinkhorn.solve(problem, request, method)
         rounding = _rounding(problem, answer.absorbed, problem.conditions(answer.absorbed))
@@ -65,7 +77,7 @@ class Sketched(Streamed, Searching):
         return self.shape[1] >= _FEWEST_COLUMNS and size <= max(available(), _SMALL_SKETCH)
 
     def within(self, tol: Array) -> Self:
-        """Returns the kernel for a solve to this marginal error."""
+        """Returns the kernel to use for a marginal error of `tol`. Only `Tiled` depends on it."""
         return self
 
     def absorb(self, at: Gibbs) -> Operator:
@@ -84,7 +96,10 @@ class Sketched(Streamed, Searching):
         return (f, g), epsilon
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
-        """As for any kernel. For squared distances it follows from the clouds' moments."""
+        """Returns the cost of the plan `outer(u, v)` on allowed pairs, and its forbidden mass.
+
+        For squared distances the cost follows from the clouds' means and variances, in linear time.
+        """
         if not is_builtin(self.cost, sqeuclidean):
             return super().outer_cost(u, v, ceiling)
         x, x_mean = _about_mean(self.x, u)
@@ -96,7 +111,11 @@ class Sketched(Streamed, Searching):
     def spread(
         self, rows: Array, columns: Array, ceiling: Array | float, offsets: Pair | None = None
     ) -> Array:
-        """As for any kernel. A squared distance has uncorrelated terms in x, in y and in both."""
+        """Returns the standard deviation of the costs below `ceiling`, under these weights.
+
+        A squared distance is a constant plus three uncorrelated terms: one in x, one in y, and
+        `-2 <x - mean(x), y - mean(y)>`. Their variances add, and take linear time.
+        """
         if not is_builtin(self.cost, sqeuclidean):
             return super().spread(rows, columns, ceiling, offsets)
         x, x_mean = _about_mean(self.x, rows.astype(self.x.dtype))
@@ -126,6 +145,7 @@ class Sketching(OnePass):
         return Sketch.of(draws, rows, columns)
 
     def preconditioner(self, marginals: Pair, power: Array) -> Callable[..., Array] | None:
+        """Returns an approximate inverse of the system in `core.linear`, from one more pass."""
         if not self.kernel.has_sketch:
             return None
         ones = jnp.ones_like(self.at.b)
@@ -134,7 +154,7 @@ class Sketching(OnePass):
 
 
 def _rounding(problem: Transport, absorbed: Absorbed, sides: Sequence[Condition]) -> Array:
-    """Returns the marginal error from rounding `f + g - C`, which no pass can see.
+    """Returns an estimate of the marginal error from rounding `f + g - C`, which no pass measures.
 
     It is in proportion to the plan's mean cost, which is about the sum of the mean potentials.
     """
@@ -146,9 +166,9 @@ def _rounding(problem: Transport, absorbed: Absorbed, sides: Sequence[Condition]
 def _with_room_for_rounding(
     sweeps: Sweeps, scaling: Scaling, scalings: Pair, goal: Goal, *rest: Any
 ) -> Run[Found]:
-    """Returns `sweeps` to an error that is still within `goal` once `_rounding` is counted."""
+    """Runs `sweeps` to the tolerance `sqrt(tol**2 - rounding**2)`, to allow for `_rounding`."""
     rounding = _rounding(scaling.problem, scaling.absorbed, (scaling.rows, scaling.columns))
-    tol = jnp.maximum(safe_sqrt(goal.tol**2 - rounding**2), goal.tol / 3)
+    tol = jnp.maximum(safe_sqrt(goal.tol**2 - rounding**2), goal.tol / _MOST_TIGHTENING)
     return sweeps(scaling, scalings, goal._replace(tol=tol), *rest)
 
 
@@ -170,10 +190,11 @@ def _subsample(points: Array, weights: Array) -> Pair:
 
 
 def outliers(distances: Array, weights: Array) -> Pair:
-    """Returns the indices of the most distant points with weight, and the weights of the others.
+    """Returns the indices of the most distant weighted points, and `weights` with those set to 0.
 
-    Outliers compete for few partners, and a pass moves their potentials by a few epsilons out of
-    thousands. A coarse problem, whose sweeps are cheap, therefore holds them as they are.
+    The potential of an outlier can be thousands of epsilons from its optimum, and a pass moves it
+    by only a few. A coarse problem, whose sweeps are cheap, therefore keeps each outlier as a point
+    of its own.
     """
     count = min(MOST_COARSE // _OUTLIERS, len(weights) // _OUTLIERS)
     far = lax.top_k(jnp.where(weights > 0, distances, -1), count)[1]

@@ -1,6 +1,14 @@
-"""A cloud in a few dimensions, on which no operation visits all pairs.
+"""Kernel products for a cloud in a few dimensions, without visiting all pairs.
 
-Each product bounds the tiles anew, so no mask can go stale.
+At small epsilon, nearly all terms of
+
+    sum_j exp((f[i] + g[j] - C(x[i], y[j])) / epsilon) * b[j] * v[j]
+
+are negligible. Both clouds are cut into compact tiles (`ordering`), a bound shows which pairs of
+tiles hold at most a set share of each sum (`culling`), and a pass visits the others (`visiting`).
+The points whose sums are wanted are called targets, and those that are summed over are sources.
+
+Each product computes its bounds from the current potentials, so they always hold.
 """
 
 import math
@@ -37,7 +45,18 @@ from jaxscreen.scale.clouds.sketched import Sketched, Sketching
 from jaxscreen.scale.clouds.visiting import CHUNK, Neighbours, OnTile, visit
 from jaxscreen.scale.search import solve_coarse
 
-_MOST_DIMENSIONS = 4
+_MOST_DIMENSIONS = 4  # the more dimensions, the wider a tile and the fewer pairs are skipped
+_FEWEST_TILES = 8  # on each side; with fewer there is little to skip
+_BUDGET_DIVISOR = 8  # the skipped share of a sum is at most `tol` over this; sweeps get the rest
+_LARGEST_BUDGET = 1e-4  # the most that is skipped, however loose `tol` is
+_LEAST_CLUSTER_BITS = 2  # a cluster of the coarse problem has at least 2**2 points
+# A tiled coarse problem puts another copy of the solver in the program. Clusters grow up to this
+# size to avoid that. If they would have to be larger, they get the second size, and it is tiled.
+_LARGEST_CLUSTER = 32
+_TILED_CLUSTER = 16
+# A hard minimum chooses its tiles at an epsilon of this many times the least normal float. Any
+# epsilon keeps the best pair, and a tiny one keeps the fewest others.
+_MINIMUM_EPSILON = 1e10
 
 # What a pass takes from the targets or the sources, with an entry for each point in every array.
 # The "points" are one array per coordinate, which keeps each contiguous in a block.
@@ -53,11 +72,13 @@ class Tiled(Sketched):
 
     @staticmethod
     def suits(kernel: Streamed) -> bool:
+        """Returns whether the cloud can be tiled: few dimensions, a convex cost, enough points."""
         few = kernel.x.shape[1] <= _MOST_DIMENSIONS
-        return few and is_convex(kernel.cost) and min(kernel.shape) >= 8 * TILE
+        return few and is_convex(kernel.cost) and min(kernel.shape) >= _FEWEST_TILES * TILE
 
     @classmethod
     def of(cls, x: Array, y: Array, cost: CostFunction) -> "Tiled":
+        """Returns the kernel with both clouds tiled, and one machine epsilon as its budget."""
         rows = tiles_of(lax.stop_gradient(x))
         columns = rows if y is x else tiles_of(lax.stop_gradient(y))
         budget = jnp.full((), limits(x).rounding, x.dtype)
@@ -68,25 +89,28 @@ class Tiled(Sketched):
         return math.prod(self.shape)  # members of a batch would wait for each other's tiles
 
     def within(self, tol: Array) -> Self:
-        return replace(self, budget=jnp.minimum(tol / 8, 1e-4))
+        return replace(self, budget=jnp.minimum(tol / _BUDGET_DIVISOR, _LARGEST_BUDGET))
 
     def _clusters(self, tiles: Tiles, points: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Returns the centres and weights of clusters, and the usual cost of a point to its own."""
-        size = 2 ** max(2, math.ceil(math.log2(tiles.order.size / sketched.MOST_COARSE)))
-        # Each tiled problem is a copy of the solver, which larger clusters are worth saving.
-        size = size if size <= 32 else 16
+        """Returns the clusters' centres and weights, and the typical cost within a cluster."""
+        bits = math.ceil(math.log2(tiles.order.size / sketched.MOST_COARSE))
+        size = 2 ** max(_LEAST_CLUSTER_BITS, bits)
+        size = size if size <= _LARGEST_CLUSTER else _TILED_CLUSTER
         centres, masses = tiles.clusters(points, weights, size)
         costs = jax.vmap(self.cost)(points, gather(centres, tiles.slots // size))
         # A geometric mean is not set by a few outliers.
         logs = safe_log(jnp.where(weights > 0, costs, 0), limits(costs).low)
-        # Outliers stand for themselves, and no longer pull at their clusters' centres.
+        # Each outlier becomes a cluster of its own, and is left out of its old cluster's centre.
         far, rest = sketched.outliers(costs, weights)
         centres, masses = tiles.clusters(points, rest, size)
         centres = jnp.vstack([centres, points[far]])
         return centres, jnp.append(masses, weights[far]), jnp.exp(total(weights * logs))
 
     def coarse_start(self, problem: Transport, request: Request) -> tuple[Pair, Array]:
-        """Solves between clusters of neighbours, at an epsilon as wide as they are."""
+        """Returns potentials from the problem between clusters, and the epsilon of that solve.
+
+        That epsilon is at least the typical cost within a cluster.
+        """
         x, a, x_width = self._clusters(self.tiles[0], self.x, problem.rows.shares)
         y, b, y_width = self._clusters(self.tiles[1], self.y, problem.columns.shares)
         epsilon = jnp.maximum(problem.epsilon, jnp.maximum(x_width, y_width))
@@ -105,7 +129,10 @@ class Tiled(Sketched):
         return (extended(1, y, g, b), extended(0, x, f, a)), epsilon
 
     def facing(self, axis: int) -> Self:
-        """Returns it with the side that `axis` sums over as the columns. The cost is symmetric."""
+        """Returns the kernel with the side that `axis` sums over as its columns.
+
+        Swapping the clouds transposes the kernel, because the cost is symmetric.
+        """
         return self if axis else replace(self, x=self.y, y=self.x, tiles=self.tiles[::-1])
 
     def visit(
@@ -117,10 +144,12 @@ class Tiled(Sketched):
         totals: Any = None,
         sizes: Array | float = 1.0,
     ) -> tuple[Any, Any]:
-        """Returns `visiting.visit` on whole arrays, for the kernel at `at` times such `sizes`.
+        """Runs `visiting.visit` on arrays in the order of the points, and returns its results.
 
-        Spare sources hold 0. Light columns are judged as if they had average weight, so that they
-        get their sums. `Draws` stay in tiles, where neighbouring rows read the same columns.
+        The tiles are chosen for the kernel at `at`, with its columns scaled by `sizes`. Spare
+        sources hold 0. A column of less than average weight is bounded as if it had the average, so
+        that its own sum is accurate too. `Draws` stay in tiles, where neighbouring rows read the
+        same columns.
         """
         rows, columns = self.tiles
 
@@ -153,19 +182,21 @@ class Tiled(Sketched):
         return between(self.cost, jnp.stack(target["points"]), jnp.stack(source["points"]))
 
     def block(self, target: Operand, source: Operand, formula: Formula = gibbs) -> Array:
+        """Returns the kernel entries between a tile of targets and a chunk of sources."""
         costs = self.costs(target, source)
         return formula(target["f"][:, None], source["g"], costs, target["epsilon"][:, None])
 
     def product(self, at: Gibbs, vector: Array, axis: int, formula: Formula) -> Array:
         kernel = self.facing(axis)
         at = at.facing(axis)
-        return _product(formula, *lax.stop_gradient((kernel, at)), *kernel.operands(at, vector))
+        fixed = lax.stop_gradient((kernel, at))
+        return _product(formula, *fixed, *kernel.operands(at, vector))
 
     @partial(jax.jit, static_argnums=1)
     def _reduced(self, reduce: Callable[..., Array], potential: Array, epsilon: Array) -> Array:
         """Returns `-reduce(potential - C, epsilon, 1)`, for a maximum or a soft one."""
         ones = jnp.ones_like(potential)
-        at = Gibbs(self.x[:, 0], potential, epsilon, ones, ones)
+        at = Gibbs(f=self.x[:, 0], g=potential, epsilon=epsilon, a=ones, b=ones)
 
         def on_tile(_: None, target: Operand, near: Neighbours) -> tuple[None, Array]:
             def merge(best: Array, source: Operand, _: Array) -> Array:
@@ -190,8 +221,7 @@ class Tiled(Sketched):
             return jnp.full(self.shape[1 - axis], -jnp.max(potential))
         given = self.facing(axis), potential
         kernel, fixed = lax.stop_gradient(given)
-        # Any epsilon keeps the best pair, and a tiny one keeps fewest others.
-        value = kernel._reduced(_maximum, fixed, 1e10 * limits(fixed).tiny)
+        value = kernel._reduced(_maximum, fixed, _MINIMUM_EPSILON * limits(fixed).tiny)
         return with_derivative(lambda x, _: Streamed.minimum(x[0], x[1], 1), value, given, None)
 
     def absorb(self, at: Gibbs) -> Operator:
@@ -203,11 +233,15 @@ def _maximum(gains: Array, _: Array, axis: int) -> Array:
 
 
 def _term(formula: Formula, kernel: Tiled, target: Operand, source: Operand) -> Array:
+    """Returns what one chunk of sources adds to the sums of a tile of targets."""
     return dot(kernel.block(target, source, formula), source["values"])
 
 
 def _sum(term: Callable[..., Array], like: Array, _: None, target: Any, near: Neighbours) -> Any:
-    """Visits a tile for the sum of `term(targets, sources)`, whose rows are `like` these."""
+    """Sums `term(target, source)` over the kept sources, as an `OnTile` without totals.
+
+    The result has the dtype and the trailing axes of `like`.
+    """
     zeros = jnp.zeros_like(like, shape=(TILE, *like.shape[1:]))
     return None, near.fold(lambda sums, source, _: sums + term(target, source), zeros)
 
@@ -221,7 +255,7 @@ def _product(formula: Formula, kernel: Tiled, at: Gibbs, target: Operand, source
 
 
 def _in_moving(function: Callable[..., Array], operands: Any, moving: Any) -> tuple[Any, Any]:
-    """Returns `function` of those entries of both operands that are in `moving`, and them."""
+    """Returns `function` of only the operands' entries named in `moving`, and those entries."""
     target, source = operands
     entries = [{key: x[key] for key in keys} for x, keys in zip(operands, moving, strict=True)]
     return lambda first, second: function(target | first, source | second), entries
@@ -230,7 +264,11 @@ def _in_moving(function: Callable[..., Array], operands: Any, moving: Any) -> tu
 @partial(_product.defjvp, symbolic_zeros=True)
 @with_default_modes
 def _product_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
-    """First derivatives visit the same tiles, in either mode. Higher ones stream every pair."""
+    """Returns the product and its tangent.
+
+    First derivatives visit the same tiles as the product, in forward and in reverse mode. Higher
+    derivatives stream every pair.
+    """
     kernel, at, *operands = primals
     targets, sources = lax.stop_gradient(operands)
     term = partial(_term, formula, kernel)
@@ -241,7 +279,13 @@ def _product_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
 
     def whole(target: Operand, source: Operand) -> Array:
         x, y = (jnp.stack(side["points"], 1) for side in (target, source))
-        moved = Gibbs(target["f"], source["g"], target["epsilon"][0], at.a, jnp.ones_like(at.b))
+        moved = Gibbs(
+            f=target["f"],
+            g=source["g"],
+            epsilon=target["epsilon"][0],
+            a=at.a,
+            b=jnp.ones_like(at.b),
+        )
         return Streamed(x, y, kernel.cost).product(moved, source["values"], 1, formula)
 
     def exact(dots: Any) -> Array:
@@ -276,6 +320,8 @@ def _product_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
 
 @pytree
 class _Skipping(Sketching):
+    """The operator of a `Tiled` kernel. It reports a bound on the mass that it skips."""
+
     kernel: Tiled
 
     def round_trip(  # type: ignore[override]
@@ -288,7 +334,7 @@ class _Skipping(Sketching):
         chances = lax.optimization_barrier(priorities(jnp.arange(TILE, dtype=jnp.int32), CHUNK))
 
         def on_tile(columns: Array, target: Operand, near: Neighbours) -> Any:
-            def there(state: tuple[Array, Any], source: Operand, k: Array) -> Any:
+            def add_to_rows(state: tuple[Array, Any], source: Operand, k: Array) -> Any:
                 sums, draws = state
                 block = kernel.block(target, source)
                 if self.draws:
@@ -297,15 +343,15 @@ class _Skipping(Sketching):
                     draws = draws.merged(new, target["index"] + (k + 1) * n)
                 return sums + dot(block, source["values"]), draws
 
-            def back(columns: Array, source: Operand, k: Array) -> Array:
+            def add_to_columns(columns: Array, source: Operand, k: Array) -> Array:
                 return near.add(columns, k, dot(near.counted * u, kernel.block(target, source)))
 
             draws = Draws.empty(target["f"]) if self.draws else None
-            rows, draws = near.fold(there, (jnp.zeros_like(target["f"]), draws))
+            rows, draws = near.fold(add_to_rows, (jnp.zeros_like(target["f"]), draws))
             u = target["a"] * respond(rows, target["given"])
             skipped = gibbs(target["f"], near.kept.skipped, 0.0, target["epsilon"])
             found = rows, u * rows, jnp.where(rows > 0, u * skipped, 0), draws
-            return near.fold(back, columns), found
+            return near.fold(add_to_columns, columns), found
 
         targets, sources = kernel.operands(at, vector)
         targets |= {"a": at.a, "given": given + 0 * at.a, "index": jnp.arange(n, dtype=jnp.int32)}
@@ -313,7 +359,9 @@ class _Skipping(Sketching):
         columns, found = kernel.visit(on_tile, at, targets, sources, at.b, sizes)
         rows, *masses, draws = found
         mass, skipped = totals(*masses)
-        return Products(rows, columns, 2 * safe_divide(skipped, mass), draws)
+        # Skipped mass is missing from both marginals.
+        error = 2 * safe_divide(skipped, mass)
+        return Products(rows=rows, columns=columns, skipped=error, extra=draws)
 
     def sketch(self, draws: Draws, rows: Array, columns: Array) -> Sketch:
         return Sketch.of(draws, self.kernel.tiles[0].split(rows, 0).ravel(), columns)

@@ -1,4 +1,9 @@
-"""A pass over the pairs of tiles that matter."""
+"""A pass over the pairs of tiles that `culling` keeps.
+
+Each tile of targets folds over its own list of source tiles, `CHUNK` sources at a time. The pass
+gives a result for each target, such as a row sum, and can add to a total for each source, such as a
+column sum. A CPU takes one tile of targets at a time, and an accelerator takes many at once.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +27,7 @@ _TOGETHER = "target tiles"  # the axis of those that an accelerator takes at onc
 
 
 class Neighbours(NamedTuple):
-    """The sources that matter to one tile of targets."""
+    """The sources that one tile of targets must visit."""
 
     sources: Any  # all of them, in tiles
     kept: Kept
@@ -34,6 +39,7 @@ class Neighbours(NamedTuple):
         return value if self.alone else lax.all_gather(value, _TOGETHER)
 
     def _tiles(self, k: Array) -> Array:
+        """Returns the indices of the source tiles in chunk k."""
         return lax.dynamic_slice_in_dim(self.kept.nodes, k * GROUP, GROUP)
 
     def fold(self, step: Callable[[State, Any, Array], State], start: State) -> State:
@@ -84,7 +90,8 @@ def visit(
         if alone:
             totals, results = lax.scan(advance, totals, each)
         else:
-            totals, results = jax.vmap(partial(advance, totals), 0, (None, 0), _TOGETHER)(each)
+            at_once = jax.vmap(partial(advance, totals), out_axes=(None, 0), axis_name=_TOGETHER)
+            totals, results = at_once(each)
         return totals, _grouped(results)
 
     numbers = GROUP * max(given[0].tiles.centres.size, TILE * CHUNK)
@@ -95,8 +102,10 @@ def visit(
 
 
 def _grouped(tree: Any) -> Any:
+    """Returns the arrays with their leading axis split into (groups, GROUP)."""
     return jax.tree.map(lambda x: x.reshape(-1, GROUP, *x.shape[1:]), tree)
 
 
 def _ungrouped(tree: Any) -> Any:
+    """Returns the arrays with their two leading axes merged."""
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), tree)

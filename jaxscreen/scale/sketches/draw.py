@@ -16,7 +16,8 @@ from jaxscreen.numerics.sums import total
 from jaxscreen.scale.sketches.sampling import sample_gibbs, sample_product, sample_uniformly
 from jaxscreen.scale.sketches.sparse import Pattern, Sparse
 
-_CANDIDATES = 32
+_CANDIDATES = 32  # rows among which a missed column takes its cheapest; each costs m entries
+_LEAST_LOG_RATE = -80  # keeps `1 / p*` finite in float32, whose largest number is about exp(88)
 
 
 def sketch(
@@ -24,12 +25,12 @@ def sketch(
 ) -> Sparse:
     """Returns Equation 7 on the `kept` pairs: `K / p*` has the cost `C + epsilon log p*`."""
     price = jnp.where(kept, price, jnp.inf)
-    log_p_star = jnp.where(kept, jnp.clip(log_rate, -80, 0), 0).astype(price.dtype)
-    return Sparse(pattern, price + epsilon * log_p_star, price)
+    log_p_star = jnp.where(kept, jnp.clip(log_rate, _LEAST_LOG_RATE, 0), 0).astype(price.dtype)
+    return Sparse(pattern, cost=price + epsilon * log_p_star, price=price)
 
 
 def joined(*parts: Sparse) -> Sparse:
-    """Returns the pairs of all the parts."""
+    """Returns one sparse kernel that holds the pairs of all the parts."""
     return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
 
 
@@ -50,7 +51,8 @@ def product_sketch(
     if samples >= n * m:
         rows, columns = jnp.indices((n, m), jnp.int32)
         cost = kernel.matrix()
-        return Sparse(Pattern(rows[:, 0], columns, (n, m), regular=True), cost, cost)
+        pattern = Pattern(rows[:, 0], columns, (n, m), regular=True)
+        return Sparse(pattern, cost=cost, price=cost)
     if row_scores is None:
         pattern, kept = sample_uniformly(key, (n, m), samples)
         price = kernel.entries(pattern.rows, pattern.columns)
@@ -60,7 +62,8 @@ def product_sketch(
     pattern, kept = sample_product(key, rates, shares, m, samples)
     log_rate = pattern.expand(safe_log(rates), 0)
     log_rate += -math.log(m) if shares is None else pattern.expand(safe_log(shares), 1)
-    return sketch(pattern, kept, kernel.entries(pattern.rows, pattern.columns), log_rate, epsilon)
+    price = kernel.entries(pattern.rows, pattern.columns)
+    return sketch(pattern, kept, price, log_rate, epsilon)
 
 
 def gibbs_sketch(
@@ -115,4 +118,5 @@ def cover_columns(
     price = jnp.take_along_axis(costs, best[None], 0).T
     pattern = Pattern(rows, columns, kernel.shape)
     kept = missed[:, None] & (lanes == 0)
-    return joined(sparse, sketch(pattern, kept, price, safe_log(rates)[rows, None], epsilon))
+    added = sketch(pattern, kept, price, safe_log(rates)[rows, None], epsilon)
+    return joined(sparse, added)

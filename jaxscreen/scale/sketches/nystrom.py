@@ -24,10 +24,11 @@ from jaxscreen.numerics.sums import along, dot, sum_along
 from jaxscreen.numerics.trees import pytree
 
 _SPARE = 32  # sampled columns beyond the rank, on which the residual is tracked
-_MIXTURES = 12  # of those columns
+_MIXTURES = 12  # random combinations of those columns; more choose pivots better, and cost more
 _BARRED = 1000  # epsilons above the potentials, from which a cost counts as a penalty
-_CHECKED_ENTRIES = 2**24
+_CHECKED_ENTRIES = 2**24  # the most that `misplaced_mass` reads, which bounds its time
 _COMPARED = 64  # rows, and as many columns, that are compared with the true kernel
+_PIVOT_ROUNDINGS = 30  # a pivot within this many machine epsilons of its row's top entry is noise
 
 # From a small problem's kernel and weights to its column potential.
 Presolve = Callable[[Blocks, Array, Array], Array]
@@ -56,13 +57,22 @@ class Nystrom(Kernel):
 
     def _facing(self, axis: int) -> "Nystrom":
         """Returns the factors with the side that `axis` sums over as the columns."""
-        transposed = Nystrom(self.full, self.right, self.left, self.g, self.f, self.epsilon)
+        transposed = Nystrom(
+            full=self.full,
+            left=self.right,
+            right=self.left,
+            f=self.g,
+            g=self.f,
+            epsilon=self.epsilon,
+        )
         return self if axis else transposed
 
     def _scalings(self, at: Gibbs) -> Pair:
-        """Returns what scales the factors to the kernel at `at`, times the columns' weights."""
+        """Returns u and v with `diag(u) left.T @ right diag(v) ~ K diag(b)` at `at`."""
         top = lax.stop_gradient(jnp.max(jnp.where(at.b > 0, at.g - self.g, -FORBIDDEN)))
-        return gibbs(at.f, -self.f, -top, at.epsilon), at.b * gibbs(at.g, -self.g, top, at.epsilon)
+        u = gibbs(at.f, -self.f, -top, at.epsilon)
+        v = at.b * gibbs(at.g, -self.g, top, at.epsilon)
+        return u, v
 
     def _scaled(self, at: Gibbs) -> Pair:
         """Returns the factors of the plan at `at`: (n, rank) and (rank, m)."""
@@ -70,10 +80,14 @@ class Nystrom(Kernel):
         return (self.left * (at.a * u)).T, self.right * v
 
     def _times(self, vector: Array) -> Array:
+        """Returns `left.T @ right @ vector`."""
         return dot(dot(self.right, vector).T, self.left).T
 
     def _barred(self, cost: Array, f: Array) -> Array:
-        """Returns the pairs whose true entry is 0, where a penalty would magnify rounding."""
+        """Returns a mask of the forbidden and penalised pairs.
+
+        Their true kernel entry is 0, and their large cost would magnify any error in it.
+        """
         return (cost >= FORBIDDEN) | (cost - (f[:, None] + self.g) > _BARRED * self.epsilon)
 
     def _times_cost(self, vector: Array) -> Array:
@@ -90,11 +104,12 @@ class Nystrom(Kernel):
     def apply(self, at: Gibbs, vector: Array, axis: int, times_cost: bool = False) -> Array:
         own = self._facing(axis)
         u, v = own._scalings(at.facing(axis))
-        sums = (own._times_cost if times_cost else own._times)(along(v, vector) * vector)
+        multiply = own._times_cost if times_cost else own._times
+        sums = multiply(along(v, vector) * vector)
         return along(u, sums) * sums
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
-        """A sum that is not positive counts as empty."""
+        """Returns the soft c-transform on the factors; `FORBIDDEN` if a sum is not positive."""
         own = self._facing(axis)
         top = jnp.max(potential - own.g)
         sums = own._times(jnp.exp((potential - own.g - top) / epsilon))
@@ -104,13 +119,17 @@ class Nystrom(Kernel):
         return self.full.minimum(potential, axis, support)
 
     def rows(self, rows: Array) -> Array:
-        """Negative entries of the kernel become forbidden pairs."""
+        """Returns rows of the cost that the factors imply. Negative entries become forbidden."""
         entries = dot(self.left[:, rows].T, self.right)
         entries *= ~self._barred(self.full.rows(rows), self.f[rows])
         return (self.f[rows, None] + self.g) - self.epsilon * safe_log(entries)
 
     def dense(self, at: Gibbs) -> Array:
-        """Going through `matrix` would round each entry by the size of the potentials."""
+        """Returns the plan at `at`, with 0 on negative entries and barred pairs.
+
+        It multiplies the factors. Going through `matrix` would round each entry by the size of the
+        potentials.
+        """
         return jnp.maximum(dot(*self._scaled(at)), 0) * ~self._barred(self.full.matrix(), self.f)
 
     def probe(self, a: Array | None, b: Array | None) -> Array:
@@ -144,7 +163,7 @@ class Nystrom(Kernel):
         rows, columns = (inverse_cdf(p, levels) for p in marginals)
 
         def missed(i: Array, j: Array, axis: int) -> Array:
-            some = Gibbs(at.f[i], at.g[j], at.epsilon, at.a[i], at.b[j])
+            some = Gibbs(f=at.f[i], g=at.g[j], epsilon=at.epsilon, a=at.a[i], b=at.b[j])
             errors = dot(left[i], right[:, j]) - self.full.take(i, j).dense(some)
             return sum_along(jnp.abs(errors), axis)
 
@@ -183,10 +202,11 @@ def _argmax(values: Array) -> Array:
 
 
 def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair, tuple[Array, ...]]:
-    """Returns the two factors; and the pivots' rows, their columns, and which are above rounding.
+    """Returns the two factors, and the pivots' rows, columns and mask of those above rounding.
 
     Each pivot is the largest entry of the row whose residual is largest on the `sample` of columns.
-    Only a few random mixtures of those columns are kept up to date, which is enough to tell.
+    Only a few random mixtures of those columns are kept up to date, which is enough to choose a
+    row.
     """
     every_row, every_column = map(jnp.arange, full.shape)
     root_b = jnp.sqrt(at.b)
@@ -204,10 +224,12 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair,
         row = entries - dot(left[:, i], right)
         j = _argmax(jnp.abs(row) * root_b)
         column = _block(full, at, every_row, j[None])[:, 0] - dot(right[:, j], left)
-        noise = 30 * limits(row).rounding * jnp.max(entries * (at.b > 0))
-        sound = (jnp.abs(row[j]) > noise) & (root_a[i] > 0)
-        column = sound * safe_divide(column, row[j])
-        return (left, right, column, sound * row, residual, root_a.at[i].set(0)), (i, j, sound)
+        noise = _PIVOT_ROUNDINGS * limits(row).rounding * jnp.max(entries * (at.b > 0))
+        usable = (jnp.abs(row[j]) > noise) & (root_a[i] > 0)
+        column = usable * safe_divide(column, row[j])
+        row = usable * row
+        root_a = root_a.at[i].set(0)  # a row is a pivot at most once
+        return (left, right, column, row, residual, root_a), (i, j, usable)
 
     left, right = (jnp.zeros((rank, size), at.f.dtype) for size in full.shape)
     residual = dot(mixtures, _block(full, at, every_row, sample).T)
@@ -231,19 +253,19 @@ def _moving_factors(moving: tuple[Blocks, Gibbs], found: tuple[Pair, tuple[Array
 
     The elimination gave `K[I, J] = L U`, so the factors are `K[:, J] inv(U)` and `inv(L) K[I, :]`.
     """
-    (left, right), (rows, columns, sound) = found
-    tall = _block(*moving, jnp.arange(left.shape[1]), columns).T * sound[:, None]
-    wide = _block(*moving, rows, jnp.arange(right.shape[1])) * sound[:, None]
-    identity = jnp.eye(sound.size, dtype=left.dtype)
+    (left, right), (rows, columns, usable) = found
+    tall = _block(*moving, jnp.arange(left.shape[1]), columns).T * usable[:, None]
+    wide = _block(*moving, rows, jnp.arange(right.shape[1])) * usable[:, None]
+    identity = jnp.eye(usable.size, dtype=left.dtype)
 
     def change(strip: Array, triangle: Array) -> Array:
-        inverse = _inverse(jnp.where(sound & sound[:, None], triangle.T, identity))
+        inverse = _inverse(jnp.where(usable & usable[:, None], triangle.T, identity))
         return dot(inverse, strip - lax.stop_gradient(strip))
 
     left_change = change(tall, right[:, columns])
     right += change(wide, left[:, rows])
     # This is `inv(L) K[I, J] inv(U)`. Its value is the identity, so a solve with it does nothing.
-    middle = identity + change(left_change[:, rows].T * sound[:, None], left[:, rows])
+    middle = identity + change(left_change[:, rows].T * usable[:, None], left[:, rows])
     right = lax.custom_linear_solve(lambda x: dot(middle, x), right, lambda _, x: x, lambda _, x: x)
     return left + left_change, right
 
@@ -273,4 +295,4 @@ def nystrom(
     found = _eliminate(frozen, Gibbs(f, g, unit, a, b), columns, rank)
     moving = full, Gibbs(f, g, epsilon, a, b)
     left, right = with_derivative(_moving_factors, found[0], moving, found)
-    return Nystrom(full, left, right, f, g, epsilon)
+    return Nystrom(full=full, left=left, right=right, f=f, g=g, epsilon=epsilon)

@@ -1,4 +1,4 @@
-"""Plans on a list of pairs."""
+"""Plans on a list of pairs: `P[i, j] = u[i] K[i, j] v[j]` where (i, j) is stored, and else 0."""
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,17 @@ class SparsePlan(ScaledPlan):
     kernel: Sparse
 
     def drawn(self, key: Array, count: int) -> Pair:
+        """Returns the rows and columns of `count` pairs, drawn in proportion to their mass."""
         stored = lax.stop_gradient(self).stored()
         pairs = inverse_cdf(stored.data, jax.random.uniform(key, (count,), stored.dtype))
         return stored.indices[pairs, 0], stored.indices[pairs, 1]
 
     def largest(self, k: int) -> Pair:
-        """Ranks by logarithms, which a light row keeps. A short row ends in zeros, in column 0."""
+        """Returns the k largest entries of each row, and their columns.
+
+        Entries are ranked by their logarithms, so a row whose entries underflow keeps its order. A
+        row with fewer than k pairs ends in zeros, in column 0.
+        """
         stored = self.stored()
         at = self.at
         pattern = self.kernel.pattern
@@ -41,12 +46,15 @@ class SparsePlan(ScaledPlan):
         return by_row(values), by_row(columns)
 
     def stored(self) -> BCOO:
+        """Returns the stored entries of the plan. `bcoo` is the compiled entry point to this."""
         at = self.scaled()
         pattern = self.kernel.pattern
         values = self.kernel.absorb(at).entries * pattern.expand(at.b, 1) * pattern.expand(at.a, 0)
         rows = jnp.where(self.kernel.present, pattern.rows[:, None], self.shape[0])
         columns = jnp.where(self.kernel.present, pattern.columns, self.shape[1])
-        return BCOO((values.ravel(), jnp.c_[rows.ravel(), columns.ravel()]), shape=self.shape)
+        entries = values.ravel()
+        indices = jnp.c_[rows.ravel(), columns.ravel()]
+        return BCOO((entries, indices), shape=self.shape)
 
     def bcoo(self) -> BCOO:
         """Returns P as a BCOO matrix. Unused slots hold 0 at out-of-range indices, as padding."""

@@ -23,6 +23,11 @@ from jaxscreen.numerics.floats import FORBIDDEN, Pair
 from jaxscreen.scale.sketches.sparse import WIDTH, Pattern
 
 _CELLS = 16  # lookup cells per average column; rounding up wastes at most 1 slot in this many
+_POSITION_BITS = 30  # of an integer position along a row, which leaves headroom in an int32
+_SLOT_MARGIN = 1.001  # spare slots, for lengths whose rounded sum is a little above its bound
+_RATE_MARGIN = 1.01  # keeps neighbouring points in different pairs despite rounding
+_SHARE_MARGIN = 2e-7  # about a float32 rounding, so that an exact length is not rounded up
+_CELL_MARGIN = 64  # one spare cell for so many columns, for shares that sum to a little above 1
 
 Sample = tuple[Pattern, Array]  # with the slots that hold a pair
 
@@ -36,7 +41,7 @@ def uniforms(counter: Array, seed: AnyArray) -> Array:
 
 
 def _runs(lengths: Array, size: int) -> Pair:
-    """Returns the run at each place and the starts, for runs of these lengths end to end."""
+    """Lays runs of these lengths end to end. Returns each place's run, and each run's start."""
     starts = jnp.cumsum(lengths, dtype=jnp.int32) - lengths
     marks = jnp.zeros(size, jnp.int32).at[starts[1:]].add(1, mode="drop")
     return jnp.cumsum(marks, dtype=jnp.int32), starts
@@ -51,10 +56,11 @@ class Slots(NamedTuple):
 
     @classmethod
     def share(cls, lengths: Array, most: int) -> "Slots":
-        """Returns slots for rows of these lengths, whose sum is at `most` this."""
+        """Returns slots for rows of these lengths, whose sum must not exceed `most`."""
         points = jnp.clip(jnp.ceil(jnp.nan_to_num(lengths)), 0, most).astype(jnp.int32)
-        size = int(1.001 * most) // WIDTH + lengths.size + 1
-        return cls(*_runs(-(-points // WIDTH), size), points)
+        size = int(_SLOT_MARGIN * most) // WIDTH + lengths.size + 1
+        rows, first = _runs(-(-points // WIDTH), size)
+        return cls(rows=rows, first=first, points=points)
 
     @property
     def slices(self) -> Array:
@@ -71,7 +77,8 @@ class Slots(NamedTuple):
         ranks = self.ranks(slices)
         points = gather(self.points, rows)
         slots = slices[:, None] * WIDTH + ranks % WIDTH
-        return *_dropped(seeds, rows, slots, ranks, points, largest_rate), ranks < points
+        whole, part = _dropped(seeds, rows, slots, ranks, points, largest_rate)
+        return whole, part, ranks < points
 
 
 def _dropped(
@@ -82,8 +89,12 @@ def _dropped(
     points: Array | int,
     rate: Array | float,
 ) -> Pair:
-    """Returns whole and fractional positions, for rows whose pairs have at most this `rate`."""
-    jitter = jnp.clip(1 - 1.01 * rate, 0, 1).astype(jnp.float32) * uniforms(slots, seeds[1])
+    """Returns the whole and fractional parts of each point's position along its row.
+
+    The position is `(rank + row's offset + jitter) mod points`. The jitter is below `1 - rate`, so
+    two points never fall in one pair whose rate is at most `rate`.
+    """
+    jitter = jnp.clip(1 - _RATE_MARGIN * rate, 0, 1).astype(jnp.float32) * uniforms(slots, seeds[1])
     position = uniforms(rows, seeds[0]) + jitter
     whole = ranks + (position >= 1)
     return jnp.where(whole == points, 0, whole), position - (position >= 1)
@@ -97,10 +108,12 @@ def sample_uniformly(key: Array, shape: tuple[int, int], samples: int) -> Sample
     rows = jnp.arange(n, dtype=jnp.int32)[:, None, None]
     ranks = slices[:, None] * WIDTH + np.arange(WIDTH, dtype=np.int32)
     seeds = jax.random.bits(key, (2, 4), jnp.uint32)
-    whole, part = _dropped(seeds, rows, rows * ranks.size + ranks, ranks, points, samples / (n * m))
-    shift = 30 - m.bit_length()
+    slots = rows * ranks.size + ranks
+    whole, part = _dropped(seeds, rows, slots, ranks, points, rate=samples / (n * m))
+    shift = _POSITION_BITS - m.bit_length()
     stride = round((m << shift) * n / samples)
-    point = whole * min(stride, 2**30) + jnp.minimum(part * float(stride), 2**30).astype(jnp.int32)
+    whole_steps = whole * min(stride, 2**_POSITION_BITS)
+    point = whole_steps + jnp.minimum(part * float(stride), 2**_POSITION_BITS).astype(jnp.int32)
     kept = (point < m << shift) & (ranks < points)
     # Spare slots would all add their zeros to one column, each waiting for the one before.
     columns = jnp.where(kept, point >> shift, rows % m).reshape(-1, WIDTH)
@@ -118,12 +131,12 @@ def sample_product(key: Array, rates: Array, shares: Array | None, m: int, sampl
     # The barrier stops XLA from folding the tables of constant weights, which takes minutes.
     rates, shares = lax.optimization_barrier(lax.stop_gradient((rates, shares)))
     usual_cells = m if shares is None else _CELLS * m
-    most_cells = m if shares is None else usual_cells + m + m // 64 + 1
-    shift = 30 - most_cells.bit_length()
+    most_cells = m if shares is None else usual_cells + m + m // _CELL_MARGIN + 1
+    shift = _POSITION_BITS - most_cells.bit_length()
     unit = usual_cells << shift  # the length of a share of 1
     end: Array | int = unit
     if shares is not None:
-        lengths = jnp.ceil(jnp.nan_to_num(shares) * unit * (1 - 2e-7)).astype(jnp.int32)
+        lengths = jnp.ceil(jnp.nan_to_num(shares) * unit * (1 - _SHARE_MARGIN)).astype(jnp.int32)
         cells = -(-lengths >> shift)
         table, first_cells = _runs(cells, most_cells)
         end = jnp.sum(cells, dtype=jnp.int32) << shift
@@ -136,8 +149,8 @@ def sample_product(key: Array, rates: Array, shares: Array | None, m: int, sampl
         rate = gather(rates, rows)[:, None]
         whole, part, exists = slots.drop(seeds, slices, rate * largest_share)
         stride = jnp.clip(jnp.round(unit / rate), 1, FORBIDDEN)
-        step = jnp.minimum(stride, 2**30).astype(jnp.int32)
-        point = whole * step + jnp.minimum(part * stride, 2**30).astype(jnp.int32)
+        step = jnp.minimum(stride, 2**_POSITION_BITS).astype(jnp.int32)
+        point = whole * step + jnp.minimum(part * stride, 2**_POSITION_BITS).astype(jnp.int32)
         exists &= point < end
         columns = start = jnp.clip(point >> shift, 0, most_cells - 1)
         if shares is not None:
@@ -155,7 +168,11 @@ def sample_product(key: Array, rates: Array, shares: Array | None, m: int, sampl
 
 
 def _columns_at(rates: Array, ends: Array, rows: Array, points: Array) -> Array:
-    """Returns the column in which each point is the first, or -1. `ends` are the running sums."""
+    """Returns the column that holds each point, by bisection in the rates' running sums `ends`.
+
+    The result is -1 for a point beyond the row's end, or more than one unit into its column, where
+    an earlier point has already chosen that column.
+    """
     m = rates.shape[1]
 
     def at(values: Array, columns: Array) -> Array:
@@ -214,4 +231,5 @@ def sample_gibbs(
     found, _ = kernel.scan(on_block, nothing, scores[0], indices, merge=partial(jnp.max, axis=0))
     # Rounding in the running sums can let two neighbouring points into one column.
     again = (found == jnp.roll(found, 1)) & (slots.ranks(slots.slices) > 0)
-    return Pattern(slots.rows, jnp.maximum(found, 0), kernel.shape), (found >= 0) & ~again
+    pattern = Pattern(slots.rows, jnp.maximum(found, 0), kernel.shape)
+    return pattern, (found >= 0) & ~again

@@ -1,7 +1,10 @@
-"""A cost on a list of pairs, in the layout of a row-batched BCOO matrix.
+"""Kernel products for a cost that is given on a list of pairs, and forbids all others.
 
-The pairs come in slices of one width, each within one row. A heavy row takes several
-slices, so uneven rows need no padding to the longest. Unused slots cost inf.
+    (K v)[i] = sum over the stored pairs (i, j) of exp((f[i] + g[j] - C[i, j]) / epsilon) v[j].
+
+The layout is that of a row-batched BCOO matrix. The pairs come in slices of one width, each within
+one row. A row with many pairs takes several slices, so uneven rows need no padding to the longest.
+Unused slots cost inf.
 """
 
 import jax
@@ -23,7 +26,9 @@ from jaxscreen.numerics.trees import pytree, static
 from jaxscreen.scale.search import Searching
 
 WIDTH = 8  # pairs per slice of a sketch
-_MANY_PAIRS = 2**17
+_MANY_PAIRS = 2**17  # from here on, `Pattern.computed` spends a kernel to store a vector
+_FIRST_SHARE_DIVISOR = 4  # lowers the first epsilon of the schedule, which saves a stage
+_LEAST_SUM = 0.5  # a shifted sum is at least 1 unless it is empty, so this only prevents log(0)
 
 
 @pytree
@@ -119,7 +124,8 @@ class Sparse(CostKernel, Searching):
         n, m = matrix.shape
         rows, columns = matrix.indices.astype(jnp.int32).T
         cost = jnp.where((rows < n) & (columns < m), matrix.data, jnp.inf)[:, None]
-        return cls(Pattern(rows % n, columns[:, None] % m, (n, m)), cost, cost)
+        pattern = Pattern(rows=rows % n, columns=columns[:, None] % m, shape=(n, m))
+        return cls(pattern, cost=cost, price=cost)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -131,12 +137,16 @@ class Sparse(CostKernel, Searching):
 
     @property
     def present(self) -> Array:
-        """Which slots hold a pair. One whose cost is NaN counts."""
+        """The mask of the slots that hold a pair, including one whose cost is NaN."""
         return ~(self.cost >= FORBIDDEN)
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
-        """A stage costs a gather per pair and saves few sweeps, so there is one fewer."""
-        return sinkhorn.solve(problem, request, method._replace(first_share=method.first_share / 4))
+        """Returns Sinkhorn's answer, from a schedule of epsilons with one stage fewer than usual.
+
+        On a sparse kernel, a stage costs a gather for each pair and saves few sweeps.
+        """
+        first_share = method.first_share / _FIRST_SHARE_DIVISOR
+        return sinkhorn.solve(problem, request, method._replace(first_share=first_share))
 
     def absorb(self, at: Gibbs) -> Stored:
         f = self.pattern.expand(at.f, 0)
@@ -152,7 +162,8 @@ class Sparse(CostKernel, Searching):
         least = self.pattern.reduce(lax.stop_gradient(reduced), axis, least=True)
         least = jnp.minimum(least, FORBIDDEN)
         terms = gibbs(self.pattern.expand(least, 1 - axis), 0.0, reduced, epsilon)
-        return least - epsilon * jnp.log(jnp.maximum(self.pattern.reduce(terms, axis), 0.5))
+        sums = self.pattern.reduce(terms, axis)
+        return least - epsilon * jnp.log(jnp.maximum(sums, _LEAST_SUM))
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:
         cost = support_only(self.cost) if support else self.cost
