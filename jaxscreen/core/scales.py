@@ -15,7 +15,7 @@ from jaxscreen.numerics.arrays import ArrayLike, gather
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, safe_log
 from jaxscreen.numerics.sums import largest, total
 
-_COARSE = 8  # the first epsilon is this far below the typical cost
+TYPICAL_EPSILONS = 8  # the first epsilon is this far below the typical cost
 _SCATTERED = 64, 512  # the fewest and the most entries that `scattered` picks
 _ENTRIES_PER_INDEX = 64  # between those, it picks one in so many
 _ORDINARY = 0.61  # the quantile of the costs that is taken to be no penalty
@@ -60,7 +60,7 @@ def scale_of(costs: Array) -> Pair:
     log_total, count = lax.reduce(
         terms, (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (0,)
     )
-    coarse = jnp.where(count > 0, jnp.exp(log_total / jnp.maximum(count, 1)) / _COARSE, 0)
+    coarse = jnp.where(count > 0, jnp.exp(log_total / jnp.maximum(count, 1)) / TYPICAL_EPSILONS, 0)
     return jnp.where(least < FORBIDDEN, least, 0), coarse
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.kernel import allowed
-from jaxscreen.core.scales import quantile, scale_of
+from jaxscreen.core.scales import TYPICAL_EPSILONS, quantile, scale_of
 from jaxscreen.core.sinkhorn import START_ONLY, Request
 from jaxscreen.core.transport import Marginal, Transport
 from jaxscreen.numerics.arrays import Scalar
@@ -25,7 +25,6 @@ PAIRS_PER_NUMBER = 16
 _COOLING_STEPS = 10  # epsilons in `cooled_duals`; more give a better start, and take longer
 _COOLING = 0.7  # the ratio of each of those epsilons to the one before
 _SWEEPS = 3  # at each of them
-_TYPICAL_EPSILONS = 8  # `scale_of` returns the typical cost over this
 _SMALL_QUANTILE = 0.02  # low enough to be an ordinary cost where most pairs are penalised
 _LEAST_WEIGHT = 1e-6  # times the largest; raising smaller weights to it keeps the scalings finite
 _LARGEST_START = 1e4  # typical costs; larger duals would round the reduced costs' digits away
@@ -47,7 +46,7 @@ def typical_cost(cost: Array, a: Array | None = None, b: Array | None = None) ->
     probe = Dense(cost).probe(a, b)
     for axis in (1, 0):
         probe -= finite(probe.min(axis, keepdims=True))
-    return _TYPICAL_EPSILONS * scale_of(probe)[1]
+    return TYPICAL_EPSILONS * scale_of(probe)[1]
 
 
 def small_cost(cost: Array, a: Array, b: Array) -> Array:

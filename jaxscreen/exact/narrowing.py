@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.rounding import RoundedPlan
-from jaxscreen.core.scales import scale_of
+from jaxscreen.core.scales import TYPICAL_EPSILONS, scale_of
 from jaxscreen.core.sinkhorn import Method, Request, plan_of
 from jaxscreen.core.status import RUNNING, Status, first_of
 from jaxscreen.core.transport import Absorbed, Transport
@@ -33,7 +33,6 @@ Upper = tuple[Array, RoundedPlan]  # an upper bound, and the plan that has this 
 
 _FIRST_TOL = 1e-2  # the marginal error of the first stage, and the loosest of any
 _FIRST_COOLING = 16  # the first epsilon is the typical cost over this
-_TYPICAL_EPSILONS = 8  # `scale_of` returns the typical cost over this
 _AIM = 0.7  # of the wanted gap; aiming below it makes one more stage less likely
 _FASTEST_COOLING = 0.25  # a larger drop in epsilon would make the last potentials a poor start
 _SLOWEST_COOLING = 0.8  # a smaller drop would hardly narrow the gap
@@ -77,7 +76,7 @@ def narrow_bounds(
     # The typical cost is the lesser of its geometric and arithmetic means, unless that is 0.
     mean = jnp.where(size > 0, size / mass, 1)
     is_positive = first_epsilon > 0
-    geometric_mean = _TYPICAL_EPSILONS * first_epsilon
+    geometric_mean = TYPICAL_EPSILONS * first_epsilon
     typical = jnp.where(is_positive, jnp.minimum(geometric_mean, mean), mean)
 
     @jax.jit  # so that it is traced once

@@ -7,17 +7,29 @@ from jaxscreen.device import profile
 from jaxscreen.numerics.arrays import gather
 from jaxscreen.numerics.floats import Pair
 
+_MOST_FLOAT_RANKS = 2**22  # ranks reach three times their number, and float32 counts to 2**24
+
+
+def rounded_once(values: Array) -> Array:
+    """Returns `values`, for comparing with their own minimum.
+
+    Two copies of them that a GPU has fused apart could round differently, and then tie with none.
+    """
+    return lax.platform_dependent(values, cpu=jnp.asarray, default=lax.optimization_barrier)
+
 
 def argmin(keys: Array, ranks: Array, rtol: float = 0.0) -> Pair:
     """Returns the least key along the last axis, and the least rank among those within `rtol`.
 
     On a CPU, two minima of floats take far less time than `jnp.argmin`.
     """
-    # Two copies of the keys that a GPU has fused apart could round differently, and tie with none.
-    keys = lax.platform_dependent(keys, cpu=jnp.asarray, default=lax.optimization_barrier)
+    keys = rounded_once(keys)
     least = keys.min(-1, keepdims=True)
     tied = keys <= (least + rtol * jnp.abs(least) if rtol else least)
-    rank = jnp.where(tied, ranks.astype(keys.dtype), jnp.inf).min(-1)
+    if keys.shape[-1] > _MOST_FLOAT_RANKS:
+        rank = jnp.where(tied, ranks, jnp.iinfo(jnp.int32).max).min(-1)
+    else:
+        rank = jnp.where(tied, ranks.astype(keys.dtype), jnp.inf).min(-1)
     return least[..., 0], rank.astype(jnp.int32)
 
 

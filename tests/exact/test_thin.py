@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxscreen as js
 from benchmarks.workloads import cliffs
 from jaxscreen.exact.flows import exact_plan
+from jaxscreen.numerics.sorting import argmin
 from tests import helpers as h
 
 N = 1200
@@ -46,6 +47,12 @@ def test_the_plan_of_a_wide_problem_follows_its_weights():
         lambda a: jax.jvp(lambda a: exact_plan(cost.T, a, b).plan.matrix(), (a,), (step,))
     )
     assert_allclose(plan(a)[1], ot.emd(a + step, b, cost.T) - ot.emd(a, b, cost.T), atol=1e-10)
+
+
+def test_the_pivots_can_tell_apart_more_arcs_than_float32_can_count():
+    ranks = 3 * np.arange(6_000_000, dtype=np.int32)
+    keys = np.float32(ranks != ranks[-1])
+    assert jax.jit(argmin)(keys, ranks)[1] == ranks[-1]
 
 
 def test_word_movers_distances_between_ragged_documents_that_share_words():

@@ -9,7 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxscreen.core.plan import inverse_cdf
 from jaxscreen.core.rows import map_rows, most_rows, scan_shards
@@ -25,7 +25,7 @@ from jaxscreen.geometry.costs import (
 )
 from jaxscreen.geometry.custom import numbers_per_pair
 from jaxscreen.numerics.floats import Pair, limits, safe_log
-from jaxscreen.numerics.sorting import argmin
+from jaxscreen.numerics.sorting import argmin, rounded_once
 from jaxscreen.numerics.sums import dot, sum_along, total
 from jaxscreen.numerics.trees import pytree
 
@@ -142,8 +142,7 @@ def _least(costs: Array) -> Array:
 
 def _gibbs(costs: Array, epsilon: Array) -> Array:
     """Returns `exp(-costs / epsilon)`, with each row scaled so that its largest entry is 1."""
-    # Two copies of the costs that a GPU has fused apart could round differently.
-    costs = lax.platform_dependent(costs, cpu=jnp.asarray, default=lax.optimization_barrier)
+    costs = rounded_once(costs)
     excess = costs - costs.min(1, keepdims=True)
     excess = jnp.where(excess < 0, 0, excess)  # on a CPU, a fused `maximum` can drop NaN
     return jnp.exp(-excess / jnp.maximum(epsilon, limits(costs).tiny))
