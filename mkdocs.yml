@@ -34,20 +34,26 @@ validation:
   anchors: warn
 nav:
   - Start: index.md
-  - Manual:
-      - api.md
+  - Tutorials:
+      - tutorial-barycenters.md
+      - tutorial-training.md
+      - tutorial-benchmark.md
+  - Guides:
       - choosing.md
-      - conventions.md
+      - batches.md
       - gradients.md
       - layers.md
-      - batches.md
       - plans.md
       - gaussians.md
       - gromov.md
       - scale.md
       - applications.md
       - migrating.md
-  - Reference: reference.md
+  - Reference:
+      - api.md
+      - conventions.md
+      - jaxscreen-bench: bench.md
+      - Docstrings: reference.md
   - Notebooks: []
   - Background:
       - benchmarks.md

@@ -1,17 +1,24 @@
-"""Plot error against time for every solver: `python -m benchmarks.choosing`."""
+"""The figures of docs/choosing.md.
+
+`python -m benchmarks.choosing` plots error against time for every solver, on colours.
+With `--dimensions` it prints the errors of the approximations in 3, 48 and 784 dimensions.
+"""
 
 import argparse
 import functools
 import statistics
+import warnings
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxscreen as js
 from benchmarks import data
 from jaxscreen.bench.harness import clock
+from jaxscreen.bench.reference import squared_distances
 
 EPSILONS = (1e-1, 1e-2, 1e-3)
 
@@ -47,11 +54,48 @@ def measure(solve, exact):
     return seconds, abs(float(sol.transport_cost) / exact - 1), js.Status(int(sol.status))
 
 
+def approximations(n):
+    """Each approximation, at the most accurate of the settings that the plot tries."""
+    return {
+        name: functools.partial(solver, **{option: values[-1]})
+        for name, (solver, option, values) in settings(n).items()
+        if name not in ("sinkhorn", "greenkhorn")
+    }
+
+
+def describe(sol, exact):
+    """The relative error of the transport cost, with the status if the solve failed."""
+    error = f"{100 * abs(float(sol.transport_cost) / exact - 1):.3g}%"
+    status = js.Status(int(sol.status))
+    return f"{error}, {status.name}" if status > js.Status.APPROXIMATE else error
+
+
+def print_errors_by_dimension(n):
+    """Prints a table of errors, beside that of the independent plan, which ignores the cost."""
+    solvers = approximations(n)
+    clouds = {"colours": data.colours(n), "patches": data.patches(n), "MNIST": data.digits(n)}
+    print("data", "epsilon", *solvers, "independent plan", sep=" | ")
+    for name, points in clouds.items():
+        x, y = data.unit_scale(*points)
+        cloud = js.PointCloud(jnp.asarray(x), jnp.asarray(y))
+        mean_cost = np.mean(squared_distances(x, y))
+        for epsilon in EPSILONS:
+            exact = float(js.sinkhorn(cloud, epsilon=epsilon, tol=1e-5).transport_cost)
+            with warnings.catch_warnings(action="ignore", category=js.ConvergenceWarning):
+                errors = [describe(f(cloud, epsilon=epsilon), exact) for f in solvers.values()]
+            errors.append(f"{100 * (mean_cost / exact - 1):.3g}%")
+            print(f"{name}, {x.shape[1]}-D", epsilon, *errors, sep=" | ", flush=True)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=4000, help="pixels of each photograph")
+    parser.add_argument("--size", type=int, default=4000, help="points per side")
+    parser.add_argument("--dimensions", action="store_true", help="print errors, and plot nothing")
     parser.add_argument("--output", type=Path, default=Path("out/choosing.png"))
     args = parser.parse_args(argv)
+    if args.dimensions:
+        print_errors_by_dimension(args.size)
+        return
 
     cloud = js.PointCloud(*map(jnp.asarray, data.unit_scale(*data.colours(args.size))))
     figure = Figure(figsize=(12, 4.4), layout="constrained")

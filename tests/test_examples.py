@@ -1,5 +1,6 @@
 """The examples in the README and docs, and the demo."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -8,6 +9,8 @@ from pathlib import Path
 
 import jax
 import pytest
+
+import jaxscreen as js
 
 ROOT = Path(__file__).parent.parent
 EXTRAS = "flax", "matplotlib", "mlxtend", "ot", "ott", "pandas", "PIL", "pydicom", "sklearn"
@@ -21,9 +24,37 @@ PAGES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if examples(page)]
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_docs(page):
+def test_docs(page, tmp_path, monkeypatch):
+    """The blocks of a tutorial continue one another. Any other block must run on its own."""
+    monkeypatch.chdir(tmp_path)  # the tutorials save their pictures
+    shared = {}
     for code in examples(ROOT / "docs" / page):
-        exec(code, {})
+        exec(code, shared if page.startswith("tutorial-") else {})
+
+
+def public_calls():
+    """Yields the name and value of each public function, and of each class that users build."""
+    for module in js, js.costs, js.gaussians, js.soft, js.apps:
+        prefix = "" if module is js else module.__name__.rpartition(".")[2] + "."
+        for name in module.__all__:
+            value = getattr(module, name)
+            is_function = callable(value) and not inspect.isclass(value)
+            if is_function or value in (js.PointCloud, js.Grid, js.Factored):
+                yield prefix + name, value
+
+
+def parameters(function):
+    return [(p.name, p.kind, p.default) for p in inspect.signature(function).parameters.values()]
+
+
+@pytest.mark.quick
+def test_the_api_page_gives_every_signature_with_its_defaults():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    written = dict(re.findall(r"^\| `([\w.]+)\(([^`]*)\)` \|", page, re.MULTILINE))
+    for name, function in public_calls():
+        assert name in written, f"docs/api.md has no row for {name}"
+        documented = eval(f"lambda {written[name]}: None", dict(vars(js)))
+        assert parameters(documented) == parameters(function), name
 
 
 @pytest.mark.quick
