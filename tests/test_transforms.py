@@ -72,7 +72,7 @@ def layers(x):
     """The pairing has no derivative, but a loss that uses it has."""
     pairing = js.semidiscrete(lambda key, n: jax.random.uniform(key, (n, 2)), Y[:3], key=h.KEY)
     selected = js.soft.top_k(x, 3, epsilon=0.3, axis=0)[0, 0] + js.soft.quantile(x[:, 1], 0.3)
-    return selected + jnp.vdot(x, jnp.asarray(Y)[pairing.assign(x)]) / 10
+    return selected + jnp.mean(x * jnp.asarray(Y)[pairing.assign(x)])
 
 
 def own_cost(x):
