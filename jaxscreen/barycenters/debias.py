@@ -1,7 +1,12 @@
-"""Solving for a debiased barycenter, and judging how far off it may still be.
+"""Solving for a debiased barycenter, and estimating how far off it may still be.
 
-Debiasing undoes a blur, so its error can be small while the histogram is far off. That shows in
-how the histogram moves while the error falls further, or in the inputs' own detail.
+It minimises `sum_k w_k S(p_k, q)`, where `S(p, q) = OT(p, q) - OT(p, p) / 2 - OT(q, q) / 2` is the
+Sinkhorn divergence. `ibp.py` gives the update.
+
+Debiasing undoes a blur, so the marginal error can be small while the histogram is far off. Two
+estimates of that distance are made, and the larger counts. One is from how the histogram moves
+while the marginal error falls further. The other is from the detail in the inputs that the blur
+hides.
 """
 
 from functools import partial
@@ -20,11 +25,26 @@ from jaxscreen.numerics.floats import limits, safe_divide
 from jaxscreen.numerics.sums import dot, total
 
 SETTLED = 0.01  # the L1 distance that a histogram may be off by
-_MOST_DOUBLINGS = 3
+_MOST_DOUBLINGS = 3  # of the sweeps; more would settle more histograms, at twice the time each
 _LEAST_SWEEPS = 150  # over which a move is measured
+_FURTHEST = 2  # the largest L1 distance between two histograms of mass 1
+_LEAST_TOL = 10  # roundings; the later rounds aim for this, so that they use all of their sweeps
+_FIRST_RATIO = 2 / 3  # assumed between successive moves, until two have been measured
+_HIGHEST_RATIO = 0.9  # keeps the sum of the series finite, at 9 times the last move
+
+# These shape a heuristic estimate. Raising it calls more good answers approximate, and lowering it
+# calls more poor ones converged.
+_DECONVOLUTION_STEPS = 100
+_DETAIL_DISCOUNT = 5  # divides what the deconvolution misses when it is given the support
+_EDGE_DISCOUNT = 20  # the same without the support; edges often come out right, so they count less
+# Where much is hidden, the solver goes further astray than the deconvolution does. So above this
+# error, the estimate is multiplied by the square of their ratio, up to the given factor.
+_MUCH_HIDDEN = 0.6 * SETTLED
+_MOST_AMPLIFIED = 12
 
 
 def _blur_by_axes(matrices: list[Array], images: Array) -> Array:
+    """Returns flat images after a plain, unscaled product with one matrix along each axis."""
     k = len(images)
     for matrix in matrices:
         images = dot(images.reshape(k, len(matrix), -1).mT, matrix)
@@ -32,7 +52,11 @@ def _blur_by_axes(matrices: list[Array], images: Array) -> Array:
 
 
 def _hidden_detail(inputs: Inputs) -> Array:
-    """Returns an estimate of the error from what the blur hides, by Gold's deconvolution."""
+    """Returns an estimate of the barycenter's L1 error from the detail that the blur hides.
+
+    It blurs each input with the kernel, and sees how much of it Gold's deconvolution fails to
+    recover.
+    """
     kernel = inputs.kernel
     measures = inputs.measures
     ones = jnp.ones_like(measures[0])
@@ -43,22 +67,28 @@ def _hidden_detail(inputs: Inputs) -> Array:
         blur = jax.vmap(partial(kernel.absorb(at).apply, axis=0))
     blurred = blur(measures)
 
+    def deconvolve(_: Array, estimate: Array) -> Array:
+        return estimate * safe_divide(blurred, blur(estimate))
+
     def missed(start: Array) -> Array:
-        found = lax.fori_loop(0, 100, lambda _, p: p * safe_divide(blurred, blur(p)), start)
+        """Returns the mean L1 distance of the inputs from their deconvolutions."""
+        found = lax.fori_loop(0, _DECONVOLUTION_STEPS, deconvolve, start)
         return dot(jnp.abs(found - measures).sum(1), inputs.weights)
 
-    # Edges are lost unless the support is given. They often come out right, so they count less.
+    # The first start has the inputs' support. The second does not, so it also misses their edges.
     detail, edges = lax.map(missed, jnp.stack([blurred * (measures > 0), blurred]))
-    hidden = jnp.maximum(detail / 5, edges / 20)
-    # Where much is hidden, the solver goes further astray than this deconvolution does.
-    return jnp.maximum(detail, hidden * jnp.clip((hidden / (0.6 * SETTLED)) ** 2, 1, 12))
+    hidden = jnp.maximum(detail / _DETAIL_DISCOUNT, edges / _EDGE_DISCOUNT)
+    amplification = jnp.clip((hidden / _MUCH_HIDDEN) ** 2, 1, _MOST_AMPLIFIED)
+    return jnp.maximum(detail, hidden * amplification)
 
 
 class _Round(NamedTuple):
+    """The result of one call of `solve`."""
+
     answer: Answer
     moved: Array  # how far the histogram went in this round, in L1
     distance: Array  # how far it may still go
-    number: Array
+    number: Array  # of rounds so far
 
 
 def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) -> Answer:
@@ -77,10 +107,11 @@ def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) ->
         first = last.number == 0
         left = max_iter - old.n_iter
         budget = jnp.where(first, left, jnp.minimum(jnp.maximum(old.n_iter, _LEAST_SWEEPS), left))
-        goal = jnp.where(first, tol, jnp.minimum(tol, 10 * limits(tol).rounding))
+        goal = jnp.where(first, tol, jnp.minimum(tol, _LEAST_TOL * limits(tol).rounding))
         new = solve(inputs, goal, budget, Start(old.potentials, first * start.epsilon))
         moved = total(jnp.abs(new.histogram - old.histogram))
-        ratio = jnp.where(last.number > 1, jnp.minimum(safe_divide(moved, last.moved), 0.9), 2 / 3)
+        measured = jnp.minimum(safe_divide(moved, last.moved), _HIGHEST_RATIO)
+        ratio = jnp.where(last.number > 1, measured, _FIRST_RATIO)
         distance = moved * jnp.maximum(ratio / (1 - ratio), 1)
         status = jnp.where(first, new.status, old.status)
         status = jnp.where(new.error <= tol, Status.CONVERGED, status)
@@ -88,11 +119,18 @@ def solve_debiased(inputs: Inputs, tol: Array, max_iter: Array, start: Start) ->
         return _Round(new, moved, distance, last.number + 1)
 
     zero = jnp.int32(0)
-    two = jnp.full_like(tol, 2)
-    blank = Answer(start.potentials, 0 * inputs.measures[0], inputs.measures, two, zero, zero)
-    first = _Round(blank, two, two, zero)
+    furthest = jnp.full_like(tol, _FURTHEST)
+    blank = Answer(
+        potentials=start.potentials,
+        histogram=0 * inputs.measures[0],
+        log_v=inputs.measures,  # only for its shape
+        error=furthest,
+        n_iter=zero,
+        status=zero,
+    )
+    first = _Round(answer=blank, moved=furthest, distance=furthest, number=zero)
     answer, _, distance, _ = control.while_loop(unfinished, advance, first)
     distance = jnp.maximum(distance, _hidden_detail(inputs))
-    error = jnp.minimum(distance + answer.error, 2)
+    error = jnp.minimum(distance + answer.error, _FURTHEST)
     status = final_status(answer.status, error <= SETTLED, Status.APPROXIMATE)
     return answer._replace(error=error, status=status)

@@ -1,4 +1,13 @@
-"""Barycenters on a fixed support: IBP and its approximations."""
+"""Barycenters on a fixed support, by iterative Bregman projections (IBP) and its approximations.
+
+Given histograms p_k and weights w_k, they find the histogram q that minimises
+
+    sum_k w_k * min_P (<C, P> + epsilon * sum(P * (log(P) - 1))),
+
+where each P has the marginals p_k and q. `barycenter` uses the whole kernel. `spar_barycenter` and
+`nys_barycenter` run the same iteration on a sparse or a low-rank sketch for each input. The
+package's docstring follows a call from here to the update.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,6 +46,8 @@ _UNSETTLED = (
     "found debiasing too ill-conditioned at this epsilon to fix the histogram, which may be off "
     "by {:.2g} or more in L1. Lower `epsilon` towards the cost between neighbouring bins"
 )
+# A debiased histogram gets that warning above this L1 error. Below it, the status is enough.
+_WARNING_DISTANCE = 10 * SETTLED
 
 
 @with_default_modes
@@ -137,6 +148,7 @@ def spar_barycenter(
 def _sparse(
     full: Blocks, key: Array, measure: Array, epsilon: Array, samples: int, sampling: str | None
 ) -> Kernel:
+    """Returns one input's sparse sketch, with at least one pair for each bin of the barycenter."""
     n, m = full.shape
     first, second = jax.random.split(key)
     scores = jnp.sign(measure) if sampling == "uniform" else safe_sqrt(measure)
@@ -180,13 +192,16 @@ def nys_barycenter(
 
 
 def _low_rank(full: Blocks, key: Array, measure: Array, epsilon: Array, rank: int) -> Kernel:
+    """Returns one input's Nystrom kernel, without the full cost that it was drawn from."""
     kernel = nystrom(key, full, measure, jnp.ones(full.shape[1], measure.dtype), epsilon, rank)
     return replace(kernel, full=None)  # type: ignore[arg-type]
 
 
 def _find(inputs: Inputs, tol: Array, max_iter: Array, init: Potentials | None) -> Answer:
+    """Returns the iteration's answer for frozen inputs, from `init` or else from its own start."""
     start = Start(inputs.adapted(init)) if init else coarse_start(inputs, tol, max_iter)
-    return (solve_debiased if inputs.debias else solve)(inputs, tol, max_iter, start)
+    method = solve_debiased if inputs.debias else solve
+    return method(inputs, tol, max_iter, start)
 
 
 @program("sketch", "options")
@@ -196,9 +211,11 @@ def _solve(
     sketch: Callable[..., Kernel] | None = None,
     options: tuple[Any, ...] = (),
 ) -> tuple[Barycenter, Array]:
-    """Returns the barycenter and an error code.
+    """Returns the barycenter and an error code. This is the compiled program of an entropic call.
 
-    With a `sketch`, each input has the kernel `sketch(full, key, measure, epsilon, *options)`.
+    It builds the normal form, iterates without derivatives, attaches the histogram's derivative,
+    and settles the status. With a `sketch`, each input has the kernel
+    `sketch(full, key, measure, epsilon, *options)`.
     """
     inputs, mass, error_code = inputs_of(problem, sketch is not None)
     epsilon = inputs.epsilon
@@ -206,20 +223,29 @@ def _solve(
         keys = jax.random.split(key, len(problem.measures))
         kernels = inputs.each(lambda *own: sketch(*own, epsilon, *options), keys, problem.measures)
         inputs = replace(inputs, kernel=kernels, stacked=True)
-    settings = problem.tol, jnp.where(error_code > 0, 0, problem.max_iter), problem.init
+
+    max_iter = jnp.where(error_code > 0, 0, problem.max_iter)  # bad input takes no sweep
+    settings = problem.tol, max_iter, problem.init
     find = in_groups(_find, inputs.footprint)
     answer = find(inputs.frozen(), *lax.stop_gradient(settings))
     histogram = histogram_of(inputs, answer) * jnp.where(inputs.balanced, mass, 1)
+
     # Potentials that are large against epsilon no longer determine the plans.
     measures = inputs.measures
-    size = jnp.divide(*totals(measures * jnp.abs(answer.potentials.f[: len(measures)]), measures))
+    sizes = jnp.abs(answer.potentials.f[: len(measures)])
+    size = jnp.divide(*totals(measures * sizes, measures))  # their mean under the measures
     resolved = is_resolved(limits(size).rounding * size, epsilon)
     status = final_status(answer.status, resolved, Status.APPROXIMATE)
     # The cost has been checked, so a NaN in the iteration comes from an overflow.
     status = jnp.where(status == Status.INVALID_INPUT, Status.STALLED, status)
     histogram = nan_if(histogram, error_code > 0).reshape(problem.shape)
     result = Barycenter(
-        histogram, status, answer.n_iter, answer.error, epsilon, None, answer.potentials
+        histogram=histogram,
+        status=status,
+        n_iter=answer.n_iter,
+        error=answer.error,
+        epsilon=epsilon,
+        potentials=answer.potentials,
     )
     result, error_code = checks.finalize(result, error_code, ("histogram", "error"))
     # This histogram does not wait for the status, which the compiler can then often drop.
@@ -231,7 +257,7 @@ def _report(name: str, result: Barycenter, error_code: Array, debias: bool = Fal
     caution: str | None = checks.UNRESOLVED
     about = [Status.APPROXIMATE]
     if debias and not is_traced(result.error) and (off := float(result.error)) > SETTLED:
-        caution = _UNSETTLED.format(off) if off > 10 * SETTLED else None
+        caution = _UNSETTLED.format(off) if off > _WARNING_DISTANCE else None
         if caution:
             about.append(Status.STALLED)  # its usual cure, a higher epsilon, would make this worse
     checks.raise_or_warn(name, result.status, error_code, caution, about)

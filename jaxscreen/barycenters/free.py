@@ -1,4 +1,14 @@
-"""Barycenters whose support moves (Cuturi and Doucet, 2014)."""
+"""Barycenters whose support moves (Cuturi and Doucet, 2014).
+
+Given clouds Y_k with weights w_k, this looks for the points X that minimise `sum_k w_k OT(X, Y_k)`.
+The points' masses stay fixed. It alternates between solving for the plans P_k and moving the points
+under them. For the squared Euclidean cost and balanced plans, that move is
+
+    X[i] = sum_k w_k * (P_k @ Y_k)[i] / sum(P_k[i]).
+
+Any other cost takes a line search along each point's gradient. Derivatives come from the implicit
+function theorem at the fixed point.
+"""
 
 import math
 import numbers
@@ -44,17 +54,24 @@ from jaxscreen.validation.epsilon import EPSILON_SHARE, default_epsilon, thin
 from jaxscreen.validation.relative import Epsilon, as_epsilon, in_units
 from jaxscreen.validation.weights import MASS_SLACK, as_weights
 
-_BISECTIONS = 8  # of a step's length, between a millionth of the radius and the radius
+_BISECTIONS = 8  # of the logarithm of a step's length; each costs a gradient
+_STEP_RANGE = 1e6  # a step's length lies between the radius over this, and the radius
+_PLAN_ACCURACY = 10  # the plans meet a tolerance this much tighter than the points' own
+_LEAST_PLAN_TOL = 100  # roundings, below which the plans' error may never fall
+_COINCIDENT = 1e-8  # the squared distance, in squared radii, below which two points count as one
+_JITTER = 0.05  # the noise, in radii, that parts such points and leaves them near their cloud
 _MOST_COMPARED = 256  # points of a cloud that its epsilon is taken from
 _NEAR_PAIRS = 0.05  # the share of its pairs that count as near
 _NEAR_SHARE = 0.25  # of their cost; two points merge once epsilon is above half of theirs
 
 
 class _Data(NamedTuple):
-    clouds: Array
-    masses: Array
+    """The problem. Inside the descent, an `epsilon` of None asks for exact plans."""
+
+    clouds: Array  # (k, n, d), padded
+    masses: Array  # (k, n), with 0 for padding
     support: Any  # the weights of the moving points
-    weights: Array
+    weights: Array  # (k,): one for each cloud
     cost: CostFunction
     rho: Array | None
     epsilon: Any
@@ -148,14 +165,14 @@ def free_barycenter(
     size = count * (count + plans) * dtype.itemsize  # the start compares all moving points
     require(size, f"a barycenter of {count:,} points", "Pass a smaller count as `init`")
     data = _Data(
-        cast(points - origin, dtype),
-        shares,
-        support,
-        input_weights(weights, k, dtype),
-        as_pytree(cost),
-        None if rho is None else checks.scalar(rho, "rho", dtype),
-        epsilon,
-        checks.scalar(tol, "tol", dtype),
+        clouds=cast(points - origin, dtype),
+        masses=shares,
+        support=support,
+        weights=input_weights(weights, k, dtype),
+        cost=as_pytree(cost),
+        rho=None if rho is None else checks.scalar(rho, "rho", dtype),
+        epsilon=epsilon,
+        tol=checks.scalar(tol, "tol", dtype),
     )
     result, error_code = _solve(data, start, checks.sweeps(max_iter), count, exact)
     checks.raise_or_warn("free_barycenter", result.status, error_code, checks.UNRESOLVED)
@@ -163,8 +180,8 @@ def free_barycenter(
 
 
 def _transport(data: _Data, points: Array, potentials: Pair | None = None) -> _Plans:
-    """Returns the plans, which are exact if there is no epsilon."""
-    tol = jnp.maximum(data.tol / 10, 100 * limits(points).rounding)
+    """Returns the plans from the points to each cloud, which are exact if there is no epsilon."""
+    tol = jnp.maximum(data.tol / _PLAN_ACCURACY, _LEAST_PLAN_TOL * limits(points).rounding)
 
     def one(cloud: Array, mass: Array, init: Pair | None) -> _Plans:
         cost = PointCloud(points, cloud, data.cost)
@@ -210,9 +227,10 @@ def _line_search(slopes: Callable[[Array], Array], points: Array, radius: Array)
         there = slopes(points + jnp.exp(log_length + width) * downhill)
         return log_length + width * (jnp.sum(there * downhill, 1, keepdims=True) < 0), None
 
-    span = math.log(1e6)
+    span = math.log(_STEP_RANGE)
     widths = jnp.asarray(span / 2 ** np.arange(1, _BISECTIONS + 1), points.dtype)
-    return jnp.exp(lax.scan(bisect, jnp.full_like(points[:, :1], -span), widths)[0]) * downhill
+    log_length, _ = lax.scan(bisect, jnp.full_like(points[:, :1], -span), widths)
+    return jnp.exp(log_length) * downhill
 
 
 def _start(data: _Data, given: Array | None, radius: Array) -> Array:
@@ -223,10 +241,10 @@ def _start(data: _Data, given: Array | None, radius: Array) -> Array:
     wanted = (jnp.arange(m, dtype=levels.dtype) + 0.5) / m * levels[-1]
     drawn = data.clouds[heaviest, jnp.sum(levels <= wanted[:, None], 1)]
     points = drawn if given is None else given
-    near = jnp.sum((points[:, None] - points) ** 2, 2) < 1e-8 * radius**2
+    near = jnp.sum((points[:, None] - points) ** 2, 2) < _COINCIDENT * radius**2
     repeated = near.sum(1, keepdims=True) > 1
     noise = np.random.RandomState(0).normal(size=points.shape).astype(points.dtype)
-    return jnp.where(repeated, drawn + 0.05 * radius * noise, points)
+    return jnp.where(repeated, drawn + _JITTER * radius * noise, points)
 
 
 def _own_epsilon(cost: CostFunction, cloud: Array, shares: Array) -> Array:
@@ -245,6 +263,8 @@ def _own_epsilon(cost: CostFunction, cloud: Array, shares: Array) -> Array:
 
 
 class _State(NamedTuple):
+    """The descent after a step. Its `status` is that of the worst plan to a cloud with weight."""
+
     points: Array
     potentials: Any
     error: Array
@@ -253,6 +273,7 @@ class _State(NamedTuple):
 
 
 def _descend(data: _Data, given: Array | None, radius: Array, max_iter: Array) -> _State:
+    """Returns the state once the points settle, the steps run out, or a plan fails."""
     tol = data.tol
 
     def unfinished(last: _State) -> Array:
@@ -267,11 +288,23 @@ def _descend(data: _Data, given: Array | None, radius: Array, max_iter: Array) -
             step = _line_search(slopes, last.points, radius)
         error = jnp.sqrt(jnp.sum(step**2) / len(step)) / radius
         status = jnp.max(found.status * (data.weights > 0))
-        return _State(last.points + step, found.potentials, error, last.n_iter + 1, status)
+        return _State(
+            points=last.points + step,
+            potentials=found.potentials,
+            error=error,
+            n_iter=last.n_iter + 1,
+            status=status,
+        )
 
     start = _start(data, given, radius)
     potentials = jnp.zeros((len(data.masses), len(start)), tol.dtype), 0 * data.masses
-    first = _State(start, potentials, tol + jnp.inf, jnp.int32(0), jnp.int32(Status.CONVERGED))
+    first = _State(
+        points=start,
+        potentials=potentials,
+        error=tol + jnp.inf,
+        n_iter=jnp.int32(0),
+        status=jnp.int32(Status.CONVERGED),
+    )
     return control.while_loop(unfinished, advance, first)
 
 
@@ -294,6 +327,7 @@ def _spread(data: _Data, points: Array) -> Array:
 def _solve(
     data: _Data, start: Array | None, max_iter: Array, count: int, exact: bool
 ) -> tuple[Barycenter, Array]:
+    """Returns the barycenter of `count` points and an error code. This is the compiled program."""
     clouds, masses, support, weights, cost, rho, epsilon, tol = data
     totals = checks.checked_mass(masses)
     mass = totals.mean()
@@ -308,6 +342,8 @@ def _solve(
     histogram = jnp.full(count, mass / count) if support is None else support
     if rho is None:
         histogram *= mass / histogram.sum()
+
+    # The clouds' variance gives the radius, which is the unit of every length.
     centres = jax.vmap(centre_of)(clouds, masses)[:, None]
     clouds = jnp.where(masses[..., None] > 0, clouds, centres)
     shares = masses / totals[:, None]
@@ -323,6 +359,8 @@ def _solve(
     else:
         # Clouds of one point have no radius of their own.
         variance = jnp.where(variance > 0, variance, centres.var(0).sum())
+
+    # Settle epsilon, which blurs the clouds and so adds to their radius.
     pooled = PointCloud(clouds.reshape(masses.size, -1), None, cost)
     real = masses.ravel() > 0
     epsilon = in_units(epsilon, pooled, real, real)
@@ -335,13 +373,28 @@ def _solve(
         )
     variance += quadratic * epsilon
     radius = lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
-    sides = (shares, histogram / mass) if rho is None else (masses, histogram)
-    data = _Data(clouds, *sides, weights, cost, rho, None if exact else epsilon, tol)
+
+    # Descend without derivatives, and then attach those of the fixed point.
+    masses, support = (shares, histogram / mass) if rho is None else (masses, histogram)
+    data = data._replace(
+        clouds=clouds,
+        masses=masses,
+        support=support,
+        weights=weights,
+        epsilon=None if exact else epsilon,
+    )
     last = _descend(*lax.stop_gradient((data, start)), radius, jnp.where(error_code, 0, max_iter))
     # Any length gives the same derivative. This one is in the right units.
     length = 0.5 if quadratic else lax.stop_gradient(radius**2 / _spread(data, last.points))
     points = smooth_fixed_point(_stationary, last.points, (data, length))
     moving = (last.status <= Status.APPROXIMATE) & (last.error > tol)
     status = jnp.where(moving, Status.MAX_ITER, last.status)
-    result = Barycenter(histogram, status, last.n_iter, last.error, epsilon, points + offset)
+    result = Barycenter(
+        histogram=histogram,
+        status=status,
+        n_iter=last.n_iter,
+        error=last.error,
+        epsilon=epsilon,
+        points=points + offset,
+    )
     return checks.finalize(result, error_code, ("histogram", "error", "points"))

@@ -1,9 +1,14 @@
 """A barycenter problem in the normal form that the iteration solves.
 
-Input k has the plan `diag(u_k) K diag(v_k)`, with `u_k = r_k * exp(f_k / epsilon + x_k)` and
-`r_k = p_k ** (1 / (1 + tau))`, where `tau = epsilon / rho`. The potential f_k is absorbed into the
-kernel, and the log-scaling x_k is iterated. The barycenter is a power mean of the `K^T u_k`,
-geometric when balanced (Chizat et al., 2018).
+Given histograms p_k and weights w_k, it asks for the q that minimises `sum_k w_k OT(p_k, q)`. With
+`K = exp(-C / epsilon)` and `tau = epsilon / rho`, input k has the plan `diag(u_k) K diag(v_k)`,
+where
+
+    u_k = r_k * exp(f_k / epsilon + x_k),    r_k = p_k ** (1 / (1 + tau)).
+
+A balanced problem has `tau = 0`. The potential f_k is absorbed into the kernel, and the log-scaling
+x_k is iterated. The barycenter is a power mean of the `K^T u_k`, geometric when balanced (Chizat et
+al., 2018). The *rows* of a plan are the input's bins, and its *columns* are the barycenter's.
 
 Rescaling the measures of a relaxed problem gives the same barycenter up to a factor, if the weights
 change to match. That stands in for adding a constant to each `f_k`, which sweeps do at a rate of
@@ -27,19 +32,21 @@ from jaxscreen.numerics.trees import exportable, pytree, static
 
 PerInput = TypeVar("PerInput")
 
+_ARRAYS = 8  # about how many arrays of the measures' size the iteration holds
+
 
 @exportable
 class Potentials(NamedTuple):
     """The f_k, with a last row for debiasing, and the logarithms of the measures' scales."""
 
-    f: Array
-    scales: Array
+    f: Array  # (k, n), or (k + 1, n) with `epsilon * log(d)` as the last row
+    scales: Array  # (k,); 0 if the problem is balanced
 
 
 class Columns(NamedTuple):
     """The barycenter's side of the plans, at log-scalings of 0."""
 
-    log_mean: Array  # the barycenter before debiasing
+    log_mean: Array  # the logarithm of the barycenter before debiasing
     log_marginals: Array  # of the plans; one row serves all if they are balanced
     shares: Array  # of each input in a change of the mean
 
@@ -59,26 +66,28 @@ class Inputs:
 
     @property
     def tau(self) -> Array | float:
+        """`epsilon / rho`, which is 0 for a balanced problem."""
         return 0.0 if self.rho is None else self.epsilon / self.rho
 
     @property
     def power(self) -> Array | None:
-        """That of the mean, or None if it is always geometric."""
+        """The exponent `tau / (1 + tau)` of the power mean, or None without `rho`."""
         return None if self.rho is None else self.epsilon / (self.epsilon + self.rho)
 
     @property
     def balanced(self) -> Array | bool:
+        """Whether the marginals are hard constraints: `rho` is None or infinite."""
         return self.rho is None or jnp.isinf(self.rho)
 
     @property
     def sources(self) -> Array:
-        """The r_k, and a row of ones for debiasing."""
+        """The weights of the rows in `K^T u`: the r_k, and a row of ones for debiasing."""
         return jnp.pad(self.measures, ((0, int(self.debias)), (0, 0)), constant_values=1)
 
     @property
     def footprint(self) -> int:
-        """About how many numbers the iteration holds: eight arrays of the measures' size."""
-        return 8 * self.measures.size
+        """About how many numbers the iteration holds."""
+        return _ARRAYS * self.measures.size
 
     @property
     def work(self) -> int:
@@ -90,7 +99,7 @@ class Inputs:
         return replace(lax.stop_gradient(self), kernel=self.kernel.frozen())
 
     def each(self, function: Callable[..., PerInput], *arrays: object) -> PerInput:
-        """Returns `function(kernel, *rows)` for each input."""
+        """Returns `function(kernel, *rows)` for each input, given its row of each array."""
         axes = 0 if self.stacked else None, *[0] * len(arrays)
         with with_settings(members=settings().members * len(self.measures)):
             return jax.vmap(function, axes)(self.kernel, *arrays)
@@ -109,7 +118,10 @@ class Inputs:
         return replace(self, weights=weights), mean / (1 + self.tau)
 
     def mean(self, logs: Array, shares: Array) -> Array:
-        """Returns the logarithm of the inputs' power mean, for shares that sum to 1."""
+        """Returns the logarithm of the power mean of `exp(logs)` over the inputs.
+
+        `shares` are its weights, and sum to 1. Without `rho`, the inputs' own weights are used.
+        """
         return dot(self.weights, logs) if self.rho is None else power_mean(logs, shares, self.power)
 
     def columns(self, f: Array, log_sums: Array) -> Columns:

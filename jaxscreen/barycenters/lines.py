@@ -1,13 +1,24 @@
 """Sums along one axis of a grid with a matrix for each line, which loses nothing to underflow.
 
-Line l of input k has the kernel `exp(scores[k, s, l] - cost[s, t] - top[k, l, t])` from source s to
-target t, where `top` brings the largest entry of each target near 1.
+`matrices.py` falls back on these when one matrix for all lines has lost too much. Line l of input k
+has the kernel
 
-`forward` sums (k, s, l) values to (k, l, t). `backward` is its transpose, and may be given fewer
-inputs. Unless the lines' kernels are `needed`, both return the product with the `shared` matrix.
+    exp(scores[k, s, l] - cost[s, t] - top[k, l, t])
 
-A small grid stores the entries. A larger one rounds the scores and `top` to whole powers of two, so
-that an entry takes no exponential. The largest also skips the tiles whose entries are negligible.
+from source s to target t, where `top` brings the largest entry of each target near 1.
+`line_kernels` chooses one of three forms by the size of the grid:
+
+- `_Stored` holds all entries.
+- `_Computed` makes them anew in each product. It rounds the scores and `top` to whole powers of
+  two, so that an entry takes no exponential.
+- `_Tiles` does the same, and also skips the tiles whose entries are negligible.
+
+In each, `forward` sums (k, s, l) values to (k, l, t). `backward` is its transpose, and may be given
+fewer inputs. Unless the lines' kernels are `needed`, both return the product with the `shared`
+matrix.
+
+Sinkhorn's sums over whole lines, in `scale/grids/separable.py`, have the same entries. They differ
+in being differentiable, in taking an exponential for each entry, and in having no transpose.
 """
 
 import math
@@ -35,6 +46,11 @@ _WRITTEN_OUT = 16  # terms of a sum, which are then one vectorised kernel that s
 # inverse can bring two entries that much closer.
 _SLACK = 60
 _END = 2**30  # above the index of any tile
+_TILES_PER_SIDE = 16  # so many runs span a square of `Profile.group` numbers, which fits a cache
+# A stage that does not need stored entries fills them with zeros. That pays up to about 50 x 50
+# bins, or if there are few inputs and few stages. A coarse grid has many stages.
+_INPUTS_PER_ALLOWANCE = 4  # this many inputs may store `Profile.stored_lines` entries together
+_LEAST_ALLOWANCES = 2  # a fine grid may store this many times that, however few its inputs are
 
 einsum = partial(jnp.einsum, precision="highest")
 _slice = partial(lax.dynamic_slice, allow_negative_indices=False)
@@ -42,7 +58,11 @@ _paste = partial(lax.dynamic_update_slice, allow_negative_indices=False)
 
 
 def _ramp(z: Array) -> Array:
-    """Returns `2 ** z` at whole numbers and straight lines between them, as a float's bits do."""
+    """Returns `2 ** z` at whole numbers, and straight lines between them.
+
+    That is the float whose exponent is the whole part of z and whose mantissa is the rest, so it
+    takes only a conversion to an integer.
+    """
     info = jnp.finfo(z.dtype)
     bias = info.maxexp - 1
     bits = (jnp.maximum(z, -bias) * 2.0**info.nmant).astype(f"i{z.dtype.itemsize}")
@@ -56,6 +76,7 @@ def _ramp_exponents(cost: Array) -> Array:
 
 
 def _either(needed: Array | bool, own: Callable[[], T], shared: Callable[[], T]) -> T:
+    """Returns `own()` if the lines' kernels are needed, and otherwise `shared()`."""
     return own() if needed is True else lax.cond(needed, own, shared)
 
 
@@ -89,9 +110,9 @@ class _Computed(NamedTuple):
     """The entries of all lines, which each product computes anew."""
 
     needed: Array | bool
-    exponents: Array
-    powers: Array
-    top: Array
+    exponents: Array  # (s, t): the `_ramp_exponents` of the cost
+    powers: Array  # (k, s, l): the scores in base 2, rounded up to whole numbers
+    top: Array  # (k, l, t): in base 2, and whole too
 
     @classmethod
     def of(cls, needed: Array | bool, exponents: Array, powers: Array) -> "_Computed":
@@ -101,6 +122,7 @@ class _Computed(NamedTuple):
         return cls(needed, exponents, powers, _either(needed, own, partial(zeros_like_result, own)))
 
     def _entries(self, k: int) -> Array:
+        """Returns the (k, s, l, t) entries of the first k inputs."""
         # Without the barrier, XLA would store the entries, since two products share them.
         top = lax.optimization_barrier(self.top[:k])
         return _ramp(self.powers[:k, ..., None] - top[:, None] + self.exponents[:, None])
@@ -121,7 +143,7 @@ class _Computed(NamedTuple):
 
 def _tile_shape(powers: Array) -> tuple[int, int]:
     """Returns how many lines a tile has, and how many sources and targets: 32 and 16 on a CPU."""
-    length = math.isqrt(profile().group) // 16
+    length = math.isqrt(profile().group) // _TILES_PER_SIDE
     return min(powers.shape[1], 2 * length), min(powers.shape[2], length)
 
 
@@ -167,10 +189,14 @@ def _survey(exponents: Array, powers: Array) -> tuple[Array, Array]:
 
 
 class _Tiles(NamedTuple):
-    """The kernels of all lines, a tile at a time. The shared matrix must be 0 if they are needed.
+    """The kernels of all lines, a tile at a time.
 
-    Its product then starts a loop over the tiles, which otherwise takes no step. In a branch, that
-    product would get only one of a CPU's threads. A tile at the edge overlaps its neighbour.
+    A tile is a run of sources and a run of targets on a few neighbouring lines. A tile at the edge
+    overlaps its neighbour.
+
+    A product starts from that with the shared matrix, and a loop adds the tiles that matter. If the
+    tiles are needed, the shared matrix must be 0. If not, the loop takes no step. This avoids a
+    branch, in which the shared product would get only one of a CPU's threads.
     """
 
     exponents: Array
@@ -197,6 +223,7 @@ class _Tiles(NamedTuple):
         return cls(exponents, powers, top, lax.sort(visits, is_stable=False))
 
     def _cut(self, array: Array, *corner: Array) -> Array:
+        """Returns the tile of a (k, l, s) or (k, l, t) array that begins at this corner."""
         return _slice(array, corner, (1, *_tile_shape(self.powers)))[0]
 
     def _part(
@@ -263,14 +290,20 @@ def has_tiles(costs: Sequence[Array]) -> bool:
 def line_kernels(
     needed: Array | bool, cost: Array, scores: Array, tiled: bool, is_coarse: bool
 ) -> tuple[Lines, Array, Array | float]:
-    """Returns the lines' kernels, their `top`, and the part of the scores that they leave out."""
-    # A stage that does not need stored entries fills them with zeros. That pays up to about 50 x 50
-    # bins, or if there are few inputs and few stages. A coarse grid has many stages.
-    most = profile().stored_lines * max(len(scores) / 4, 0 if is_coarse else 2)
+    """Returns the lines' kernels, their `top`, and the part of the scores that they leave out.
+
+    That part is what rounding to powers of two took, and the caller multiplies by its exponential.
+    `cost` is (s, t) and `scores` are (k, s, l), both in units of epsilon.
+    """
+    allowances = max(len(scores) / _INPUTS_PER_ALLOWANCE, 0 if is_coarse else _LEAST_ALLOWANCES)
+    most = profile().stored_lines * allowances
     if not tiled and scores.size * len(cost) <= most:
         stored = _Stored.of(needed, cost, scores)
         return stored, stored.top, 0.0
     binary = scores / math.log(2)
     powers = jnp.ceil(binary)
-    lines = (_Tiles if tiled else _Computed).of(needed, _ramp_exponents(cost), powers)
-    return lines, lines.top * math.log(2), jnp.clip(binary - powers, -1, 0) * math.log(2)
+    kind = _Tiles if tiled else _Computed
+    lines = kind.of(needed, _ramp_exponents(cost), powers)
+    top = lines.top * math.log(2)
+    rest = jnp.clip(binary - powers, -1, 0) * math.log(2)
+    return lines, top, rest

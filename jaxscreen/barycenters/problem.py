@@ -1,4 +1,9 @@
-"""From the arguments of a barycenter on a fixed support to its normal form."""
+"""From the arguments of a barycenter on a fixed support to the normal form of `inputs.py`.
+
+There are two steps. `validate_barycenter` runs before the compiled program, and raises for wrong
+shapes and options. `inputs_of` runs inside it, where values may be traced, so it reports bad values
+in an error code. It also chooses the kernel and the default epsilon.
+"""
 
 import math
 from typing import Any
@@ -48,7 +53,7 @@ class BarycenterProblem:
     rho: Array | None
     tol: Array
     max_iter: Array
-    mass_slack: Array
+    mass_slack: Array  # the share by which the masses of balanced measures may differ
     init: Potentials | None
     stacked: bool = static()  # each input has its own cost
     debias: bool = static()
@@ -64,6 +69,7 @@ def input_weights(weights: ArrayLike | None, count: int, dtype: np.dtype) -> Arr
 
 
 def _potentials(init: Barycenter, shape: tuple[int, ...], dtype: np.dtype) -> Potentials:
+    """Returns the potentials of `init`, after checking that they suit measures of this shape."""
     if not isinstance(init, Barycenter) or init.potentials is None:
         raise ValueError(
             "`init` must be the Barycenter of an earlier entropic call on a fixed support"
@@ -117,7 +123,10 @@ def validate_barycenter(
 
 
 def _kernel_of(problem: BarycenterProblem, sketched: bool) -> tuple[Any, Array]:
-    """Returns the cost's kernel, and epsilon as a number."""
+    """Returns the cost's kernel, and epsilon as a number in the cost's units.
+
+    If each input has its own cost, a default or relative epsilon comes from all of them together.
+    """
     cost = problem.cost
     m = shape_of(cost)[1]
     used = problem.measures.sum(0)
@@ -173,8 +182,16 @@ def inputs_of(problem: BarycenterProblem, sketched: bool = False) -> tuple[Input
         **errors, **checks.bad_settings(epsilon, rho, problem.tol, problem.max_iter), cost=has_nan
     )
     measures = kept_positive(problem.measures, masses) / jnp.where(balanced, masses, 1)
-    if rho is not None:
+    if rho is not None:  # r = p ** (1 / (1 + tau))
         measures *= jnp.exp(-epsilon / (epsilon + rho) * safe_log(measures, 0.0))
     weights = problem.weights / checks.checked_mass(problem.weights)
-    inputs = Inputs(kernel, measures, weights, epsilon, rho, problem.stacked, problem.debias)
+    inputs = Inputs(
+        kernel=kernel,
+        measures=measures,
+        weights=weights,
+        epsilon=epsilon,
+        rho=rho,
+        stacked=problem.stacked,
+        debias=problem.debias,
+    )
     return inputs, masses.mean(), error_code

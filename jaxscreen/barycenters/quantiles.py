@@ -33,6 +33,8 @@ from jaxscreen.numerics.sorting import argsort
 from jaxscreen.validation import checks
 
 _TIE = 2  # roundings of two costs, within which they count as equal
+_CONVEXITY_NOISE = 4 * _TIE  # the same for slopes, wider so that rounding refuses no convex cost
+_ARRAYS = 8  # about how many arrays of the measures' size the search holds
 
 
 def exact_barycenter(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
@@ -72,7 +74,7 @@ def _is_convex(cost: CostFunction, x: Array, y: Array) -> Array:
 
     def step(last: Array, bins: Pair) -> Pair:
         upper, lower = _compared(cost, x, *bins)
-        noise = 4 * _TIE * limits(x).rounding * (jnp.abs(upper) + jnp.abs(lower))
+        noise = _CONVEXITY_NOISE * limits(x).rounding * (jnp.abs(upper) + jnp.abs(lower))
         gap = bins[1] - bins[0]
         least = (upper - lower - noise) / gap
         most = (upper - lower + noise) / gap
@@ -83,19 +85,24 @@ def _is_convex(cost: CostFunction, x: Array, y: Array) -> Array:
 
 
 def _levels(shares: Array) -> Pair:
-    """Returns an input's cumulative sums as double words, which end at 1."""
+    """Returns an input's cumulative sums, which end at 1, each as a high and a low float."""
     high, low = wide.running_sums((shares, 0 * shares))
     return wide.two_sum(high, low - high * ((high[-1] - 1) + low[-1]))
 
 
 class _Quantiles(NamedTuple):
-    """The inputs' bins between any two merged levels. It holds them at every k-th level."""
+    """The inputs' quantile functions, as a look-up from a merged level to each input's bin.
+
+    A full table would hold k bins for each of the `k * n` levels. This stores them at every k-th
+    level, and counts the few levels in between when asked.
+    """
 
     owners: Array  # (n, k): the input of each merged level
     passed: Array  # (n, k): how many levels of each input come before each row of `owners`
 
     @classmethod
     def of(cls, owners: Array) -> "_Quantiles":
+        """Returns the look-up, given the input that each merged level belongs to."""
         counts = jax.vmap(partial(jnp.bincount, length=owners.shape[1]))(owners)
         return cls(owners, jnp.cumsum(counts, 0) - counts)
 
@@ -108,13 +115,14 @@ class _Quantiles(NamedTuple):
 
 
 def _count(holds: Callable[[Array], Array], size: int) -> Array:
-    """Returns for how many of `range(size)` a condition holds, if those come first."""
+    """Returns for how many of `range(size)` a condition holds, by bisection. Those come first."""
 
     def halve(count: Array, step: Array) -> tuple[Array, None]:
         further = jnp.minimum(count + step, size)
         return jnp.where(holds(further - 1), further, count), None
 
-    return lax.scan(halve, jnp.int32(0), 2 ** jnp.arange(size.bit_length(), dtype="i4")[::-1])[0]
+    steps = 2 ** jnp.arange(size.bit_length(), dtype="i4")[::-1]
+    return lax.scan(halve, jnp.int32(0), steps)[0]
 
 
 def _find(cost: CostFunction, x: Array, y: Array, shares: Array, weights: Array) -> Pair:
@@ -125,11 +133,14 @@ def _find(cost: CostFunction, x: Array, y: Array, shares: Array, weights: Array)
     """
     k, n = shares.shape
     high, low = (words.ravel() for words in jax.vmap(_levels)(shares))
+    # Sorting by the low word and then by the high one merges the levels of all inputs.
     order = argsort(low)
     order = gather(order, argsort(gather(high, order)))
     quantiles = _Quantiles.of((order // n).reshape(n, k))
 
     def levels_below(lower: Array, upper: Array, margin: Array) -> Array:
+        """Returns how many merged levels prefer the bin at `lower` to the one at `upper`."""
+
         def prefers_lower(level: Array) -> Array:
             above, below = _compared(cost, gather(x, quantiles.before(level)), lower, upper)
             gain = jnp.sum(weights * (above - below - margin * (abs(above) + abs(below))))
@@ -137,6 +148,7 @@ def _find(cost: CostFunction, x: Array, y: Array, shares: Array, weights: Array)
 
         return _count(prefers_lower, k * n)
 
+    # Ties go first to the upper bin and then to the lower, which gives the two extreme barycenters.
     margins = _TIE * limits(x).rounding * jnp.array([1, -1], x.dtype)
     by_bin = partial(jax.vmap(levels_below, (0, 0, None)), y[:-1], y[1:])
     fewest, most = jax.vmap(by_bin)(margins)
@@ -148,12 +160,14 @@ def _find(cost: CostFunction, x: Array, y: Array, shares: Array, weights: Array)
 
 
 def _histogram(shares: Array, places: Array) -> Array:
+    """Returns `_find`'s histogram as a linear function of the shares, for its derivative."""
     levels = jnp.pad(jnp.cumsum(shares, 1).ravel(), (1, 0))
     return jnp.diff(levels[places]).mean(0)
 
 
 @program()
 def _solve(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
+    """Returns the barycenter, which is found on the sorted bins, and an error code."""
     cost = lax.stop_gradient(problem.cost)
     measures = problem.measures
     if isinstance(cost, Grid):
@@ -165,9 +179,15 @@ def _solve(problem: BarycenterProblem) -> tuple[Barycenter, Array]:
     code = checks.first_error(**errors, convex=not is_convex(cost.cost) and ~_is_convex(*bins))
     shares = (measures / masses)[:, rows]
     given = lax.stop_gradient((shares, problem.weights / problem.weights.sum()))
-    histogram, places = in_groups(_find, 8 * shares.size)(*bins, *given)
+    histogram, places = in_groups(_find, _ARRAYS * shares.size)(*bins, *given)
     histogram = masses.mean() * with_derivative(_histogram, histogram, shares, places)
     histogram = jnp.zeros_like(histogram).at[columns].set(histogram).reshape(problem.shape)
     zero = jnp.zeros_like(problem.tol)
-    result = Barycenter(histogram, jnp.int32(Status.CONVERGED), jnp.int32(0), zero, zero)
+    result = Barycenter(
+        histogram=histogram,
+        status=jnp.int32(Status.CONVERGED),
+        n_iter=jnp.int32(0),
+        error=zero,
+        epsilon=zero,
+    )
     return checks.finalize(result, code, ("histogram", "error"))

@@ -28,48 +28,59 @@ from jaxscreen.numerics.sums import dot, sum_along, total
 
 _Data = tuple[Inputs, Array, Array]  # with the potentials of the rows and of the columns
 
+_LEAST_ROW_SUM = 0.5  # a reachable row sums to about 1, so this only keeps the others finite
+_LEAST_MASS = 1e5  # least normal numbers; a bin with less is left out, since its mass is a divisor
+_RIDGE = 8  # roundings on the diagonal, for plans that rounding has split into blocks
+_LEAST_WEIGHT = 1e-12  # stands in for a weight of 0, whose input would have no equations
+
 
 def _softmins(inputs: Inputs, g: Array) -> Array:
+    """Returns each input's soft c-transform of the columns' potentials `g`."""
     return inputs.each(lambda kernel, h: kernel.softmin(h, inputs.epsilon, 1), g)
 
 
 @partial(jax.grad, argnums=1)
 def _optimality(data: _Data, point: Array) -> Array:
-    """Returns the gradient of the function above. The last row of `point` is q.
+    """Returns the gradient in `point` of the module's saddle function, which is 0 at the answer.
 
-    The other rows are the `y_k`, measured from the potentials in `data`.
+    The last row of `point` is q. The other rows are the `y_k`, measured from the potentials in
+    `data`. The body computes the function, and the decorator takes its gradient.
     """
     inputs, _, g = data
-    live = g > -FORBIDDEN / 2
+    has_mass = g > -FORBIDDEN / 2
     g += inputs.epsilon * point[:-1]
     of_rows = jnp.sum(inputs.measures * _softmins(inputs, g), 1)
-    of_columns = dot(jnp.where(live, g, 0), point[-1])
+    of_columns = dot(jnp.where(has_mass, g, 0), point[-1])
     return -dot(inputs.weights, of_rows + of_columns) / inputs.epsilon
 
 
 def _solve_saddle(inputs: Inputs, f: Array, g: Array, right: Array) -> Array:
-    """Returns the solution of the system with that function's Hessian; NaN on failure."""
+    """Returns the z with `H z = right`, where H is the saddle function's Hessian; NaN on failure.
+
+    Both have a row for each `y_k` and a last one for q. The last equation fixes `sum_k w_k y_k`, so
+    conjugate gradients run on the y that keep it, and the change in q is read from their residual.
+    """
     weights = inputs.weights[:, None]
     bounds = limits(g)
     ones = jnp.ones_like(g)
     to_rows = scaled_product(inputs, g, f, ones, 1)
     to_columns = scaled_product(inputs, f, g, inputs.measures, 0)
     # The potentials are rounded, so the rows' sums are only near 1.
-    u = 1 / jnp.maximum(to_rows(ones), 0.5)
+    u = 1 / jnp.maximum(to_rows(ones), _LEAST_ROW_SUM)
     columns = to_columns(u)
     q = dot(inputs.weights, columns)
-    mass = jnp.where(weights * q > 1e5 * bounds.tiny, weights * q, 0)
+    mass = jnp.where(weights * q > _LEAST_MASS * bounds.tiny, weights * q, 0)
 
     def hessian(y: Array) -> Array:
-        # No equation sees a constant in `y_k`, so the last term sets it. The ridge is for plans
-        # that rounding has split into blocks.
-        diagonal = columns * (1 + 8 * bounds.rounding) * y
+        # No equation sees a constant in `y_k`, so the last term sets it.
+        diagonal = columns * (1 + _RIDGE * bounds.rounding) * y
         return weights * (diagonal - to_columns(u * u * to_rows(y))) + mass * dot(y, q)[:, None]
 
     def projected(image: Array) -> Array:
         """Returns `image` less the part that a change in q makes up for."""
         return jnp.where(mass > 0, image - weights * sum_along(image, 0), 0)
 
+    # The right-hand side is scaled to size 1, and the solution is scaled back.
     unit = total(jnp.abs(right[:-1]) + weights * q * jnp.abs(right[-1])) + bounds.tiny
     by_input = right[:-1] / unit
     by_bin = right[-1] / unit
@@ -94,6 +105,8 @@ def _solve_saddle(inputs: Inputs, f: Array, g: Array, right: Array) -> Array:
 
 
 def _change(data: _Data, point: Array, push: Array) -> Array:
+    """Returns the change in `point` that cancels a change of `push` in `_optimality`."""
+
     def multiply(change: Array) -> Array:
         return jax.jvp(partial(_optimality, data), (point,), (change,))[1]
 
@@ -107,15 +120,15 @@ def _change(data: _Data, point: Array, push: Array) -> Array:
 
 
 def balanced_histogram(inputs: Inputs, answer: Answer) -> Array:
-    """Returns the answer's histogram, with mass 1, as a function of `inputs`."""
+    """Returns the answer's histogram, with mass 1, and with its derivative in `inputs`."""
     fixed = lax.stop_gradient(inputs)
-    live = jnp.abs(answer.log_v) < FORBIDDEN * limits(fixed.epsilon).negligible
-    g = jnp.where(live, fixed.epsilon * answer.log_v, -FORBIDDEN)
+    has_mass = jnp.abs(answer.log_v) < FORBIDDEN * limits(fixed.epsilon).negligible
+    g = jnp.where(has_mass, fixed.epsilon * answer.log_v, -FORBIDDEN)
     f = _softmins(fixed, g)
-    reached = f < FORBIDDEN / 2
-    # An input of weight 0 would have no equations.
-    weights = jnp.where(fixed.weights == 0, inputs.weights + 1e-12, inputs.weights)
-    data = replace(inputs, measures=inputs.measures * reached, weights=weights), f * reached, g
+    reachable = f < FORBIDDEN / 2
+    weights = jnp.where(fixed.weights == 0, inputs.weights + _LEAST_WEIGHT, inputs.weights)
+    moving = replace(inputs, measures=inputs.measures * reachable, weights=weights)
+    data = moving, f * reachable, g
     point = jnp.vstack([jnp.zeros_like(g), answer.histogram])
     q = implicit(_optimality, _change, point, data)[-1]
     return safe_divide(q, total(q))

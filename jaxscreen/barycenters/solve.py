@@ -1,6 +1,12 @@
-"""The iteration for a barycenter: epsilon-scaling, from a multiscale start on a grid.
+"""The outer loop of a barycenter on a fixed support: epsilon-scaling, from a coarse or cold start.
 
-Nothing here has a derivative, so inputs must be frozen.
+It finds the potentials f_k at which the sweep of `ibp.py` has its fixed point, at log-scalings of
+0. The work is done in *stages*. A stage builds the kernel products at the present potentials and
+epsilon, and sweeps on them until it meets its goal or the log-scalings x drift too far from 0. Then
+`f += epsilon * x` absorbs them, and `core.schedule` chooses the next epsilon.
+
+`solve` chooses the kind of products, and `_Solver.run_stage` lists the loop's states and
+transitions. Nothing here has a derivative, so the inputs must be frozen.
 """
 
 import math
@@ -12,13 +18,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxscreen.barycenters.ibp import plans_at, scale_changes, sweep
+from jaxscreen.barycenters.ibp import Found, Plans, plans_at, scale_changes, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.matrices import by_matrices, costs_of, factorise
 from jaxscreen.barycenters.momentum import accelerate
 from jaxscreen.barycenters.newton import newton_update, suits_newton
 from jaxscreen.barycenters.products import absorbed
-from jaxscreen.core.fixed_point import NEVER, iterate
+from jaxscreen.core.fixed_point import NEVER, Run, iterate
 from jaxscreen.core.scales import scale_of
 from jaxscreen.core.schedule import SHRINK, Schedule, Stage
 from jaxscreen.core.status import Status, final_status
@@ -27,15 +33,30 @@ from jaxscreen.numerics.floats import limits, safe_log
 from jaxscreen.numerics.trees import select
 from jaxscreen.scale.grids.base import OnGrid
 
+# Sweeps without progress, after which a drift straight after absorbing shows that matrix products
+# have lost a sum. Fewer would give up the fast products sooner.
 _MOST_DRIFTS = 8
+_PATIENCE = 300  # sweeps without progress after which an epsilon is given up
+_SHARED_PATIENCE = 100  # the same on a dense cost's shared matrix, which has a fallback
 _COARSE_TOL = 2e-4  # what a coarse grid leaves of its slowest modes costs many fine sweeps
-_COARSE_SWEEPS = 300
+_COARSE_SWEEPS = 300  # the most on a coarse grid, whose answer is only a start
+# A grid's mean cost over its first epsilon. The largest squared distance is about 6 times the mean,
+# so the kernel's least entry is then about exp(-78), which float32 holds.
+_MEAN_COST_IN_EPSILONS = 13
+
+# Newton's step costs more as the unknowns grow, so it then begins later and is taken less often.
+_SWEEPS_BEFORE_NEWTON = 100
+_UNKNOWNS_PER_SWEEP_BEFORE = 3
+_SWEEPS_BETWEEN_NEWTON = 2
+_UNKNOWNS_PER_SWEEP_BETWEEN = 64
 
 
 class Answer(NamedTuple):
+    """What the iteration found, for k inputs and a barycenter of m bins."""
+
     potentials: Potentials
-    histogram: Array
-    log_v: Array
+    histogram: Array  # (m,): the barycenter, before the inputs' mass is restored
+    log_v: Array  # (k, m): the logarithm of each plan's column scaling
     error: Array
     n_iter: Array
     status: Array
@@ -49,117 +70,229 @@ class Start(NamedTuple):
 
 
 class _State(NamedTuple):
+    """What one stage hands to the next. `_Solver.run_stage` shows the states that it encodes."""
+
     stage: Stage
     potentials: Potentials
-    x: Array  # from which the stage's sweeps begin; empty with momentum, which begins at 0
-    lossy: Array  # matrix products have lost too much
+    x: Array  # the log-scalings that the stage begins from; empty with momentum, which begins at 0
+    lossy: Array  # the shared matrices have lost too much to underflow
     histogram: Array
     log_v: Array
-    error: Array  # with that of the mass which no allowed pair can carry
-    filled: Array  # the stage that fills in the potentials of light bins has been taken
+    error: Array  # includes the mass of the bins that are not reachable
+    filled: Array  # the light bins have been given their potentials
+
+    @property
+    def sweeping(self) -> Array:
+        """Whether the schedule asks for more sweeps."""
+        return self.stage.running
 
 
 class _Solver(NamedTuple):
-    """Epsilon-scaling with one kind of products."""
+    """The loop over the stages of epsilon-scaling, with one kind of products.
+
+    Attributes:
+        inputs: the problem.
+        schedule: its tolerance, its budget of sweeps and its values of epsilon.
+        cold: the potentials that replace a poor warm start.
+        axes: how many cost matrices the products use. That is 2 or more on a separable grid, and 1
+            for a dense cost. At 0, each input has an absorbed kernel.
+    """
 
     inputs: Inputs
     schedule: Schedule
     cold: Potentials
-    axes: int = 0  # with a matrix each; at 0, each input has an absorbed kernel
+    axes: int = 0
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the products take one matrix for each axis of a grid."""
+        return self.axes > 1
 
     @property
     def has_momentum(self) -> bool:
+        """Whether the sweeps are accelerated by momentum, and not by Anderson's method."""
         inputs = self.inputs
-        return inputs.debias or (self.axes > 1 and inputs.rho is None and not suits_newton(inputs))
+        return inputs.debias or (self.on_grid and inputs.rho is None and not suits_newton(inputs))
 
     @property
     def fills(self) -> bool:
-        """Whether a last stage, with no sweep, does `_filled`. It reuses the stage's products."""
-        return self.inputs.is_coarse and self.axes > 1 and self.inputs.kernel.is_symmetric
-
-    def by_line(self, state: _State) -> Array | bool:
-        """Returns whether each line of a grid gets a matrix, since shared ones lost too much."""
-        return self.axes > 1 and control.any_member(state.lossy)
-
-    def goes_on(self, state: _State) -> Array:
-        if self.fills:
-            return ~state.filled
-        return state.stage.running & ((self.axes > 1) | ~state.lossy)
-
-    def run_stage(self, state: _State) -> _State:
-        if self.axes < 2:
-            return self.stage_after(state, False)
-        return control.specialised(partial(self.stage_after, state), self.by_line(state))
-
-    def stage_after(self, state: _State, by_line: Array | bool) -> _State:
-        inputs, schedule, cold, axes = self
-        stage, (f, scales), x, *_ = state
-        if axes != 1:  # a single matrix keeps its epsilon, so that a batch can share it
-            inputs = replace(inputs, epsilon=stage.epsilon)
-
-        def swap(log_u: Array) -> Array:
-            """The kernel is symmetric, so the sums over its rows also serve for `log_v`."""
-            return jnp.where(stage.running, log_u, state.log_v) if self.fills else log_u
-
-        absorb = partial(by_matrices, by_line=by_line, swap=swap) if axes else absorbed
-        plans = plans_at(inputs, state.potentials, absorb)
-        goal = schedule.goal(stage)
-        momentum = self.has_momentum
-        if momentum:
-            # Bins that debiasing empties at a larger epsilon would be slow to fill again.
-            run = accelerate(plans, goal, stage.progress, ~(stage.epsilon > schedule.epsilon))
-        else:
-            run = iterate(partial(sweep, plans), x, goal, stage.progress, work=inputs.work)
-        last = run.sweep
-        following = schedule.advance(stage, run)
-        # Absorbing cannot bring sums into range if it has just been done. A light row whose sum is
-        # lost shows only as a scaling that keeps rising.
-        lost = last.out_of_range | (last.drifted & (run.progress.idle >= _MOST_DRIFTS))
-        lossy = lost & (run.progress.n_iter == stage.progress.n_iter + 1) & (axes > 0)
-        x = jnp.where(last.out_of_range & ~state.lossy | jnp.isnan(last.error), run.x, last.update)
-        if momentum:  # a first sweep that lost its sums gives a worse start than the one it had
-            x = jnp.where(lossy & ~state.lossy, 0, x)
-        if schedule.newton_after < NEVER:
-            x = control.when(following.newton, lambda _: newton_update(plans, run), x)
-        if inputs.rho is not None:
-            change = jnp.where(following.absorb, scale_changes(inputs, last), 0)
-            x += change[:, None] / (1 + inputs.tau)
-            scales += change
-        absorbs = momentum or following.absorb | ~following.running
-        f += jnp.where(absorbs, inputs.epsilon * x, 0)
-        after = _State(
-            following,
-            select(following.restart, cold, Potentials(f, scales)),
-            x[:0] if momentum else jnp.where(absorbs, 0, x),
-            state.lossy | lossy,
-            *last.extra[:2],
-            last.error + 2 * plans.unreachable.mean(),
-            state.filled,
-        )
-        if not self.fills:
-            return after
-        filled = _filled(inputs, state.potentials, plans.products.log_sums, stage.status)
-        return select(stage.running, after, state._replace(potentials=filled, filled=~state.filled))
+        """Whether the loop ends with a `filling` stage, which reuses the code of its products."""
+        return self.inputs.is_coarse and self.on_grid and self.inputs.kernel.is_symmetric
 
     def run(self, start: Start) -> tuple[Answer, Array]:
-        """Returns the answer, and whether matrix products lost too much."""
-        inputs, schedule, cold, axes = self
-        zero = jnp.zeros_like(schedule.tol)
-        log_v = jnp.zeros((len(inputs.weights), inputs.kernel.shape[1]), zero.dtype)
-        stage = schedule.start(start.epsilon)
-        x = 0 * cold.f[: 0 if self.has_momentum else None]
-        first = _State(stage, start.potentials, x, zero > 0, log_v[0], log_v, zero, zero > 0)
-        last = control.while_loop(self.goes_on, self.run_stage, first)
-        potentials = jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), last.potentials)
-        status = final_status(last.stage.status, last.error <= schedule.tol, Status.INFEASIBLE)
-        found = potentials, last.histogram, last.log_v, last.error
-        return Answer(*found, last.stage.progress.n_iter, status), last.lossy
+        """Returns the answer, and whether the shared matrices lost too much."""
+        last = control.while_loop(self.goes_on, self.run_stage, self.first_state(start))
+        answer = Answer(
+            potentials=jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), last.potentials),
+            histogram=last.histogram,
+            log_v=last.log_v,
+            error=last.error,
+            n_iter=last.stage.progress.n_iter,
+            # The sweeps ignore the bins that are not reachable, but this error counts their mass.
+            status=final_status(
+                last.stage.status, last.error <= self.schedule.tol, Status.INFEASIBLE
+            ),
+        )
+        return answer, last.lossy
+
+    def first_state(self, start: Start) -> _State:
+        """Returns the state before the first stage."""
+        zero = jnp.zeros_like(self.schedule.tol)
+        log_v = jnp.zeros((len(self.inputs.weights), self.inputs.kernel.shape[1]), zero.dtype)
+        return _State(
+            stage=self.schedule.start(start.epsilon),
+            potentials=start.potentials,
+            x=0 * self.cold.f[: 0 if self.has_momentum else None],
+            lossy=zero > 0,
+            histogram=log_v[0],
+            log_v=log_v,
+            error=zero,
+            filled=zero > 0,
+        )
+
+    def goes_on(self, state: _State) -> Array:
+        """Returns whether the state is neither `done` nor `given up`."""
+        if self.fills:
+            return ~state.filled
+        return state.sweeping & (self.on_grid | ~state.lossy)
+
+    def run_stage(self, state: _State) -> _State:
+        """Returns the state after one stage.
+
+        | State | It holds when | Its stage |
+        |---|---|---|
+        | absorbed | `sweeping`, and `axes` is 0 | sweeps on a kernel for each input |
+        | shared | `sweeping`, with matrices, not `lossy` | sweeps on one matrix for each axis |
+        | by line | `sweeping` and `lossy`, on a grid | sweeps on one matrix for each line |
+        | given up | `sweeping` and `lossy`, one matrix | none; `solve` starts again, absorbed |
+        | filling | `fills`, not `sweeping`, not `filled` | gives light bins their potentials |
+        | done | otherwise | none |
+
+        The loop begins as `absorbed` or `shared`, and keeps its state until one of these happens:
+
+        | From | When | To |
+        |---|---|---|
+        | shared | `lost_too_much` | by line on a grid, and otherwise given up |
+        | absorbed, shared, by line | the schedule gives a status | filling if `fills`, else done |
+        | filling | always | done |
+
+        `after_sweeps` is the stage of the first three states, and `after_filling` that of
+        `filling`. Under `vmap`, all members sweep by line as soon as one has to.
+        """
+        if not self.on_grid:
+            return self.stage_with(state, False)
+        by_line = control.any_member(state.lossy)
+        return control.specialised(partial(self.stage_with, state), by_line)
+
+    def stage_with(self, state: _State, by_line: Array | bool) -> _State:
+        """Returns `run_stage`, given whether each line of a grid gets its own matrix."""
+        inputs = self.inputs
+        if self.axes != 1:  # a single matrix keeps its epsilon, so that a batch can share it
+            inputs = replace(inputs, epsilon=state.stage.epsilon)
+        plans = self.plans_of(inputs, state, by_line)
+        swept = self.after_sweeps(inputs, state, plans)
+        if not self.fills:
+            return swept
+        # A `filling` stage has a budget of no sweeps, so it pays only for its products.
+        filled = self.after_filling(inputs, state, plans)
+        return select(state.sweeping, swept, filled)
+
+    def plans_of(self, inputs: Inputs, state: _State, by_line: Array | bool) -> Plans:
+        """Returns the plans at the state's potentials, with this solver's kind of products."""
+        if not self.axes:
+            return plans_at(inputs, state.potentials, absorbed)
+
+        def choose_scores(log_u: Array) -> Array:
+            """Filling needs `K v`. The kernel is symmetric, so that is `K^T u` with v for u."""
+            return jnp.where(state.sweeping, log_u, state.log_v) if self.fills else log_u
+
+        products = partial(by_matrices, by_line=by_line, choose_scores=choose_scores)
+        return plans_at(inputs, state.potentials, products)
+
+    def after_sweeps(self, inputs: Inputs, state: _State, plans: Plans) -> _State:
+        """Returns the state after the stage's sweeps, and after what the schedule asks for next.
+
+        | Flag of the next `Stage` | Its effect |
+        |---|---|
+        | `newton` | the log-scalings x take Newton's step |
+        | `absorb` | the potentials gain `epsilon * x`, and x is reset to 0 |
+        | `restart` | the potentials are replaced by those of a cold start |
+
+        The scalings are also absorbed when the solve ends, and after every stage with momentum.
+        """
+        run = self.sweeps(state, plans)
+        following = self.schedule.advance(state.stage, run)
+        lossy = self.lost_too_much(state, run)
+        x = self.kept_scalings(state, run, lossy)
+        if self.schedule.newton_after < NEVER:
+            x = control.when(following.newton, lambda _: newton_update(plans, run), x)
+
+        f, scales = state.potentials
+        if inputs.rho is not None:  # absorbing also corrects the mass of each relaxed plan
+            change = jnp.where(following.absorb, scale_changes(inputs, run.sweep), 0)
+            x += change[:, None] / (1 + inputs.tau)
+            scales += change
+        absorbs = self.has_momentum or following.absorb | ~following.running
+        f += jnp.where(absorbs, inputs.epsilon * x, 0)
+
+        return _State(
+            stage=following,
+            potentials=select(following.restart, self.cold, Potentials(f, scales)),
+            x=x[:0] if self.has_momentum else jnp.where(absorbs, 0, x),
+            lossy=state.lossy | lossy,
+            histogram=run.sweep.extra.histogram,
+            log_v=run.sweep.extra.log_v,
+            # Mass that cannot be moved counts twice: where it is missing, and where it is made up.
+            error=run.sweep.error + 2 * plans.unreachable.mean(),
+            filled=state.filled,
+        )
+
+    def sweeps(self, state: _State, plans: Plans) -> Run[Found]:
+        """Returns the stage's run of sweeps, which ends at its goal or when the scalings drift."""
+        stage = state.stage
+        goal = self.schedule.goal(stage)
+        if not self.has_momentum:
+            work = plans.inputs.work
+            return iterate(partial(sweep, plans), state.x, goal, stage.progress, work=work)
+        # Bins that debiasing empties at a larger epsilon would be slow to fill again.
+        at_last_epsilon = ~(stage.epsilon > self.schedule.epsilon)
+        return accelerate(plans, goal, stage.progress, sharpen=at_last_epsilon)
+
+    def lost_too_much(self, state: _State, run: Run[Found]) -> Array:
+        """Returns whether matrix products failed in the very first sweep of a stage.
+
+        Absorbing mends a later failure, but not one that comes straight after absorbing. The sum of
+        a light row can be lost without any missing mass. That shows only as a scaling that keeps
+        rising, so repeated drifts without progress count as a failure too.
+        """
+        keeps_drifting = run.sweep.drifted & (run.progress.idle >= _MOST_DRIFTS)
+        failed = run.sweep.out_of_range | keeps_drifting
+        at_once = run.progress.n_iter == state.stage.progress.n_iter + 1
+        return failed & at_once & (self.axes > 0)
+
+    def kept_scalings(self, state: _State, run: Run[Found], lossy: Array) -> Array:
+        """Returns the last sweep's update if it can be trusted, and otherwise where it began."""
+        last = run.sweep
+        untrusted = (last.out_of_range & ~state.lossy) | jnp.isnan(last.error)
+        x = jnp.where(untrusted, run.x, last.update)
+        if self.has_momentum:  # `run.x` is then an update too, and the stage began at 0
+            x = jnp.where(lossy & ~state.lossy, 0, x)
+        return x
+
+    def after_filling(self, inputs: Inputs, state: _State, plans: Plans) -> _State:
+        """Returns the state that is `done`, with the potentials of its light bins filled in."""
+        log_sums = plans.products.log_sums
+        potentials = _fill_light_bins(inputs, state.potentials, log_sums, state.stage.status)
+        return state._replace(potentials=potentials, filled=~state.filled)
 
 
-def _filled(inputs: Inputs, potentials: Potentials, log_sums: Array, status: Array) -> Potentials:
-    """Returns the potentials with the soft c-transform at light bins, given each `log(K v)`.
+def _fill_light_bins(
+    inputs: Inputs, potentials: Potentials, log_sums: Array, status: Array
+) -> Potentials:
+    """Returns converged potentials with the soft c-transform at light bins, given `log(K v_k)`.
 
-    A light bin has a negligible mass. Matrix products do not see it, but a later start may need it.
+    A bin is light here if its mass is below `Limits.negligible`. Matrix products leave its
+    potential undetermined, but a later solve that starts from these potentials may need it.
     """
     f, scales = potentials
     k = len(scales)
@@ -169,60 +302,86 @@ def _filled(inputs: Inputs, potentials: Potentials, log_sums: Array, status: Arr
     return Potentials(jnp.vstack([jnp.where(light, best, f[:k]), f[k:]]), scales)
 
 
-def cold_start(inputs: Inputs) -> Start:
-    """Returns constant potentials, and an epsilon at which their kernel is well within range."""
-    costs = costs_of(inputs)
-    least: Array | float = 0.0
-    if costs[1:] and inputs.kernel.is_symmetric:  # a built-in cost, whose least is 0
-        epsilon = sum(cost.mean() for cost in costs) / 13
-    else:
-        bins = jnp.ones(inputs.kernel.shape[1], inputs.measures.dtype)
-        least, epsilon = scale_of(inputs.each(lambda k, p: k.probe(p, bins), inputs.measures))
-    scales = jnp.where(inputs.balanced, 0, -safe_log(inputs.measures.sum(1), 0.0))
-    return Start(inputs.adapted(Potentials(jnp.full_like(inputs.measures, least), scales)), epsilon)
-
-
-def _filled_apart(inputs: Inputs, answer: Answer, by_line: Array | bool) -> Answer:
-    """Returns the answer after `_filled`, in work that XLA drops if no potential is used."""
+def _fill_after_loop(inputs: Inputs, answer: Answer, by_line: Array | bool) -> Answer:
+    """Returns the answer after `_fill_light_bins`. XLA drops this work if no potential is used."""
     costs = [cost.T / inputs.epsilon for cost in costs_of(inputs)]
     log_sums, _ = factorise(costs, answer.log_v, by_line)
-    return answer._replace(potentials=_filled(inputs, answer.potentials, log_sums, answer.status))
+    potentials = _fill_light_bins(inputs, answer.potentials, log_sums, answer.status)
+    return answer._replace(potentials=potentials)
+
+
+def _schedule(inputs: Inputs, tol: Array, max_iter: Array, cold_epsilon: Array | float) -> Schedule:
+    """Returns the schedule of a solve, with Newton's steps if the problem is small enough."""
+    schedule = Schedule(inputs.epsilon, tol, max_iter, cold_epsilon, patience=_PATIENCE)
+    if not suits_newton(inputs):
+        return schedule
+    unknowns = inputs.measures.size
+    return schedule._replace(
+        newton_after=_SWEEPS_BEFORE_NEWTON + unknowns // _UNKNOWNS_PER_SWEEP_BEFORE,
+        newton_every=_SWEEPS_BETWEEN_NEWTON + unknowns // _UNKNOWNS_PER_SWEEP_BETWEEN,
+    )
 
 
 def solve(inputs: Inputs, tol: Array, max_iter: Array, start: Start) -> Answer:
-    """Returns the barycenter.
+    """Returns the barycenter of frozen inputs, with the products that `costs_of` chooses.
 
     A separable grid takes matrix products, with a matrix per line once a shared one loses too much.
     A dense cost tries one matrix for all inputs first. All else runs on absorbed kernels.
     """
-    costs = costs_of(inputs)
+    axes = len(costs_of(inputs))
     cold, cold_epsilon = cold_start(inputs)
-    schedule = Schedule(inputs.epsilon, tol, max_iter, cold_epsilon, patience=300)
-    quick = schedule._replace(cold_epsilon=0.0, patience=100)
-    if suits_newton(inputs):
-        size = inputs.measures.size
-        schedule = schedule._replace(newton_after=100 + size // 3, newton_every=2 + size // 64)
-    if len(costs) != 1:
-        solver = _Solver(inputs, schedule, cold, len(costs))
-        answer, lossy = solver.run(start)
-        if solver.fills or not costs:
-            return answer
-        return _filled_apart(inputs, answer, control.any_member(lossy))
+    solver = _Solver(inputs, _schedule(inputs, tol, max_iter, cold_epsilon), cold, axes)
+    if axes == 1:
+        return _shared_then_absorbed(solver, start)
+    answer, lossy = solver.run(start)
+    if solver.fills or not axes:
+        return answer
+    return _fill_after_loop(inputs, answer, control.any_member(lossy))
 
-    # One loop for both would fill k absorbed kernels with zeros in the stages that do not use them.
-    first, _ = _Solver(inputs, quick, cold, 1).run(Start(start.potentials))
+
+def _shared_then_absorbed(solver: _Solver, start: Start) -> Answer:
+    """Returns the answer on one shared matrix if that converges, or else on absorbed kernels.
+
+    The first attempt has neither epsilon-scaling nor Newton's steps. The second goes on from its
+    potentials. One loop for both would fill k absorbed kernels with zeros in the stages that do not
+    use them.
+    """
+    inputs = solver.inputs
+    max_iter = solver.schedule.max_iter
+    one_epsilon = Schedule(inputs.epsilon, solver.schedule.tol, max_iter, patience=_SHARED_PATIENCE)
+    first, _ = solver._replace(schedule=one_epsilon).run(Start(start.potentials))
     done = first.status == Status.CONVERGED
+
     spent = jnp.minimum(first.n_iter, max_iter - 1)
-    schedule = schedule._replace(max_iter=jnp.where(done, 0, max_iter - spent))
-    second, _ = _Solver(inputs, schedule, cold).run(Start(first.potentials))
+    rest = solver.schedule._replace(max_iter=jnp.where(done, 0, max_iter - spent))
+    second, _ = solver._replace(schedule=rest, axes=0).run(Start(first.potentials))
     second = second._replace(n_iter=spent + second.n_iter)
-    return select(done, _filled_apart(inputs, first, False), second)
+    return select(done, _fill_after_loop(inputs, first, False), second)
+
+
+def cold_start(inputs: Inputs) -> Start:
+    """Returns constant potentials, and an epsilon at which their kernel is well within range.
+
+    The constant is the least cost. Relaxed measures are rescaled so that each r_k sums to 1.
+    """
+    costs = costs_of(inputs)
+    least: Array | float = 0.0
+    if len(costs) > 1 and inputs.kernel.is_symmetric:  # a built-in cost, whose least is 0
+        epsilon = sum(cost.mean() for cost in costs) / _MEAN_COST_IN_EPSILONS
+    else:
+        bins = jnp.ones(inputs.kernel.shape[1], inputs.measures.dtype)
+        probes = inputs.each(lambda kernel, measure: kernel.probe(measure, bins), inputs.measures)
+        least, epsilon = scale_of(probes)
+    scales = jnp.where(inputs.balanced, 0, -safe_log(inputs.measures.sum(1), 0.0))
+    potentials = Potentials(jnp.full_like(inputs.measures, least), scales)
+    return Start(inputs.adapted(potentials), epsilon)
 
 
 def coarse_start(inputs: Inputs, tol: Array, max_iter: Array) -> Start:
-    """Returns the start from a coarser grid, which is never debiased; without one, a cold start.
+    """Returns the potentials of a coarser grid, interpolated. Without one, returns a cold start.
 
-    One such grid is enough. Its sweeps cost a fraction of a fine one, so it has a cold start.
+    One such grid is enough. Its sweeps cost a fraction of a fine one, so it has a cold start. It is
+    never debiased.
     """
     coarser = isinstance(inputs.kernel, OnGrid) and inputs.kernel.coarser(inputs.epsilon)
     if not coarser:
@@ -235,6 +394,7 @@ def coarse_start(inputs: Inputs, tol: Array, max_iter: Array) -> Start:
     tol = jnp.maximum(tol, _COARSE_TOL)
     max_iter = jnp.where(max_iter > 0, _COARSE_SWEEPS, 0)
     f, scales = solve(small, tol, max_iter, cold_start(small)).potentials
+    # A fine bin of the barycenter holds only its share of a coarse bin's mass.
     shift = inputs.epsilon * math.log(math.prod(coarsening.factors))
     f = jax.vmap(coarsening.interpolate)(f) - shift
     return Start(inputs.adapted(Potentials(f, scales)), epsilon / SHRINK)

@@ -1,4 +1,23 @@
-"""From a validated cost to the kernel that a solver runs on."""
+"""From a validated cost to the kernel that a solver runs on.
+
+Every kernel computes the same sums with `exp((f + g - C) / epsilon)`. They differ in time and
+memory. `as_kernel` takes the first row that applies, with sizes from `device.Profile`:
+
+| Cost | Kernel |
+|---|---|
+| a matrix | `Dense` |
+| a sparse matrix | `Sparse` |
+| a cloud with a `chunk` | `Streamed` |
+| a cloud that is worth storing, and fits | `Dense` |
+| a large cloud that `Tiled.suits` | `Tiled` |
+| any other cloud | `Streamed`, or `Sketched` if it is large enough for a coarse start |
+| a grid with `sqeuclidean` or `manhattan`, and no axis too long | `Separable` |
+| a grid with `per_axis`, whose axes can be stored | `AnySeparable`, or `Dense` on a line |
+| a grid whose cost depends only on the displacement | `Stencil` |
+| any other grid | `Streamed` |
+
+`as_blocks` and `as_materialised` are for solvers that read single rows or entries.
+"""
 
 import math
 
@@ -36,9 +55,14 @@ from jaxscreen.scale.sketches.sparse import Sparse
 _CHEAP_TERMS = 8  # coordinates that a pair may take, and be cheap
 _PRODUCT_GAIN = 8  # how many more it may take in a matrix product
 _ARRAYS = 8  # of the cost's size, which a divergence and its gradient hold
+# The cost along one long axis would itself be nearly n x m. So a grid is treated as separable only
+# if that matrix has at most this many entries for each bin, or is small anyway.
+_AXIS_ENTRIES_PER_BIN = 16
+_SMALL_AXIS_ENTRIES = 2**12
 
 
 def _streamed(cost: PointCloud | Grid, b: Array | None, resolution: Array | None) -> Streamed:
+    """Returns the kernel that computes the cost from the points in each pass, centred under `b`."""
     cloud = cost if isinstance(cost, PointCloud) else PointCloud(cost.points, None, cost.cost)
     centre = None if b is None else mean_of(cloud.targets, b)
     return Streamed(
@@ -86,12 +110,13 @@ def materialise(kernel: Blocks) -> Blocks:
 
 
 def _on_grid(grid: Grid, resolution: Array | None) -> Kernel:
+    """Returns the kernel that makes the most of a grid's structure."""
     spacing = jnp.broadcast_to(grid.spacing, len(grid.shape))
     separable = is_builtin(grid.cost, sqeuclidean) or is_builtin(grid.cost, manhattan)
-    # The cost along one long axis would itself be an n x m array.
-    if separable and max(grid.shape) ** 2 <= max(16 * grid.size, 2**12):
+    axis_entries = max(grid.shape) ** 2
+    if separable and axis_entries <= max(_AXIS_ENTRIES_PER_BIN * grid.size, _SMALL_AXIS_ENTRIES):
         return Separable.of(grid.shape, spacing, grid.cost)
-    if isinstance(grid.cost, PerAxis) and max(grid.shape) ** 2 <= profile().stored:
+    if isinstance(grid.cost, PerAxis) and axis_entries <= profile().stored:
         kernel = AnySeparable.of(grid.shape, spacing, grid.cost)
         return kernel if grid.shape[1:] else Dense(kernel.axes[0])
     if ignores_origin(grid.cost):

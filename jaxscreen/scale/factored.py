@@ -1,11 +1,18 @@
-"""Kernels whose product is a chain of smaller ones, such as one for each axis of a grid.
+"""Sums with a kernel that is a chain of smaller ones, such as one for each axis of a grid.
 
-A source's *score* is its potential plus epsilon times the logarithm of its weight. Each factor
-divides its sums by about their largest terms, and hands those to the next factor as its scores.
-So the numbers that are multiplied stay near 1 at any epsilon.
+If `C[i, j] = sum_k C_k[i_k, j_k]`, then
 
-A factor sums over the first axis of a flat array, and puts the targets' axis last. After one
-factor for each axis, the axes are back in their order.
+    sum_j exp((scores[j] - C[i, j]) / epsilon) * values[j]
+
+can be summed over one index j_k at a time. A source's *score* is its potential plus epsilon times
+the logarithm of its weight. Each factor divides its sums by about their largest terms, and hands
+those to the next factor as its scores. So the numbers that are multiplied stay near 1 at any
+epsilon.
+
+A factor sums over the first axis of a flat array, and puts the targets' axis last. After one factor
+for each axis, the axes are back in their order. This module chains factors. There are three ways to
+build one: `unstabilised.matrix_factor`, `grids.bands.band_factor`, and whole lines in
+`grids.separable`.
 """
 
 import abc
@@ -49,7 +56,11 @@ def _scan(step: Callable, carry: Any, items: Any) -> tuple[Any, Any]:
 
 @partial(jax.jit, static_argnums=3)  # so that it is traced once
 def _chain(factors: Any, axes: Array, values: Array, times_cost: bool) -> Array:
-    """Returns the product with all factors. The cost is the sum of the factors' costs."""
+    """Returns the product of `values` with all factors in turn.
+
+    The cost is the sum of the factors' costs. So with `times_cost`, this adds up one product for
+    each axis, in which only that axis's factor is multiplied by its cost.
+    """
 
     def step(carry: tuple[Array, Array], factor: Multiply) -> tuple[Any, None]:
         sums, countdown = carry
@@ -80,11 +91,13 @@ def by_axes(factor_of: Callable[..., Factors], axes: Any, scores: Array, epsilon
 class Direction(NamedTuple):
     """The sums over one axis of the kernel, at fixed potentials."""
 
-    before: Array
+    before: Array  # for each source, the part of its weight and potential that its score leaves out
     factors: Factors
-    after: Array
+    after: Array  # for each target, `exp((potential + top) / epsilon)`
 
     def apply(self, vector: Array, times_cost: bool = False) -> Array:
+        """Returns the kernel's product with a vector, or with each column of a matrix."""
+
         def one(column: Array) -> Array:
             return self.after * self.factors.multiply(self.before * column, times_cost)
 
@@ -104,8 +117,8 @@ class Direction(NamedTuple):
 class BothDirections(Operator):
     """A factored kernel with its potentials absorbed."""
 
-    down: Direction
-    across: Direction
+    down: Direction  # sums over the rows, for each column
+    across: Direction  # sums over the columns, for each row
 
     def apply(self, vector: Array, axis: int) -> Array:
         return (self.across if axis else self.down).apply(vector)
@@ -113,7 +126,8 @@ class BothDirections(Operator):
     def sweep(self, v: Array, respond: Respond, given: Array) -> Products:
         rows = self.across.trusted_sums(v)
         columns = self.down.trusted_sums(respond(rows, given))
-        return Products(rows, columns, 2 * limits(v).rounding)
+        # Each of the two products may have left out one rounding error of its sums.
+        return Products(rows, columns, skipped=2 * limits(v).rounding)
 
 
 class Factored(Kernel):
@@ -134,6 +148,7 @@ class Factored(Kernel):
         return BothDirections(self.direction(at, 0), self.direction(at, 1))
 
     def softmin(self, potential: Array, epsilon: Array, axis: int = 1) -> Array:
+        """Returns the soft minimum, from the factors' `top` and their sums of ones."""
         scores = jnp.maximum(potential, -FORBIDDEN)
         top, multiply, _ = self.factorise(scores, epsilon, None, axis)
         sums = multiply(jnp.ones_like(scores), False)

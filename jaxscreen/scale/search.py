@@ -1,4 +1,11 @@
-"""The fastest way to run the iteration on a problem, alone or in a batch."""
+"""Choosing the fastest way to run Sinkhorn's iteration on a problem, alone or in a batch.
+
+`core.sinkhorn.solve` knows only the `Kernel` protocol. `find` lets a `Searching` kernel wrap that
+solve, for example in a multiscale start, and `solve_coarse` solves the smaller problems of such a
+start. `find_batchable` adds a rule for `vmap`.
+
+A *frozen* problem is one whose derivatives have been stopped. All problems here are frozen.
+"""
 
 import abc
 from dataclasses import replace
@@ -28,7 +35,12 @@ from jaxscreen.numerics.floats import Pair, limits
 from jaxscreen.numerics.trees import select
 from jaxscreen.scale.unstabilised import Unstabilised
 
+# A coarse answer is only a start, so it has its own least tolerance and its own budget of sweeps.
 _COARSE_TOL = 1e-4
+_COARSE_SWEEPS = 1000
+# Roundings taken off `tol` on a shared kernel, whose entries the returned plan rounds differently.
+_SHARED_MARGIN = 100
+_LEAST_SHARING = 32  # members that run together on a shared kernel, so that they share each read
 
 
 class Searching(Kernel):
@@ -40,7 +52,7 @@ class Searching(Kernel):
 
 
 def find(problem: Transport, request: Request, method: Method) -> Answer:
-    """Returns the answer to a frozen problem."""
+    """Returns the answer to a frozen problem, by its kernel's own search if it has one."""
     if isinstance(problem.kernel, Searching):
         return problem.kernel.search(problem, request, method)
     if isinstance(problem.kernel, Dense):  # each member of a batch has its own absorbed kernel
@@ -56,14 +68,17 @@ def solve_coarse(
     weights: Pair,
     method: Method = START_ONLY,
 ) -> Pair:
-    """Returns the potentials of a smaller problem, which is otherwise like `problem`."""
+    """Returns the potentials of a smaller problem, to a loose tolerance.
+
+    It has the given kernel, epsilon and weights, and the masses and `rho` of `problem`.
+    """
     rows, columns = (
         Marginal(w, w, side.mass, side.inverse_rho)
         for w, side in zip(weights, problem.sides, strict=True)
     )
     small = Transport(kernel, rows, columns, epsilon, finite=problem.finite)
     tol = jnp.maximum(request.tol, _COARSE_TOL)
-    loose = request._replace(tol=tol, max_iter=jnp.where(request.max_iter > 0, 1000, 0))
+    loose = request._replace(tol=tol, max_iter=jnp.where(request.max_iter > 0, _COARSE_SWEEPS, 0))
     return find(small, loose, method).potentials
 
 
@@ -81,8 +96,7 @@ def _attempt(kernel: Kernel, problem: Transport, request: Request) -> Answer:
     """Returns the answer on an unstabilised kernel, which has one epsilon. It may not converge."""
     problem = replace(problem, kernel=kernel)
     finite = replace(problem, finite=True)  # a point without an allowed pair underflows
-    # The returned plan rounds its entries differently from the shared kernel.
-    tol = request.tol - jnp.minimum(request.tol, 100 * limits(request.tol).rounding)
+    tol = request.tol - jnp.minimum(request.tol, _SHARED_MARGIN * limits(request.tol).rounding)
     # The first sweep gives points without weight their potentials, so that their sums are in range.
     method = START_ONLY._replace(first_share=0.0, log_domain_first=True, sweeps=_until_underflow)
     start = request.init or (0 * tol, 0 * tol)
@@ -102,13 +116,14 @@ def find_batchable(problem: Transport, request: Request, method: Method) -> Answ
         return find(replace(problem, kernel=kernel), request, method)
 
     def together(batched: Flags, kernel: Kernel, problem: Transport, request: Request) -> Answer:
+        """Returns the answers of a batch. `batched` says which leaves have a batch axis."""
         group = group_size(kernel.footprint, (kernel, problem))
         shares = not any_batched((batched[0], batched[1].epsilon))
         is_usual = method.sweeps is sinkhorn.accelerated
         shared = Unstabilised.of(kernel, problem.epsilon) if shares and is_usual else None
         if shared is None:
             return map_over(alone, batched, kernel, problem, request, group=group)
-        vectors = group_size(sum(kernel.shape), problem, least=32)
+        vectors = group_size(sum(kernel.shape), problem, least=_LEAST_SHARING)
         attempt = partial(_attempt, shared)
         answers = map_over(attempt, batched[1:], problem, request, group=vectors)
         failed = answers.status != Status.CONVERGED

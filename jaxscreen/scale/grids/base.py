@@ -1,4 +1,13 @@
-"""What the grid kernels share: their cost by displacement, derivatives and multiscale starts."""
+"""What the grid kernels share: their cost by displacement, derivatives and multiscale starts.
+
+Bins i and j have an index for each axis, and the cost `C[i, j] = cost(abs(i - j) * spacing, 0)`. So
+one table of the grid's own size holds every cost. A subclass supplies `product`, the sum
+
+    sum_j exp((f[i] + g[j] - C[i, j]) / epsilon) * b[j] * values[j],
+
+and `OnGrid` gives it derivatives. A large grid starts from the potentials of coarser ones, which
+have the summed weights of neighbouring bins.
+"""
 
 import abc
 import math
@@ -14,6 +23,7 @@ from jax import Array, lax
 from jaxscreen.core import sinkhorn
 from jaxscreen.core.kernel import CostKernel, Gibbs, allowed
 from jaxscreen.core.scales import scale_of, scattered
+from jaxscreen.core.schedule import SHRINK
 from jaxscreen.core.sinkhorn import START_ONLY, Answer, Method, Request
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction
@@ -28,13 +38,20 @@ Sizes = tuple[int, ...]
 
 _COARSEST = 48  # a grid with no longer side has no coarser one
 _MOST_HALVED = 2**14  # bins; a barycenter on more starts from a quarter of the side
+_LEVEL_FACTOR = 4  # between the sides of two coarse levels; a smaller one would need more levels
+# An axis is not coarsened if that would save little and blur much: if the longest is this many
+# times as long, or if it would be left with fewer than this many bins.
+_SHORT_AXIS_RATIO = 8
+_FEWEST_COARSE_BINS = 4
 
 
 def _large_bins(sizes: Sizes, factor: int) -> Tiling:
     """Returns the bins of a coarser grid, which leaves short axes as they are."""
-    return Tiling(
-        sizes, tuple(factor if 8 * k > max(sizes) and k >= 4 * factor else 1 for k in sizes)
-    )
+
+    def is_long(side: int) -> bool:
+        return _SHORT_AXIS_RATIO * side > max(sizes) and side >= _FEWEST_COARSE_BINS * factor
+
+    return Tiling(sizes, tuple(factor if is_long(side) else 1 for side in sizes))
 
 
 def cost_table(sizes: Sizes, spacing: Array, cost: CostFunction) -> Array:
@@ -50,7 +67,7 @@ class OnGrid(CostKernel, Searching):
     spacing: Array
     cost: CostFunction
     sizes: Sizes = static()
-    is_coarse: bool = static(default=False, kw_only=True)
+    is_coarse: bool = static(default=False, kw_only=True)  # it only gives a finer grid its start
     # Without derivatives, a product may choose its work by the values, in loops of any length.
     is_frozen: bool = static(default=False, kw_only=True)
 
@@ -96,6 +113,7 @@ class OnGrid(CostKernel, Searching):
         """
 
         def frozen_product(kernel: OnGrid, at: Gibbs, values: Array) -> Array:
+            """Returns the product, with the sizes of the values moved into the weights."""
             size = jnp.minimum(jnp.sum(jnp.abs(values), axis=0), 1)
             values = safe_divide(values, size)
             weights = jnp.max(jnp.abs(values), axis=1)
@@ -133,6 +151,7 @@ class OnGrid(CostKernel, Searching):
         return self._between(*(jnp.asarray(np.pad(x, (0, 1))) for x in scattered(*self.shape)))
 
     def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
+        """Returns the standard deviation of the costs of all allowed pairs, unweighted."""
         table = cost_table(self.sizes, self.spacing, self.cost).ravel()
         # The share of a line's pairs that are 0, 1, 2, ... bins apart.
         shares = (np.append(1, 2 - 2 * np.arange(1, side) / side) for side in self.sizes)
@@ -140,7 +159,10 @@ class OnGrid(CostKernel, Searching):
         return moments(table, pairs * (table < FORBIDDEN), 0)[2]
 
     def coarser(self, epsilon: Array) -> "tuple[OnGrid, Array, Tiling] | None":
-        """Returns a grid with larger bins, an epsilon that suits it, and those bins as tiles."""
+        """Returns a grid with larger bins, an epsilon that suits it, and those bins as tiles.
+
+        A grid that is small enough to start cold returns None.
+        """
         if max(self.sizes) <= _COARSEST:
             return None
         tiling = _large_bins(self.sizes, 2 if self.shape[0] <= _MOST_HALVED else 4)
@@ -155,7 +177,10 @@ class OnGrid(CostKernel, Searching):
         return kernel, jnp.maximum(epsilon, step)
 
     def at_empty_bins(self, potentials: Array, weights: Array, epsilon: Array) -> Array:
-        """Returns a solve's stacked potentials, made right at the empty bins next to its mass."""
+        """Returns a solve's stacked potentials, with values at empty bins that suit interpolation.
+
+        By default they already do.
+        """
         return potentials
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
@@ -170,26 +195,31 @@ class OnGrid(CostKernel, Searching):
         One copy of the solver serves them all: each lies in a corner of the arrays of the largest.
         """
         first = _large_bins(self.sizes, 2)
-        later = _large_bins(first.counts, 4)
-        levels = 1 + math.ceil(math.log(max(*first.counts, _COARSEST) / _COARSEST, 4))
+        later = _large_bins(first.counts, _LEVEL_FACTOR)
+        excess = max(*first.counts, _COARSEST) / _COARSEST
+        levels = 1 + math.ceil(math.log(excess, _LEVEL_FACTOR))
         factors = jnp.asarray(np.power(later.factors, np.arange(levels)[:, None]) * first.factors)
         # Each level starts so near its answer that only forbidden pairs call for the log domain.
         lean = START_ONLY._replace(log_domain=not problem.finite)
 
         def pool(weights: Array) -> Array:
+            """Returns the weights of the next coarser level, in the corner of an array as large."""
             return padded_to(later.pool(weights).reshape(later.counts), later.sizes).ravel()
 
         def interpolate(potential: Array) -> Array:
+            """Returns the potential of the next finer level, from the one in the corner."""
             return later.interpolate(corner(potential.reshape(later.sizes), later.counts))
 
         def solve(start: Pair, level: Pair) -> tuple[Pair, None]:
+            """Returns one level's potentials, and the epsilon at which the next one begins."""
             potentials, first_epsilon = start
             weights, factors = level
             kernel, epsilon = self._enlarged(later.sizes, factors, problem.epsilon)
             f, g = jax.vmap(interpolate)(potentials)
             warm = request._replace(init=(f, g), init_epsilon=first_epsilon)
             found = solve_coarse(problem, warm, kernel, epsilon, tuple(weights), lean)
-            return (kernel.at_empty_bins(jnp.stack(found), weights, epsilon), epsilon / 4), None
+            potentials = kernel.at_empty_bins(jnp.stack(found), weights, epsilon)
+            return (potentials, epsilon / SHRINK), None
 
         finest = jax.vmap(first.pool)(jnp.stack([side.shares for side in problem.sides]))
         weights = lax.scan(lambda x, _: (jax.vmap(pool)(x), x), finest, factors)[1]

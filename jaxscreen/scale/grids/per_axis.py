@@ -1,7 +1,8 @@
 """A grid cost that is a sum over the axes of any function, as `js.costs.per_axis` makes.
 
-It has the products of `Separable`. It need not be symmetric or convex, nor depend on the distance
-alone, and it may forbid pairs, so everything is read from its matrices.
+The cost is `C[i, j] = sum_k h(x[i_k], x[j_k])`, where x is the position along an axis, so it has
+the products of `Separable`. The function h need not be symmetric or convex, nor depend on the
+distance alone, and it may forbid pairs. So everything is read from its matrices.
 """
 
 from dataclasses import replace
@@ -54,7 +55,7 @@ class AnySeparable(Separable):
         return jnp.concatenate([octaves_of(cost, cost < FORBIDDEN, unit) for cost in self.axes])
 
     def spread(self, rows: Array, columns: Array, ceiling: Array | float) -> Array:
-        """The axes of a random pair are independent, so their variances add."""
+        """Returns the cost's standard deviation, from the sum of the axes' variances."""
         parts = [moments(cost.ravel(), cost.ravel() < ceiling, 0)[2] for cost in self.axes]
         return norm(jnp.stack(parts), jnp.ones(()), 0)
 
@@ -63,10 +64,15 @@ class AnySeparable(Separable):
         return Separable.minimum(replace(self, axes=axes), potential, axis)
 
     def outer_cost(self, u: Array, v: Array, ceiling: Array | None = None) -> Pair:
-        """With a `ceiling`, the sum of the terms' sizes stands for the size of the cost."""
+        """Returns the cost of the plan `outer(u, v)` on allowed pairs, and its forbidden mass.
+
+        With a `ceiling`, the sum of the terms' sizes stands for the size of the cost.
+        """
         limit = FORBIDDEN if ceiling is None else ceiling
         # Each axis carries on the sums over allowed pairs, their cost, and the other pairs' sums.
-        free, paid, blocked = v, jnp.zeros_like(v), jnp.zeros_like(v)
+        free = v
+        paid = jnp.zeros_like(v)
+        blocked = jnp.zeros_like(v)
         for cost in self.axes:
             cost = (cost if ceiling is None else jnp.abs(cost)).T
             usable = (cost < limit).astype(v.dtype)
@@ -77,7 +83,10 @@ class AnySeparable(Separable):
         return weighted_sum(paid.ravel(), u), weighted_sum(blocked.ravel(), u)
 
     def _enlarged(self, sizes: Sizes, factors: Array, epsilon: Array) -> tuple[Self, Array]:
-        """A large bin has the costs of its middle, so the function is never asked off the grid."""
+        """Returns a grid with larger bins, and an epsilon whose blur spans one of them.
+
+        A large bin has the costs of its middle, so the function is never asked off the grid.
+        """
         axes = []
         for cost, side, factor in zip(self.axes, sizes, factors, strict=True):
             middles = jnp.minimum(jnp.arange(side) * factor + factor // 2, len(cost) - 1)

@@ -1,8 +1,16 @@
 """A grid cost that is a sum over the axes, applied one axis at a time (Solomon et al., 2015).
 
-A small grid sums over whole lines. A large one takes matrix products wherever their bound shows
-that nothing is lost, as at a large epsilon, and otherwise sums over bands. Both choose their work
-by the values at hand, so its derivatives in epsilon and the spacing are those of whole lines.
+With `C[i, j] = sum_k C_k[i_k, j_k]`, a product with the kernel on n bins sums `n * sum(sides)`
+terms in place of `n * n`. `scale/factored.py` chains the axes, and this module chooses how to sum
+along each:
+
+- Whole lines, each with its own stabilised matrix. A small grid always takes these.
+- One matrix for all lines. A large grid takes it wherever its bound shows that nothing is lost, as
+  at a large epsilon.
+- Bands, which skip the negligible terms. A large grid takes them otherwise.
+
+The last two choose their work by the values at hand, so a large grid's derivatives in epsilon and
+the spacing are those of whole lines.
 """
 
 import math
@@ -33,6 +41,8 @@ from jaxscreen.scale.grids.bands import band_factor
 from jaxscreen.scale.grids.base import OnGrid, Sizes
 from jaxscreen.scale.unstabilised import is_small_grid, matrix_factor
 
+_BAND_ARRAYS = 4  # about how many arrays of the grid's size an axis holds, in one direction
+
 
 def _largest(cost: Array, scores: Array) -> Array:
     """Returns the largest `score - cost` along the first axis, for each (line, target)."""
@@ -47,6 +57,7 @@ def _stored_sums(entries: Array, cost: Array, values: Array, times_cost: Any) ->
 
 
 def _entries(cost: Array, epsilon: Array, scores: Array, top: Array) -> Array:
+    """Returns the (line, target, source) entries `exp((scores - cost - top) / epsilon)`."""
     return gibbs(scores[:, None], -top[..., None], cost, epsilon)
 
 
@@ -68,7 +79,7 @@ def _streamed_sums(
 
 @jax.jit  # so that it is traced once
 def _line_factor(cost: Array, scores: Array, epsilon: Array, _: Array | None) -> Factors:
-    """Returns the factor of one axis, with a matrix for each line. Only few are stored."""
+    """Returns the factor of one axis, with a matrix for each line, stored if they are small."""
     top = _largest(*lax.stop_gradient((cost, scores)))
     line = cost, epsilon, scores.reshape(len(cost), -1).T, top
     if scores.size * len(cost) <= profile().stored_lines:
@@ -79,12 +90,14 @@ def _line_factor(cost: Array, scores: Array, epsilon: Array, _: Array | None) ->
 def _either(
     unsure: Array, matrices: Multiply, bands: Multiply, values: Array, times_cost: bool
 ) -> Array:
+    """Returns the product by `bands` if the matrices are `unsure`, and otherwise by `matrices`."""
     values = at_length(~unsure, lambda x: matrices(x, times_cost), values)
     return at_length(unsure, lambda x: bands(x, times_cost), values)
 
 
 @partial(jax.jit, static_argnums=3)  # so that it is traced once
 def _by_bands(axes: Any, scores: Array, epsilon: Array, convex: bool) -> Factors:
+    """Returns the factors of all axes, with sums over bands."""
     return by_axes(partial(band_factor, convex), axes, scores, epsilon)
 
 
@@ -113,7 +126,10 @@ class Separable(Factored, OnGrid):
 
     @property
     def footprint(self) -> int:
-        return 2 * (4 * len(self.sizes) * self.shape[0] if self.has_bands else self.work)
+        """How many numbers the absorbed kernels of both directions hold."""
+        if self.has_bands:
+            return 2 * _BAND_ARRAYS * len(self.sizes) * self.shape[0]
+        return 2 * self.work
 
     def costs_by_axis(self) -> tuple[Array, ...]:
         return self.axes
@@ -130,6 +146,7 @@ class Separable(Factored, OnGrid):
         return BothDirections(*map_alike(lambda side: Factored.direction(*side), sides))
 
     def factorise(self, scores: Array, epsilon: Array, wanted: Array | None, axis: int) -> Factors:
+        """Returns the factors by whole lines, shared matrices or bands, as the module describes."""
         if not (self.has_bands and self.is_frozen):
             return by_axes(_line_factor, self.facing(axis).axes, scores, epsilon)
         stack: Any = jnp.stack if len(set(self.sizes)) == 1 else tuple

@@ -1,9 +1,15 @@
 """A grid cost that depends only on the displacement, applied between tiles of bins.
 
-All pairs of tiles at one offset share one block of the cost. Taking its row and column
-effects out leaves a block with a small range, so those pairs form one matrix product that
-cannot underflow; an offset whose block is still too wide is done entry by entry. Offsets
-are skipped when the *absorbed* kernel is negligible on them. Truncating the bare kernel is
+With `C[i, j] = table[abs(i - j)]`, all pairs of tiles at one offset share one block of the cost.
+That block is written as
+
+    block[t, s] = by_target[t] + by_source[s] + remainder[t, s],
+
+and the first two terms go into the potentials. The remainder usually has a small range, so those
+pairs form one matrix product that cannot underflow. An offset whose remainder is too wide is summed
+entry by entry.
+
+Offsets are skipped when the *absorbed* kernel is negligible on them. Truncating the bare kernel is
 wrong, since scalings can outweigh it by dozens of orders of magnitude.
 """
 
@@ -32,11 +38,17 @@ from jaxscreen.numerics.trees import exportable, pytree, static
 from jaxscreen.scale.grids.base import OnGrid, Sizes, cost_table
 from jaxscreen.scale.grids.tiling import Tiling, lattice
 
-_TILE_BINS = 64
-_MOST_BINS_ALONE = 2**14  # up to here, a sweep takes as long as its offsets are many
+_TILE_BINS = 64  # larger tiles make larger matrix products, but skip less and have wider ranges
+# Up to this many bins there is no coarse start, since the number of offsets sets a sweep's time.
+_MOST_BINS_ALONE = 2**14
+# A relaxed problem starts at an epsilon this many times lower. Its plan stays local, while a larger
+# epsilon would widen the kernel's reach.
+_RELAXED_COOLING = 16
+_SKIPPED_SHARE = 1e-2  # of a rounding error; an offset whose terms are all smaller is skipped
 
 
 def _tiling(sizes: Sizes) -> Tiling:
+    """Returns tiles of about `_TILE_BINS` bins, with equal sides where the grid allows."""
     side = max(2, round(_TILE_BINS ** (1 / max(1, sum(k > 1 for k in sizes)))))
     return Tiling(sizes, tuple(min(k, side) for k in sizes))
 
@@ -54,8 +66,8 @@ def _costs(tiling: Tiling, table: Array, offset: Array) -> Array:
 class _Block(NamedTuple):
     """What is known of the cost between two tiles, for each offset or for one."""
 
-    offset: Array
-    least: Array
+    offset: Array  # in tiles, along each axis
+    least: Array  # the block's least cost
     by_target: Array  # with `by_source`, terms whose sum is at most the block
     by_source: Array
     rest: Array  # the most that they leave of it
@@ -80,7 +92,13 @@ class Stencil(OnGrid):
             by_source = jnp.where(lowest < FORBIDDEN, lowest, jnp.max(allowed(lowest)))
             by_target = jnp.min(costs - by_source, axis=1)
             rest = jnp.max(costs - by_source - by_target[:, None])
-            return _Block(offset, jnp.min(lowest), by_target, by_source, rest)
+            return _Block(
+                offset=offset,
+                least=jnp.min(lowest),
+                by_target=by_target,
+                by_source=by_source,
+                rest=rest,
+            )
 
         farthest = np.array(tiling.counts, np.int32) - 1
         offsets = jnp.asarray(lattice(2 * farthest + 1) - farthest)
@@ -99,13 +117,13 @@ class Stencil(OnGrid):
         return super().coarser(epsilon) if self.shape[0] > _MOST_BINS_ALONE else None
 
     def search(self, problem: Transport, request: Request, method: Method) -> Answer:
-        """A relaxed plan stays local, while a larger epsilon would widen the kernel's reach."""
+        """Returns the answer, from a lower first epsilon if the problem is relaxed."""
         if problem.rows.inverse_rho is not None:
-            method = method._replace(first_share=method.first_share / 16)
+            method = method._replace(first_share=method.first_share / _RELAXED_COOLING)
         return super().search(problem, request, method)
 
     def at_empty_bins(self, potentials: Array, weights: Array, epsilon: Array) -> Array:
-        """Sweeps skip those bins, so this is the other side's soft c-transform."""
+        """Returns each side's soft c-transform of the other, since sweeps skip the empty bins."""
         scores = (potentials + epsilon * safe_log(weights))[::-1]
         return allowed(lax.map(lambda scores: self.softmin(scores, epsilon, 1), scores))
 
@@ -123,10 +141,10 @@ class Stencil(OnGrid):
     def _over_offsets(
         self, step: Callable[..., Array], start: Array, merge: Callable, active: Array
     ) -> Array:
-        """Returns `step(carry, block, each target's source tile)` over the `active` offsets.
+        """Returns the fold of `step(carry, block, source_tiles)` over the `active` offsets.
 
-        An accelerator takes many offsets at once, each in a lane with a carry of its own.
-        `merge(carries, axis)` reduces those.
+        `source_tiles` has the source tile of each target tile. An accelerator takes many offsets at
+        once, each in a lane with a carry of its own. `merge(carries, axis)` reduces those.
         """
         active = any_member(active)
         order = jnp.flatnonzero(active, size=active.size)
@@ -158,9 +176,11 @@ class Stencil(OnGrid):
         targets = tiling.split(at.f, -FORBIDDEN)[:-1]
         columns = jax.vmap(tiling.split, 1)(at.weigh(values, 1))
         scores = lax.stop_gradient(sources + epsilon * safe_log(tiling.split(at.b)))
-        negligible = epsilon * math.log(1e-2 * limits(epsilon).rounding)  # absorbed sums are near 1
+        # Absorbed sums are near 1, so this bound on a term is also one on its share.
+        negligible = epsilon * math.log(_SKIPPED_SHARE * limits(epsilon).rounding)
 
         def sums(block: _Block, tiles: Array) -> Array:
+            """Returns the sums over the source tiles at one offset."""
             costs = _costs(tiling, self.table, block.offset)
             factor = allowed(costs) if times_cost else 1
 
@@ -179,23 +199,26 @@ class Stencil(OnGrid):
             return lax.cond(any_member(wide), by_entry, by_product)
 
         def add(total: Array, block: _Block, tiles: Array) -> Array:
+            """Returns `total` plus the sums at one offset, unless they are negligible."""
             # A closer bound, which allows for the slopes of the potentials within the tiles.
             by_target = jnp.max(targets - block.by_target, 1)
             by_source = jnp.max(scores - block.by_source, 1)
             needed = any_member(~(jnp.max(by_target + by_source[tiles]) <= negligible))
             return lax.cond(needed, lambda: total + sums(block, tiles), lambda: total)
 
+        # A first bound on each offset's terms, from the largest potentials and the least cost.
         highest = jnp.max(targets, 1) + jnp.max(scores, 1)[self._neighbours(self.blocks.offset)]
         active = ~(jnp.max(highest, 1) - self.blocks.least <= negligible)
         total = self._over_offsets(add, jnp.zeros_like(columns[:, 1:]), jnp.sum, active)
         return jax.vmap(tiling.join)(total).reshape(len(total), -1).T
 
     def softmin(self, potential: Array, epsilon: Array, axis: int) -> Array:
+        """Returns the soft minimum, as the hard one corrected by a product that it stabilises."""
         least = self.frozen().minimum(lax.stop_gradient(potential), axis)
-        reached = ~(least >= FORBIDDEN / 2)
+        reachable = ~(least >= FORBIDDEN / 2)
         g = jnp.maximum(potential, -FORBIDDEN)
         ones = jnp.ones_like(g)
-        at = Gibbs(jnp.where(reached, least, -FORBIDDEN), g, epsilon, ones, ones)
+        at = Gibbs(jnp.where(reachable, least, -FORBIDDEN), g, epsilon, ones, ones)
         return least - epsilon * safe_log(self.apply(at, ones, 1), 0.0)
 
     def minimum(self, potential: Array, axis: int, support: bool = False) -> Array:

@@ -1,4 +1,8 @@
-"""Cutting a grid into tiles."""
+"""Cutting a grid into equal tiles: bin i lies in tile `i // factors`, along each axis.
+
+Tiles serve as blocks of work in `bands.py` and `stencil.py`. They are also the bins of a coarser
+grid, to which `pool` takes weights, and from which `interpolate` brings potentials back.
+"""
 
 from typing import NamedTuple
 
@@ -20,11 +24,12 @@ class Tiling(NamedTuple):
 
     @property
     def counts(self) -> tuple[int, ...]:
-        """The tiles along each axis."""
+        """The number of tiles along each axis."""
         return tuple((-(-np.array(self.sizes) // self.factors)).tolist())
 
     @property
     def padded(self) -> np.ndarray:
+        """The shape of the grid with its last tiles filled up."""
         return np.multiply(self.counts, self.factors)
 
     def split(self, flat: Array, fill: float = 0) -> Array:
@@ -51,7 +56,7 @@ class Tiling(NamedTuple):
         return self.split(weights)[:-1].sum(1)
 
     def interpolate(self, potential: Array) -> Array:
-        """Returns a potential on the tiles, continued along its slopes to the bins, and flat."""
+        """Returns a flat potential on the bins, from its value and its slopes on each tile."""
         values = potential.reshape(-1, 1)
         places = (lattice(self.factors) + 0.5) / self.factors - 0.5
         for axis, place in enumerate(places.T.astype(values.dtype)):
@@ -68,4 +73,5 @@ def padded_to(array: Array, sizes: np.ndarray | tuple[int, ...], fill: float = 0
 
 
 def corner(array: Array, sizes: tuple[int, ...]) -> Array:
+    """Returns the first corner of `array` with these sizes, which undoes `padded_to`."""
     return array[tuple(map(slice, sizes))]
