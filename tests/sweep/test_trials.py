@@ -27,6 +27,8 @@ QUICK = (
 # How many seeds stall: beside a far, light point, and on a kernel of too low a rank.
 MAY_FAIL = {"barycenter: cloud": 1, "gradient of nys_sink": 2}
 APPROXIMATE = "screenkhorn", "barycenter, debiased"
+# Between close histograms, the rounding of an exact plan's tiny cost is near the limit of 1e-4.
+MOST_APPROXIMATE = {"exact_plan": 3}
 
 
 @pytest.mark.parametrize("kind", h.some_quick([k for k in kinds.KINDS if "harsh" not in k], QUICK))
@@ -37,7 +39,8 @@ def test_no_output_is_wrong(kind):
     # A trial asks for its reference only after the library has converged.
     solved = {"CONVERGED", "APPROXIMATE", "no reference"}
     assert sum(outcome not in solved for outcome in outcomes) <= MAY_FAIL.get(kind, 0)
-    assert kind.startswith(APPROXIMATE) or outcomes.count("APPROXIMATE") <= 2
+    if not kind.startswith(APPROXIMATE):
+        assert outcomes.count("APPROXIMATE") <= MOST_APPROXIMATE.get(kind, 2)
 
 
 @pytest.mark.parametrize("seed", [1809, 3383])

@@ -40,6 +40,7 @@ _MOST_SURPLUS = 8.0  # times its due; a cell that takes more moves no faster
 _FEWEST_STEPS = 8  # from which deficits show their own noise
 _PLAIN = 5.0  # standard errors, beyond which a deficit is not noise
 _MARGIN = 2.0  # standard errors that are added to the estimate of the error
+_UNSEEN = 3.0  # samples; a region whose mass calls for so many may by chance have got none
 
 
 class Tally(NamedTuple):
@@ -55,9 +56,9 @@ class Tally(NamedTuple):
 class Round(NamedTuple):
     """A round in progress."""
 
-    length: Array
-    steps: Array
-    sizes: Array
+    length: Array  # in steps
+    steps: Array  # so far
+    sizes: Array  # of each cell's steps
     base: Array  # the scores when it began
     move: Array  # since then; it is kept apart, since small steps would round away in the sum
     moves: Array  # the sum of `move` over the steps
@@ -67,11 +68,19 @@ class Round(NamedTuple):
 
     @classmethod
     def of(cls, length: Array, sizes: Array, base: Array, average: Array) -> "Round":
+        """Returns a round before its first step."""
         zeros = jnp.zeros_like(base)
         empty = Tally(zeros, zeros)
-        steps = jnp.int32(0)
         return cls(
-            length.astype(jnp.int32), steps, sizes, base, zeros, zeros, empty, average, empty
+            length=length.astype(jnp.int32),
+            steps=jnp.int32(0),
+            sizes=sizes,
+            base=base,
+            move=zeros,
+            moves=zeros,
+            fitted=empty,
+            average=average,
+            tested=empty,
         )
 
 
@@ -196,4 +205,5 @@ class Ascent(NamedTuple):
         known, mass, chi_square, variance = totals(
             plain * jnp.abs(deficits), p, safe_divide(squares, p), 2 * noise**2
         )
-        return known + jnp.sqrt(mass * (jnp.maximum(chi_square, 0) + _MARGIN * jnp.sqrt(variance)))
+        chi_square = jnp.maximum(chi_square, 0) + _MARGIN * jnp.sqrt(variance)
+        return known + jnp.sqrt(mass * chi_square) + 2 * _UNSEEN / samples
