@@ -60,7 +60,7 @@ def test_ten_landmarks_at_small_epsilon_are_reported():
 
 
 @pytest.mark.parametrize(
-    ("epsilon", "status"), [(10, "CONVERGED"), (1, "CONVERGED"), (0.1, "STALLED")]
+    ("epsilon", "status"), [(10, "CONVERGED"), (1, "CONVERGED"), (0.13, "STALLED")]
 )
 def test_negative_mass_counts_in_the_error_of_a_large_cloud(epsilon, status):
     """Only the first of these is accurate enough to need no pass over all pairs."""

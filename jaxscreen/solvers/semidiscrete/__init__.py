@@ -4,6 +4,7 @@ It maximises the semi-dual `E[min_j C(x, y_j) - g_j] + <b, g>` over the potentia
 Hosseini et al. (2025) pair noise with data in this way, for flow matching.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -227,10 +228,13 @@ def _start(
     """Returns the settings and the state of the ascent, the equal points and an error code."""
     draw, y, b, cost, epsilon, tol = lax.stop_gradient((draw, y, b, cost, epsilon, tol))
     first, key = jax.random.split(key)
-    x = draw(first).astype(y.dtype)
+    size = len(jax.eval_shape(draw, first))
+    # The scale of the costs is judged from these samples, so a small batch is drawn several times.
+    x = lax.map(draw, jax.random.split(first, math.ceil(_BATCH_SIZES[0] / size)))
+    x = lax.collapse(x, 0, 2).astype(y.dtype)
     if max_iter is None:
         samples = _PATIENCE * len(y) / jnp.where(tol > 0, tol, _TOL) ** 2
-        max_iter = jnp.clip(samples / len(x), _FEWEST_STEPS, NEVER).astype(jnp.int32)
+        max_iter = jnp.clip(samples / size, _FEWEST_STEPS, NEVER).astype(jnp.int32)
     mass = checks.checked_mass(b)
     error_code = checks.first_error(
         b=jnp.isnan(mass),
@@ -242,7 +246,7 @@ def _start(
     twins = Twins.of(y, b / mass)
     cells = Cells.of(y, origin, twins.weights, cost, epsilon, x)
     scores, spread = cells.start(x)
-    ascent = Ascent(cells, spread, key, jnp.asarray(len(x), y.dtype), tol, max_iter)
+    ascent = Ascent(cells, spread, key, jnp.asarray(size, y.dtype), tol, max_iter)
     state = ascent.start(scores)
     status = first_of((error_code > 0, Status.INVALID_INPUT), otherwise=RUNNING)
     return ascent, state._replace(status=status), twins, error_code
