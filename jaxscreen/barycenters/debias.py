@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs
-from jaxscreen.barycenters.solve import Answer, Start, solve
+from jaxscreen.barycenters.solve import solve
+from jaxscreen.barycenters.stages import Answer, Start
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.core.status import Status, final_status
 from jaxscreen.numerics import control

@@ -18,7 +18,7 @@ from jaxscreen.barycenters.ibp import Found, plans_at, sweep
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.products import absorbed
 from jaxscreen.barycenters.semidual import balanced_histogram
-from jaxscreen.barycenters.solve import Answer
+from jaxscreen.barycenters.stages import Answer
 from jaxscreen.core.fixed_point import Sweep
 from jaxscreen.core.gmres import smooth_fixed_point
 from jaxscreen.numerics.derivative import with_derivative

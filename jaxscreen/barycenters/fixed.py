@@ -23,7 +23,8 @@ from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.problem import BarycenterProblem, inputs_of, validate_barycenter
 from jaxscreen.barycenters.quantiles import exact_barycenter
 from jaxscreen.barycenters.result import Barycenter
-from jaxscreen.barycenters.solve import Answer, Start, coarse_start, solve
+from jaxscreen.barycenters.solve import coarse_start, solve
+from jaxscreen.barycenters.stages import Answer, Start
 from jaxscreen.core.blocks import Blocks
 from jaxscreen.core.kernel import Kernel
 from jaxscreen.core.optimum import is_resolved

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxscreen.barycenters.inputs import Inputs
 from jaxscreen.barycenters.products import scaled_product
-from jaxscreen.barycenters.solve import Answer
+from jaxscreen.barycenters.stages import Answer
 from jaxscreen.core.gmres import tolerances
 from jaxscreen.core.linear import conjugate_gradients
 from jaxscreen.numerics.batching import in_groups
