@@ -16,7 +16,8 @@ from jax import Array, lax
 from jaxscreen.barycenters.fixed import barycenter
 from jaxscreen.barycenters.inputs import Inputs, Potentials
 from jaxscreen.barycenters.problem import BarycenterProblem, inputs_of, validate_barycenter
-from jaxscreen.barycenters.solve import Start, coarse_start, solve
+from jaxscreen.barycenters.solve import coarse_start, solve
+from jaxscreen.barycenters.stages import Start
 from jaxscreen.core.kernel import Gibbs, Kernel
 from jaxscreen.core.rows import map_rows, rows_holding
 from jaxscreen.core.status import Status

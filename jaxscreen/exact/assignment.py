@@ -15,19 +15,12 @@ from jaxscreen.core.dense import Dense
 from jaxscreen.core.status import Status, first_of, has_converged
 from jaxscreen.eager.results import laid_out
 from jaxscreen.exact.augmenting import match
-from jaxscreen.exact.duals import (
-    LARGE,
-    PAIRS_PER_NUMBER,
-    finite,
-    reduced,
-    solved_duals,
-    typical_cost,
-)
+from jaxscreen.exact.duals import LARGE, finite, reduced, solved_duals, typical_cost
 from jaxscreen.geometry.centring import cost_error
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
 from jaxscreen.numerics import control
 from jaxscreen.numerics.arrays import AnyArray, float_dtype
-from jaxscreen.numerics.batching import in_groups
+from jaxscreen.numerics.batching import in_lanes
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.memory import require
 from jaxscreen.numerics.programs import program, with_default_modes
@@ -43,6 +36,7 @@ _BLURRED_ROWS = 50  # a second search runs if more than one row in so many falls
 _START_EPSILON = 2e-3  # times the typical cost
 _START_TOL = 2e-2
 _START_SWEEPS = 80
+_MOST_GROUPED = 2**16  # pairs; a CPU solves a batch of larger costs faster one at a time
 _COPIES = 3  # arrays of the cost's size that the memory check allows for
 _WIDEST_GAP = 1e-3  # relative to the size of the costs; a wider gap is `APPROXIMATE`
 _DOUBTFUL = "could not prove its matching optimal to rounding; read `gap`, or use float64"
@@ -191,7 +185,7 @@ def _assign(cost: Cost, displacement: Array, offsets: Pair) -> tuple[Assignment,
     error_code = checks.first_error(**checks.bad_geometry(cost), cost=Dense(matrix).has_nan())
     order = -1 if matrix.shape[0] > matrix.shape[1] else 1
     typical = typical_cost(matrix)
-    in_batches = in_groups(_match, matrix.size // PAIRS_PER_NUMBER + 1)
+    in_batches = in_lanes(_match, matrix.size, small=_MOST_GROUPED)
     found = in_batches(matrix.transpose((0, 1)[::order]), typical, error_code == 0)
 
     count = found.f.size

@@ -19,9 +19,6 @@ from jaxscreen.numerics.wide import two_sum
 from jaxscreen.scale.search import find
 
 LARGE = 128  # points a side; below, a solve for the first duals takes longer than it saves
-# A step of a search reads only part of its cost. For the size of a group under `vmap`, so many
-# pairs count as one number of work.
-PAIRS_PER_NUMBER = 16
 _COOLING_STEPS = 10  # epsilons in `cooled_duals`; more give a better start, and take longer
 _COOLING = 0.7  # the ratio of each of those epsilons to the one before
 _SWEEPS = 3  # at each of them

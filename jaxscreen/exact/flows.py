@@ -10,7 +10,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxscreen.exact.duals import PAIRS_PER_NUMBER, small_cost
+from jaxscreen.exact.duals import small_cost
 from jaxscreen.exact.forest import TIMES, Forest
 from jaxscreen.exact.vertex import Vertex, find_vertex, start_for
 from jaxscreen.numerics.batching import in_lanes
@@ -41,7 +41,7 @@ def _flows(weights: Pair, forest: Forest) -> Array:
 
 def exact_plan(cost: Array, a: Array, b: Array) -> Vertex:
     """Returns the optimum for weights of equal mass. Only the plan's masses have a derivative."""
-    search = in_lanes(_search, cost.size, cost.size // PAIRS_PER_NUMBER + 1)
+    search = in_lanes(_search, cost.size)
     found = search(*lax.stop_gradient((cost, a, b)))
     masses = with_derivative(_flows, found.plan.masses, (a, b), found.forest)
     return found._replace(plan=replace(found.plan, masses=masses))

@@ -22,7 +22,6 @@ from jaxscreen.core.sinkhorn import Method
 from jaxscreen.core.status import Status, final_status, first_of
 from jaxscreen.eager.results import laid_out, padded, with_input, without_input
 from jaxscreen.exact.bounds import Certificate, widened
-from jaxscreen.exact.duals import PAIRS_PER_NUMBER
 from jaxscreen.exact.narrowing import linearised, narrow_bounds, with_kernel
 from jaxscreen.exact.vertex import exact_optimum, is_exact
 from jaxscreen.geometry.centring import tamed
@@ -161,8 +160,7 @@ def _vertex(
 
     @jax.jit  # so that it is traced once
     def search() -> Certificate:
-        pairs = math.prod(kernel.shape)
-        in_batches = in_lanes(exact_optimum, pairs, pairs // PAIRS_PER_NUMBER + 1)
+        in_batches = in_lanes(exact_optimum, math.prod(kernel.shape))
         return in_batches(
             kernel.frozen(), words, remainders.precision, lax.stop_gradient(g), wanted
         )

@@ -23,6 +23,7 @@ Output = TypeVar("Output")
 Flags = Sequence[Any]  # for each argument, a pytree that marks the leaves with a batch axis
 
 _SMALL_SEARCH = 2**12  # pairs, up to which the overhead of a step outweighs its work
+_PAIRS_PER_NUMBER = 16  # a step of a search reads only part of its cost, so these count as one
 _REDO_DIVISOR = 4  # few members need redoing, so a round takes at most the batch over this
 
 
@@ -186,15 +187,19 @@ def in_groups(function: Function, numbers: int) -> Function:
     return with_batch_rule(function, rule)
 
 
-def in_lanes(function: Function, pairs: int, numbers: int) -> Function:
+def in_lanes(
+    function: Function, pairs: int, numbers: int | None = None, small: int = _SMALL_SEARCH
+) -> Function:
     """Returns `function`, a search over `pairs` of varying length, which `vmap` runs in groups.
 
-    Every member of a group waits for the longest search. On a CPU that pays only for small ones.
+    Every member of a group waits for the longest search. On a CPU that pays only up to `small`
+    pairs. A member's step works on so many `numbers`, by default a small share of the pairs.
     """
+    numbers = numbers or pairs // _PAIRS_PER_NUMBER + 1
 
     def rule(batched: Flags, *arguments: object) -> object:
         group = group_size(numbers, arguments)
-        if pairs > _SMALL_SEARCH and not any(map(is_on_mesh, jax.tree.leaves(arguments))):
+        if pairs > small and not any(map(is_on_mesh, jax.tree.leaves(arguments))):
             group = min(group, profile().lanes)
         return map_over(function, batched, *arguments, group=group)
 

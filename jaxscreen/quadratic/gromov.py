@@ -330,7 +330,7 @@ def _gromov(
         init = DensePlan(jnp.where(init < 0, jnp.nan, init))
     validated = validated.with_errors(
         epsilon=bool(solver) and not factored and ~((epsilon > 0) & jnp.isfinite(epsilon)),
-        epsilon_or_0=~((epsilon >= 0) & jnp.isfinite(epsilon)),
+        epsilon_or_0=checks.bad_amount(epsilon),
         alpha=~((alpha >= 0) & (alpha <= 1)),
         spaces=~(squares[0] + squares[1] < FORBIDDEN / 100),
         plan=init is not None and checks.bad_weights(init.sums()[0]),

@@ -185,6 +185,11 @@ def bad_geometry(cost: Cost, a: Array | None = None, b: Array | None = None) -> 
     return {}
 
 
+def bad_amount(value: Array) -> Array:
+    """Returns whether a number that may be 0 is negative or not finite."""
+    return ~((value >= 0) & jnp.isfinite(value))
+
+
 def bad_settings(
     epsilon: Array | None, rho: Array | None, tol: Array, max_iter: Array
 ) -> dict[str, Array | bool]:

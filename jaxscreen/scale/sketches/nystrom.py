@@ -20,6 +20,7 @@ from jaxscreen.core.plan import inverse_cdf
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
+from jaxscreen.numerics.sorting import argmin
 from jaxscreen.numerics.sums import along, dot, sum_along
 from jaxscreen.numerics.trees import pytree
 
@@ -193,14 +194,6 @@ def _block(full: Blocks, at: Gibbs, rows: Array, columns: Array) -> Array:
     return wanted * gibbs(at.f[rows, None], at.g[columns], costs, at.epsilon)
 
 
-def _argmax(values: Array) -> Array:
-    """Returns `jnp.argmax` of a vector from maxima of floats, which a CPU finds much faster."""
-    if values.size > 2**24:  # float32 cannot count this far
-        return jnp.argmax(values)
-    places = jnp.arange(values.size, dtype=values.dtype)
-    return jnp.min(jnp.where(values < jnp.max(values), places[-1], places)).astype(jnp.int32)
-
-
 def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair, tuple[Array, ...]]:
     """Returns the two factors, and the pivots' rows, columns and mask of those above rounding.
 
@@ -219,10 +212,10 @@ def _eliminate(full: Blocks, at: Gibbs, sample: Array, rank: int) -> tuple[Pair,
         left = left.at[k - 1].set(column)
         right = right.at[k - 1].set(row)
         residual -= jnp.outer(dot(mixtures, row[sample]), column)
-        i = _argmax(root_a * reduce(jnp.add, jnp.abs(residual)))
+        i = argmin(-root_a * reduce(jnp.add, jnp.abs(residual)), every_row)[1]
         entries = _block(full, at, i[None], every_column)[0]
         row = entries - dot(left[:, i], right)
-        j = _argmax(jnp.abs(row) * root_b)
+        j = argmin(-jnp.abs(row) * root_b, every_column)[1]
         column = _block(full, at, every_row, j[None])[:, 0] - dot(right[:, j], left)
         noise = _PIVOT_ROUNDINGS * limits(row).rounding * jnp.max(entries * (at.b > 0))
         usable = (jnp.abs(row[j]) > noise) & (root_a[i] > 0)

@@ -207,7 +207,7 @@ def _solve(
         finite = kernel.frozen().map(lambda cost: jnp.all(jnp.abs(cost) < FORBIDDEN, axis=1))
         validated = validated.with_errors(finite_cost=~finite.all())
     validated = validated.with_errors(
-        epsilon_or_0=~((epsilon >= 0) & jnp.isfinite(epsilon)),
+        epsilon_or_0=checks.bad_amount(epsilon),
         inner=inner is not None and ~jnp.all((inner > 0) & jnp.isfinite(inner)),
         min_inner=~((alpha >= 0) & (alpha * rank <= 1 + 1e-6)),
         init=earlier is not None and jnp.isnan(sum(map(total, earlier))),

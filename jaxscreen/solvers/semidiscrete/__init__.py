@@ -239,7 +239,7 @@ def _start(
     error_code = checks.first_error(
         b=jnp.isnan(mass),
         data=~jnp.isfinite(y).all(),
-        epsilon_or_0=epsilon is not None and ~((epsilon >= 0) & jnp.isfinite(epsilon)),
+        epsilon_or_0=epsilon is not None and checks.bad_amount(epsilon),
         **checks.bad_settings(None, None, tol, max_iter),
     )
     y = jnp.where(b[:, None] > 0, y, y[jnp.argmax(b)])  # padding may hold any value
