@@ -8,7 +8,8 @@ hooks: [docs/pages.py]
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, content.code.copy, toc.integrate]
+extra_css: [wide.css]
 plugins:
   - search
   - mkdocstrings:

@@ -13,6 +13,8 @@ import jaxscreen as js
 ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.stem.split("_")[0]))
 PLAN_METHODS = "dense matvec rmatvec marginals project sample top_k row_costs"
+# The figure that stands for a notebook in the gallery, where that is not its last one.
+COVERS = {"4_low_rank": 1, "5_barycenters": 10, "6_echocardiogram": 1, "9_gromov": 0}
 
 
 class FencedExamples(griffe.Extension):
@@ -59,12 +61,12 @@ def notebook(path):
         text = "".join(cell["source"])
         parts.append(f"```python\n{text}\n```" if cell["cell_type"] == "code" else text)
         for output in cell.get("outputs", ()):
-            if picture := output.get("data", {}).get("image/png"):
-                figures[name := f"{path.stem}_{len(figures)}.png"] = base64.b64decode(
-                    "".join(picture)
-                )
+            data = output.get("data", {})
+            if kind := next((kind for kind in data if kind.startswith("image/")), None):
+                name = f"{path.stem}_{len(figures)}.{kind.removeprefix('image/')}"
+                figures[name] = base64.b64decode("".join(data[kind]))
                 parts.append(f"![A figure]({name})")
-            elif printed := output.get("text") or output.get("data", {}).get("text/plain"):
+            elif printed := output.get("text") or data.get("text/plain"):
                 parts.append(f"```text\n{''.join(printed).rstrip()}\n```")
     return "\n\n".join(parts).replace("](../docs/", "](../"), figures
 
@@ -81,7 +83,8 @@ def on_files(files, config):
         text, figures = notebook(path)
         pages |= {f"notebooks/{k}": x for k, x in {f"{path.stem}.md": text, **figures}.items()}
         title, link = text.partition("\n")[0].lstrip("# "), f"{path.stem}.md"
-        gallery.append(f"## [{title}]({link})\n\n[![{title}]({list(figures)[-1]})]({link})")
+        cover = list(figures)[COVERS.get(path.stem, -1)]
+        gallery.append(f"## [{title}]({link})\n\n[![{title}]({cover})]({link})")
     for name, content in (pages | {"notebooks/gallery.md": "\n\n".join(gallery)}).items():
         files.append(File.generated(config, name, content=content))
 
