@@ -4,16 +4,18 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 NEWEST_PYTHON ?= python3.13
 GPU_PYTHON ?= python3.12
+OLDEST_PYTHON ?= $(PYTHON)
+JAX ?= jax
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
 # Neither autotuning without a card nor the assembler's optimisation changes a count.
 GPU_FLAGS = --xla_gpu_autotune_level=0 --xla_gpu_disable_gpuasm_optimizations=true
 
 .PHONY: test test-all test-rest test-plain test-optimised test-profiles test-newest
-.PHONY: test-device test-device-in-venv test-gpu-compile lint docs demo notebooks benchmark
+.PHONY: test-device test-oldest test-gpu-compile lint docs demo notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev]" "$(JAX)"
 	touch $@
 
 # The tests fill the cores already, and the spare threads of NumPy's BLAS would spin.
@@ -27,7 +29,7 @@ test-all: test
 	$(MAKE) --jobs=2 test-rest
 
 # The longest comes first, so that the others fill the cores when it ends.
-test-rest: test-plain test-optimised test-profiles test-device-in-venv
+test-rest: test-plain test-optimised test-profiles test-oldest
 
 test-plain: $(READY)
 	$(PYTEST) -m "not quick and not optimised"
@@ -68,8 +70,10 @@ test-device:
 	&& $$python -c "import jax; print('Testing', jax.devices()[0].device_kind)" \
 	&& XLA_FLAGS="$(XLA_FLAGS)" $$python -m pytest -q tests/device
 
-test-device-in-venv: $(READY)
-	$(MAKE) test-device PYTHON=$(BIN)/python
+# This runs every public function with only the core dependencies, on the CPU.
+test-oldest:
+	$(MAKE) .venv-device/.ready PYTHON=$(OLDEST_PYTHON)
+	$(MAKE) test-device PYTHON=.venv-device/bin/python
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -39,7 +39,7 @@ def chosen_profile(request):
 
 
 def pytest_configure():
-    gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
+    gc.disable()  # tracing makes millions of objects, and `release_programs` collects them
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if "XLA_FLAGS" not in os.environ:
@@ -62,9 +62,11 @@ def compilation_cache(tmp_path_factory):
 def release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
+    gc.collect(0)  # with the collector off, this generation holds all that the module made
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_text().count("\n") > MOST_MAPS:
         jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
