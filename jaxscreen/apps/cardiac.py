@@ -113,7 +113,7 @@ def mds(distances: ArrayLike, dimension: int = 2) -> Array:
         raise ValueError(
             f"`distances` must be square, with at least {dimension} rows; got {matrix.shape}"
         )
-    if not is_traced(matrix) and not np.isfinite(matrix).all():
+    if not is_traced(matrix) and not np.isfinite(np.asarray(matrix)).all():
         raise ValueError("`distances` must be finite; a NaN marks a solve that failed")
     squares = jnp.asarray(matrix, float_dtype(matrix)) ** 2
     squares -= squares.mean(0)

@@ -121,7 +121,8 @@ def moved_back(points: Array, origin: Any) -> Array:
     """Returns points that were measured from `origin`: in float64 on the host, if they need it."""
     if is_readable(points) and isinstance(origin, (np.ndarray, np.generic)):
         wide = np.asarray(points) + origin
-        if np.finfo(points.dtype).eps * np.abs(origin).max() > 1e-3 * np.abs(points).max():
+        rounding = np.finfo(points.dtype).eps * np.abs(np.asarray(origin)).max()
+        if rounding > 1e-3 * np.abs(np.asarray(points)).max():
             return wide
     return points + origin
 

@@ -155,7 +155,7 @@ def is_zero(epsilon: object) -> bool:
 def require_finite(**arrays: AnyArray | None) -> None:
     """Raises before anything compiles if the host can see NaN or inf in one of these arguments."""
     for name, array in arrays.items():
-        if array is not None and is_readable(array) and not np.isfinite(array).all():
+        if array is not None and is_readable(array) and not np.isfinite(np.asarray(array)).all():
             raise ValueError(f"`{name}` must be finite; replace or drop its NaN and inf")
 
 
