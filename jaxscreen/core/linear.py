@@ -83,8 +83,9 @@ def solve_scalings(
         batchable = in_groups(_eliminate_rows, plan.kernel.footprint)
         return batchable(plan.kernel.frozen(), lax.stop_gradient(system), right)
 
-    right = free_rows * rows * push[0], free_columns * columns * push[1]
-    right = lax.optimization_barrier(right)  # JAX cannot transpose a solve if one side is constant
+    # JAX cannot transpose a solve if one side is constant. An empty sum ties each to the other.
+    tie = push[0][:0].sum() + push[1][:0].sum()
+    right = free_rows * rows * push[0] + tie, free_columns * columns * push[1] + tie
     return lax.custom_linear_solve(multiply, right, solve, symmetric=True)
 
 
