@@ -34,7 +34,7 @@ from jax import Array, lax
 from jaxscreen.device import profile
 from jaxscreen.numerics.control import any_member
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
-from jaxscreen.numerics.sums import sum_along
+from jaxscreen.numerics.sums import largest_of_pairs, last_sum_of_pairs, sum_of_pairs
 from jaxscreen.numerics.trees import zeros_like_result
 from jaxscreen.scale.grids.tiling import padded_to
 
@@ -117,7 +117,7 @@ class _Computed(NamedTuple):
     @classmethod
     def of(cls, needed: Array | bool, exponents: Array, powers: Array) -> "_Computed":
         def own() -> Array:
-            return jnp.ceil(jnp.max(powers[..., None] + exponents[:, None], 1))
+            return jnp.ceil(largest_of_pairs(powers[..., None] + exponents[:, None], 1))
 
         return cls(needed, exponents, powers, _either(needed, own, partial(zeros_like_result, own)))
 
@@ -129,14 +129,13 @@ class _Computed(NamedTuple):
 
     def forward(self, values: Array, shared: Shared) -> Array:
         def own() -> Array:
-            return jnp.sum(self._entries(len(values)) * values[..., None], 1)
+            return sum_of_pairs(self._entries(len(values)) * values[..., None], 1)
 
         return _either(self.needed, own, shared)
 
     def backward(self, values: Array, shared: Shared) -> Array:
         def own() -> Array:
-            terms = self._entries(len(values)) * values[:, None]
-            return sum_along(terms.reshape(-1, terms.shape[3]), 1).reshape(terms.shape[:3])
+            return last_sum_of_pairs(self._entries(len(values)) * values[:, None])
 
         return _either(self.needed, own, shared)
 

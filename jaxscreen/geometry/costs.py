@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from jaxscreen.numerics.arrays import Scalar, as_array
 from jaxscreen.numerics.floats import Pair, safe_divide, safe_sqrt
 from jaxscreen.numerics.programs import with_default_modes
-from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.sums import dot, is_autotuned, sum_of_pairs, untiled
 from jaxscreen.numerics.trees import exportable, is_traced, pytree
 
 CostFunction = Callable[[Array, Array], Array]
@@ -23,7 +24,7 @@ def _total(term: CostFunction, x: Array, y: Array) -> Array:
     x = jnp.atleast_1d(x)
     y = jnp.atleast_1d(y)
     if x.shape[-1] > _LOW_DIMENSION:
-        return jnp.sum(term(x, y), axis=-1)
+        return sum_of_pairs(term(x, y), -1)
     first, *others = (term(x[..., k], y[..., k]) for k in range(x.shape[-1]))
     return sum(others, first)
 
@@ -105,12 +106,19 @@ def uses_product(cost: CostFunction, dimension: int) -> bool:
     return dimension > _LOW_DIMENSION and any(is_builtin(cost, f) for f in products)
 
 
+def _pair_by_pair(cost: CostFunction, columns: Array, x: Array) -> Array:
+    """Returns the matrix of `cost(x[i], columns[:, j])`."""
+    pairs = jax.vmap(jax.vmap(cost, (None, 1)), (0, None))
+    if len(columns) <= _LOW_DIMENSION and is_autotuned(x, columns):
+        # XLA fuses these costs into the sums that read them. The two reversals cancel.
+        return untiled(pairs(x, untiled(columns, 1)), 1).astype(x.dtype)
+    return pairs(x, columns).astype(x.dtype)
+
+
 def costs_to(cost: CostFunction, y: Array) -> Callable[[Array], Array]:
     """Returns the map from x to the matrix of `cost(x[i], y[j])`, with work on `y` done once."""
     if not uses_product(cost, y.shape[1]):
-        columns = y.T  # one coordinate of many points is then contiguous
-        pairs = jax.vmap(jax.vmap(cost, (None, 1)), (0, None))
-        return lambda x: pairs(x, columns).astype(x.dtype)
+        return partial(_pair_by_pair, cost, y.T)  # one coordinate of many points is contiguous
     if is_builtin(cost, inner):
         return lambda x: dot(x, y.T)
     if is_builtin(cost, cosine):

@@ -196,6 +196,45 @@ def largest(array: Array, axis: int = 0) -> Array:
     return lax.max(*largest_twice(array, axis))
 
 
+def is_autotuned(*arrays: Array) -> bool:
+    """Returns whether `untiled` reverses these arrays. On a mesh that would move them."""
+    return not (profile().is_cpu or any(map(is_on_mesh, arrays)))
+
+
+def untiled(array: Array, axis: int) -> Array:
+    """Returns the array, which on one accelerator is reversed along an axis.
+
+    For a reduction whose terms are broadcast from far smaller arrays, XLA's autotuner for GPUs
+    tries tiles far too large for the registers, and compiles for minutes. It cannot tile a
+    reversal, which is fused with the reduction and takes no time.
+    """
+    return jnp.flip(array, axis) if is_autotuned(array) else array
+
+
+def sum_of_pairs(terms: Array, axis: int) -> Array:
+    """Returns the sum along an axis of terms that are computed for each pair, and not stored."""
+    return untiled(terms, axis).sum(axis)
+
+
+def last_sum_of_pairs(terms: Array) -> Array:
+    """Returns `sum_of_pairs` along the last axis, for kernel entries as in `sum_along`."""
+    if not profile().is_cpu:
+        return sum_of_pairs(terms, -1)
+    return sum_along(terms.reshape(-1, terms.shape[-1]), 1).reshape(terms.shape[:-1])
+
+
+def largest_of_pairs(terms: Array, axis: int) -> Array:
+    """Returns the `max` along an axis of terms that are computed for each pair, and not stored."""
+    return untiled(terms, axis).max(axis)
+
+
+def products_of_pairs(matrices: Array, vectors: Array) -> Array:
+    """Returns `matrices[k] @ vectors[k]` for each k, where the entries need not be stored."""
+    if profile().is_cpu:
+        return dot(matrices, vectors[..., None])[..., 0]
+    return sum_of_pairs(matrices * vectors[:, None], 2)
+
+
 def along(weights: Array, like: Array) -> Array:
     """Returns `weights` with trailing axes, so that it scales the rows of `like`."""
     return weights.reshape(weights.shape + (1,) * (like.ndim - weights.ndim))

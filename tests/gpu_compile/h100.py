@@ -46,6 +46,7 @@ runtime_version { major: 12 minor: 9 }
 LINE = re.compile(r"^ +(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w\-]+)\((.*?)\)(.*)", re.M)
 # These only name or order buffers.
 WITHOUT_LAUNCH = "parameter constant tuple get-tuple-element bitcast opt-barrier add-dependency"
+MOST_TILED = 2**26  # bytes of terms; the autotuner's tiles grow with them
 
 
 @functools.cache
@@ -182,6 +183,28 @@ def kernels(compiled):
     fusions = [step for step in steps if step.operation == "fusion"]
     shared = [re.search(r'deduplicated_name="(.*?)"', step.attributes) for step in fusions]
     return shared.count(None) + len({name[1] for name in shared if name})
+
+
+def slow_to_autotune(compiled):
+    """Returns the reductions that XLA can tile, and whose terms far outnumber what they read.
+
+    On a card, the autotuner can take minutes to compile each of them.
+    """
+    program = computations(compiled.as_text())
+    found = []
+    for fusion in (
+        step for body in program.values() for step in body if step.operation == "fusion"
+    ):
+        steps = {step.name: step for step in program[fusion.callee("calls")]}
+        if any(step.operation == "reverse" for step in steps.values()):
+            continue
+        read = [size for x in steps.values() if x.operation == "parameter" for size in x.arrays]
+        for step in steps.values():
+            if step.operation == "reduce" and len(step.arrays) == 1:
+                terms = steps[step.operands[0]]
+                if terms.arrays[0] >= max(MOST_TILED, 16 * max(read, default=0)):
+                    found.append(f"{terms.shape} {step.attributes}")
+    return found
 
 
 def scratch(compiled):

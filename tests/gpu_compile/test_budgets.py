@@ -82,6 +82,7 @@ PROGRAMS = {
     "50,000 in 64-D": (on_clouds, *twice(50_000, 64)),
     "100,000 in 3-D": (on_clouds, *twice(100_000, 3)),
     "256 x 256": (on_images, *twice(256, 256)),
+    "gradient in one image": (jax.grad(on_images), *twice(512, 512)),
     "large batch": (jax.vmap(jax.grad(divergence)), *twice(4096, 2048, 3)),
     "screenkhorn": paper(js.screenkhorn, epsilon=1.0, budget=0.5, method="scaling"),
     "spar_sink": paper(js.spar_sink, epsilon=0.1, key=KEY, sampling="importance"),
@@ -175,6 +176,11 @@ def test_a_large_problem_is_not_many_more_kernels_to_compile(name):
     """Kernels stand for the time that XLA takes to compile."""
     large, small = (h100.kernels(compiled(x)) for x in (name, "matrix"))
     assert large <= 3 * small
+
+
+@pytest.mark.parametrize("name", ["barycenters", "50,000 in 64-D", "gradient in one image"])
+def test_no_reduction_is_slow_to_autotune(name):
+    assert not h100.slow_to_autotune(compiled(name))
 
 
 def test_a_batch_too_large_to_store_is_streamed_within_the_memory():

@@ -34,7 +34,7 @@ from jaxscreen.numerics.control import at_length
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import Pair, limits
-from jaxscreen.numerics.sums import dot
+from jaxscreen.numerics.sums import dot, largest_of_pairs, products_of_pairs
 from jaxscreen.numerics.trees import pytree, zeros_like_result
 from jaxscreen.scale.factored import BothDirections, Factored, Factors, Multiply, by_axes
 from jaxscreen.scale.grids.bands import band_factor
@@ -47,13 +47,14 @@ _BAND_ARRAYS = 4  # about how many arrays of the grid's size an axis holds, in o
 def _largest(cost: Array, scores: Array) -> Array:
     """Returns the largest `score - cost` along the first axis, for each (line, target)."""
     lines = scores.reshape(len(cost), -1).T
-    return map_rows(lambda x: jnp.max(x[:, None] - cost, axis=2), (lines,), rows_holding(cost.size))
+    rows = rows_holding(cost.size)
+    return map_rows(lambda x: largest_of_pairs(x[:, None] - cost, 2), (lines,), rows)
 
 
 def _stored_sums(entries: Array, cost: Array, values: Array, times_cost: Any) -> Array:
     """Returns the flat sums with (line, target, source) entries."""
     lines = values.reshape(len(cost), -1).T
-    return dot(entries * jnp.where(times_cost, allowed(cost), 1), lines[..., None]).ravel()
+    return products_of_pairs(entries * jnp.where(times_cost, allowed(cost), 1), lines).ravel()
 
 
 def _entries(cost: Array, epsilon: Array, scores: Array, top: Array) -> Array:
