@@ -41,6 +41,7 @@ class Profile:
 
         steps_per_wait: the short steps that a loop takes before it asks whether to go on.
         short_step: the most numbers that such a step works on.
+        on_chip: the longest side of an assignment that one Mosaic GPU kernel solves whole.
 
         both_layouts: the most entries of a kernel that is stored with its transpose.
         always_stored: the pairs up to which a cloud's cost is stored, whatever memory there is.
@@ -69,6 +70,7 @@ class Profile:
 
     steps_per_wait: int
     short_step: int
+    on_chip: int
 
     both_layouts: int
     always_stored: int
@@ -97,6 +99,7 @@ CPU = Profile(
     lanes=1,
     steps_per_wait=1,
     short_step=0,
+    on_chip=0,
     both_layouts=0,
     always_stored=2**24,  # a streamed solve would hold a coarse problem of this size anyway
     stored=2**27,
@@ -107,8 +110,8 @@ CPU = Profile(
     stored_lines=2**19,
 )
 
-# These follow from the programs that XLA makes for an H100, and from that card's data sheet. None
-# was timed. A launch or a wait for the host takes about as long as reading 2**22 numbers.
+# The fields that `crossovers` has were measured on an H100. The others follow from that card's data
+# sheet: a launch or a wait for the host takes about as long as reading 2**22 numbers.
 GPU = Profile(
     is_cpu=False,
     memory_share=0.5,
@@ -125,18 +128,22 @@ GPU = Profile(
     lanes=ALL,
     steps_per_wait=4,
     short_step=2**26,  # beyond this, a spare step costs more than the waits that it saves
-    both_layouts=2**21,  # up to 2**20, XLA writes out the terms of a sum down the columns
+    on_chip=0,
+    both_layouts=2**24,  # XLA sums along the rows faster than down the columns
     always_stored=0,
     stored=ALL,
     stored_costly=ALL,
-    tiled=2**37,  # tiles wait for the host inside a pass, which only a pass of seconds repays
-    small_grid=2**26,  # up to here a coarser sweep is as slow, since launches set its time
-    whole_lines=2**31,  # 1,024 x 1,024 bins; bands wait for the host too
-    stored_lines=0,  # an exponential takes less time than reading its result
+    tiled=2**34,  # tiles wait for the host inside a pass, which only a long pass repays
+    small_grid=2**25,  # up to here a coarser sweep is as slow, since launches set its time
+    whole_lines=2**30,  # about 800 x 800 bins; bands wait for the host too
+    stored_lines=0,  # an exponential takes about as long as reading its result
 )
 
-# A TPU runs its loops without the host. It has not been timed either.
+# A TPU runs its loops without the host. None has been timed.
 TPU = replace(GPU, steps_per_wait=1, short_step=0, both_layouts=0)
+
+# Mosaic GPU compiles for one kind of card, so no other device can run these programs.
+HOPPER = replace(GPU, on_chip=2**12)
 
 PROFILES = {"cpu": CPU, "gpu": GPU, "tpu": TPU}
 
@@ -163,9 +170,21 @@ def with_settings(**changes: Any) -> AbstractContextManager[None]:
     return _settings(settings()._replace(**changes))
 
 
+def _runs_on_chip() -> bool:
+    """Returns whether this process is of the kind in which the Mosaic GPU kernel was tested.
+
+    Mosaic's interface changes between releases of JAX, and XLA cannot shard its kernels.
+    """
+    is_hopper = getattr(jax.devices()[0], "compute_capability", None) == "9.0"
+    return is_hopper and jax.device_count() == 1 and jax.__version__ == "0.11.2"
+
+
 def profile() -> Profile:
     """Returns the profile that is in force. An unknown accelerator counts as a GPU."""
-    return settings().profile or PROFILES.get(jax.default_backend(), GPU)
+    if chosen := settings().profile:
+        return chosen
+    backend = jax.default_backend()
+    return HOPPER if backend == "gpu" and _runs_on_chip() else PROFILES.get(backend, GPU)
 
 
 def pinned(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:

@@ -3,6 +3,7 @@
 import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,26 @@ def test_the_default_is_that_of_the_back_end_in_every_thread(monkeypatch, backen
     with js.tuned_for("gpu"), ThreadPoolExecutor() as pool:
         assert device.profile() is device.GPU
         assert pool.submit(device.profile).result() is device.PROFILES[name]
+
+
+@pytest.mark.parametrize(
+    ("capability", "count", "version", "expected"),
+    [
+        ("9.0", 1, "0.11.2", device.HOPPER),
+        ("8.0", 1, "0.11.2", device.GPU),
+        ("9.0", 2, "0.11.2", device.GPU),
+        ("9.0", 1, "0.12.2", device.GPU),
+    ],
+)
+def test_the_kernel_is_used_only_where_it_has_run(
+    monkeypatch, capability, count, version, expected
+):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(compute_capability=capability)])
+    monkeypatch.setattr(jax, "device_count", lambda: count)
+    monkeypatch.setattr(jax, "__version__", version)
+    with ThreadPoolExecutor() as pool:  # a new thread has no `tuned_for`
+        assert pool.submit(device.profile).result() is expected
 
 
 @pytest.mark.quick

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 import jaxscreen as js
-from jaxscreen.device import PROFILES, profile
+from jaxscreen.device import HOPPER, PROFILES, profile
 from jaxscreen.numerics.memory import device_bytes
 
 
@@ -35,7 +35,8 @@ def _usable_cores() -> int | None:
 
 
 def _profile_name() -> str:
-    return next((name for name, each in PROFILES.items() if each == profile()), "custom")
+    known = PROFILES | {"hopper": HOPPER}
+    return next((name for name, each in known.items() if each == profile()), "custom")
 
 
 def environment() -> dict[str, Any]:

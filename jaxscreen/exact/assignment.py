@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from jaxscreen.core.dense import Dense
 from jaxscreen.core.status import Status, first_of, has_converged
+from jaxscreen.device import profile
 from jaxscreen.eager.results import laid_out
-from jaxscreen.exact.augmenting import match
+from jaxscreen.exact import augmenting
 from jaxscreen.exact.duals import LARGE, finite, reduced, solved_duals, typical_cost
 from jaxscreen.geometry.centring import cost_error
 from jaxscreen.geometry.supports import Cost, CostLike, as_cost, shape_of
@@ -23,7 +24,7 @@ from jaxscreen.numerics.arrays import AnyArray, float_dtype
 from jaxscreen.numerics.batching import in_lanes
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
 from jaxscreen.numerics.memory import require
-from jaxscreen.numerics.programs import program, with_default_modes
+from jaxscreen.numerics.programs import on_cuda, program, with_default_modes
 from jaxscreen.numerics.sums import total
 from jaxscreen.numerics.trees import pytree, select
 from jaxscreen.scale.choose import as_blocks
@@ -36,6 +37,7 @@ _BLURRED_ROWS = 50  # a second search runs if more than one row in so many falls
 _START_EPSILON = 2e-3  # times the typical cost
 _START_TOL = 2e-2
 _START_SWEEPS = 80
+_LARGE_ON_CHIP = 512  # steps in one kernel are so fast that a smaller cost needs no such start
 _MOST_GROUPED = 2**16  # pairs; a CPU solves a batch of larger costs faster one at a time
 _COPIES = 3  # arrays of the cost's size that the memory check allows for
 _WIDEST_GAP = 1e-3  # relative to the size of the costs; a wider gap is `APPROXIMATE`
@@ -129,6 +131,20 @@ class _Solved(NamedTuple):
     searches: Array  # how many more may be made
 
 
+def _is_on_chip(cost: Array) -> bool:
+    """Returns whether one GPU kernel solves this cost, which has n <= m."""
+    return cost.shape[1] <= profile().on_chip and cost.dtype == jnp.float32
+
+
+def _search(cost: Array, g: Array, wanted: Array) -> augmenting.Matching:
+    """Returns `augmenting.match`, from one kernel where the card has it."""
+    if not _is_on_chip(cost):
+        return augmenting.match(cost, g, wanted)
+    from jaxscreen.exact import on_chip  # only some releases of JAX can import it
+
+    return on_cuda(on_chip.match, augmenting.match, cost, g, wanted)
+
+
 def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     """Returns the best matching of a cost with n <= m.
 
@@ -138,7 +154,7 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
     n, m = matrix.shape
     zeros = jnp.zeros(m, matrix.dtype)
     first = zeros
-    if n == m >= LARGE:
+    if n == m >= (_LARGE_ON_CHIP if _is_on_chip(matrix) else LARGE):
         first = solved_duals(
             matrix,
             zeros + 1,
@@ -155,7 +171,7 @@ def _match(matrix: Array, typical: Array, valid: Array) -> _Solved:
             # A column that stays free must have the dual 0, and so loses the one that it has. Any
             # loss above the slack rules that out.
             cost += jnp.clip(last.g, -2 * last.slack, 0)
-        columns, owners, g = match(cost, first * (last.searches == 2), last.searches > 0)
+        columns, owners, g = _search(cost, first * (last.searches == 2), last.searches > 0)
         paid = jnp.where(columns < 0, 0, cost[jnp.arange(n), columns])
         f = paid - g[columns]
         least = finite(jnp.min(reduced(cost, f[:, None], g), axis=1))

@@ -61,6 +61,16 @@ def with_default_modes(function: Callable[Arguments, Output]) -> Callable[Argume
     return wrapped
 
 
+def on_cuda(
+    kernel: Callable[..., Output], elsewhere: Callable[..., Output], *arguments: Array
+) -> Output:
+    """Returns `kernel(*arguments)` in a program for NVIDIA's cards, and else `elsewhere`'s result.
+
+    The profile is that of the default back end, but the caller's arrays may lie on the CPU.
+    """
+    return lax.platform_dependent(*arguments, cuda=kernel, default=elsewhere)
+
+
 def is_on_mesh(array: Array) -> bool:
     """Returns whether the compiler may spread `array` over several devices."""
     return bool(jax.typeof(array).sharding.mesh.auto_axes)

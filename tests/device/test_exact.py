@@ -1,5 +1,6 @@
 """Transport without entropy, against brute force and against sorting on a line."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -58,6 +59,33 @@ def test_assignment_finds_the_best_permutation():
     np.testing.assert_array_equal(found.columns, best)
     assert_close(found.cost, least, ROUNDED)
     assert_close(wide(found.f).sum() + wide(found.g).sum(), least, ROUNDED)
+
+
+@pytest.mark.parametrize("shape", [(150, 150), (140, 60)])
+def test_a_batch_of_assignments_has_duals_that_prove_it(shape):
+    """The first four members are plain, tied, partly forbidden, and with one huge cost to pay."""
+    costs = problems.points(0, 6, *shape)
+    costs[1] = np.ceil(4 * costs[1])
+    costs[2][costs[2] > 0.5] = np.inf
+    costs[3, :, 0] += 1e6
+    costs[4, :, 0] = np.inf
+    costs[5, 0, 0] = np.nan
+    nested = jax.jit(jax.vmap(jax.vmap(js.assignment)))(costs.reshape(2, 3, *shape))
+    found = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), nested)
+    expected = [js.Status.CONVERGED] * 4 + [js.Status.INFEASIBLE, js.Status.INVALID_INPUT]
+    assert found.status.tolist() == expected
+    for cost, columns, f, g in zip(wide(costs[:4]), found.columns, found.f, found.g, strict=False):
+        rows = np.flatnonzero(columns >= 0)
+        assert sorted(columns[rows]) == list(range(shape[1]))
+        slack = cost - wide(f)[:, None] - wide(g)
+        assert slack.min() > -ROUNDED * np.abs([*f, *g]).max()
+        assert_close(wide(f).sum() + wide(g).sum(), cost[rows, columns[rows]].sum(), ROUNDED)
+
+
+def test_assignment_runs_on_the_cpu_beside_any_default_device():
+    cost = problems.points(0, 8, 8)
+    found = js.assignment(jax.device_put(cost, jax.devices("cpu")[0]))
+    np.testing.assert_array_equal(found.columns, reference.best_permutation(wide(cost)))
 
 
 def test_sliced_sorts_along_each_direction():
