@@ -40,7 +40,7 @@ class _Dijkstra(NamedTuple):
 def _load(ref: Any) -> Array:
     """Returns a vector from the device's memory, spread over the threads."""
     layout = plgpu.Layout.WG_STRIDED(ref.shape, vec_size=1)
-    return plgpu.load(ref, layout=layout, optimized=False)
+    return plgpu.load(ref, layout=layout, optimized=False)  # type: ignore[call-arg, unused-ignore]
 
 
 def _relax(cost_ref: Any, g: Array, arcs: Array, search: _Dijkstra) -> _Dijkstra:
