@@ -34,7 +34,7 @@ from jax import Array, lax
 from jaxscreen.device import profile
 from jaxscreen.numerics.control import any_member
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits
-from jaxscreen.numerics.sums import largest_of_pairs, last_sum_of_pairs, sum_of_pairs
+from jaxscreen.numerics.pairwise import largest_of_pairs, last_sum_of_pairs, sum_of_pairs
 from jaxscreen.numerics.trees import zeros_like_result
 from jaxscreen.scale.grids.tiling import padded_to
 

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxscreen.numerics.arrays import Scalar, as_array
 from jaxscreen.numerics.floats import Pair, safe_divide, safe_sqrt
+from jaxscreen.numerics.pairwise import sum_of_pairs, untiled
 from jaxscreen.numerics.programs import with_default_modes
-from jaxscreen.numerics.sums import dot, is_autotuned, sum_of_pairs, untiled
+from jaxscreen.numerics.sums import dot, on_one_accelerator
 from jaxscreen.numerics.trees import exportable, is_traced, pytree
 
 CostFunction = Callable[[Array, Array], Array]
@@ -109,7 +110,7 @@ def uses_product(cost: CostFunction, dimension: int) -> bool:
 def _pair_by_pair(cost: CostFunction, columns: Array, x: Array) -> Array:
     """Returns the matrix of `cost(x[i], columns[:, j])`."""
     pairs = jax.vmap(jax.vmap(cost, (None, 1)), (0, None))
-    if len(columns) <= _LOW_DIMENSION and is_autotuned(x, columns):
+    if len(columns) <= _LOW_DIMENSION and on_one_accelerator(x, columns):
         # XLA fuses these costs into the sums that read them. The two reversals cancel.
         return untiled(pairs(x, untiled(columns, 1)), 1).astype(x.dtype)
     return pairs(x, columns).astype(x.dtype)

@@ -98,14 +98,17 @@ def _stacked(*arrays: Array) -> Array:
     return result
 
 
-def _sums_together(*arrays: Array) -> bool:
-    """Returns whether `_summed_together` pays. On a mesh it would gather each partial sum."""
+def on_one_accelerator(*arrays: Array) -> bool:
+    """Returns whether the profile is an accelerator's, and none of the arrays lies on a mesh."""
     return not (profile().is_cpu or any(map(is_on_mesh, arrays)))
 
 
 @jax.custom_jvp
 def _summed_together(arrays: list[Array]) -> list[Array]:
-    """Returns the sums along the last axis, in one kernel. On a CPU that is not vectorised."""
+    """Returns the sums along the last axis, in one kernel.
+
+    On a CPU that is not vectorised, and on a mesh it would gather each partial sum.
+    """
     zeros = [np.zeros((), x.dtype) for x in arrays]
     return lax.reduce(arrays, zeros, lambda x, y: list(map(lax.add, x, y)), [arrays[0].ndim - 1])
 
@@ -115,14 +118,14 @@ _summed_together.defjvp(lambda x, dots: (_summed_together(*x), [z.sum(-1) for z 
 
 def products_with(matrix: Array, *vectors: Array) -> list[Array]:
     """Returns `matrix @ vector` for each vector."""
-    if not _sums_together(matrix):
+    if not on_one_accelerator(matrix):
         return [dot(matrix, vector) for vector in vectors]
     return _summed_together([matrix * vector for vector in vectors])
 
 
 def totals(*arrays: Array) -> Array:
     """Returns the sums of several arrays of one size, in one kernel."""
-    if _sums_together(*arrays):
+    if on_one_accelerator(*arrays):
         dtype = jnp.result_type(*arrays)
         return jnp.stack(_summed_together([x.ravel().astype(dtype) for x in arrays]))
     signs = _signs(arrays[0].size, jnp.zeros((), jnp.result_type(*arrays)))
@@ -194,45 +197,6 @@ def largest_twice(array: Array, axis: int) -> list[Array]:
 def largest(array: Array, axis: int = 0) -> Array:
     """Returns the `max` of floats or unsigned integers along an axis, with no derivative."""
     return lax.max(*largest_twice(array, axis))
-
-
-def is_autotuned(*arrays: Array) -> bool:
-    """Returns whether `untiled` reverses these arrays. On a mesh that would move them."""
-    return not (profile().is_cpu or any(map(is_on_mesh, arrays)))
-
-
-def untiled(array: Array, axis: int) -> Array:
-    """Returns the array, which on one accelerator is reversed along an axis.
-
-    For a reduction whose terms are broadcast from far smaller arrays, XLA's autotuner for GPUs
-    tries tiles far too large for the registers, and compiles for minutes. It cannot tile a
-    reversal, which is fused with the reduction and takes no time.
-    """
-    return jnp.flip(array, axis) if is_autotuned(array) else array
-
-
-def sum_of_pairs(terms: Array, axis: int) -> Array:
-    """Returns the sum along an axis of terms that are computed for each pair, and not stored."""
-    return untiled(terms, axis).sum(axis)
-
-
-def last_sum_of_pairs(terms: Array) -> Array:
-    """Returns `sum_of_pairs` along the last axis, for kernel entries as in `sum_along`."""
-    if not profile().is_cpu:
-        return sum_of_pairs(terms, -1)
-    return sum_along(terms.reshape(-1, terms.shape[-1]), 1).reshape(terms.shape[:-1])
-
-
-def largest_of_pairs(terms: Array, axis: int) -> Array:
-    """Returns the `max` along an axis of terms that are computed for each pair, and not stored."""
-    return untiled(terms, axis).max(axis)
-
-
-def products_of_pairs(matrices: Array, vectors: Array) -> Array:
-    """Returns `matrices[k] @ vectors[k]` for each k, where the entries need not be stored."""
-    if profile().is_cpu:
-        return dot(matrices, vectors[..., None])[..., 0]
-    return sum_of_pairs(matrices * vectors[:, None], 2)
 
 
 def along(weights: Array, like: Array) -> Array:

@@ -177,11 +177,15 @@ def regions(compiled):
     return visit(Region("program"), None)
 
 
+def fusions(program):
+    """Returns the fusions in all of a program's `computations`."""
+    return [step for body in program.values() for step in body if step.operation == "fusion"]
+
+
 def kernels(compiled):
     """Returns how many kernels XLA had to compile. Equal fusions share one, which it names."""
-    steps = [step for body in computations(compiled.as_text()).values() for step in body]
-    fusions = [step for step in steps if step.operation == "fusion"]
-    shared = [re.search(r'deduplicated_name="(.*?)"', step.attributes) for step in fusions]
+    steps = fusions(computations(compiled.as_text()))
+    shared = [re.search(r'deduplicated_name="(.*?)"', step.attributes) for step in steps]
     return shared.count(None) + len({name[1] for name in shared if name})
 
 
@@ -192,9 +196,7 @@ def slow_to_autotune(compiled):
     """
     program = computations(compiled.as_text())
     found = []
-    for fusion in (
-        step for body in program.values() for step in body if step.operation == "fusion"
-    ):
+    for fusion in fusions(program):
         steps = {step.name: step for step in program[fusion.callee("calls")]}
         if any(step.operation == "reverse" for step in steps.values()):
             continue

@@ -34,7 +34,8 @@ from jaxscreen.numerics.control import at_length
 from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import Pair, limits
-from jaxscreen.numerics.sums import dot, largest_of_pairs, products_of_pairs
+from jaxscreen.numerics.pairwise import largest_of_pairs, products_of_pairs
+from jaxscreen.numerics.sums import dot
 from jaxscreen.numerics.trees import pytree, zeros_like_result
 from jaxscreen.scale.factored import BothDirections, Factored, Factors, Multiply, by_axes
 from jaxscreen.scale.grids.bands import band_factor
