@@ -13,7 +13,7 @@ import jaxscreen as js
 from benchmarks import data
 from jaxscreen.core.kernel import Gibbs
 from jaxscreen.geometry.costs import as_pytree
-from jaxscreen.scale.clouds import culling, draws, ordering, sketched, tiled, visiting
+from jaxscreen.scale.clouds import culling, draws, ordering, product, sketched, tiled, visiting
 from jaxscreen.scale.clouds.tiled import Tiled
 from tests import helpers as h
 
@@ -34,7 +34,7 @@ def small_tiles(monkeypatch):
     """With these sizes, a few hundred points make many tiles, groups and chunks."""
     sizes = {"TILE": 16, "GROUP": 4, "CHUNK": 64, "STRATA": 16}
     sizes |= {"MOST_COARSE": 128, "_FEWEST_COLUMNS": 256, "_GROUPS_AT_ONCE": 2}
-    for module in (culling, draws, ordering, sketched, tiled, visiting):
+    for module in (culling, draws, ordering, product, sketched, tiled, visiting):
         for name in sizes.keys() & vars(module).keys():
             monkeypatch.setattr(module, name, sizes[name])
 

@@ -20,7 +20,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxscreen.core.blocks import Formula, log_sum
 from jaxscreen.core.dense import Dense
@@ -30,16 +29,16 @@ from jaxscreen.core.streamed import Streamed
 from jaxscreen.core.transport import Transport
 from jaxscreen.geometry.costs import CostFunction, is_convex
 from jaxscreen.numerics.arrays import gather
-from jaxscreen.numerics.derivative import linear_map, with_derivative
+from jaxscreen.numerics.derivative import with_derivative
 from jaxscreen.numerics.exponential import gibbs
 from jaxscreen.numerics.floats import FORBIDDEN, Pair, limits, safe_divide, safe_log
-from jaxscreen.numerics.programs import with_default_modes
-from jaxscreen.numerics.sums import along, dot, total, totals
+from jaxscreen.numerics.sums import dot, total, totals
 from jaxscreen.numerics.trees import pytree
 from jaxscreen.scale.clouds import sketched
 from jaxscreen.scale.clouds.culling import Bounds, between
 from jaxscreen.scale.clouds.draws import Draws, priorities
 from jaxscreen.scale.clouds.ordering import TILE, Tiles, tiles_of
+from jaxscreen.scale.clouds.product import Operand, tiled_product
 from jaxscreen.scale.clouds.sketch import Sketch
 from jaxscreen.scale.clouds.sketched import Sketched, Sketching
 from jaxscreen.scale.clouds.visiting import CHUNK, Neighbours, OnTile, visit
@@ -57,10 +56,6 @@ _TILED_CLUSTER = 16
 # A hard minimum chooses its tiles at an epsilon of this many times the least normal float. Any
 # epsilon keeps the best pair, and a tiny one keeps the fewest others.
 _MINIMUM_EPSILON = 1e10
-
-# What a pass takes from the targets or the sources, with an entry for each point in every array.
-# The "points" are one array per coordinate, which keeps each contiguous in a block.
-Operand = dict[str, Any]
 
 
 @pytree
@@ -190,7 +185,7 @@ class Tiled(Sketched):
         kernel = self.facing(axis)
         at = at.facing(axis)
         fixed = lax.stop_gradient((kernel, at))
-        return _product(formula, *fixed, *kernel.operands(at, vector))
+        return tiled_product(formula, *fixed, *kernel.operands(at, vector))
 
     @partial(jax.jit, static_argnums=1)
     def _reduced(self, reduce: Callable[..., Array], potential: Array, epsilon: Array) -> Array:
@@ -230,92 +225,6 @@ class Tiled(Sketched):
 
 def _maximum(gains: Array, _: Array, axis: int) -> Array:
     return jnp.max(gains, axis)
-
-
-def _term(formula: Formula, kernel: Tiled, target: Operand, source: Operand) -> Array:
-    """Returns what one chunk of sources adds to the sums of a tile of targets."""
-    return dot(kernel.block(target, source, formula), source["values"])
-
-
-def _sum(term: Callable[..., Array], like: Array, _: None, target: Any, near: Neighbours) -> Any:
-    """Sums `term(target, source)` over the kept sources, as an `OnTile` without totals.
-
-    The result has the dtype and the trailing axes of `like`.
-    """
-    zeros = jnp.zeros_like(like, shape=(TILE, *like.shape[1:]))
-    return None, near.fold(lambda sums, source, _: sums + term(target, source), zeros)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-@partial(jax.jit, static_argnums=0)  # so that it is traced once
-def _product(formula: Formula, kernel: Tiled, at: Gibbs, target: Operand, source: Operand) -> Array:
-    """Returns the product that the operands describe. `kernel` and `at` only choose the tiles."""
-    on_tile = partial(_sum, partial(_term, formula, kernel), source["values"])
-    return kernel.visit(on_tile, at, target, source)[1]
-
-
-def _in_moving(function: Callable[..., Array], operands: Any, moving: Any) -> tuple[Any, Any]:
-    """Returns `function` of only the operands' entries named in `moving`, and those entries."""
-    target, source = operands
-    entries = [{key: x[key] for key in keys} for x, keys in zip(operands, moving, strict=True)]
-    return lambda first, second: function(target | first, source | second), entries
-
-
-@partial(_product.defjvp, symbolic_zeros=True)
-@with_default_modes
-def _product_jvp(formula: Formula, primals: Any, tangents: Any) -> Pair:
-    """Returns the product and its tangent.
-
-    First derivatives visit the same tiles as the product, in forward and in reverse mode. Higher
-    derivatives stream every pair.
-    """
-    kernel, at, *operands = primals
-    targets, sources = lax.stop_gradient(operands)
-    term = partial(_term, formula, kernel)
-    moving = [
-        {key: x for key, x in side.items() if not isinstance(jax.tree.leaves(x)[0], SymbolicZero)}
-        for side in tangents[2:]
-    ]
-
-    def whole(target: Operand, source: Operand) -> Array:
-        x, y = (jnp.stack(side["points"], 1) for side in (target, source))
-        moved = Gibbs(
-            f=target["f"],
-            g=source["g"],
-            epsilon=target["epsilon"][0],
-            a=at.a,
-            b=jnp.ones_like(at.b),
-        )
-        return Streamed(x, y, kernel.cost).product(moved, source["values"], 1, formula)
-
-    def exact(dots: Any) -> Array:
-        return jax.jvp(*_in_moving(whole, operands, dots), dots)[1]
-
-    def forward(dots: Any) -> Array:
-        def change(target: Any, source: Any) -> Array:
-            fixed, dots = map(list, zip(target, source, strict=True))
-            return jax.jvp(*_in_moving(term, fixed, dots), dots)[1]
-
-        on_tile = partial(_sum, change, value)
-        return kernel.visit(on_tile, at, (targets, dots[0]), (sources, dots[1]))[1]
-
-    def on_tile(totals: Operand, tile: tuple[Operand, Array], near: Neighbours) -> Any:
-        target, pull = tile
-
-        def pull_back(state: Any, source: Operand, k: Array) -> Any:
-            function, entries = _in_moving(term, (target, source), moving)
-            own, other = jax.vjp(function, *entries)[1](along(near.counted, pull) * pull)
-            return near.add(state[0], k, other), jax.tree.map(jnp.add, state[1], own)
-
-        zeros = jax.tree.map(jnp.zeros_like, {key: target[key] for key in moving[0]})
-        return near.fold(pull_back, (totals, zeros))
-
-    def backward(pull: Array) -> Any:
-        like = {key: sources[key] for key in moving[1]}
-        return list(kernel.visit(on_tile, at, (targets, pull), sources, like)[::-1])
-
-    value = _product(formula, *primals)
-    return value, linear_map(exact, forward, backward, moving, value)
 
 
 @pytree
